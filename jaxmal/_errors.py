@@ -1,0 +1,28 @@
+"""The errors and warnings that jaxmal addresses to its users."""
+
+import difflib
+from collections.abc import Iterable
+
+__all__ = ["InputError", "JaxmalWarning", "SolverError"]
+
+
+class InputError(ValueError):
+    """A file, option or parameter cannot be used. The message names it and the remedy."""
+
+
+class SolverError(RuntimeError):
+    """A computation could not reach a trustworthy answer. The message says what to change."""
+
+
+class JaxmalWarning(UserWarning):
+    """The result stands, but the reader should know something about it."""
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest one that exists."""
+    choices = list(known)
+    by_folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    shown = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {shown or 'nothing'}.")

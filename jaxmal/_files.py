@@ -1,0 +1,70 @@
+"""Reading settings files, and writing results without losing anything."""
+
+import contextlib
+import json
+import os
+import tomllib
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxmal._errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_SETTINGS_BYTES = 10_000_000
+_TYPOGRAPHIC = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " ", "\u2212": "-"})
+
+
+def read_settings(path: PathLike) -> dict[str, Any]:
+    """A TOML or JSON file as a dictionary, however an editor encoded it."""
+    path = Path(path)
+    try:
+        if path.stat().st_size > MAX_SETTINGS_BYTES:
+            raise InputError(f"{path} is over {MAX_SETTINGS_BYTES // 10**6} MB. Is it the right file?")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file again as UTF-8.") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        content = json.loads(text) if is_json else tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if text != text.translate(_TYPOGRAPHIC):
+            hint = " It has curly quotes, minus signs or no-break spaces: retype them in a plain text editor."
+        elif "\0" in text:
+            hint = " Save it as UTF-8."
+        raise InputError(f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}.{hint}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold named settings, not a {type(content).__name__}.")
+    return content
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only once it is whole."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def spreadsheet_safe(text: str) -> str:
+    """`text` as a CSV cell that no spreadsheet runs as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text

@@ -1,0 +1,59 @@
+"""Precision and compiler settings, applied per call so that importing jaxmal changes nothing."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+from jaxmal._errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_FUSED_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
+
+
+def prefer_fused_loops() -> None:
+    """Ask XLA to compile a time-stepping loop as one kernel, which is several times faster on a CPU.
+
+    XLA reads the flag once, when JAX first computes, and offers no per-call form of it.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_FUSED_LOOPS}".strip()
+
+
+def is_traced(tree: Any) -> bool:
+    import jax
+
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in double precision whatever JAX's global setting.
+
+    Where that setting is single precision, arrays come back as NumPy's, since JAX would round its own at their
+    next use; and a traced call is refused, since its inputs are already rounded.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        import jax
+        import numpy as np
+
+        prefer_fused_loops()
+        if jax.config.read("jax_enable_x64"):
+            return function(*args, **kwargs)
+        refusal = InputError(
+            f"{function.__name__} was called under jit, vmap or grad while JAX is in single precision. "
+            "Call jax.config.update('jax_enable_x64', True) at the start of your program."
+        )
+        if is_traced((args, kwargs)):
+            raise refusal
+        with jax.enable_x64(True):
+            result = function(*args, **kwargs)
+        if is_traced(result):
+            raise refusal
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
+
+    return wrapped

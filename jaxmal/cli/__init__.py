@@ -1,0 +1,62 @@
+"""The `jaxmal` command. Each subcommand imports JAX only once it runs, so that help and `read` start at once."""
+
+import importlib
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmal import __version__
+from jaxmal._errors import InputError, JaxmalWarning, SolverError
+from jaxmal._runtime import prefer_fused_loops
+
+_COMMANDS = (
+    *("fit", "read", "example", "forecast", "backtest", "compare", "scenarios", "optimise"),
+    *("models", "simulate", "analyse", "sensitivity"),
+)
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _name in _COMMANDS:
+    if importlib.util.find_spec(f"jaxmal.cli.{_name}"):
+        app.command(_name)(importlib.import_module(f"jaxmal.cli.{_name}").command)
+
+
+@app.callback(invoke_without_command=True)
+def _top(version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False) -> None:
+    """Malaria transmission models with latencies. Start with: jaxmal fit cases.csv"""
+    if version:
+        typer.echo(f"jaxmal {__version__}")
+        raise typer.Exit()
+
+
+def _configure_jax() -> None:
+    """The process is ours, so it may have global settings: fused loops, and compilations kept between runs."""
+    prefer_fused_loops()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmal"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if issubclass(category, JaxmalWarning):
+        typer.echo(f"Warning: {message}", err=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input exits with 2 and a computation that failed with 1, neither with a traceback."""
+    _configure_jax()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(args=arguments, prog_name="jaxmal")
+    except (InputError, SolverError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        typer.echo(f"Error: {error.filename or 'a file'}: {error.strerror or error}. Check the path.", err=True)
+        sys.exit(2)
