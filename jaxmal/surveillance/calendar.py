@@ -1,0 +1,51 @@
+"""Reporting periods as runs of days or of calendar months."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+DAY = np.timedelta64(1, "D")
+
+
+class Step(NamedTuple):
+    """The length of a period: `size` days ("D") or calendar months ("M")."""
+
+    unit: str
+    size: int
+
+    def ticks(self, days: np.ndarray) -> np.ndarray:
+        """The number of the day or month in which each date falls."""
+        return days.astype(f"datetime64[{self.unit}]").astype(np.int64)
+
+    def first_days(self, ticks: np.ndarray) -> np.ndarray:
+        return ticks.astype(f"datetime64[{self.unit}]").astype("datetime64[D]")
+
+    def last_days(self, start: np.ndarray) -> np.ndarray:
+        return self.first_days(self.ticks(start) + self.size) - DAY
+
+    def periods(self, first: np.datetime64, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last days of `count` consecutive periods."""
+        edges = self.first_days(self.ticks(np.asarray(first)) + self.size * np.arange(count + 1))
+        return edges[:-1], edges[1:] - DAY
+
+
+STEPS = {
+    "daily": Step("D", 1),
+    "weekly": Step("D", 7),
+    "fortnightly": Step("D", 14),
+    "four-weekly": Step("D", 28),
+    "monthly": Step("M", 1),
+    "two-monthly": Step("M", 2),
+    "quarterly": Step("M", 3),
+    "half-yearly": Step("M", 6),
+    "yearly": Step("M", 12),
+}
+
+
+def frequency_of(start: np.ndarray, end: np.ndarray) -> str | None:
+    """The name of the one kind of period that all of these are, if there is one."""
+    # Months come first, so that a lone February is not four weeks.
+    for name, step in reversed(STEPS.items()):
+        if np.array_equal(step.last_days(start), end) and np.array_equal(step.first_days(step.ticks(start)), start):
+            return name
+    return None
