@@ -1,0 +1,161 @@
+"""What every latency offers."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64
+
+Number = Any  # a Python number, or a NumPy or JAX array, perhaps traced
+
+NEGLIGIBLE_TAIL = 1e-12
+
+
+def concrete(tree: Any) -> Any | None:
+    """`tree` with NumPy's arrays for JAX's, or None where jit or vmap hides a value. Autodiff hides none."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = []
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer):
+            leaf = leaf.to_concrete_value()
+            if leaf is None:
+                return None
+        values.append(np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf)
+    return structure.unflatten(values)
+
+
+def checked(label: str, value: Number, *, above: float | None = None, at_least: float | None = None) -> Number:
+    """`value` as a parameter: a finite number in range, as far as can be seen before it is computed."""
+    known = concrete(value)
+    if known is None and value is not None:
+        return value
+    numbers = np.asarray(known)
+    if numbers.dtype.kind not in "iuf" or not np.all(np.isfinite(numbers)):
+        raise InputError(f"{label} must be a finite number, not {known!r}.")
+    if above is not None and np.any(numbers <= above):
+        raise InputError(f"{label} must be above {above:g}, not {numbers.min():g}.")
+    if at_least is not None and np.any(numbers < at_least):
+        raise InputError(f"{label} must be at least {at_least:g}, not {numbers.min():g}.")
+    if isinstance(value, jax.Array) and numbers.dtype.kind == "f":
+        return value
+    return float(numbers) if numbers.ndim == 0 else numbers.astype(float)
+
+
+def checked_reach(reach: float | None) -> float | None:
+    if reach is None:
+        return None
+    if isinstance(reach, jax.core.Tracer) or np.ndim(reach) != 0:
+        raise InputError("reach sizes an array, so it must be a plain number of days, known before jit or vmap.")
+    return float(checked("reach", reach, at_least=0))
+
+
+def inexact(value: Number) -> jax.Array:
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+class Latency(eqx.Module):
+    """The distribution of a waiting time W, in days.
+
+    Every kind takes the keyword `reach`, a promise that W stays below that many days. It sizes the solver's
+    history where jit or vmap hides the parameters; a run that breaks the promise fails.
+    """
+
+    stated_reach: eqx.AbstractVar[float | None]
+
+    @property
+    @in_float64
+    def mean(self) -> Number:
+        return self._mean()
+
+    @property
+    @in_float64
+    def sd(self) -> Number:
+        return self._sd()
+
+    @property
+    def abscissa(self) -> Number:
+        """`laplace(z)` exists where the real part of z is above this."""
+        return -math.inf
+
+    @property
+    def reach(self) -> float:
+        """Days that W does not exceed: as stated, else from the parameters, else (they are hidden) infinite."""
+        if self.stated_reach is not None:
+            return self.stated_reach
+        known = concrete(self)
+        return math.inf if known is None else float(np.max(known.longest(NEGLIGIBLE_TAIL)))
+
+    @in_float64
+    def cdf(self, s: Number) -> Number:
+        """The chance that W <= s."""
+        return self._cdf(inexact(s))
+
+    @in_float64
+    def cdf_integral(self, s: Number) -> Number:
+        """The integral of the cdf over [0, s], which is E max(s - W, 0)."""
+        s = inexact(s)
+        return s * self._cdf(s) - self._partial_mean(s)
+
+    @in_float64
+    def laplace(self, z: Number) -> Number:
+        """E exp(-z W), for real or complex z. At a death rate z it is the chance of surviving the latency."""
+        return self._laplace(inexact(z))
+
+    @in_float64
+    def quadrature(self) -> tuple[Number, Number]:
+        """Nodes and weights such that E g(W) is sum(weights * g(nodes)) for a smooth g."""
+        return self._quadrature()
+
+    @abc.abstractmethod
+    def scaled(self, factor: Number) -> "Latency":
+        """The distribution of factor * W. A stated reach grows with a known factor above 1."""
+
+    @abc.abstractmethod
+    def longest(self, tail: float) -> Number:
+        """A time that W exceeds with chance `tail` at most. Needs concrete parameters."""
+
+    def _scaled_reach(self, factor: Number) -> float | None:
+        known = concrete(factor)
+        if self.stated_reach is None or known is None:
+            return self.stated_reach
+        return self.stated_reach * max(1.0, float(np.max(known)))
+
+    @abc.abstractmethod
+    def _mean(self) -> Number: ...
+
+    @abc.abstractmethod
+    def _sd(self) -> Number: ...
+
+    @abc.abstractmethod
+    def _cdf(self, s: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _partial_mean(self, s: jax.Array) -> jax.Array:
+        """E[W; W <= s]."""
+
+    @abc.abstractmethod
+    def _laplace(self, z: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _quadrature(self) -> tuple[jax.Array, jax.Array]: ...
+
+
+class SmoothLatency(Latency):
+    """A latency with a density that is smooth for s > 0."""
+
+    @abc.abstractmethod
+    def log_density(self, s: jax.Array) -> jax.Array:
+        """The log of the density, for s > 0."""
+
+
+def where_positive(function: Any, s: jax.Array) -> jax.Array:
+    """`function(s)` for s > 0 and zero elsewhere, with finite gradients on both sides."""
+    positive = s > 0
+    return jnp.where(positive, function(jnp.where(positive, s, 1.0)), 0.0)

@@ -1,0 +1,105 @@
+"""Latencies with a longest value: fixed and uniform."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal.latencies.base import Latency, Number, checked, checked_reach, concrete, inexact
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+class Fixed(Latency):
+    """Exactly `tau` days."""
+
+    tau: Number
+    stated_reach: float | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, tau: Number, *, reach: float | None = None) -> None:
+        self.tau = checked("tau of a fixed latency", tau, at_least=0)
+        self.stated_reach = checked_reach(reach)
+
+    @classmethod
+    def from_mean(cls, mean: Number, *, reach: float | None = None) -> "Fixed":
+        return cls(mean, reach=reach)
+
+    def scaled(self, factor: Number) -> "Fixed":
+        return Fixed(self.tau * factor, reach=self._scaled_reach(factor))
+
+    def longest(self, tail: float) -> Number:
+        return self.tau
+
+    def _mean(self) -> Number:
+        return self.tau
+
+    def _sd(self) -> Number:
+        return 0.0 * self.tau
+
+    def _cdf(self, s: jax.Array) -> jax.Array:
+        return (s >= self.tau).astype(s.dtype)
+
+    def _partial_mean(self, s: jax.Array) -> jax.Array:
+        return self.tau * self._cdf(s)
+
+    def _laplace(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(-z * self.tau)
+
+    def _quadrature(self) -> tuple[jax.Array, jax.Array]:
+        return inexact(self.tau)[None], jnp.ones(1)
+
+
+class Uniform(Latency):
+    """Any time from `lo` to `hi` days, all equally likely."""
+
+    lo: Number
+    hi: Number
+    stated_reach: float | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, lo: Number, hi: Number, *, reach: float | None = None) -> None:
+        self.lo = checked("lo of a uniform latency", lo, at_least=0)
+        self.hi = checked("hi of a uniform latency", hi, above=0)
+        self.stated_reach = checked_reach(reach)
+        ends = concrete((self.lo, self.hi))
+        if ends is not None and np.any(ends[1] <= ends[0]):
+            raise InputError(f"A uniform latency needs lo < hi, not {ends[0]} and {ends[1]}. For one value use Fixed.")
+
+    @classmethod
+    def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Uniform":
+        half_width = math.sqrt(3) * checked("sd of a uniform latency", sd, above=0)
+        lo = checked("mean - sqrt(3) sd of a uniform latency", checked("mean", mean) - half_width, at_least=0)
+        return cls(lo, mean + half_width, reach=reach)
+
+    def scaled(self, factor: Number) -> "Uniform":
+        return Uniform(self.lo * factor, self.hi * factor, reach=self._scaled_reach(factor))
+
+    def longest(self, tail: float) -> Number:
+        return self.hi
+
+    def _mean(self) -> Number:
+        return (self.lo + self.hi) / 2
+
+    def _sd(self) -> Number:
+        return (self.hi - self.lo) / math.sqrt(12)
+
+    def _within(self, s: jax.Array) -> jax.Array:
+        return jnp.where(s <= self.lo, self.lo, jnp.where(s >= self.hi, self.hi, s))
+
+    def _cdf(self, s: jax.Array) -> jax.Array:
+        return (self._within(s) - self.lo) / (self.hi - self.lo)
+
+    def _partial_mean(self, s: jax.Array) -> jax.Array:
+        return self._cdf(s) * (self._within(s) + self.lo) / 2
+
+    def _laplace(self, z: jax.Array) -> jax.Array:
+        x = z * (self.hi - self.lo)
+        small = jnp.abs(x) < 1e-2
+        safe = jnp.where(small, 1.0, x)
+        series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
+        return jnp.exp(-z * self.lo) * jnp.where(small, series, -jnp.expm1(-safe) / safe)
+
+    def _quadrature(self) -> tuple[jax.Array, jax.Array]:
+        return self.lo + (self.hi - self.lo) * jnp.asarray((_NODES + 1) / 2), jnp.asarray(_WEIGHTS / 2)

@@ -1,0 +1,134 @@
+"""The gamma family. Its members of whole shape are solved exactly, as chains of stages."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.special
+from jax.scipy.special import gammainc, gammaln
+
+from jaxmal._errors import InputError
+from jaxmal.latencies.base import Number, SmoothLatency, checked, checked_reach, concrete, inexact, where_positive
+
+
+def unit_gamma_rule(shape: Number) -> tuple[jax.Array, jax.Array]:
+    """Log nodes and weights for a gamma law of rate 1: trapezoids in log time, stretched along the left tail."""
+    shape = inexact(shape)
+    width = 1 / jnp.sqrt(1 + shape)
+    left = 35 / shape + 9 / jnp.sqrt(shape)
+    right = jnp.log1p(9 / jnp.sqrt(shape) + 45 / shape)
+    u = jnp.linspace(-3 - jnp.log(left / width), right / width, 96)
+    stretch = jnp.exp(-u - 3)
+    offset = width * (u - stretch)
+    weights = (1 + stretch) * jnp.exp(shape * (offset - jnp.expm1(offset)))
+    return jnp.log(shape) + offset, weights / weights.sum()
+
+
+class GammaFamily(SmoothLatency):
+    shape: eqx.AbstractVar[Number]
+    rate: eqx.AbstractVar[Number]
+
+    @property
+    def abscissa(self) -> Number:
+        return -self.rate
+
+    def longest(self, tail: float) -> Number:
+        return scipy.special.gammainccinv(self.shape, tail) / self.rate
+
+    def log_density(self, s: jax.Array) -> jax.Array:
+        return self.shape * jnp.log(self.rate * s) - self.rate * s - jnp.log(s) - gammaln(1.0 * self.shape)
+
+    def _mean(self) -> Number:
+        return self.shape / self.rate
+
+    def _sd(self) -> Number:
+        return self.shape**0.5 / self.rate
+
+    def _cdf(self, s: jax.Array) -> jax.Array:
+        return where_positive(lambda s: gammainc(1.0 * self.shape, self.rate * s), s)
+
+    def _partial_mean(self, s: jax.Array) -> jax.Array:
+        return self._mean() * where_positive(lambda s: gammainc(self.shape + 1.0, self.rate * s), s)
+
+    def _laplace(self, z: jax.Array) -> jax.Array:
+        return jnp.exp(-self.shape * jnp.log1p(z / self.rate))
+
+    def _quadrature(self) -> tuple[jax.Array, jax.Array]:
+        log_nodes, weights = unit_gamma_rule(self.shape)
+        return jnp.exp(log_nodes) / self.rate, weights
+
+
+class Gamma(GammaFamily):
+    """A density proportional to s^(shape - 1) exp(-rate s), for any positive shape."""
+
+    shape: Number
+    rate: Number
+    stated_reach: float | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, shape: Number, rate: Number, *, reach: float | None = None) -> None:
+        self.shape = checked("shape of a gamma latency", shape, above=0)
+        self.rate = checked("rate of a gamma latency", rate, above=0)
+        self.stated_reach = checked_reach(reach)
+
+    @classmethod
+    def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Gamma":
+        mean, sd = checked("mean of a gamma latency", mean, above=0), checked("sd of a gamma latency", sd, above=0)
+        return cls((mean / sd) ** 2, mean / sd**2, reach=reach)
+
+    def scaled(self, factor: Number) -> "Gamma":
+        return Gamma(self.shape, self.rate / factor, reach=self._scaled_reach(factor))
+
+
+class Staged(GammaFamily):
+    """A whole number of exponential stages."""
+
+    def _laplace(self, z: jax.Array) -> jax.Array:
+        return (self.rate / (self.rate + z)) ** self.shape
+
+
+class Erlang(Staged):
+    """`shape` stages in a row, each left at `rate` a day. The shape is a whole number and has no gradient."""
+
+    shape: int = eqx.field(static=True)
+    rate: Number
+    stated_reach: float | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, shape: int, rate: Number, *, reach: float | None = None) -> None:
+        if isinstance(shape, jax.core.Tracer) or checked("shape of an Erlang latency", shape, at_least=1) % 1:
+            raise InputError(f"shape of an Erlang latency must be a plain whole number, not {shape}. Use Gamma.")
+        self.shape = int(shape)
+        self.rate = checked("rate of an Erlang latency", rate, above=0)
+        self.stated_reach = checked_reach(reach)
+
+    @classmethod
+    def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Erlang":
+        """This mean exactly, with the whole shape nearest to (mean / sd)^2."""
+        known = concrete(Gamma.from_mean(mean, sd))
+        if known is None:
+            raise InputError("Under jit or vmap the number of stages must be given: use Erlang(n, n / mean).")
+        shape = max(1, round(float(known.shape)))
+        return cls(shape, shape / mean, reach=reach)
+
+    def scaled(self, factor: Number) -> "Erlang":
+        return Erlang(self.shape, self.rate / factor, reach=self._scaled_reach(factor))
+
+
+class Exponential(Staged):
+    """One stage, left at `rate` a day."""
+
+    rate: Number
+    stated_reach: float | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, rate: Number, *, reach: float | None = None) -> None:
+        self.rate = checked("rate of an exponential latency", rate, above=0)
+        self.stated_reach = checked_reach(reach)
+
+    @property
+    def shape(self) -> int:  # type: ignore[override]
+        return 1
+
+    @classmethod
+    def from_mean(cls, mean: Number, *, reach: float | None = None) -> "Exponential":
+        return cls(1 / checked("mean of an exponential latency", mean, above=0), reach=reach)
+
+    def scaled(self, factor: Number) -> "Exponential":
+        return Exponential(self.rate / factor, reach=self._scaled_reach(factor))
