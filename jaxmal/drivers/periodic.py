@@ -1,0 +1,51 @@
+"""A coefficient that follows the seasons."""
+
+import math
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64, is_traced
+
+
+def as_real(value: Any) -> Any:
+    """Whole numbers as floats, so that they can be differentiated; anything else as it is."""
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether `value` is a real number or an array of them, traced or not."""
+    if hasattr(value, "dtype"):
+        return jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+class Periodic(eqx.Module):
+    """`mean + sin * sin(2 pi t / period) + cos * cos(2 pi t / period)`, with t and the period in days."""
+
+    mean: Any = eqx.field(converter=as_real)
+    sin: Any = eqx.field(converter=as_real, default=0.0)
+    cos: Any = eqx.field(converter=as_real, default=0.0)
+    period: Any = eqx.field(converter=as_real, default=365.25)
+
+    def __check_init__(self) -> None:
+        for name in ("mean", "sin", "cos", "period"):
+            value = getattr(self, name)
+            if not is_numeric(value) or not (is_traced(value) or np.all(np.isfinite(value))):
+                raise InputError(f"The {name} of a periodic coefficient must be a finite number, not {value!r}.")
+        if not is_traced(self.period) and np.any(np.asarray(self.period) <= 0):
+            raise InputError(f"The period of a periodic coefficient must be above 0 days, not {self.period}.")
+
+    @in_float64
+    def __call__(self, t: Any) -> Any:
+        angle = 2 * math.pi * t / self.period
+        return self.mean + self.sin * jnp.sin(angle) + self.cos * jnp.cos(angle)
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        amplitude = (self.sin**2 + self.cos**2) ** 0.5
+        return self.mean - amplitude, self.mean + amplitude

@@ -1,0 +1,44 @@
+"""Systems of equations: the published ones, and the base for your own."""
+
+from jaxmal.models.base import Channel, Model
+from jaxmal.models.model_file import load_model
+from jaxmal.models.parameters import parameter
+from jaxmal.models.systems import (
+    human_incubation,
+    lou_zhao,
+    ross_macdonald,
+    ruan_xiao_beier,
+    samanta_avian,
+    sveir,
+    sveir_delay,
+    sveir_ode,
+    vector_bias_delay,
+    vector_bias_ode,
+    wang_pang_kuniya,
+    wang_teng_zhang,
+    xiao_zou,
+    xiao_zou_unscaled,
+    zhang_jia_song,
+)
+
+__all__ = [
+    "Channel",
+    "Model",
+    "human_incubation",
+    "load_model",
+    "lou_zhao",
+    "parameter",
+    "ross_macdonald",
+    "ruan_xiao_beier",
+    "samanta_avian",
+    "sveir",
+    "sveir_delay",
+    "sveir_ode",
+    "vector_bias_delay",
+    "vector_bias_ode",
+    "wang_pang_kuniya",
+    "wang_teng_zhang",
+    "xiao_zou",
+    "xiao_zou_unscaled",
+    "zhang_jia_song",
+]

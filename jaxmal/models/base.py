@@ -1,0 +1,129 @@
+"""The one shape that every system has: states, latency channels and a pure vector field."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal.drivers.base import Coefficient
+from jaxmal.latencies import Latency
+from jaxmal.models import names
+from jaxmal.models.parameters import Parameter
+
+Values = Mapping[str, Any]
+
+
+class Channel(eqx.Module):
+    """A wait between an inflow and its outflow.
+
+    What is waiting is lost at the rate `decay`. `clock` is the speed of development, 1 being the latency as stated.
+    """
+
+    latency: Latency
+    decay: Coefficient = 0.0
+    clock: Coefficient | None = None
+
+
+class Model(eqx.Module):
+    """A system of equations, whose parameters are its fields.
+
+    To be simulated, a subclass gives `states` and `field`, and `channels` and `inflow` if it has latencies.
+    To be analysed, it also gives `infected`, `generations`, `disease_free` and `new_infections`.
+    """
+
+    states: ClassVar[tuple[str, ...]]
+    #: The states through which infection passes on. One that only counts the infected can be left out.
+    infected: ClassVar[tuple[str, ...]] = ()
+    #: Infections in one whole cycle: 2 for host to vector to host.
+    generations: ClassVar[int] = 1
+
+    def __new__(cls, *args: Any, **given: Any) -> Self:
+        if given:
+            _check_keywords(cls, len(args), given)
+        return super().__new__(cls)
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if "parameter" in field.metadata:
+                field.metadata["parameter"].check(field.name, getattr(self, field.name))
+
+    def channels(self) -> dict[str, Channel]:
+        """The latency channels, by name."""
+        return {}
+
+    def inflow(self, t: Any, y: Values) -> dict[str, Any]:
+        """The rate at which each channel is entered."""
+        return {}
+
+    def field(self, t: Any, y: Values, outflow: Values) -> dict[str, Any]:
+        """The rate of change of each state, given the rate at which each channel is left."""
+        raise InputError(f"{type(self).__name__} has no equations. Give it a method field(t, y, outflow).")
+
+    def disease_free(self) -> dict[str, Any]:
+        """The equilibrium without infection; states left out are 0. It is called with constant coefficients."""
+        raise InputError(f"To analyse {type(self).__name__}, give it a method disease_free().")
+
+    def new_infections(self, t: Any, y: Values, outflow: Values) -> dict[str, Any]:
+        """The terms of `field` that are new infections, by the infected state that gains them."""
+        raise InputError(f"To analyse {type(self).__name__}, give it a method new_infections(t, y, outflow).")
+
+    def population_roots(self) -> tuple[Any, ...]:
+        """Characteristic roots that belong to the total populations, each as often as it occurs.
+
+        The leading root of the endemic state leaves them out.
+        """
+        return ()
+
+    def endemic_guess(self) -> dict[str, Any] | None:
+        """Where the search for the endemic state starts: by default, beside the disease-free state.
+
+        A NaN among the values says that there is no endemic state.
+        """
+        return None
+
+    def at(self, t: Any) -> Self:
+        """The same model with each coefficient held at its value at time `t`."""
+        held = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Model):
+                value = value.at(t)
+            elif names.is_driver(field, value):
+                value = value(t)
+            object.__setattr__(held, field.name, value)
+        return held
+
+    def parameters(self) -> dict[str, Any]:
+        """Every scalar parameter by name, such as "a", "m.sin", "tau1" (the mean of kernel1) and "kernel1.sigma"."""
+        return {name: names.read(self, name) for name in names.scalar_names(self)}
+
+    def value(self, name: str) -> Any:
+        """The parameter of that name. A latency is given by its mean."""
+        return names.read(self, name)
+
+    def describe(self, name: str) -> Parameter:
+        """The meaning, unit and allowed range of the parameter of that name."""
+        return names.describe(self, name)
+
+    def replace(self, **changes: Any) -> Self:
+        """The same model with other values, named as in `parameters`.
+
+        A number given for a latency stretches it to that mean and keeps its shape.
+        """
+        return names.replace(self, changes)
+
+
+def _check_keywords(cls: type, positional: int, given: Mapping[str, Any]) -> None:
+    accepted = list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
+    if any(entry.kind in (entry.VAR_KEYWORD, entry.VAR_POSITIONAL) for entry in accepted):
+        return
+    known = [entry.name for entry in accepted]
+    for name in given:
+        if name not in known:
+            raise unknown_name("parameter", name, known)
+    missing = [e.name for e in accepted[positional:] if e.default is e.empty and e.name not in given]
+    if missing:
+        raise InputError(f"No value is given for {', '.join(missing)}. The parameters are: {', '.join(known)}.")

@@ -1,0 +1,190 @@
+"""Model files: a system, its parameters, a start and the times wanted, in TOML or JSON."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError, JaxmalWarning, unknown_name
+from jaxmal._files import PathLike, read_settings
+from jaxmal.drivers.interpolated import Interpolated
+from jaxmal.drivers.periodic import Periodic
+from jaxmal.latencies.spec import latency_from_spec
+from jaxmal.models.base import Model
+from jaxmal.models.general_latency import XiaoZou, XiaoZouUnscaled
+from jaxmal.models.systems import system_named
+
+FORMAT_VERSION = 1
+MAX_TIMES = 10_000_000
+
+_INPUTS = ("format_version", "system", "params", "initial", "times")
+# A file may carry a label and expected results beside its inputs.
+_IGNORED = (
+    *("id", "state_names", "R0", "R0_ngm", "equilibria", "leading_root"),
+    *("extras", "states", "method", "rel_error"),
+)
+_HISTORIES = ("empty", "constant", "ripple")
+
+
+class Ripple(eqx.Module):
+    """A past that swings about the start: y(t) = y(0) (1 + 0.3 sin(t / 2))."""
+
+    start: dict[str, Any]
+
+    def __call__(self, t: Any) -> dict[str, Any]:
+        return {name: value * (1 + 0.3 * jnp.sin(t / 2)) for name, value in self.start.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelFile:
+    """What a model file says, ready for `simulate(model, initial, times, history=history)`.
+
+    `initial` and `times` are None where the file leaves them out, which analysis allows.
+    """
+
+    model: Model
+    initial: dict[str, float] | None
+    times: np.ndarray | None
+    history: str | Callable[[Any], Mapping[str, Any]]
+
+
+def load_model(source: PathLike | Mapping[str, Any]) -> ModelFile:
+    """Read a model file, or a dictionary with the same keys: `system`, `params`, `initial` and `times`."""
+    if isinstance(source, Mapping):
+        return _read(source)
+    content = read_settings(source)
+    with _within(str(source)):
+        return _read(content)
+
+
+@contextlib.contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _read(content: Mapping[str, Any]) -> ModelFile:
+    version = content.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(f"format_version is {version!r}, and this jaxmal reads {FORMAT_VERSION}. Upgrade jaxmal.")
+    for key in ("system", "params"):
+        if key not in content:
+            raise InputError(f"There is no {key!r}. 'jaxmal models xiao_zou --starter' prints a file to start from.")
+    for key in content:
+        if key not in (*_INPUTS, *_IGNORED):
+            warnings.warn(f"{unknown_name('key', key, _INPUTS)} It is ignored.", JaxmalWarning, stacklevel=3)
+    model = _model(str(content["system"]), _table("params", content["params"]))
+    initial, history = None, "constant"
+    if content.get("initial") is not None:
+        with _within("initial"):
+            initial, history = _start(model, _table("initial", content["initial"]))
+    with _within("times"):
+        times = None if content.get("times") is None else _times(content["times"])
+    return ModelFile(model, initial, times, Ripple(initial) if initial and history == "ripple" else history)
+
+
+def _table(name: str, value: Any, keys: Iterable[str] | None = None) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table of named values, not {value!r}.")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise unknown_name("key", key, keys)
+    return value
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
+        hint = " Write it without quotes, with a decimal point." if isinstance(value, str) else ""
+        raise InputError(f"{name} must be a finite number, not {value!r}.{hint}")
+    return float(value)
+
+
+def _model(name: str, params: Mapping[str, Any]) -> Model:
+    system = system_named(name)
+    kinds = {field.name: field.metadata["parameter"].kind for field in dataclasses.fields(system)}
+    if not params:
+        raise InputError(f"params is empty. Give a value for each of: {', '.join(kinds)}.")
+    values = {}
+    for key, value in params.items():
+        if key not in kinds:
+            raise unknown_name("parameter", key, kinds)
+        if not isinstance(value, Mapping):
+            values[key] = _number(key, value)
+            continue
+        with _within(key):
+            if kinds[key] == "constant":
+                raise InputError("It cannot vary in time. Give a number.")
+            values[key] = latency_from_spec(dict(value)) if kinds[key] == "latency" else _driver(value)
+    return system(**values)
+
+
+def _driver(spec: Mapping[str, Any]) -> Periodic | Interpolated:
+    if "times" in spec or "values" in spec:
+        _table("It", spec, ("times", "values", "period"))
+        return Interpolated(spec.get("times", []), spec.get("values", []), period=spec.get("period"))
+    _table("It", spec, ("mean", "sin", "cos", "period"))
+    if "mean" not in spec:
+        raise InputError("A periodic coefficient needs a mean, as in {mean = 2, sin = 0.5, period = 365.25}.")
+    return Periodic(**{key: _number(key, value) for key, value in spec.items()})
+
+
+def _start(model: Model, spec: Mapping[str, Any]) -> tuple[dict[str, float], str]:
+    _table("It", spec, ("state", "history"))
+    given = _table("state", spec.get("state", {}))
+    for name in given:
+        if name not in model.states:
+            raise unknown_name("state", name, model.states)
+    missing = [name for name in model.states if name not in given]
+    if missing:
+        raise InputError(f"state has no value for {', '.join(missing)}. Give one for each state.")
+    state = {name: _number(name, given[name]) for name in model.states}
+    for name, value in state.items():
+        if value < 0:
+            raise InputError(f"{name} must be at least 0, not {value:g}.")
+    if isinstance(model, XiaoZouUnscaled):
+        _check_totals(model, state)
+    history = spec.get("history")
+    if history is None:
+        starts_empty = isinstance(model, XiaoZou | XiaoZouUnscaled) or not model.channels()
+        history = "empty" if starts_empty else "constant"
+    if history not in _HISTORIES:
+        raise unknown_name("history", history, _HISTORIES)
+    return state, history
+
+
+def _check_totals(model: XiaoZouUnscaled, state: Mapping[str, float]) -> None:
+    for name, index in (("N", 1), ("M", 2)):
+        total = sum(state[f"{stage}{index}"] for stage in "SLI")
+        if not math.isclose(total, model.value(name), rel_tol=1e-6):
+            warnings.warn(
+                f"{name} is {model.value(name):g}, but the initial states add up to {total:g}. "
+                f"A simulation follows the states, and R0 follows {name}.",
+                JaxmalWarning,
+                stacklevel=5,
+            )
+
+
+def _times(spec: Any) -> np.ndarray:
+    if isinstance(spec, Mapping):
+        _table("It", spec, ("start", "stop", "step"))
+        if "stop" not in spec:
+            raise InputError("A range needs a stop, as in {stop = 365, step = 1}.")
+        start, stop, step = (_number(key, value) for key, value in ({"start": 0, "stop": 0, "step": 1} | spec).items())
+        if step <= 0 or stop < start or (stop - start) / step > MAX_TIMES:
+            raise InputError(f"A range needs a step above 0, a stop after its start and at most {MAX_TIMES:,} times.")
+        times = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
+    elif isinstance(spec, list | tuple) and spec:
+        times = np.array([_number("Each", value) for value in spec])
+    else:
+        raise InputError(f"Give a list of days, or a range such as {{stop = 365, step = 1}}, not {spec!r}.")
+    if times[0] < 0 or np.any(np.diff(times) <= 0):
+        raise InputError("They must be at least 0 and increase.")
+    return times

@@ -1,0 +1,93 @@
+"""Declaring a model's parameters, with their units and allowed ranges."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import is_traced
+from jaxmal.drivers.periodic import as_real, is_numeric
+from jaxmal.latencies import Fixed, Latency
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """What a parameter means and which values it may take.
+
+    `kind` is "coefficient" (a number or a function of time), "constant" or "latency" (its range is that of its mean).
+    """
+
+    meaning: str = ""
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    excludes_low: bool = False
+    kind: str = "coefficient"
+
+    @property
+    def allowed(self) -> str:
+        """The range in words."""
+        lower = f"above {self.low:g}" if self.excludes_low else f"at least {self.low:g}"
+        if math.isinf(self.high):
+            return "any finite number" if math.isinf(self.low) else lower
+        return f"at most {self.high:g}" if math.isinf(self.low) else f"{lower} and at most {self.high:g}"
+
+    def admits(self, value: Any) -> Any:
+        """Whether `value`, which may be traced, is in range."""
+        above = value > self.low if self.excludes_low else value >= self.low
+        return above & (value <= self.high) & (abs(value) < math.inf)
+
+    def check(self, name: str, value: Any) -> None:
+        """Refuse a value of the wrong kind, or a concrete one out of range."""
+        label = f"{name} ({self.meaning})" if self.meaning else name
+        if self.kind == "latency" and isinstance(value, Latency):
+            return
+        if callable(value) and self.kind == "coefficient":
+            if hasattr(type(value), "bounds") and not is_traced(value):
+                self._check_extremes(label, value.bounds)
+        elif not is_numeric(value):
+            wanted = {"coefficient": "a number or a function of time", "latency": "a number of days or a latency"}
+            raise InputError(f"{label} must be {wanted.get(self.kind, 'a number')}, not {value!r}.")
+        elif not is_traced(value):
+            values = np.asarray(value)
+            refused = values[~self.admits(values)]
+            if refused.size:
+                raise InputError(f"{label} must be {self.allowed}, not {refused[0]:g}.")
+
+    def _check_extremes(self, label: str, bounds: tuple[Any, Any]) -> None:
+        if is_traced(bounds):
+            return
+        least, greatest = float(np.min(bounds[0])), float(np.max(bounds[1]))
+        # A season that just touches zero may fall below it by rounding.
+        rounding = 0.0 if self.excludes_low else 1e-14 * (greatest - least)
+        if not (self.admits(least + rounding) and self.admits(greatest - rounding)):
+            raise InputError(f"{label} must be {self.allowed} at all times, but runs from {least:g} to {greatest:g}.")
+
+
+def parameter(
+    meaning: str,
+    unit: str = "",
+    *,
+    low: float = 0.0,
+    high: float = math.inf,
+    positive: bool = False,
+    constant: bool = False,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a field of a model. `positive` excludes `low` itself, and `constant` excludes functions of time."""
+    described = Parameter(meaning, unit, low, high, positive, "constant" if constant else "coefficient")
+    return eqx.field(converter=as_real, default=default, kw_only=True, metadata={"parameter": described})
+
+
+def latency_parameter(meaning: str) -> Any:
+    """Declare a field that holds a latency, where a number stands for a fixed one."""
+    described = Parameter(meaning, "days", low=0.0, kind="latency")
+
+    def as_latency(value: Any) -> Any:
+        usable = is_numeric(value) and (is_traced(value) or np.all(described.admits(np.asarray(value))))
+        return Fixed(as_real(value)) if usable else value
+
+    return eqx.field(converter=as_latency, kw_only=True, metadata={"parameter": described})
