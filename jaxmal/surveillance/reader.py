@@ -21,9 +21,11 @@ def read_cases(
     where: Mapping[str, str] | None = None,
     population: float | str | None = None,
     covariates: Sequence[str] = (),
+    on_fault: Any = None,
 ) -> list[CaseSeries]:
     """Read a tidy table of case counts: one series for each place."""
     sources = source if isinstance(source, list | tuple) else [source]
+    cases, period, location = (one[0] if isinstance(one, list) else one for one in (cases, period, location))
     table = pd.concat([one if isinstance(one, pd.DataFrame) else pd.read_csv(one) for one in sources])
     name = "series" if isinstance(sources[0], pd.DataFrame) else Path(sources[0]).stem
 
@@ -34,7 +36,7 @@ def read_cases(
         raise unknown_name("column", given or usual[0], table.columns)
 
     for key, value in (where or {}).items():
-        table = table[table[column(key)].astype(str) == str(value)]
+        table = table[table[column(key)].astype(str).isin(np.atleast_1d(value))]
     labels = table[column(period, "start", "month", "period", "date", "onset_date")].astype(str)
     if "year" in table:
         labels = table["year"].astype(str) + "-" + labels.str.zfill(2)
@@ -50,7 +52,7 @@ def read_cases(
             raise InputError(f"{place} has a period twice.")
         start, end = step.periods(days.min(), int(np.ptp(step.ticks(days))) // step.size + 1)
         rows = rows.set_index("_day").reindex(pd.DatetimeIndex(start))
-        people = population or ("population" if "population" in rows else np.nan)
+        people = (float(population) if str(population).isdigit() else population) or ("population" if "population" in rows else np.nan)
         people = rows[column(people)].interpolate(limit_direction="both") if isinstance(people, str) else people
         extra = {key: rows[column(key)].to_numpy() for key in covariates}
         found.append(CaseSeries(str(place), start, end, rows[counts].to_numpy(), np.asarray(people), covariates=extra))

@@ -1,0 +1,131 @@
+"""The reading options, declared once for every command that takes case files."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxmal._errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmal.surveillance import CaseSeries
+
+_MOST_LINES = 10
+
+
+def _option(kind: Any, metavar: str | None, help_text: str, *flag: str) -> Any:
+    return Annotated[kind, typer.Option(*flag, metavar=metavar, help=help_text, show_default=False)]
+
+
+def _text(metavar: str, help_text: str) -> tuple[Any, None]:
+    return _option(str | None, metavar, help_text), None
+
+
+def _texts(metavar: str, help_text: str, *flag: str) -> tuple[Any, None]:
+    return _option(list[str] | None, metavar, f"{help_text} Repeatable.", *flag), None
+
+
+def _switch(flag: str, help_text: str) -> tuple[Any, bool]:
+    return _option(bool, None, help_text, flag), False
+
+
+_FILES = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Case counts: CSV, TSV, .xlsx or .xls.")]
+
+# By keyword of `read_cases`: the annotation and the default.
+_OPTIONS = {
+    "cases": _texts("COLUMN", "The counts: a column or indicator, or a pattern such as '*Confirmed*' to sum."),
+    "period": _texts("COLUMN", "The column of dates or periods, or each of its parts (year, week)."),
+    "location": _texts("COLUMN", "The column of place names."),
+    "where": _texts("COLUMN=VALUE", "Keep only these rows; location=NAME picks a place in any layout."),
+    "population": _text("NUMBER|COLUMN|FILE", "The population at risk."),
+    "covariates": _texts("NAME", "A column to keep as a covariate, such as rainfall.", "--covariate"),
+    "covariate_file": _text("FILE", "Another file that holds the covariates, at any time step."),
+    "completeness": _text("COLUMN", "The share of reports received, which scales the expected counts."),
+    "sum_over": _texts("COLUMN", "Add up the rows that differ in this column, such as age group or clinic."),
+    "frequency": _text("daily|weekly|monthly|...", "The length of a period; shorter ones are added up."),
+    "places_across": _switch("--places-across", "Each column of counts is a place."),
+    "line_list": _switch("--line-list", "Each row is one case."),
+    "sheet": _text("NAME", "The sheet of a workbook, or a pattern for several."),
+    "date_order": _text("dmy|mdy|ymd", "The order in dates such as 01/02/2024."),
+    "weeks": _text("iso|mmwr", "Numbered weeks start on Monday (iso) or on Sunday (mmwr)."),
+    "week_ending": _switch("--week-ending", "A weekly row's date is the week's last day, not its first."),
+    "decimal": _text("point|comma", "The decimal mark."),
+    "encoding": _text("NAME", "The text encoding, such as cp1251."),
+    "dashes": _text("zero|blank", "What a count of '-' means."),
+    "blanks_as_zeros": _switch("--blanks-as-zeros", "Blank and absent periods had no cases (DHIS2 drops zeros)."),
+    "drop_last": _switch("--drop-last", "Leave out the last reported period, as only partly reported."),
+    "zero_runs_unobserved": _switch("--zero-runs-unobserved", "Take suspect runs of zeros as missing reports."),
+    "unobserved": _texts("PERIOD", "Take a period, such as 2020-04 or 2020-04..2020-06, as unobserved."),
+}
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the FILE... argument and the reading options, in place of its parameter `series`.
+
+    `series` receives the list of CaseSeries, once what was understood has gone to standard error. A command that
+    also has a parameter `faults` is one that fits. From a file of many places it receives the fittable ones in
+    `series`, and in `faults` the message for each other place, by name. A lone place's fault is always raised.
+    """
+    parameters = inspect.signature(command, eval_str=False).parameters
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    merged = [inspect.Parameter("files", keyword, annotation=_FILES)]
+    merged += [one.replace(kind=keyword) for name, one in parameters.items() if name not in ("series", "faults")]
+    merged += [
+        inspect.Parameter(name, keyword, annotation=annotation, default=default)
+        for name, (annotation, default) in _OPTIONS.items()
+    ]
+
+    @functools.wraps(command)
+    def reading_command(files: list[Path], **arguments: Any) -> None:
+        from jaxmal.surveillance import read_cases
+
+        options = {name: value for name in _OPTIONS if (value := arguments.pop(name, None))}
+        if "where" in options:
+            options["where"] = _conditions(options["where"])
+        faults: dict[str, str] = {}
+        if "faults" in parameters:
+            options["on_fault"] = faults.__setitem__
+            arguments["faults"] = faults
+        series = read_cases(files, **options)
+        echo_some(dict.fromkeys(note for one in series for note in one.notes), "notes")
+        command(series=_fittable(series, faults) if "faults" in parameters else series, **arguments)
+
+    reading_command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
+    reading_command.__annotations__ = {one.name: one.annotation for one in merged}
+    return reading_command
+
+
+def echo_some(lines: Iterable[str], kind: str) -> None:
+    """Print to standard error, but not a line for each of a thousand places."""
+    lines = list(lines)
+    for line in lines[:_MOST_LINES]:
+        typer.echo(line, err=True)
+    if len(lines) > _MOST_LINES:
+        typer.echo(f"... and {len(lines) - _MOST_LINES} more {kind}; --where location=NAME shows a place's.", err=True)
+
+
+def _conditions(given: list[str]) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for condition in given:
+        column, equals, value = condition.partition("=")
+        if not equals or not column.strip():
+            raise InputError(f"--where takes COLUMN=VALUE, such as district=North, not {condition!r}.")
+        conditions.setdefault(column.strip(), []).append(value)
+    return conditions
+
+
+def _fittable(series: "list[CaseSeries]", faults: dict[str, str]) -> "list[CaseSeries]":
+    good = []
+    for one in series:
+        try:
+            one.require_fittable()
+            good.append(one)
+        except InputError as error:
+            faults[one.location] = str(error)
+    if not good:
+        first = next(iter(faults.values()))
+        raise InputError(first if len(faults) == 1 else f"None of the {len(faults)} places can be fitted. {first}")
+    return good
