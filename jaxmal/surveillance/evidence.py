@@ -1,0 +1,117 @@
+"""Small tables of surveys: prevalence in people, and what entomologists measure in mosquitoes."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal.surveillance import words
+from jaxmal.surveillance.dates import date_fault, read_dates
+from jaxmal.surveillance.numbers import read_numbers
+from jaxmal.surveillance.options import Spelling
+from jaxmal.surveillance.sources import Source, read_tables
+from jaxmal.surveillance.table import Column, Table
+
+PROPORTION_KINDS = ("prevalence", "sporozoite", "mosquito_infection", "parity")
+VALUE_KINDS = ("biting_rate", "eir", "density", "blood_feeding")
+DEFAULT_CV = 0.3
+
+_KINDS = {words.squeezed(kind): kind for kind in PROPORTION_KINDS + VALUE_KINDS}
+_HEADERS = {
+    "date": words.DATE | words.MONTH | words.YEAR,
+    "kind": frozenset({"type", "tipo"}),
+    "positive": frozenset({"positives", "positifs", "positivos"}),
+    "tested": frozenset({"examined", "examines", "testes", "testados", "examinados"}),
+    "value": frozenset({"valeur", "valor"}),
+    "cv": frozenset(),
+}
+
+
+def read_evidence(
+    source: Source,
+    *,
+    kind: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read surveys from a file, several files or a DataFrame, one to a row.
+
+    Each row has a `date` (a longer period stands for its middle) and a `kind`; the argument `kind` serves a table
+    with no such column. The kinds prevalence, sporozoite, mosquito_infection and parity take `positive` and `tested`.
+    The kinds biting_rate (bites per person per night), eir (infectious bites per person per year), density
+    (mosquitoes per person) and blood_feeding (human blood meals per mosquito per day) take a `value` and its
+    coefficient of variation `cv`, by default 0.3.
+
+    The result has the columns date, kind, positive, tested, value and cv, with NaN where one does not apply.
+    """
+    spelling = Spelling(encoding=encoding, decimal=decimal, date_order=date_order)
+    if kind is not None and words.squeezed(kind) not in _KINDS:
+        raise unknown_name("kind of evidence", kind, _KINDS.values())
+    surveys = [_surveys(table, kind, spelling) for table in read_tables(source, encoding)]
+    return pd.concat(surveys, ignore_index=True)
+
+
+def _find(table: Table, name: str) -> Column | None:
+    found = table.matches(name) or [column for column in table.columns if words.says(column.name, _HEADERS[name])]
+    if len(found) > 1:
+        choices = words.listed(column.name for column in found)
+        raise InputError(f"{table.name}: {choices} could each be the column {name!r}. Give one of them that name.")
+    return found[0] if found else None
+
+
+def _require(table: Table, name: str, remedy: str = "") -> Column:
+    if column := _find(table, name):
+        return column
+    raise InputError(f"{table.name} needs a column {name!r}{remedy}. It has {words.listed(table.names)}.")
+
+
+def _refuse(table: Table, column: Column, is_bad: np.ndarray, rule: str) -> None:
+    if is_bad.any():
+        at = int(is_bad.argmax())
+        raise InputError(f"{table.at(column, at)}: {str(column.cells[at]) or 'a blank'!r} must be {rule}.")
+
+
+def _kinds(table: Table, kind: str | None) -> np.ndarray:
+    if kind and not table.matches("kind"):
+        return np.full(len(table), _KINDS[words.squeezed(kind)], dtype=object)
+    column = _require(table, "kind", f" that holds one of {', '.join(_KINDS.values())}")
+    kinds = column.each(lambda cell: _KINDS.get(words.squeezed(cell or kind or ""), ""), object)
+    if np.any(kinds == ""):
+        at = int(np.argmax(kinds == ""))
+        raise InputError(f"{table.at(column, at)}: {unknown_name('kind', str(column.cells[at]), _KINDS.values())}")
+    return kinds
+
+
+def _surveys(table: Table, kind: str | None, spelling: Spelling) -> pd.DataFrame:
+    table = table.take(~np.any([column.each(words.is_total) for column in table.columns], axis=0))
+    when = _require(table, "date")
+    dates = read_dates(table, when, spelling)
+    if np.isnat(dates.start).any():
+        raise InputError(date_fault(table, when, dates, int(np.isnat(dates.start).argmax())))
+    middle = np.where(np.isnat(dates.end), dates.start, dates.start + (dates.end - dates.start) // 2)
+    kinds = _kinds(table, kind)
+    is_proportion = np.isin(kinds, PROPORTION_KINDS)
+    surveys = pd.DataFrame({"date": middle, "kind": kinds} | dict.fromkeys(list(_HEADERS)[2:], np.nan))
+
+    def numbers(name: str, applies: np.ndarray) -> tuple[Column, np.ndarray]:
+        column = _require(table, name, f" for {kinds[applies][0]}")
+        values, is_bad = read_numbers(table, column, spelling.decimal, is_count=name in ("positive", "tested"))
+        _refuse(table, column, applies & is_bad, "a number")
+        values = np.where(column.each(lambda cell: cell.endswith("%")), values / 100, values)
+        surveys[name] = np.where(applies, values, np.nan)
+        return column, values
+
+    if is_proportion.any():
+        column, tested = numbers("tested", is_proportion)
+        _refuse(table, column, is_proportion & ~((tested >= 1) & (tested % 1 == 0)), "a whole number above zero")
+        column, positive = numbers("positive", is_proportion)
+        is_possible = (positive >= 0) & (positive <= tested) & (positive % 1 == 0)
+        _refuse(table, column, is_proportion & ~is_possible, "a whole number from zero to the number tested")
+    if not is_proportion.all():
+        column, value = numbers("value", ~is_proportion)
+        _refuse(table, column, ~is_proportion & ~(value > 0), "a number above zero")
+        if _find(table, "cv"):
+            column, cv = numbers("cv", ~is_proportion)
+            _refuse(table, column, ~is_proportion & ((cv <= 0) | (cv > 5)), "above 0 and at most 5, as 0.3 is for 30%")
+        surveys.loc[~is_proportion, "cv"] = surveys["cv"].fillna(DEFAULT_CV)
+    return surveys

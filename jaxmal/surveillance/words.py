@@ -1,0 +1,150 @@
+"""What headers and labels mean in English, French, Portuguese and Spanish."""
+
+import fnmatch
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def fold(text: str) -> str:
+    """`text` without letter case, accents or stray spaces."""
+    letters = (letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+    return " ".join("".join(letters).casefold().split())
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def words(text: str) -> frozenset[str]:
+    """The words and numbers in a header, however they are joined: `No.Cases`, `onset_date`, `pop2020`, `EpiWeek`."""
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).replace("%", " percent ")
+    return frozenset(re.findall(r"[^\W\d_]+|\d+", fold(apart)))
+
+
+def says(text: str, vocabulary: frozenset[str]) -> bool:
+    return not vocabulary.isdisjoint(words(text)) or squeezed(text) in vocabulary
+
+
+def squeezed(text: str) -> str:
+    return re.sub(r"[\W_]", "", fold(text))
+
+
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names that `pattern` spells, most strictly first, or else those that it matches as a glob."""
+    names = list(names)
+    for form in (str, str.casefold, fold):
+        wanted = form(pattern)
+        if found := [name for name in names if form(name) == wanted]:
+            return found
+    glob = re.compile(fnmatch.translate(fold(pattern)))
+    return [name for name in names if glob.match(fold(name))]
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Names in quotes for a message, cut short where there are many."""
+    shown = [repr(str(name)[:80]) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+YEAR = _set("year years yr annee an ano anio epiyear isoyear mmwryear")
+QUARTER = _set("quarter qtr trimestre")
+MONTH = _set("month months mon mois mes yearmonth monthyear")
+WEEK = _set("week weeks wk epiweek isoweek mmwrweek yearweek semaine semana sem se")
+DAY = _set("day jour dia")
+DATE = _set("date dates fecha data dt time onset period periode periodo periodid periodname periodcode competencia")
+START = _set("start starting begin beginning from debut inicio startdate")
+END = _set("end ending ended to fin fim termino enddate")
+TIME = YEAR | QUARTER | MONTH | WEEK | DAY | DATE
+
+WIDE_AREA = _set("country pays pais region regiao state estado etat uf province provincia admin adm orgunitlevel level")
+AREA = _set(
+    "district distrito county zone lga upazila woreda commune comuna municipality municipio department departement "
+    "departamento prefecture subdistrict subcounty ward canton city ville cidade ciudad town area division parish"
+)
+SITE = _set(
+    "location place lieu lugar local localite localidad localidade site facility clinic hospital centre center "
+    "village aldeia fosa formation etablissement establecimiento unidade orgunit organisation organization "
+    "organisationunit organisationunitid organisationunitname organisationunitcode ou"
+)
+PLACE = WIDE_AREA | AREA | SITE
+CODE = _set("id uid code codigo cod pcode nr index unnamed organisationunitid organisationunitcode")
+
+CASES = _set("cases case cas casos caso")
+NUMBER = _set("count counts n no nb num number nombre numero value valeur valor total")
+PLAIN = CASES | NUMBER | _set("malaria paludisme palu paludismo disease of de new reported monthly weekly daily all")
+DIAGNOSIS = _set(
+    "confirmed confirmes confirmados positive positives positifs positivos pos suspected suspects suspeitos "
+    "sospechosos clinical clinically presumed probable severe uncomplicated imported indigenous rdt tdr microscopy "
+    "pf pv falciparum vivax mixed malaria paludisme palu paludismo dengue zika admissions opd ipd inpatient outpatient"
+)
+NOT_CASES = _set(
+    "tested tests test testes testados examined examinados exames deaths death deces obitos muertes defunciones "
+    "treated visits consultations nets itn llin negative"
+)
+RATE = _set("rate ratio percent pct per taux taxa tasa incidence incidencia prevalence positivity proportion api tpr")
+POPULATION = _set("population pop populacao poblacion inhabitants habitants habitantes")
+COMPLETENESS = _set("completeness completude completitud")
+COVARIATE = _set(
+    "rain rainfall precipitation precip pluie pluviometrie chuva lluvia precipitacao precipitacion temperature temp "
+    "temperatura tmin tmax tmean humidity humidite umidade humedad rh ndvi evi lat latitude lon long longitude altitude"
+)
+STRATUM = _set(
+    "age ages agegroup sex gender sexe sexo idade edad etaria male males female females men women boys girls m f "
+    "masculin feminin hommes femmes masculino feminino femenino under over u yrs ans anos adults children pregnant "
+    "species espece especie category categoryoptioncombo categoryoptioncomboname catoptcombo attroptcombo "
+    "attributeoptioncombo combo type"
+)
+PERSON = _set("patient paciente caseid age sex gender sexe sexo idade edad onset id")
+RESULT = _set("result resultat resultado classification diagnosis diagnostic diagnostico")
+INDICATOR = _set("data dataname dataelement dataelementname dx indicator indicateur indicador variable measure")
+BOOKKEEPING = _set(
+    "numerator denominator factor multiplier divisor storedby lastupdated updated created modified exported comment "
+    "comments commentaire comentario note notes remarks observacao observaciones flwup followup deleted status source "
+    "version user description perioddescription organisationunitdescription dataid datacode datadescription birth "
+    "naissance nascimento nacimiento dob"
+)
+MEASURE = CASES | NUMBER | DIAGNOSIS | NOT_CASES | RATE | POPULATION | COMPLETENESS | COVARIATE
+KNOWN = TIME | PLACE | MEASURE | STRATUM | INDICATOR
+
+_TOTAL = r"(?:(?:grand|sub|sous)[ -]?)?(?:totals?|totale?s|totaux|totais)"
+_ALL = r"(?:all|both|tous|toutes|todos|todas|ambos)(?: (?:les|los|las|os|as))?"
+_TOTAL_LABEL = re.compile(
+    rf"\W*(?:{_TOTAL}\b.*|.*\b{_TOTAL}|sum|somme|soma|suma|ensemble|overall|{_ALL}(?: (?P<kind>\w+?)e?s)?)\W*"
+)
+_FACILITY = _set("clinic hospital centre center health dispensary care")
+
+
+def is_total(label: str) -> bool:
+    """Whether a label reads like "Total", "North subtotal" or "All ages", and not like "All Saints"."""
+    match = _TOTAL_LABEL.fullmatch(fold(label).replace("_", " "))
+    if not match or says(label, _FACILITY):
+        return False
+    kind = match["kind"]
+    return kind is None or not KNOWN.isdisjoint({kind, f"{kind}e", f"{kind[:-1]}y"})
+
+
+_MONTH_NAMES = (
+    "january janvier janeiro enero",
+    "february fevrier fevereiro febrero",
+    "march mars marco marzo",
+    "april avril abril",
+    "may mai maio mayo",
+    "june juin junho junio",
+    "july juillet julho julio",
+    "august aout agosto",
+    "september septembre setembro septiembre setiembre",
+    "october octobre outubro octubre",
+    "november novembre novembro noviembre",
+    "december decembre dezembro diciembre",
+)
+MONTH_NUMBERS = {
+    name[:length]: number
+    for number, names in enumerate(_MONTH_NAMES, start=1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # Either juin or juillet.
+}
