@@ -42,7 +42,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         import numpy as np
 
         prefer_fused_loops()
-        if jax.config.read("jax_enable_x64"):
+        if jax.enable_x64.value:
             return function(*args, **kwargs)
         refusal = InputError(
             f"{function.__name__} was called under jit, vmap or grad while JAX is in single precision. "

@@ -1,0 +1,107 @@
+"""The prior of log mosquito density: a level, a season that drifts, a damped trend, and covariates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal.inference.settings import Settings, coefficient_name
+from jaxmal.inference.timeline import YEAR, Timeline, interval_means, period_edges
+from jaxmal.surveillance.series import CaseSeries
+
+HARMONIC_SIZES = (1.0, 0.5, 0.25)
+DRIFTING_HARMONICS = 2
+SLOW_TERMS = 1 + 2 * DRIFTING_HARMONICS
+
+
+def harmonics(days: np.ndarray) -> np.ndarray:
+    """A column for the cosine and the sine of each harmonic, times its prior size."""
+    angle = 2 * np.pi * days / YEAR
+    waves = [size * wave(k * angle) for k, size in enumerate(HARMONIC_SIZES, 1) for wave in (np.cos, np.sin)]
+    return np.stack(waves, axis=-1)
+
+
+def covariate_columns(
+    series: CaseSeries, settings: Settings, block_edges: np.ndarray, future: Mapping[str, np.ndarray] | None = None
+) -> np.ndarray:
+    """Each lagged covariate by block, standardised on the series. `future` values continue the series' own."""
+    columns = []
+    for name, lags in (settings.covariates or {}).items():
+        known = series.covariates[name]
+        if not np.isfinite(known).all() or np.ptp(known) == 0:
+            raise InputError(f"{series.location}: covariate {name!r} must be finite and must vary. Drop it or mend it.")
+        edges, values = continued(series, name, future)
+        columns += [(interval_means(edges, values, block_edges - lag) - known.mean()) / known.std() for lag in lags]
+    return np.reshape(columns, (len(columns), len(block_edges) - 1)).T
+
+
+def continued(series: CaseSeries, name: str, future: Mapping[str, np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
+    """The edges and values of a covariate, with its `future` values after them."""
+    edges, values = period_edges(series), series.covariates[name]
+    if not future:
+        return edges, values
+    ends = series.future_periods(len(future[name]))[1].astype(float) + 1
+    return np.append(edges, ends), np.append(values, future[name])
+
+
+class DensityPrior(eqx.Module):
+    """The part of log density, by block, that is not its level or its anomaly.
+
+    It is linear in standard normal `coefficients`: those of the season, then a row of slow innovations for each
+    year. More years add rows and change none, so a projection continues a fit by appending fresh draws.
+    """
+
+    waves: np.ndarray
+    knot_weights: np.ndarray
+    covariates: np.ndarray
+    covariate_names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, series: CaseSeries, settings: Settings, timeline: Timeline, blocks: int) -> "DensityPrior":
+        edges = timeline.block_edges(blocks)
+        waves = harmonics((edges[:-1] + edges[1:]) / 2)
+        years = (np.arange(blocks) + 0.5) / 12
+        knots = np.arange(int(years[-1]) + 2 if settings.transmission == "flexible" else 0)
+        return cls(
+            waves[:, :0] if settings.transmission == "constant" else waves,
+            np.maximum(1 - np.abs(years[:, None] - knots), 0),
+            covariate_columns(series, settings, edges),
+            tuple(coefficient_name(name, lag) for name, lags in (settings.covariates or {}).items() for lag in lags),
+        )
+
+    @property
+    def size(self) -> int:
+        return self.waves.shape[1] + self.knot_weights.shape[1] * SLOW_TERMS
+
+    def __call__(self, values: Mapping[str, Any], coefficients: jax.Array) -> jax.Array:
+        total = jnp.zeros(len(self.waves))
+        for column, name in enumerate(self.covariate_names):
+            total += values[name] * self.covariates[:, column]
+        seasonal, knots = self.waves.shape[1], self.knot_weights.shape[1]
+        if seasonal:
+            total += values["season_sd"] * (self.waves @ coefficients[:seasonal])
+        if knots:
+            slow = self.knot_weights @ _stationary(values["persistence"], coefficients[seasonal:].reshape(knots, -1))
+            drift = jnp.sum(slow[:, 1:] * self.waves[:, : SLOW_TERMS - 1], axis=1)
+            total += values["trend_sd"] * slow[:, 0] + values["drift_sd"] * drift
+        return total
+
+
+def _stationary(correlation: Any, innovations: jax.Array) -> jax.Array:
+    """A first-order autoregression of variance 1 down the rows."""
+    index = np.arange(len(innovations))
+    gaps = index[:, None] - index
+    powers = jnp.where(gaps >= 0, jnp.maximum(correlation, 1e-12) ** np.abs(gaps), 0.0)
+    return (powers * jnp.where(index == 0, 1.0, jnp.sqrt(1 - correlation**2))) @ innovations
+
+
+def anomalies_from(values: Mapping[str, Any], shocks: jax.Array, last: Any = None) -> jax.Array:
+    """The anomalies that standard normal `shocks` give: after `last`, or else from their stationary law."""
+    ar, sd = values["anomaly_ar"], values["anomaly_sd"]
+    if last is None:
+        shocks, last = shocks.at[0].divide(jnp.sqrt(1 - ar**2)), 0.0
+    return jax.lax.scan(lambda previous, shock: (ar * previous + sd * shock,) * 2, jnp.asarray(last), shocks)[1]

@@ -1,0 +1,190 @@
+"""The surveillance model over a run of blocks: from mosquito density to reported cases."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from jaxmal._errors import InputError
+from jaxmal.drivers.effects import Effects
+from jaxmal.drivers.temperature import Traits, relative_traits
+from jaxmal.inference import lags
+from jaxmal.inference.density import continued
+from jaxmal.inference.diseases import DISEASES
+from jaxmal.inference.settings import Settings
+from jaxmal.inference.stepping import Inputs, Kinetics, Pools, State, advance, steady_state
+from jaxmal.inference.timeline import BLOCK, INTRODUCTION_SD, Timeline, day_number, interval_means
+from jaxmal.latencies import Latency
+from jaxmal.surveillance.series import CaseSeries
+
+Values = Mapping[str, Any]
+
+_EXTREME = 1 - 1e-5  # histories are sized for this quantile of the priors
+_THERMAL_REACH_DAYS = 180  # cold has no limit on the incubation, but few mosquitoes live this long
+
+
+class Run(NamedTuple):
+    pools: Pools  # at the edges of the steps
+    log_density: jax.Array  # by block
+    end: State
+
+
+class Dynamics(eqx.Module):
+    """The structure that a fit's settings choose. It holds no array, so it is part of what is compiled."""
+
+    steps_per_block: int = eqx.field(static=True)
+    shapes: tuple[str, str] = eqx.field(static=True)
+    human_lags: int = eqx.field(static=True)
+    mosquito_lags: int = eqx.field(static=True)
+    reporting_lags: int = eqx.field(static=True)
+    counts_reinfections: bool = eqx.field(static=True)
+    has_immunity: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, settings: Settings, timeline: Timeline) -> "Dynamics":
+        priors, shapes = settings.priors, (str(settings.latency1), str(settings.latency2))
+
+        def needed(mean: str, cv: str, shape: str) -> int:
+            if mean not in priors:
+                return 0
+            spread = float(priors[cv].quantile(0.999)) if cv in priors else 0.0
+            return lags.lags_needed(mean, shape, float(priors[mean].quantile(_EXTREME)), spread, timeline.step)
+
+        long = needed("long_tau", "long_cv", "lognormal")
+        thermal = int(_THERMAL_REACH_DAYS / timeline.step) if settings.temperature else 0
+        return cls(
+            timeline.steps_per_block,
+            shapes,
+            max(needed("tau1", "tau1_cv", shapes[0]), long),
+            max(needed("tau2", "tau2_cv", shapes[1]), thermal),
+            max(needed("reporting_delay", "reporting_cv", "lognormal"), long),
+            DISEASES[settings.disease].counts_reinfections,
+            priors["immunity"].support[1] > 0,
+        )
+
+    @property
+    def step(self) -> float:
+        return BLOCK / self.steps_per_block
+
+    def human_latency(self, values: Values) -> Latency:
+        short = lags.shaped_latency(self.shapes[0], values["tau1"], values.get("tau1_cv"))
+        return lags.with_long_incubation(short, values)
+
+    def mosquito_latency(self, values: Values) -> Latency:
+        return lags.shaped_latency(self.shapes[1], values["tau2"], values.get("tau2_cv"))
+
+    def kinetics(self, values: Values) -> tuple[Kinetics, jax.Array]:
+        """The rates of one draw, and whether its latencies lie within the history."""
+        human, fits1 = lags.surviving_shares(self.human_latency(values), values["d1"], self.step, self.human_lags)
+        latency2 = self.mosquito_latency(values)
+        mosquito, fits2 = lags.surviving_shares(latency2, values["d2"], self.step, self.mosquito_lags)
+        return Kinetics(values, human, mosquito, self.step, self.counts_reinfections, self.has_immunity), fits1 & fits2
+
+    def r0_per_mosquito(self, values: Values, traits: Traits | None = None) -> jax.Array:
+        """R0 with one mosquito per human at baseline, under constant relative `traits`."""
+        biting, death, development = traits or Traits(1.0, 1.0, 1.0)
+        p, d2 = values, values["d2"] * death
+        infectious_days = (1 - p["treated"]) / (p["gamma1"] + p["d1"]) + p["treated"] / (p["gamma_treated"] + p["d1"])
+        survival = self.human_latency(p).laplace(p["d1"]) * self.mosquito_latency(p).laplace(d2 / development)
+        return (p["a"] * biting) ** 2 * p["e1"] * p["e2"] * survival * infectious_days / (d2 * death)
+
+    def thermal_inputs(self, values: Values, traits: Traits | None) -> tuple[Inputs, Any]:
+        """Temperature's part in each step, and whether the incubation stays within the history."""
+        if traits is None:
+            return Inputs(), True
+        speed, death = (jnp.concatenate([jnp.ones(self.mosquito_lags), x]) for x in (traits.development, traits.death))
+        integral = self.mosquito_latency(values).cdf_integral
+        shares, fits = lags.clocked_shares(integral, speed, values["d2"] * death, self.step, self.mosquito_lags)
+        ones = jnp.ones_like(traits.death)
+        effects = Effects(traits.biting, ones, traits.death, ones, ones, 0 * ones)
+        return Inputs(effects=effects, mosquito_shares=shares), fits
+
+    def run(self, kinetics: Kinetics, state: State, drive: jax.Array, inputs: Inputs, anchored: Any = None) -> Run:
+        """Step through a block for each entry of `drive`, which is log density.
+
+        Where `anchored` is true it is instead the log of reported episodes per person per day at the block's start,
+        and the density is whatever gives that. It then depends on earlier blocks only, so the change of variables
+        has a unit triangular Jacobian.
+        """
+
+        def one_block(state: State, given: tuple[Any, Any, Inputs]) -> tuple[State, tuple[Pools, jax.Array]]:
+            log_density, is_anchored, block_inputs = given
+            if is_anchored is not None:
+                pools = state.pools
+                rate = kinetics.hazard_per_mosquito(pools.infectious_mosquitoes) * kinetics.values["reporting"]
+                rate *= kinetics.at_risk(pools.susceptible, pools.immune)
+                if block_inputs.effects is not None:
+                    rate *= block_inputs.effects.biting.mean()
+                log_density = jnp.where(is_anchored, log_density - jnp.log(rate), 0.0)
+            density = jnp.exp(log_density)
+
+            def one_step(state: State, step_inputs: Inputs) -> tuple[State, Pools]:
+                state = advance(kinetics, state, density, step_inputs)
+                return state, state.pools
+
+            state, pools = jax.lax.scan(one_step, state, block_inputs, length=self.steps_per_block)
+            return state, (pools, log_density)
+
+        by_block = jax.tree.map(lambda x: x.reshape(len(drive), self.steps_per_block, *x.shape[1:]), inputs)
+        end, (pools, log_density) = jax.lax.scan(one_block, state, (drive, anchored, by_block))
+        return Run(jax.tree.map(jnp.append, state.pools, pools), log_density, end)
+
+    def episodes_before(self, kinetics: Kinetics, state: State) -> jax.Array:
+        """Cumulative episodes over the reporting delay's reach before the steady `state`."""
+        hazard = kinetics.values.get("start", 0.0)
+        per_step = hazard * self.step * kinetics.at_risk(state.pools.susceptible, state.pools.immune)
+        return per_step * np.arange(-self.reporting_lags, 0)
+
+    def reported(self, values: Values, episodes: jax.Array, edges: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Reported cases per person between `edges`, and whether the delay lies within the history.
+
+        `edges` are in steps, and the cumulative `episodes` begin `reporting_lags` steps before step 0.
+        """
+        delay = lags.shaped_latency("lognormal", values["reporting_delay"], values["reporting_cv"])
+        shares, fits = lags.emerging_shares(lags.with_long_incubation(delay, values), self.step, self.reporting_lags)
+        below = jnp.minimum(jnp.floor(edges).astype(int), len(episodes) - self.reporting_lags - 2)
+        beyond = (edges - below)[:, None]
+        weights = beyond * jnp.append(shares, 0.0) + (1 - beyond) * jnp.append(0.0, shares)
+        recent = episodes[below[:, None] + np.arange(self.reporting_lags + 1, -1, -1)]
+        totals = jnp.sum(weights * recent, axis=1) / shares.sum()
+        return values["reporting"] * jnp.maximum(jnp.diff(totals), 0.0), fits
+
+
+class Setting(eqx.Module):
+    """What a place brings to the dynamics from outside, by step."""
+
+    traits: Traits | None
+    outbreak_days: np.ndarray | None  # step edges, counted from the start of the series
+    one_person: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        series: CaseSeries,
+        settings: Settings,
+        timeline: Timeline,
+        blocks: int,
+        future: Mapping[str, np.ndarray] | None = None,
+    ) -> "Setting":
+        edges, traits = timeline.step_edges(blocks), None
+        if settings.temperature:
+            known, degrees = continued(series, settings.temperature, future)
+            if not np.all((degrees > -60) & (degrees < 60)):
+                raise InputError(f"{series.location}: {settings.temperature!r} must be in degrees C, -60 to 60.")
+            relative = relative_traits(DISEASES[settings.disease].vector, interval_means(known, degrees, edges))
+            traits = Traits(*map(np.asarray, relative))
+        days = edges - day_number(series.start[0]) if settings.outbreak else None
+        return cls(traits, days, np.asarray(1 / series.population[0]))
+
+    def prepare(self, dynamics: Dynamics, values: Values) -> tuple[Kinetics, State, Inputs, jax.Array]:
+        """One draw's rates, first state and inputs, and whether its latencies lie within the history."""
+        kinetics, fits = dynamics.kinetics(values)
+        inputs, thermal_fits = dynamics.thermal_inputs(values, self.traits)
+        if self.outbreak_days is not None:
+            arrived = ndtr((self.outbreak_days - values["introduction"]) / INTRODUCTION_SD)
+            inputs = inputs._replace(introduced=jnp.diff(arrived) * self.one_person)
+        return kinetics, steady_state(kinetics, values.get("start", 0.0)), inputs, fits & thermal_fits

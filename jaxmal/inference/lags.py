@@ -1,0 +1,90 @@
+"""Latencies as the share of one step's inflow that emerges in each later step."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal.latencies import Exponential, Fixed, Gamma, Latency, LogNormal, Mixture, Uniform
+
+LOST_SHARE = 1e-3  # a draw whose latency leaves more than this beyond the history is rejected
+LONGEST_REACH_DAYS = 1500
+_SHAPES: dict[str, Any] = {"gamma": Gamma, "lognormal": LogNormal, "uniform": Uniform}
+
+
+def shaped_latency(shape: str, mean: Any, cv: Any) -> Latency:
+    if shape == "fixed":
+        return Fixed(mean)
+    if shape == "exponential":
+        return Exponential(1 / mean)
+    return _SHAPES[shape].from_mean(mean, mean * cv)
+
+
+def with_long_incubation(short: Latency, values: Mapping[str, Any]) -> Latency:
+    """The mixture of vivax, where the fit has one."""
+    if "long_tau" not in values:
+        return short
+    long = shaped_latency("lognormal", values["long_tau"], values["long_cv"])
+    return Mixture([short, long], [1 - values["long_share"], values["long_share"]])
+
+
+def lags_needed(name: str, shape: str, mean: float, cv: float, step: float) -> int:
+    """The history, in steps, that holds all but a negligible share of a latency."""
+    if shape == "lognormal":  # in closed form, since JAX would compile for it
+        variance = math.log1p(cv**2)
+        days = mean * math.exp(3.3 * math.sqrt(variance) - variance / 2)
+    else:
+        days = float(shaped_latency(shape, mean, cv).longest(LOST_SHARE / 2))
+    if days > LONGEST_REACH_DAYS:
+        raise InputError(
+            f"The prior of {name} allows waits of {days:,.0f} days, and a fit holds {LONGEST_REACH_DAYS:,} days of "
+            "history. Narrow the prior."
+        )
+    return max(math.ceil(days / step) + 1, 3)
+
+
+def emerging_shares(latency: Latency, step: float, lags: int) -> tuple[jax.Array, jax.Array]:
+    """The shares for lags 0 to `lags`, exact for inflow that is even within a step, and whether they are whole."""
+    emerged = jnp.diff(latency.cdf_integral(step * np.arange(lags + 2.0))) / step
+    return jnp.diff(emerged, prepend=0.0), emerged[-1] > 1 - LOST_SHARE
+
+
+def without_lag_zero(shares: jax.Array) -> jax.Array:
+    """The shares for lags from 1. A step's own inflow is not yet known, so it is extrapolated from the last two."""
+    own = shares[..., :1]
+    slope = jnp.minimum(own, shares[..., 2:3])  # no weight may turn negative
+    return jnp.concatenate([shares[..., 1:2] + own + slope, shares[..., 2:3] - slope, shares[..., 3:]], axis=-1)
+
+
+def surviving_shares(latency: Latency, death: Any, step: float, lags: int) -> tuple[jax.Array, jax.Array]:
+    """The shares for lags from 1 that emerge alive. They sum to the exact chance of surviving the latency."""
+    shares, is_whole = emerging_shares(latency, step, lags)
+    alive = shares * jnp.exp(-death * step * np.arange(lags + 1))
+    return without_lag_zero(alive * (latency.laplace(death) / alive.sum())), is_whole
+
+
+def clocked_shares(
+    cdf_integral: Callable[[Any], jax.Array], speed: jax.Array, death: jax.Array, step: float, lags: int
+) -> tuple[jax.Array, jax.Array]:
+    """`surviving_shares` for each step, where development runs at `speed` and both it and `death` vary by step.
+
+    The two arrays start `lags` steps before the first row.
+    """
+    rows = np.arange(lags, len(speed))[:, None]
+    cohorts = rows - np.arange(lags + 1)
+    clock = jnp.concatenate([jnp.zeros(1), jnp.cumsum(speed) * step])
+    hazard = (jnp.cumsum(death) - death / 2) * step
+    width = speed[cohorts] * step
+    # Each cohort's share developed by the end of each step: the cdf averaged over its entry times.
+    edges = cdf_integral(clock[rows + 1] - clock[rows + 1 - np.arange(lags + 2)])
+    developed = jnp.diff(edges, axis=1) / width
+    before_first = jnp.diff(cdf_integral(clock[lags] - clock[lags - np.arange(lags + 1)])) / width[0, 1:]
+    earlier = jnp.concatenate([before_first[None], developed[:-1, :-1]])
+    shares = developed - jnp.pad(earlier, ((0, 0), (1, 0)))
+    survival = jnp.exp(hazard[cohorts] - hazard[rows])
+    is_whole = jnp.max((1 - developed[:, -1]) * survival[:, -1]) < LOST_SHARE
+    return without_lag_zero(jnp.maximum(shares, 0.0) * survival), is_whole

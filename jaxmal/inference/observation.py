@@ -1,0 +1,84 @@
+"""How counts and other evidence scatter about what a model expects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import gammaln
+from scipy import special
+
+# Expected counts never fall below this, so that a case where the model has no infection has a finite density.
+FEWEST_EXPECTED = 1e-6
+SHARE_KINDS = ("prevalence", "sporozoite", "mosquito_infection", "parity")
+RATE_KINDS = ("biting_rate", "eir", "density", "blood_feeding")
+EVIDENCE_KINDS = SHARE_KINDS + RATE_KINDS
+
+
+class Counts(eqx.Module):
+    """Negative binomial counts, given the log of their means."""
+
+    cases: np.ndarray
+    seen: np.ndarray
+    log_factorial: np.ndarray
+
+    def __init__(self, cases: np.ndarray) -> None:
+        self.seen = np.isfinite(cases)
+        self.cases = np.where(self.seen, cases, 0.0)
+        self.log_factorial = special.gammaln(self.cases + 1)
+
+    def log_likelihood(self, log_mean: jax.Array, scales: Mapping[str, Any]) -> jax.Array:
+        size = scales["noise"] ** -2
+        odds = log_mean - jnp.log(size)
+        ways = gammaln(self.cases + size) - gammaln(size) - self.log_factorial
+        return jnp.where(self.seen, ways + self.cases * odds - (self.cases + size) * jax.nn.softplus(odds), 0.0)
+
+    def score_and_information(self, log_mean: jax.Array, scales: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+        """The log likelihood's slope in each log mean, and its expected curvature."""
+        mean = jnp.exp(log_mean)
+        damping = self.seen / (1 + mean * scales["noise"] ** 2)
+        return damping * (self.cases - mean), damping * mean
+
+
+def draw_counts(rng: np.random.Generator, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Counts about `mean`, whose last axis is time, with each draw's `noise`."""
+    variance = np.asarray(noise)[..., None] ** 2
+    return rng.poisson(np.minimum(mean * rng.gamma(1 / variance, variance, mean.shape), 1e15))
+
+
+class Evidence(eqx.Module):
+    """Binomial surveys, given the logit of their shares; and log-normal rates, given the log of their means."""
+
+    is_share: np.ndarray
+    positive: np.ndarray
+    tested: np.ndarray
+    log_value: np.ndarray
+    precision: np.ndarray
+
+    def __init__(self, table: pd.DataFrame | None = None) -> None:
+        rows = pd.DataFrame(columns=["kind", "positive", "tested", "value", "cv"]) if table is None else table
+        self.is_share = rows["kind"].isin(SHARE_KINDS).to_numpy(dtype=bool)
+        self.positive = np.where(self.is_share, rows["positive"].to_numpy(dtype=float), 0.0)
+        self.tested = np.where(self.is_share, rows["tested"].to_numpy(dtype=float), 0.0)
+        variance = np.log1p(np.where(self.is_share, 1.0, rows["cv"].to_numpy(dtype=float)) ** 2)
+        self.log_value = np.log(np.where(self.is_share, 1.0, rows["value"].to_numpy(dtype=float))) + variance / 2
+        self.precision = np.where(self.is_share, 0.0, 1 / variance)
+
+    def log_likelihood(self, linked: jax.Array) -> jax.Array:
+        """Up to a constant."""
+        binomial = self.positive * linked - self.tested * jax.nn.softplus(linked)
+        return binomial - self.precision * (linked - self.log_value) ** 2 / 2
+
+    def score_and_information(self, linked: jax.Array) -> tuple[jax.Array, jax.Array]:
+        share = jax.nn.sigmoid(linked)
+        score = self.positive - self.tested * share + self.precision * (self.log_value - linked)
+        return score, self.tested * share * (1 - share) + self.precision
+
+
+def linked(expected: jax.Array, is_share: Any) -> jax.Array:
+    """The logit of shares and the log of rates, kept finite where a model has no infection."""
+    share = jnp.clip(jnp.where(is_share, expected, 0.0), 0.0, 1 - 1e-12)
+    return jnp.log(jnp.maximum(expected, 0.0) + 1e-12) - jnp.log1p(-share)

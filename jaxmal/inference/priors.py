@@ -1,0 +1,152 @@
+"""Priors as plain values, and the unbounded scale on which each is sampled."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxmal._errors import InputError, unknown_name
+
+USER_SOURCE = "set by the user"
+
+
+class _Family(NamedTuple):
+    arguments: tuple[str, ...]
+    link: str  # how values map to the whole line: identity, log or logit
+
+
+FAMILIES = {
+    "fixed": _Family(("value",), "identity"),
+    "normal": _Family(("mean", "sd"), "identity"),
+    "lognormal": _Family(("median", "sd"), "log"),
+    "gamma": _Family(("shape", "rate"), "log"),
+    "logitnormal": _Family(("median", "sd"), "logit"),
+    "beta": _Family(("alpha", "beta"), "logit"),
+    "uniform": _Family(("lo", "hi"), "logit"),
+}
+_SIGNED = {"value", "mean", "lo", "hi"}
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """What is believed of a parameter before the data: `Prior("lognormal", median=0.3, sd=0.3)`.
+
+    The types and their arguments: normal (mean, sd), lognormal (median, sd of the log), gamma (shape, rate),
+    logitnormal (median, sd of the logit), beta (alpha, beta), uniform (lo, hi) and fixed (value).
+    """
+
+    type: str
+    arguments: tuple[float, ...]
+    source: str
+
+    def __init__(self, type: str, *, source: str = USER_SOURCE, **arguments: float) -> None:
+        if not isinstance(type, str) or type not in FAMILIES:
+            raise unknown_name("type of prior", type, FAMILIES)
+        wanted = FAMILIES[type].arguments
+        if set(arguments) != set(wanted):
+            raise InputError(f"A {type} prior takes {' and '.join(wanted)}; it was given {sorted(arguments)}.")
+        for name, value in arguments.items():
+            if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+                raise InputError(f"{name} of a {type} prior must be a finite number, not {value!r}.")
+            if name not in _SIGNED and value <= 0:
+                raise InputError(f"{name} of a {type} prior must be above 0, not {value:g}.")
+        if type == "logitnormal" and arguments["median"] >= 1:
+            raise InputError(f"median of a logitnormal prior must be below 1, not {arguments['median']:g}.")
+        if type == "uniform" and arguments["lo"] >= arguments["hi"]:
+            raise InputError("lo of a uniform prior must be below its hi.")
+        object.__setattr__(self, "type", type)
+        object.__setattr__(self, "arguments", tuple(float(arguments[name]) for name in wanted))
+        object.__setattr__(self, "source", str(source))
+
+    def __str__(self) -> str:
+        if self.is_fixed:
+            return f"fixed at {self.arguments[0]:.4g}"
+        pairs = zip(FAMILIES[self.type].arguments, self.arguments, strict=True)
+        return f"{self.type}({', '.join(f'{name} {value:.3g}' for name, value in pairs)})"
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.type == "fixed"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        if self.type in ("fixed", "uniform"):
+            return self.arguments[0], self.arguments[-1]
+        return {"identity": (-math.inf, math.inf), "log": (0.0, math.inf), "logit": (0.0, 1.0)}[link_of(self)]
+
+    def quantile(self, level: Any) -> np.ndarray:
+        level = np.asarray(level, dtype=float)
+        first, second = self.arguments[0], self.arguments[-1]
+        match self.type:
+            case "fixed" | "uniform":
+                return first + (second - first) * level
+            case "gamma":
+                return special.gammaincinv(first, level) / second
+            case "beta":
+                return special.betaincinv(first, second, level)
+        centre, spread = unbounded_moments(self)
+        inverse = {"identity": np.asarray, "log": np.exp, "logit": special.expit}[link_of(self)]
+        return inverse(centre + spread * special.ndtri(level))  # type: ignore[operator]
+
+    def to_dict(self) -> dict[str, Any]:
+        arguments = dict(zip(FAMILIES[self.type].arguments, self.arguments, strict=True))
+        return {"type": self.type, **arguments, "source": self.source}
+
+
+PriorLike = Prior | float | Mapping[str, Any]
+
+
+def link_of(prior: Prior) -> str:
+    return FAMILIES[prior.type].link
+
+
+def unbounded(prior: Prior, values: Any) -> np.ndarray:
+    """`values` on the scale on which `prior` is sampled and its contraction measured."""
+    values = np.asarray(values, dtype=float)
+    if link_of(prior) == "logit":
+        low, high = prior.support
+        return special.logit(np.clip((values - low) / (high - low), 1e-300, 1 - 1e-16))
+    return np.log(values) if link_of(prior) == "log" else values
+
+
+def unbounded_moments(prior: Prior) -> tuple[float, float]:
+    """The mean and standard deviation of a free `prior` on that scale."""
+    first, second = (1.0, 1.0) if prior.type == "uniform" else prior.arguments
+    if prior.type == "gamma":
+        return special.digamma(first) - math.log(second), math.sqrt(special.polygamma(1, first))
+    if prior.type in ("beta", "uniform"):
+        variance = special.polygamma(1, first) + special.polygamma(1, second)
+        return special.digamma(first) - special.digamma(second), math.sqrt(variance)
+    return float(unbounded(prior, first)), second
+
+
+def as_prior(name: str, given: Any) -> Prior:
+    """A Prior from a Prior, a number (which fixes the parameter) or a table with a `type`."""
+    try:
+        if isinstance(given, Prior):
+            return given
+        if isinstance(given, Mapping) and "type" in given:
+            return Prior(**given)
+        if isinstance(given, Real):
+            return Prior("fixed", value=given)  # type: ignore[arg-type]
+    except InputError as error:
+        raise InputError(f"Prior of {name}: {error}") from None
+    raise InputError(
+        f"Prior of {name}: give a number to fix it, or a table such as "
+        f'{{ type = "lognormal", median = 0.3, sd = 0.3 }}, not {given!r}.'
+    )
+
+
+def require_within(name: str, prior: Prior, low: float, high: float, *, may_be_low: bool = False) -> None:
+    """Refuse a prior that gives weight to values that the parameter cannot take."""
+    lowest, highest = prior.support
+    if lowest < low or highest > high or (prior.is_fixed and lowest == low and not may_be_low):
+        allowed = f"{'at least' if may_be_low else 'above'} {low:g}"
+        allowed += f" and at most {high:g}" if math.isfinite(high) else ""
+        suits = "beta, logitnormal or uniform" if math.isfinite(high) else "lognormal, gamma or uniform"
+        remedy = "" if prior.is_fixed else f" Use a {suits} prior within that range."
+        raise InputError(f"Prior of {name}: the parameter must be {allowed}, but its prior is {prior}.{remedy}")

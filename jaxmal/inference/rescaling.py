@@ -1,0 +1,127 @@
+"""A change of variables under which the posterior is close to a standard normal, whatever the noise scales.
+
+About a position, the data's precision and the prior's are diagonalised together. In that basis each coordinate's
+mean and precision given the scales is cheap, and standardising by them removes the funnel between scales and
+latents. Any such map leaves the posterior exact: a poor one only slows the sampler.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jaxmal.inference.problem import Prediction, Problem, autoregression_sums, autoregression_weights
+
+
+class Linearisation(eqx.Module):
+    """A problem's prediction at a position, with its Jacobian; likewise for the probes."""
+
+    position: np.ndarray
+    prediction: Prediction
+    jacobian: Prediction
+    probes: dict[str, np.ndarray]
+    probe_jacobian: dict[str, np.ndarray]
+
+
+@jax.jit
+def _linearised(problem: Problem, position: jax.Array) -> Linearisation:
+    def outputs(solved: jax.Array, rest: jax.Array) -> tuple:
+        prediction, _, quantities = problem.predict(solved, rest)
+        probes = {name: value for name, value in quantities.items() if name.startswith("probe_")}
+        return (prediction, probes), (prediction, probes)
+
+    parts = position[: problem.solver_size], position[problem.solver_size :]
+    jacobian, (prediction, probes) = jax.jacfwd(outputs, 0, has_aux=True)(*parts)
+    if parts[1].size:
+        cheap = jax.jacfwd(outputs, 1, has_aux=True)(*parts)[0]
+        jacobian = jax.tree.map(lambda *blocks: jnp.concatenate(blocks, axis=-1), jacobian, cheap)
+    return Linearisation(position, prediction, jacobian[0], probes, jacobian[1])  # type: ignore[arg-type]
+
+
+def linearise(problem: Problem, position: np.ndarray) -> Linearisation:
+    return jax.tree.map(np.asarray, _linearised(problem, position))
+
+
+class Rescaling(eqx.Module):
+    """Maps a vector of standard coordinates to the noise scales and a position."""
+
+    centre: np.ndarray
+    prediction: Prediction
+    basis: np.ndarray
+    count_slopes: np.ndarray  # of each log expected count along each basis vector
+    count_slopes_squared: np.ndarray
+    anomaly_precision: np.ndarray  # these two await `autoregression_weights`
+    anomaly_pull: np.ndarray
+    other_precision: np.ndarray
+    other_score: np.ndarray
+    scale_centre: np.ndarray
+    scale_spread: np.ndarray
+
+    def conditional(self, problem: Problem, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The log density's slope and precision along each basis vector, at the centre."""
+        named = problem.scales.values(scales)
+        score, information = problem.counts.score_and_information(self.prediction.log_expected, named)
+        weights = autoregression_weights(named)
+        precision = information @ self.count_slopes_squared + weights @ self.anomaly_precision + self.other_precision
+        return score @ self.count_slopes - weights @ self.anomaly_pull + self.other_score, precision
+
+    def __call__(self, problem: Problem, coordinates: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The position, the scales, and the log Jacobian determinant up to a constant."""
+        split = len(problem.scales)
+        scales = self.scale_centre + self.scale_spread @ coordinates[:split]
+        score, precision = self.conditional(problem, scales)
+        position = self.centre + self.basis @ (score / precision + coordinates[split:] * jax.lax.rsqrt(precision))
+        return position, scales, -jnp.sum(jnp.log(precision)) / 2
+
+    def potential(self, problem: Problem, coordinates: jax.Array) -> jax.Array:
+        position, scales, log_jacobian = self(problem, coordinates)
+        return problem.potential(position, scales) - log_jacobian
+
+    def marginal_potential(self, problem: Problem, scales: jax.Array) -> jax.Array:
+        """Minus the log posterior of the scales alone, with the position integrated out of the linearised model."""
+        score, precision = self.conditional(problem, scales)
+        return problem.potential_of(self.prediction, scales) + jnp.sum(jnp.log(precision) - score**2 / precision) / 2
+
+
+@jax.jit
+def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The Fisher information of the data, and the precision of the prior, both in the position."""
+    named, slopes = problem.scales.values(scales), linear.jacobian
+    counts = problem.counts.score_and_information(linear.prediction.log_expected, named)[1]
+    evidence = problem.evidence.score_and_information(linear.prediction.evidence)[1]
+    data = (slopes.log_expected.T * counts) @ slopes.log_expected + (slopes.evidence.T * evidence) @ slopes.evidence
+    prior = slopes.standard.T @ slopes.standard
+    if problem.active.size:
+        ar, rows = named["anomaly_ar"], slopes.anomalies
+        shocks = jnp.vstack([jnp.sqrt(1 - ar**2) * rows[:1], (rows[1:] - ar * rows[:-1]) * problem.active[1:, None]])
+        prior += shocks.T @ shocks / named["anomaly_sd"] ** 2
+    return data, prior
+
+
+@jax.jit
+def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales: jax.Array) -> Rescaling:
+    at, slopes = linear.prediction, jax.tree.map(lambda rows: rows @ basis, linear.jacobian)
+    score, information = problem.evidence.score_and_information(at.evidence)
+    fields = (
+        linear.position,
+        at,
+        basis,
+        slopes.log_expected,
+        slopes.log_expected**2,
+        autoregression_sums(problem.active, slopes.anomalies, slopes.anomalies),
+        autoregression_sums(problem.active, slopes.anomalies, at.anomalies[:, None]),
+        information @ slopes.evidence**2 + jnp.sum(slopes.standard**2, axis=0),
+        score @ slopes.evidence + jax.grad(problem.standard_log_density)(at.standard) @ slopes.standard,
+        scales,
+        jnp.eye(len(scales)),
+    )
+    return Rescaling(*fields)  # type: ignore[arg-type]
+
+
+def rescaling_at(problem: Problem, linear: Linearisation, scales: np.ndarray) -> Rescaling:
+    """At `scales` the basis is orthonormal in the linearised posterior's precision."""
+    data, prior = map(np.asarray, _precisions(problem, linear, scales))
+    total = data + prior
+    total[np.diag_indices_from(total)] *= 1 + 1e-12  # rounding must not cost the matrix its definiteness
+    return _in_basis(problem, linear, scipy.linalg.eigh(data, total)[1], scales)
