@@ -12,7 +12,6 @@ import equinox as eqx
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal._runtime import is_traced
 from jaxmal.drivers.periodic import Periodic, as_real, is_numeric
 from jaxmal.latencies import Fixed, Latency
 from jaxmal.models.parameters import Parameter
@@ -149,6 +148,10 @@ def _rebuilt(node: Any, changes: Mapping[Path, Any]) -> Any:
 def _with_children(node: Any, children: Mapping[str, Any]) -> Any:
     if isinstance(node, tuple | list):
         return type(node)(children.get(str(index), child) for index, child in enumerate(node))
+    if isinstance(node, Latency):
+        own = {f.name: getattr(node, f.name) for f in dataclasses.fields(node) if f.name != "stated_reach"}
+        build: Any = type(node)
+        return build(**(own | dict(children)), reach=node.stated_reach)
     changed = object.__new__(type(node))
     for field in dataclasses.fields(node):
         object.__setattr__(changed, field.name, children.get(field.name, getattr(node, field.name)))
@@ -161,12 +164,10 @@ def _with_children(node: Any, children: Mapping[str, Any]) -> Any:
 def _with_moments(latency: Any, mean: Any = None, sd: Any = None) -> Latency:
     if sd is not None:
         try:
-            return type(latency).from_mean(latency.mean if mean is None else mean, sd)
+            return type(latency).from_mean(latency.mean if mean is None else mean, sd, reach=latency.stated_reach)
         except (AttributeError, TypeError):
             kind = type(latency).__name__
             raise InputError(f"The sd of a {kind} latency cannot be set. Give a latency of another kind.") from None
-    if isinstance(latency, Fixed) and not is_traced(mean):
-        return Fixed(as_real(mean))
     if isinstance(latency, Fixed):
-        return _with_children(latency, {"tau": mean})
+        return Fixed(mean, reach=latency.stated_reach)
     return latency.scaled(mean / latency.mean)

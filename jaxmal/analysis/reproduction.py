@@ -1,0 +1,50 @@
+"""The basic reproduction number, from the next-generation operator."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxmal._runtime import in_float64
+from jaxmal.analysis import linear
+from jaxmal.analysis.floquet import periodic_threshold
+from jaxmal.analysis.linear import Array
+from jaxmal.analysis.problems import Problem, first_problem, settle
+from jaxmal.analysis.seasons import period_of
+from jaxmal.models.base import Model
+
+
+@eqx.filter_jit
+def constant_ngm_radius(model: Model) -> tuple[Array, Array]:
+    """The spectral radius of F V^-1, where each channel counts as one more compartment."""
+    y, waits, everything, problem = linear.at_disease_free(model)
+    slopes, survival = everything.among(linear.infected_indices(model)), waits.transfer(0.0)
+    carrying = linear.carries_new_infections(model, 0.0, linear.state_sizes(y))
+    identity = jnp.eye(len(survival))
+    whole = jnp.block([[slopes.A, slopes.B * survival[None]], [slopes.C, -identity]])
+    new = jnp.block([[slopes.new_A, slopes.new_B * survival[None]], [slopes.C * carrying[:, None], 0 * identity]])
+    offspring = jnp.linalg.solve(new - whole, new)
+    radius = linear.spectral_radius(offspring)
+    ends = jnp.isfinite(radius) & jnp.all(offspring >= -1e-9 * jnp.abs(offspring).max())
+    return radius, first_problem((problem != 0, problem), (~ends, Problem.ENDLESS_INFECTION))
+
+
+@in_float64
+def R0_ngm(model: Model, *, period: Any = None, start: Any = 0.0, points: int | None = None) -> Any:
+    """The spectral radius of the next-generation operator: for a host and a vector, the square root of `R0`."""
+    model = linear.prepared(model)
+    period = period_of(model, period)
+    if period is None:
+        return settle(*constant_ngm_radius(model))
+    return periodic_threshold(model, "radius", period, start, points)
+
+
+@in_float64
+def R0(model: Model, *, period: Any = None, start: Any = 0.0, points: int | None = None) -> Any:
+    """The cases that one case causes over a whole cycle of transmission, where nobody else is infected.
+
+    With periodic coefficients it is the periodic R0, whose threshold is still 1. Where a coefficient does not state
+    its period, give `period`: the coefficients from day `start` over that many days are then taken to repeat.
+    `points` fixes the grid over one period, which is otherwise refined until the result settles.
+    """
+    return R0_ngm(model, period=period, start=start, points=points) ** model.generations
