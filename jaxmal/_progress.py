@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
     """Yield a function that moves the bar on by its argument. Nothing is drawn off a terminal."""
     if not show:
         yield lambda _: None

@@ -2,7 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 from jaxmal._errors import InputError
@@ -57,3 +59,22 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
 
     return wrapped
+
+
+def on_threads(tasks: Sequence[Callable[[], Any]], stopped: threading.Event | None = None) -> list[Any]:
+    """The results of `tasks`, run side by side in double precision. Compiled code runs on all cores that way.
+
+    `stopped` is set on an error or on Ctrl-C, so that a long task can return early.
+    """
+    import jax
+
+    def in_double(task: Callable[[], Any]) -> Any:
+        with jax.enable_x64(True):  # each thread has a setting of its own
+            return task()
+
+    with ThreadPoolExecutor(len(tasks)) as pool:
+        try:
+            return list(pool.map(in_double, tasks))
+        finally:
+            if stopped is not None:
+                stopped.set()

@@ -89,8 +89,7 @@ class Prior:
             case "beta":
                 return special.betaincinv(first, second, level)
         centre, spread = unbounded_moments(self)
-        inverse = {"identity": np.asarray, "log": np.exp, "logit": special.expit}[link_of(self)]
-        return inverse(centre + spread * special.ndtri(level))  # type: ignore[operator]
+        return from_unbounded(self, centre + spread * special.ndtri(level))
 
     def to_dict(self) -> dict[str, Any]:
         arguments = dict(zip(FAMILIES[self.type].arguments, self.arguments, strict=True))
@@ -111,6 +110,13 @@ def unbounded(prior: Prior, values: Any) -> np.ndarray:
         low, high = prior.support
         return special.logit(np.clip((values - low) / (high - low), 1e-300, 1 - 1e-16))
     return np.log(values) if link_of(prior) == "log" else values
+
+
+def from_unbounded(prior: Prior, line: Any) -> np.ndarray:
+    if link_of(prior) == "logit":
+        low, high = prior.support
+        return low + (high - low) * special.expit(line)
+    return np.exp(line) if link_of(prior) == "log" else np.asarray(line)
 
 
 def unbounded_moments(prior: Prior) -> tuple[float, float]:

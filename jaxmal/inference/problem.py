@@ -50,7 +50,7 @@ class Problem(eqx.Module):
         """
 
     def at(self, position: jax.Array) -> tuple[Prediction, jax.Array, dict[str, jax.Array]]:
-        return self.predict(position[: self.solver_size], position[self.solver_size :])
+        return predict(self, position[: self.solver_size], position[self.solver_size :])
 
     def potential(self, position: jax.Array, scales: jax.Array) -> jax.Array:
         """Minus the log posterior density, up to a constant. Infinite where the solver failed."""
@@ -72,6 +72,12 @@ class Problem(eqx.Module):
     def standard_log_density(self, standard: jax.Array) -> jax.Array:
         split = len(self.parameters)
         return self.parameters.log_density(standard[:split]) - jnp.sum(standard[split:] ** 2) / 2
+
+
+@jax.jit
+def predict(problem: Problem, solved: jax.Array, rest: jax.Array) -> tuple[Prediction, jax.Array, dict[str, jax.Array]]:
+    """Under a jit of its own, the model is traced once for all the programs that hold it."""
+    return problem.predict(solved, rest)
 
 
 def autoregression_weights(scales: Mapping[str, Any]) -> jax.Array:

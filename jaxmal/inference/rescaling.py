@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxmal.inference.problem import Prediction, Problem, autoregression_sums, autoregression_weights
+from jaxmal.inference.problem import Prediction, Problem, autoregression_sums, autoregression_weights, predict
 
 
 class Linearisation(eqx.Module):
@@ -27,7 +27,7 @@ class Linearisation(eqx.Module):
 @jax.jit
 def _linearised(problem: Problem, position: jax.Array) -> Linearisation:
     def outputs(solved: jax.Array, rest: jax.Array) -> tuple:
-        prediction, _, quantities = problem.predict(solved, rest)
+        prediction, _, quantities = predict(problem, solved, rest)
         probes = {name: value for name, value in quantities.items() if name.startswith("probe_")}
         return (prediction, probes), (prediction, probes)
 
@@ -82,6 +82,14 @@ class Rescaling(eqx.Module):
         """Minus the log posterior of the scales alone, with the position integrated out of the linearised model."""
         score, precision = self.conditional(problem, scales)
         return problem.potential_of(self.prediction, scales) + jnp.sum(jnp.log(precision) - score**2 / precision) / 2
+
+
+def blank_rescaling(problem: Problem, size: int) -> Rescaling:
+    """Of the right shape for positions of that size, to compile with before the real one is known."""
+    periods, scales = len(problem.counts.cases), len(problem.scales)
+    at = Prediction(*map(np.zeros, (periods, len(problem.evidence.tested), problem.active.size, size)))
+    shapes = [(size, size), (periods, size), (periods, size), (3, size), (3, size), size, size, scales, (scales,) * 2]
+    return Rescaling(np.zeros(size), at, *map(np.zeros, shapes))  # type: ignore[arg-type]
 
 
 @jax.jit

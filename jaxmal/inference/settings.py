@@ -51,6 +51,12 @@ class Settings(_Strict):
     seed: int = pydantic.Field(0, ge=0, lt=2**32)
     sampler: Sampler = Sampler()
 
+    @pydantic.field_validator("covariates", mode="before")
+    @classmethod
+    def _with_default_lags(cls, given: Any) -> Any:
+        names = [given] if isinstance(given, str) else given
+        return dict.fromkeys(map(str, names), DEFAULT_LAGS) if isinstance(names, list | tuple) else given
+
     @pydantic.field_validator("priors")
     @classmethod
     def _as_priors(cls, given: dict[str, Any]) -> dict[str, Prior]:

@@ -1,0 +1,129 @@
+"""From a problem to draws from its posterior: calibrate, then sample until converged."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxmal._errors import SolverError
+from jaxmal._progress import progress_bar
+from jaxmal._runtime import on_threads
+from jaxmal.inference.calibration import Calibration, calibrate
+from jaxmal.inference.convergence import Verdict, is_too_divergent, judge
+from jaxmal.inference.problem import Problem
+from jaxmal.inference.rescaling import Rescaling, blank_rescaling
+from jaxmal.inference.sampling import Chains, Tuning
+from jaxmal.inference.settings import Sampler
+
+Arrays = dict[str, np.ndarray]
+
+_CHUNK = 50
+_CAUTIOUS_TARGETS = (0.95, 0.99)  # of acceptance, tried in turn while too many draws diverge
+_MOST_UNSOLVED = 0.1  # of the draws from a Laplace approximation
+
+
+class Estimate(NamedTuple):
+    draws: Arrays  # the problem's quantities and the noise scales, by chain and draw
+    log_likelihood: np.ndarray  # of the counts, by chain, draw and period
+    statistics: Arrays  # the sampler's own; none for the fast method
+    verdict: Verdict
+    calibration: Calibration
+
+
+@jax.jit
+def _described(problem: Problem, rescaling: Rescaling, coordinates: jax.Array) -> dict[str, jax.Array]:
+    def one(row: jax.Array) -> dict[str, jax.Array]:
+        position, scales, _ = rescaling(problem, row)
+        prediction, is_valid, quantities = problem.at(position)
+        named = problem.scales.values(scales)
+        pointwise = problem.counts.log_likelihood(prediction.log_expected, named)
+        wanted = {name: value for name, value in quantities.items() if not name.startswith("probe_")}
+        wanted |= {name: named[name] for name in problem.scales.names}
+        return wanted | {"_log_likelihood": pointwise, "_is_valid": is_valid}
+
+    return jax.lax.map(one, coordinates)
+
+
+def _describe(problem: Problem, rescaling: Rescaling, coordinates: np.ndarray) -> Arrays:
+    """What each row of `coordinates` implies, in chunks of one shape so that it compiles once."""
+    rows = coordinates.reshape(-1, coordinates.shape[-1])
+    padded = np.pad(rows, ((0, -len(rows) % _CHUNK), (0, 0)), mode="edge").reshape(-1, _CHUNK, rows.shape[1])
+    given = jax.device_put((problem, rescaling))
+    parts = [_described(*given, chunk) for chunk in padded]
+    joined = {name: np.concatenate([part[name] for part in parts])[: len(rows)] for name in parts[0]}
+    return {name: values.reshape(coordinates.shape[:-1] + values.shape[1:]) for name, values in joined.items()}
+
+
+def _laplace(problem: Problem, calibration: Calibration, sampler: Sampler, rng: np.random.Generator) -> Estimate:
+    size = len(problem.scales) + len(calibration.rescaling.centre)
+    draws = _describe(problem, calibration.rescaling, rng.standard_normal((sampler.chains * sampler.draws, size)))
+    solved = draws.pop("_is_valid") & np.isfinite(draws["_log_likelihood"]).all(axis=-1)
+    if solved.sum() < 20:
+        raise SolverError("The model cannot be solved over most of the Laplace approximation. Use --method nuts.")
+    problems = [] if calibration.converged else ["the search for the most probable parameters did not settle"]
+    if 1 - solved.mean() > _MOST_UNSOLVED:
+        problems.append(f"the model could not be solved at {1 - solved.mean():.0%} of the draws")
+    draws = {name: values[None, solved] for name, values in draws.items()}
+    return Estimate(draws, draws.pop("_log_likelihood"), {}, Verdict({}, {}, problems), calibration)
+
+
+def _tuning(problem: Problem, sampler: Sampler) -> Tuning:
+    # With anomalies the rescaling is a better metric than warm-up could estimate in hundreds of dimensions.
+    adapts_metric = not problem.active.size
+    return Tuning(sampler.warmup or (500 if adapts_metric else 60), adapts_metric)
+
+
+def _nuts(
+    problem: Problem, calibration: Calibration, sampler: Sampler, rng: np.random.Generator, progress: bool
+) -> Estimate:
+    tuning, rescaling = _tuning(problem, sampler), calibration.rescaling
+    targets = [sampler.target_accept, *(target for target in _CAUTIOUS_TARGETS if target > sampler.target_accept)]
+    cap = max(sampler.max_draws, sampler.draws)
+    for target in targets:
+        chains = Chains(problem, rescaling, tuning, target, sampler.chains, rng)
+        kept: Arrays = {}
+        label, warmup, batch = "Sampling" if target == targets[0] else "Sampling with shorter steps", tuning.warmup, 0
+        while batch := min(max(batch // 2, sampler.draws // 2) if kept else sampler.draws, cap - batch):
+            with progress_bar(label, sampler.chains * (warmup + batch), progress) as advance:
+                new = {name: values[:, warmup:] for name, values in chains.draw(warmup + batch, advance).items()}
+            statistics = [name for name in new if name != "coordinates"]
+            new |= _describe(problem, rescaling, new.pop("coordinates"))
+            kept = {name: np.concatenate([kept[name], new[name]], axis=1) for name in new} if kept else new
+            sampled = [*problem.parameters.names, *problem.scales.names]
+            sampled += ["R0"] if "R0" in kept and np.ptp(kept["R0"]) > 0 else []
+            verdict = judge({name: kept[name] for name in sampled}, kept["diverging"])
+            if not verdict.problems or (is_too_divergent(kept["diverging"]) and target != targets[-1]):
+                break
+            label, warmup, batch = "Drawing more", 0, kept["diverging"].shape[1]
+        if not is_too_divergent(kept["diverging"]):
+            break
+    del kept["_is_valid"]
+    return Estimate(kept, kept.pop("_log_likelihood"), {name: kept.pop(name) for name in statistics}, verdict, calibration)
+
+
+def estimate(
+    problem: Problem,
+    starts: Sequence[np.ndarray],
+    method: str,
+    sampler: Sampler,
+    rng: np.random.Generator,
+    progress: bool = False,
+) -> Estimate:
+    """Draws from the posterior by `method`, "nuts" or "fast". Call it in double precision."""
+
+    def compile_ahead() -> None:
+        blank = blank_rescaling(problem, len(starts[0]))
+        if method == "nuts":
+            Chains(problem, blank, _tuning(problem, sampler), 0.8, 1, np.random.default_rng(0)).compile()
+        _describe(problem, blank, np.zeros((1, len(problem.scales) + len(starts[0]))))
+
+    # The matrices are small: threads of the linear algebra library would only spin against ours.
+    with threadpool_limits(1, "blas"):
+        with progress_bar("Compiling and calibrating", None, progress):
+            calibration = on_threads([functools.partial(calibrate, problem, starts), compile_ahead])[0]
+        if method == "fast":
+            return _laplace(problem, calibration, sampler, rng)
+        return _nuts(problem, calibration, sampler, rng, progress)

@@ -1,0 +1,164 @@
+"""The main job: the surveillance model fitted to one series."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64
+from jaxmal.inference.assembly import PRIOR_DRAWS, assemble, interval, prior_draws
+from jaxmal.inference.density import DensityPrior
+from jaxmal.inference.estimation import estimate
+from jaxmal.inference.priors import PriorLike
+from jaxmal.inference.result import Fit
+from jaxmal.inference.settings import Config, Settings, completed, gather_settings
+from jaxmal.inference.storage import SURVEILLANCE
+from jaxmal.inference.surveillance_problem import SurveillanceProblem, starting_points, year_edges
+from jaxmal.inference.timeline import Timeline, period_edges
+from jaxmal.surveillance import CaseSeries, read_cases, read_evidence
+
+MAX_PERIODS = 7500
+
+_AXES = {
+    "expected": "period",
+    "prevalence": "period",
+    "R_effective": "period",
+    "R0_by_year": "year",
+    "density": "block",
+    "anomaly": "block",
+    "coefficients": "term",
+}
+
+
+def one_series(data: Any, population: Any = None, covariates: Sequence[str] = ()) -> CaseSeries:
+    """The one place in `data`: a CaseSeries, a DataFrame or a file."""
+    if isinstance(data, list | tuple) and data and all(isinstance(one, CaseSeries) for one in data):
+        found = list(data)
+    elif isinstance(data, CaseSeries):
+        found = [data]
+    else:
+        found, population = read_cases(data, population=population, covariates=covariates), None
+    if len(found) > 1:
+        raise InputError(
+            f"The data hold {len(found)} places ({', '.join(one.location for one in found[:3])}...). Choose one with "
+            "--where location=NAME, or in Python from what read_cases returns; fit_places fits them all."
+        )
+    return found[0] if population is None else dataclasses.replace(found[0], population=population)
+
+
+def observed_span(series: CaseSeries) -> CaseSeries:
+    """A fittable `series` without the unobserved periods at its two ends."""
+    series.require_fittable()
+    seen = np.flatnonzero(np.isfinite(series.cases))
+    span = slice(seen[0], seen[-1] + 1)
+    if span.stop - span.start > MAX_PERIODS:
+        raise InputError(
+            f"{series.location} has {span.stop - span.start:,} periods, and a fit holds {MAX_PERIODS:,}. "
+            "Add them up with --frequency weekly."
+        )
+    columns = {name: getattr(series, name)[span] for name in ("start", "end", "cases", "population", "completeness")}
+    covariates = {name: values[span] for name, values in series.covariates.items()}
+    return dataclasses.replace(series, **columns, covariates=covariates)
+
+
+def covariates_named(settings: Settings) -> list[str]:
+    return list(dict.fromkeys([*(settings.covariates or ()), *filter(None, [settings.temperature])]))
+
+
+def fit(
+    data: Any,
+    *,
+    population: Any = None,
+    disease: str | None = None,
+    transmission: str | None = None,
+    covariates: Sequence[str] | Mapping[str, Sequence[int]] | None = None,
+    temperature: str | None = None,
+    evidence: Any = None,
+    priors: Mapping[str, PriorLike] | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    config: Config = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate R0 and the transmission parameters of one place from its case counts.
+
+    data: a DataFrame, a file, or a CaseSeries from `read_cases`, which has more options for reading.
+    population: a number or a column, unless the data have a column that is plainly it.
+    disease: "falciparum" (the default), "vivax", "dengue" or "zika". It sets the priors and the structure.
+    transmission: "constant", "seasonal" or "flexible" (the default, except for a short outbreak of dengue or Zika).
+    covariates: columns that drive mosquito density; or each with its lags in days, by default 0, 30 and 60.
+    temperature: a column in degrees C that drives biting, mosquito survival and the incubation period.
+    evidence: surveys to fit with the counts, in any form that `read_evidence` takes.
+    priors: by parameter, a `Prior`, or a number that fixes it.
+    method: "nuts" (the default), or "fast" for the Laplace approximation.
+    config: a TOML file or a dictionary of settings. The other arguments override it.
+    """
+    settings = gather_settings(
+        config,
+        disease=disease,
+        transmission=transmission,
+        covariates=covariates,
+        temperature=temperature,
+        priors=priors,
+        method=method,
+        seed=seed,
+    )
+    series = one_series(data, population, covariates_named(settings))
+    return fit_series(series, settings, None if evidence is None else read_evidence(evidence), progress=progress)
+
+
+@jax.jit
+def _prior_r0(problem: SurveillanceProblem, values: Any, coefficients: jax.Array, shocks: jax.Array) -> jax.Array:
+    return jax.vmap(problem.prior_r0)(values, coefficients, shocks)
+
+
+@in_float64
+def fit_series(
+    series: CaseSeries,
+    settings: Settings,
+    evidence: pd.DataFrame | None = None,
+    *,
+    periods: int = 0,
+    progress: bool = False,
+) -> Fit:
+    """`fit` once its inputs are read. Series padded to the same number of `periods` share what is compiled."""
+    series = observed_span(series)
+    settings = completed(settings, series)
+    problem = SurveillanceProblem.of(series, settings, evidence, periods)
+    rng = np.random.default_rng(settings.seed)
+    starts = starting_points(problem, series, settings)
+    found = estimate(problem, starts, settings.method, settings.sampler, rng, progress)
+
+    before = prior_draws(settings.priors, rng)
+    normal = (rng.standard_normal((PRIOR_DRAWS, size)) for size in (problem.density_prior.size, problem.active.size))
+    before["R0"] = np.asarray(_prior_r0(problem, before, *normal))
+
+    timeline, years = Timeline.of(series, settings), year_edges(series)[0]
+    blocks = timeline.blocks_until(period_edges(series)[-1])
+    terms = DensityPrior.of(series, settings, timeline, blocks).size
+    sizes = {"period": len(series), "year": len(years), "block": blocks, "term": terms}
+    for name, axis in _AXES.items():
+        found.draws[name] = found.draws[name][..., : sizes[axis]]
+        if not found.draws[name].size:
+            del found.draws[name]
+    for name in ("prevalence", "R_effective"):  # only ever drawn, and large
+        found.draws[name] = found.draws[name].astype(np.float32)
+    block_starts = np.round(timeline.block_edges(blocks)[:-1] * 86400).astype("datetime64[s]")
+    by_year = {str(year): interval(found.draws["R0_by_year"][..., at]) for at, year in enumerate(years)}
+    return assemble(
+        problem,
+        found,
+        before,
+        series,
+        evidence,
+        model=SURVEILLANCE,
+        settings=settings.model_dump(mode="json"),
+        axes=_AXES,
+        coordinates={"year": years, "block": block_starts},
+        extra={"disease": settings.disease, "transmission": settings.transmission, "R0_by_year": by_year},
+        rng=rng,
+    )

@@ -1,0 +1,94 @@
+"""Saved fits. All of one is in posterior.nc: netCDF groups as ArviZ lays them out, and JSON in attributes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxmal._errors import InputError
+from jaxmal._files import PathLike, replacing
+from jaxmal.surveillance.series import CaseSeries
+
+FORMAT_VERSION = 1
+SURVEILLANCE = "surveillance"
+POSTERIOR_FILE = "posterior.nc"
+OWN_FILES = (POSTERIOR_FILE, "summary.json", "fitted.csv")
+# What other commands derive from a fit. Beside a new fit they would be wrong.
+DERIVED_FILES = ("report.html", "forecast.csv", "forecast_summary.csv", "scenarios.csv", "scenarios.json")
+_EVIDENCE_NUMBERS = ("positive", "tested", "value", "cv")
+
+
+def data_group(series: CaseSeries, evidence: pd.DataFrame | None) -> xr.Dataset:
+    variables = {name: ("period", getattr(series, name)) for name in ("cases", "population", "completeness")}
+    variables["end"] = ("period", series.end.astype("datetime64[s]"))
+    variables |= {f"covariate_{at}": ("period", values) for at, values in enumerate(series.covariates.values())}
+    about = {"location": series.location, "covariates": list(series.covariates), "notes": series.notes}
+    if evidence is not None:
+        variables["evidence_date"] = ("survey", evidence["date"].to_numpy().astype("datetime64[s]"))
+        variables |= {f"evidence_{name}": ("survey", evidence[name].to_numpy(float)) for name in _EVIDENCE_NUMBERS}
+        about["evidence_kinds"] = list(evidence["kind"])
+    return xr.Dataset(variables, {"period": series.start.astype("datetime64[s]")}, {"about": json.dumps(about)})
+
+
+def series_from(tree: xr.DataTree) -> CaseSeries:
+    data = tree["constant_data"]
+    about = json.loads(data.attrs["about"])
+    columns = (data[name].to_numpy() for name in ("period", "end", "cases", "population", "completeness"))
+    covariates = {name: data[f"covariate_{at}"].to_numpy() for at, name in enumerate(about["covariates"])}
+    return CaseSeries(about["location"], *columns, covariates=covariates, notes=about["notes"])  # type: ignore[misc, arg-type]
+
+
+def evidence_from(tree: xr.DataTree) -> pd.DataFrame | None:
+    data = tree["constant_data"]
+    kinds = json.loads(data.attrs["about"]).get("evidence_kinds")
+    if kinds is None:
+        return None
+    numbers = {name: data[f"evidence_{name}"].to_numpy() for name in _EVIDENCE_NUMBERS}
+    return pd.DataFrame({"date": data["evidence_date"].to_numpy().astype("datetime64[s]"), "kind": kinds, **numbers})
+
+
+def require_free(folder: PathLike, overwrite: bool) -> None:
+    """Refuse a folder that holds a result, or that cannot be one. Call it before the work, too."""
+    folder = Path(folder)
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, and results need a folder. Choose another with --out.")
+    taken = [name for name in (*OWN_FILES, *DERIVED_FILES) if (folder / name).exists()]
+    if taken and not overwrite:
+        raise InputError(f"{folder} already holds {taken[0]}. Choose another folder with --out, or add --overwrite.")
+
+
+def write(tree: xr.DataTree, fitted: pd.DataFrame, folder: PathLike, overwrite: bool) -> Path:
+    folder = Path(folder)
+    require_free(folder, overwrite)
+    posterior, summary, table = (replacing(folder / name) for name in OWN_FILES)
+    # Nothing old is touched until all three new files are whole.
+    with summary as summary_path, table as table_path, posterior as posterior_path:
+        tree.to_netcdf(posterior_path, engine="h5netcdf")
+        summary_path.write_text(json.dumps(json.loads(tree.attrs["summary"]), indent=2) + "\n", encoding="utf-8")
+        fitted.to_csv(table_path, index=False, float_format="%.15g", lineterminator="\n")
+        for name in DERIVED_FILES:
+            (folder / name).unlink(missing_ok=True)
+    return folder
+
+
+def read(folder: PathLike) -> xr.DataTree:
+    path = Path(folder) if Path(folder).suffix == ".nc" else Path(folder) / POSTERIOR_FILE
+    if not path.is_file():
+        raise InputError(
+            f"There is no saved fit in {folder}: {POSTERIOR_FILE} is missing. Give the folder that `jaxmal fit --out` "
+            "wrote or, for a run of many places, one place's folder within it."
+        )
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as stored:
+            tree = stored.load()
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{path} is damaged, or is not a netCDF file. Restore it, or fit again.") from None
+    version = tree.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or not {"model", "settings", "summary"} <= set(tree.attrs):
+        raise InputError(f"{path} was not saved by jaxmal. Give the folder that `jaxmal fit --out` wrote.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, and this jaxmal reads {FORMAT_VERSION}. Upgrade it.")
+    return tree
