@@ -1,0 +1,81 @@
+"""Checking what a run is given, before anything compiles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal._runtime import is_traced
+from jaxmal.latencies.base import checked, concrete
+from jaxmal.models import Channel, Model
+from jaxmal.solving.past import End, History
+from jaxmal.solving.stepping import named
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model) or not getattr(model, "states", ()):
+        raise InputError(f"model must be a Model with states, such as jaxmal.xiao_zou(...), not {model!r:.80}.")
+    for name, channel in model.channels().items():
+        if not isinstance(channel, Channel):
+            raise InputError(f"The channel {name!r} must be a Channel(latency, decay), not {channel!r:.80}.")
+        if channel.clock is not None:
+            slowest = getattr(channel.clock, "bounds", (0.0,))[0] if callable(channel.clock) else channel.clock
+            checked(f"The clock of the channel {name!r}", slowest, at_least=0)
+
+
+def checked_initial(model: Model, initial: Any) -> dict[str, Any]:
+    if not isinstance(initial, Mapping):
+        raise InputError(f"initial must be a dictionary with a value for each of {', '.join(model.states)}.")
+    for name in initial:
+        if name not in model.states:
+            raise unknown_name("state", name, model.states)
+    missing = [name for name in model.states if name not in initial]
+    if missing:
+        raise InputError(f"initial has no value for {', '.join(missing)}. Give one for each state.")
+    values = {name: checked(f"The initial {name}", initial[name]) for name in model.states}
+    for name, value in values.items():
+        if np.ndim(value) != 0:
+            raise InputError(f"The initial {name} must be one number. For many runs use ensemble or vmap.")
+    return {name: jnp.asarray(v, float) if is_traced(v) else np.asarray(v, float) for name, v in values.items()}
+
+
+def plain_number(name: str, value: Any, *, above: float | None = None) -> float:
+    known = concrete(value)
+    if known is None or np.ndim(known) != 0:
+        raise InputError(f"{name} must be one plain number, known before jit or vmap.")
+    return float(checked(name, known, above=above))
+
+
+def checked_times(times: Any, start: Any, history: History) -> tuple[np.ndarray, float]:
+    """The output times, and the time of the initial state."""
+    if is_traced(times):
+        raise InputError("times set the number of steps, so jit and vmap must not hide them. Make them with NumPy.")
+    try:
+        times = np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"times must be a list of days, not {times!r:.80}.") from None
+    if times.ndim != 1 or times.size == 0 or not np.all(np.isfinite(times)) or np.any(np.diff(times) < 0):
+        raise InputError("times must be a list of finite days in increasing order, such as numpy.arange(366).")
+    ended = concrete(history.time) if isinstance(history, End) else None
+    if start is None:
+        start = times[0] if ended is None else ended
+    start = plain_number("start", start)
+    if ended is not None and not np.isclose(start, ended, rtol=1e-12, atol=1e-9):
+        raise InputError(f"The earlier run ended on day {float(ended):g}, so this one cannot start on day {start:g}.")
+    if times[0] < start:
+        raise InputError(f"times begin on day {times[0]:g}, before the run starts on day {start:g}.")
+    return times, start
+
+
+def check_history(model: Model, history: Any, start: float) -> None:
+    if isinstance(history, End):
+        if set(history.records) != set(model.channels()):
+            raise InputError("The earlier run had other channels than this model, so it cannot be continued.")
+    elif callable(history):
+        named("history", history(np.float64(start)), model.states)
+    elif not isinstance(history, str):
+        raise InputError('history must be "empty", "constant", a function of time, or the `end` of an earlier run.')
+    elif history not in ("empty", "constant"):
+        raise unknown_name("history", history, ("empty", "constant"))

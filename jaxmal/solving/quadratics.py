@@ -1,0 +1,72 @@
+"""Rates over one cell of time, held as quadratics by their values at its start, middle and end."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Triple = Sequence[Any]
+
+NODES = (0.0, 0.5, 1.0)
+#: The amounts that have passed by these fractions of a cell determine its quadratic.
+CHECKPOINTS = (0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1.0)
+
+# Row p holds the coefficients of x^p: of the Lagrange basis, and of its dual under the integral over the cell.
+_BASIS = np.array([[1.0, 0, 0], [-3, 4, -1], [2, -4, 2]])
+_DUAL = np.array([[9, -1.5, 3], [-36, 15, -24], [30, -15, 30]])
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre points and weights on [0, 1]."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+def mean(values: Triple) -> Any:
+    return (values[0] + 4 * values[1] + values[2]) * (1 / 6)
+
+
+def value(values: Triple, x: Any) -> Any:
+    start, middle, end = values
+    return start + x * (4 * middle - 3 * start - end + x * (2 * (start + end) - 4 * middle))
+
+
+def integral(values: Triple, x: Any) -> Any:
+    """The integral from the start of the cell to the fraction `x` of it."""
+    start, middle, end = values
+    return x * (start + x * (2 * middle - 1.5 * start - 0.5 * end + x * (2 / 3) * (start + end - 2 * middle)))
+
+
+def apply(matrix: Sequence[Triple], values: Triple) -> list[Any]:
+    return [row[0] * values[0] + row[1] * values[1] + row[2] * values[2] for row in matrix]
+
+
+_FROM_AMOUNTS = np.linalg.inv([integral(np.eye(3), x) for x in CHECKPOINTS]).tolist()
+
+
+def from_amounts(amounts: Triple) -> list[Any]:
+    """The quadratic whose integrals up to the checkpoints are `amounts`."""
+    return apply(_FROM_AMOUNTS, amounts)
+
+
+def transfer(source: tuple[Any, Any], target: tuple[Any, Any]) -> Any:
+    """The matrix that lays the stretch `source` of one cell over the stretch `target` of another.
+
+    The result is the nearest quadratic in least squares, so it keeps the amount, its mean time and its spread.
+    The ends may be arrays, whose axes follow the two of the matrix.
+    """
+    points, weights = gauss(3)
+    axes = (1,) * max(np.ndim(end) for end in (*source, *target))
+
+    def along(stretch: tuple[Any, Any], rows: np.ndarray) -> Any:
+        x = stretch[0] + (stretch[1] - stretch[0]) * points.reshape(3, 1, *axes)
+        low, middle, high = rows.reshape(3, 3, *axes)
+        return low + x * (middle + x * high)
+
+    terms = weights.reshape(3, 1, 1, *axes) * along(target, _DUAL)[:, :, None] * along(source, _BASIS)[:, None]
+    return (target[1] - target[0]) * terms.sum(0)
+
+
+def entries(matrix: Any) -> list[list[Any]]:
+    """A matrix as separate numbers, which the compiler keeps in registers and vectorises over a batch."""
+    return [[matrix[row, column] for column in range(3)] for row in range(3)]

@@ -1,0 +1,127 @@
+"""Meeting a tolerance by halving the step until two runs agree."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._runtime import is_traced
+from jaxmal.latencies.base import concrete
+from jaxmal.models import Model
+from jaxmal.solving.grid import Grid, as_arrays, cut_grid, jumps_of, parts_of
+from jaxmal.solving.layout import Layout, Needs, exact_layout, roomy_layout, rounded_up
+from jaxmal.solving.marching import Problem, march
+from jaxmal.solving.trajectory import Status, Trajectory
+
+_MOST_CELLS = 2**21
+_MOST_PRODUCTS = 2e10
+#: Most runs settle within this many times the first number of cells, so the first program has room for it.
+_USUAL_REFINEMENT = 8
+#: Under jit or vmap the room is fixed in advance, at this many times the first number of cells.
+_TRACED_REFINEMENT = 32
+#: A state that stays below this share of the largest is rounding error.
+_NEGLIGIBLE = 1e-9
+
+
+def first_count(model: Model, span: float) -> int:
+    """Cells of a day, which suit the whole days that most inputs use, or less if the run or a period is short."""
+    periods = [concrete(part.period) for part in parts_of(model) if getattr(part, "period", None) is not None]
+    longest = min([span / 16, *(np.min(period) / 4 for period in periods if period is not None)])
+    count = math.ceil(span - 1e-9) or 1
+    while span / count > longest:
+        count *= 2
+    return count
+
+
+def disagreement(coarse: Mapping[str, Any], fine: Mapping[str, Any], initial: Mapping[str, Any]) -> Any:
+    """The largest gap between two runs, relative to each state's peak. Time is the last axis."""
+    xp: Any = jnp if is_traced((coarse, fine, initial)) else np
+    with np.errstate(all="ignore"):
+        peaks = xp.stack([xp.maximum(xp.abs(xp.asarray(fine[k])).max(-1), xp.abs(initial[k])) for k in fine])
+        gaps = xp.stack([xp.abs(xp.asarray(fine[k]) - xp.asarray(coarse[k])).max(-1) for k in fine])
+        return (gaps / xp.maximum(peaks, _NEGLIGIBLE * peaks.max(0) + 1e-300)).max(0)
+
+
+def _affordable(count: int, layouts: Mapping[str, Layout]) -> bool:
+    sums = sum(
+        layout.kinds.count("convolution") * (30 * layout.spread_cells if layout.clocked else layout.cells)
+        for layout in layouts.values()
+    )
+    longest = max([count, *(layout.cells // 4 for layout in layouts.values())])
+    return longest <= _MOST_CELLS and count * sums <= _MOST_PRODUCTS
+
+
+def _roomy_grid(start: float, offsets: np.ndarray, jumps: Any, count: Any, capacity: int) -> Grid:
+    return as_arrays(cut_grid(start, offsets, jumps, count if is_traced(count) else np.asarray(count), capacity))
+
+
+def _with_status(run: Trajectory, status: Any) -> Trajectory:
+    return eqx.tree_at(lambda run: run.status, run, status)
+
+
+def refine(problem: Problem, needs: Mapping[str, Needs], start: float, offsets: np.ndarray) -> Trajectory:
+    span, jumps = offsets[-1], jumps_of(problem.model, kinks=True)
+    first = first_count(problem.model, span)
+    known = concrete((problem, jumps))
+    if known is None:
+        return _refine_traced(problem, needs, start, offsets, jumps, first)
+    count, coarse = first, None
+    while True:
+        room = max(count, first * _USUAL_REFINEMENT)
+        layouts = {name: roomy_layout(need, span / room) for name, need in needs.items()}
+        if not _affordable(room, layouts):
+            room, layouts = count, {name: roomy_layout(need, span / count) for name, need in needs.items()}
+        if coarse is not None and not _affordable(count, layouts):
+            return coarse if coarse.status else _with_status(coarse, np.asarray(Status.INACCURATE.value))
+        capacity = rounded_up(room, 8192, 4)
+        run = march(known[0], _roomy_grid(start, offsets, known[1], count, capacity), layouts)
+        fine = concrete(run)
+        if fine is None:  # a coefficient that is a plain function hides a traced value
+            return _refine_traced(problem, needs, start, offsets, jumps, first)
+        if fine.status == Status.BEYOND_REACH:
+            return run
+        agrees = (
+            coarse is not None and disagreement(coarse.states, fine.states, known[0].initial) <= known[0].tolerance / 2
+        )
+        if fine.ok and agrees:
+            break
+        count, coarse = 2 * count, fine
+    if is_traced(problem):
+        run = march(problem, _roomy_grid(start, offsets, jumps, count, capacity), layouts)
+    return run
+
+
+def _refine_traced(
+    problem: Problem, needs: Mapping[str, Needs], start: float, offsets: np.ndarray, jumps: Any, first: int
+) -> Trajectory:
+    """The same search inside the compiled program, followed by one differentiable run at the step that it found."""
+    capacity = first * _TRACED_REFINEMENT
+    while True:
+        layouts = {name: exact_layout(need, offsets[-1] / capacity, brief=True) for name, need in needs.items()}
+        if capacity == 2 * first or _affordable(8 * capacity, layouts):
+            break
+        capacity //= 2
+
+    def run(problem: Problem, jumps: Any, count: Any) -> Trajectory:
+        return march(problem, _roomy_grid(start, offsets, jumps, count, capacity), layouts)
+
+    # Converting the closure exposes what plain functions hold, so that the search is hidden from autodiff entirely.
+    states_at = eqx.filter_closure_convert(lambda count: run(problem, jumps, count).states, jnp.asarray(first))
+    arrays, rest = eqx.partition((states_at, problem.initial, problem.tolerance), eqx.is_array)
+    states_at, initial, tolerance = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+    def halve(search: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        count, coarse, _ = search
+        fine = states_at(2 * count - jnp.where(count == 0, -first, 0))
+        return jnp.maximum(2 * count, first), fine, disagreement(coarse, fine, initial) <= tolerance / 2
+
+    unknown = {name: jnp.full(len(offsets), jnp.nan) for name in problem.initial}
+    count, _, met = jax.lax.while_loop(
+        lambda search: ~search[2] & (search[0] < capacity), halve, (jnp.asarray(0), unknown, jnp.asarray(False))
+    )
+    result = run(problem, jumps, count)
+    return _with_status(result, jnp.where(result.ok & ~met, Status.INACCURATE.value, result.status))

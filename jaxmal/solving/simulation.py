@@ -1,0 +1,110 @@
+"""Solving a model through time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError, SolverError
+from jaxmal._runtime import in_float64
+from jaxmal.latencies.base import concrete
+from jaxmal.models import Model
+from jaxmal.solving import inputs
+from jaxmal.solving.grid import as_arrays, cell_count, even_grid, jumps_of
+from jaxmal.solving.layout import Needs, exact_layout, needs_of
+from jaxmal.solving.marching import Problem, march
+from jaxmal.solving.past import History
+from jaxmal.solving.refinement import refine
+from jaxmal.solving.trajectory import Status, Trajectory
+
+#: When the step is free, chains must be stable at this one. Faster stages are solved as a convolution.
+_CHAIN_STEP = 1 / 8
+_MOST_STEPS = 10**8
+_INSTANT = 1e-9
+
+
+@in_float64
+def simulate(
+    model: Model,
+    initial: Mapping[str, Any],
+    times: Any,
+    *,
+    history: History = "empty",
+    start: float | None = None,
+    tolerance: float = 1e-6,
+    step: float | None = None,
+    throw: bool = True,
+) -> Trajectory:
+    """Solve `model` from the states `initial`, and report it at `times` (days).
+
+    history: what entered the latencies before the start. "empty" is nothing, "constant" holds the initial states,
+        a function of time gives the states, and the `end` of an earlier run continues it.
+    start: the time of `initial`. By default the end of the earlier run, or else the first of `times`.
+    tolerance: the error allowed in each state, relative to its peak. The step is halved until it is met.
+    step: the longest step, in days, for one run with no check of its error. Fits use this.
+    throw: whether a failed run raises an error. If not, it has `ok` false and NaN for its values.
+    """
+    inputs.check_model(model)
+    initial = inputs.checked_initial(model, initial)
+    times, start = inputs.checked_times(times, start, history)
+    inputs.check_history(model, history, start)
+    tolerance = inputs.plain_number("tolerance", tolerance, above=1e-14)
+    step = None if step is None else inputs.plain_number("step", step, above=0)
+    offsets = offsets_of(times, start)
+    needs = {
+        name: needs_of(name, channel, history, offsets[-1], step or _CHAIN_STEP, tolerance)
+        for name, channel in model.channels().items()
+    }
+    problem = problem_of(model, initial, history, times, needs, tolerance)
+    if step is None:
+        run = refine(problem, needs, start, offsets)
+    else:
+        run = fixed_steps(problem, needs, start, offsets, cell_count(offsets, step))
+    return _raised(run) if throw else blanked(run)
+
+
+def offsets_of(times: np.ndarray, start: float) -> np.ndarray:
+    """Days from the start to each output. A run of no length takes an instant, so that it has a grid."""
+    offsets = times - start
+    offsets[-1] = max(offsets[-1], _INSTANT)
+    return offsets
+
+
+def problem_of(
+    model: Model, initial: dict[str, Any], history: History, times: Any, needs: Mapping[str, Needs], tolerance: float
+) -> Problem:
+    days = {name: float(need.days) for name, need in needs.items()}
+    return as_arrays(Problem(model, initial, history, times, days, tolerance))
+
+
+def fixed_steps(
+    problem: Problem, needs: Mapping[str, Needs], start: float, offsets: np.ndarray, count: int, dtype: Any = np.float64
+) -> Trajectory:
+    """One run on `count` cells."""
+    layouts = {name: exact_layout(need, offsets[-1] / count) for name, need in needs.items()}
+    if max([count, *(layout.cells for layout in layouts.values())]) > _MOST_STEPS:
+        raise InputError(f"A step of {offsets[-1] / count:g} days needs over {_MOST_STEPS:,} cells. Lengthen it.")
+    return march(problem, as_arrays(even_grid(start, offsets, jumps_of(problem.model), count)), layouts, dtype)
+
+
+def _raised(run: Trajectory) -> Trajectory:
+    status = concrete(run.status)
+    if status is None:
+        return eqx.branched_error_if(run, ~run.ok, run.status, [status.advice for status in Status])
+    if status != Status.OK:
+        raise SolverError(Status(int(status)).advice)
+    return run
+
+
+def blanked(run: Trajectory) -> Trajectory:
+    """`run` with NaN for its values if it failed."""
+    if concrete(run.status) == Status.OK:
+        return run
+
+    def values(run: Trajectory) -> tuple[Any, ...]:
+        return run._states, run.inflow, run.outflow, run.end.state
+
+    return eqx.tree_at(values, run, jax.tree.map(lambda value: jnp.where(run.ok, value, jnp.nan), values(run)))

@@ -1,0 +1,79 @@
+"""The result of a run."""
+
+import enum
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal.solving.past import End
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Status(enum.IntEnum):
+    """How a run ended."""
+
+    OK = 0
+    NOT_FINITE = 1
+    BEYOND_REACH = 2
+    UNSTABLE = 3
+    INACCURATE = 4
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "The run succeeded.",
+    Status.NOT_FINITE: "The states became infinite or undefined. Check the parameters, and any step that you gave.",
+    Status.BEYOND_REACH: (
+        "A latency is negative or reaches further back than the history that is kept. "
+        "Give it a longer reach, as in Fixed(tau, reach=400), in this run and in any that it continues."
+    ),
+    Status.UNSTABLE: "The stages of an exponential or Erlang latency are too fast for the step. Give a shorter step.",
+    Status.INACCURATE: (
+        "The tolerance was not met at the shortest step that can be afforded. Loosen the tolerance, shorten the "
+        "run, list the jumps of a coefficient in its attribute `jumps`, or give a step."
+    ),
+}
+
+
+class Trajectory(eqx.Module):
+    """The states at each of `times`, and the amounts that have entered and left each channel since the start.
+
+    `end` continues the run. A run that failed has `ok` false, the reason in `status`, and NaN for its values.
+    """
+
+    times: Any
+    _states: dict[str, Any]
+    inflow: dict[str, Any]
+    outflow: dict[str, Any]
+    status: Any
+    end: End
+    _names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def states(self) -> dict[str, Any]:
+        """Each state through time, in the model's order."""
+        return {name: self._states[name] for name in self._names}
+
+    @property
+    def ok(self) -> Any:
+        return self.status == Status.OK.value
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise unknown_name("state", name, self._names)
+        return self._states[name]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A table with the column `time` and one for each state."""
+        import pandas as pd
+
+        if np.ndim(self.status):
+            raise InputError("This is a batch of runs. Use ensemble for a labelled result.")
+        return pd.DataFrame({"time": np.asarray(self.times)} | {k: np.asarray(v) for k, v in self.states.items()})
