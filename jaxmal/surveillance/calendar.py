@@ -13,6 +13,10 @@ class Step(NamedTuple):
     unit: str
     size: int
 
+    @property
+    def days(self) -> float:
+        return self.size * (1.0 if self.unit == "D" else 365.25 / 12)
+
     def ticks(self, days: np.ndarray) -> np.ndarray:
         """The number of the day or month in which each date falls."""
         return days.astype(f"datetime64[{self.unit}]").astype(np.int64)

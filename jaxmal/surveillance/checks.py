@@ -1,7 +1,5 @@
 """Signs that counts are not what they seem. The checks warn; only a flag changes the data."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -61,16 +59,6 @@ def suspect_zero_runs(series: CaseSeries) -> list[np.ndarray]:
         if is_abrupt and not is_the_low_season:
             runs.append(observed[first:stop])
     return runs
-
-
-def with_unobserved(series: CaseSeries, periods: np.ndarray, reason: str) -> CaseSeries:
-    """`series` without the counts of `periods`, and with a note that says so."""
-    if not len(periods):
-        return series
-    cases = series.cases.copy()
-    cases[periods] = np.nan
-    note = f"{series.location}: {len(periods)} period{'s' * (len(periods) > 1)} taken as unobserved ({reason})."
-    return replace(series, cases=cases, notes=(*series.notes, note))
 
 
 def _zero_runs(series: CaseSeries) -> str | None:

@@ -26,9 +26,10 @@ class Dates(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def read_dates(table: Table, column: Column, spelling: Spelling) -> Dates:
+def read_dates(table: Table, column: Column, spelling: Spelling, *, are_months: bool = False) -> Dates:
     texts = [str(cell) for cell in column.distinct]
-    found = _decimal_years(texts) or _financial_years(texts) or _labelled(table, column, texts, spelling)
+    found = _parse_all(texts, Style()) if are_months else None
+    found = found or _decimal_years(texts) or _financial_years(texts) or _labelled(table, column, texts, spelling)
     return found._replace(start=found.start[column.codes], end=found.end[column.codes])
 
 
@@ -54,7 +55,8 @@ def _labelled(table: Table, column: Column, texts: list[str], spelling: Spelling
     shapes = [labels.shape(re.sub(r"^([0-9]{4})([0-9]{2})$", r"\1-\2", text)) for text in texts]
     patterns = {pattern for pattern, _ in shapes}
     beside_year = [min(numbers) for pattern, numbers in shapes if pattern in ("Yn", "nY")]
-    if beside_year and all(p != "Yn" or n[1] == (n[0] + 1) % 100 for p, n in shapes) and len(beside_year) > 1:
+    follows_on = [numbers[1] == (numbers[0] + 1) % 100 for pattern, numbers in shapes if pattern == "Yn"]
+    if len(follows_on) > 1 and all(follows_on):
         raise InputError(f"{table.at(column, 0)}: {texts[0]!r} spans two years. Give each period's start and end.")
     # One 2020-13 among months is a slip, not a sign of weeks.
     are_weeks = bool(beside_year) and (words.says(column.name, words.WEEK) or np.mean(np.array(beside_year) > 12) > 0.3)

@@ -47,7 +47,7 @@ def read_evidence(
     spelling = Spelling(encoding=encoding, decimal=decimal, date_order=date_order)
     if kind is not None and words.squeezed(kind) not in _KINDS:
         raise unknown_name("kind of evidence", kind, _KINDS.values())
-    surveys = [_surveys(table, kind, spelling) for table in read_tables(source, encoding)]
+    surveys = [_surveys(table, kind, spelling) for table in read_tables(source, encoding, can_choose_sheet=False)]
     return pd.concat(surveys, ignore_index=True)
 
 

@@ -41,7 +41,7 @@ def find_table(grid: Grid, title: str) -> Table:
     cells, rows = grid.cells[body], grid.rows[body]
     columns = [Column(name, cells[:, number], rows) for number, name in enumerate(names)]
     kept = tuple(column for column in columns if column.name or not column.is_empty)
-    table = Table(grid.name, title, kept, grid.separator, list(grid.notes))
+    table = Table(grid.name, title, kept, grid.separator, list(grid.notes), grid.sheet)
     if at > 0 or first > last + 1 or stop < len(grid.cells):
         table.note(f"The table is rows {rows[0]} to {rows[-1]}, under the header in row {grid.rows[last]}.")
     return table

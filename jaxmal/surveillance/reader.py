@@ -1,59 +1,193 @@
 """Case files to series."""
 
-from collections.abc import Mapping, Sequence
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError, unknown_name
-from jaxmal.surveillance.calendar import STEPS
+from jaxmal._errors import InputError
+from jaxmal._files import PathLike
+from jaxmal.surveillance import corrections
+from jaxmal.surveillance.assembly import Assembler
+from jaxmal.surveillance.cells import tidy
+from jaxmal.surveillance.extras import Extras
+from jaxmal.surveillance.gathering import Gathered, gather
+from jaxmal.surveillance.numbers import readings
+from jaxmal.surveillance.options import Options, Spelling
 from jaxmal.surveillance.series import CaseSeries
+from jaxmal.surveillance.sources import Source, read_tables
+from jaxmal.surveillance.table import Table
+from jaxmal.surveillance.words import listed
+
+Names = str | Sequence[str] | None
 
 
 def read_cases(
-    source: Any,
+    source: Source,
     *,
-    cases: str | None = None,
-    period: str | None = None,
-    location: str | None = None,
-    where: Mapping[str, str] | None = None,
-    population: float | str | None = None,
-    covariates: Sequence[str] = (),
-    on_fault: Any = None,
+    cases: Names = None,
+    period: Names = None,
+    location: Names = None,
+    where: Mapping[str, Any] | None = None,
+    population: float | PathLike | pd.DataFrame | None = None,
+    covariates: Names = None,
+    covariate_file: PathLike | pd.DataFrame | None = None,
+    completeness: str | None = None,
+    sum_over: Names = None,
+    frequency: str | None = None,
+    places_across: bool = False,
+    line_list: bool = False,
+    sheet: str | None = None,
+    date_order: str | None = None,
+    weeks: str | None = None,
+    week_ending: bool = False,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    dashes: str | None = None,
+    blanks_as_zeros: bool = False,
+    drop_last: bool = False,
+    zero_runs_unobserved: bool = False,
+    unobserved: Names = None,
+    on_fault: Callable[[str, str], None] | None = None,
 ) -> list[CaseSeries]:
-    """Read a tidy table of case counts: one series for each place."""
-    sources = source if isinstance(source, list | tuple) else [source]
-    cases, period, location = (one[0] if isinstance(one, list) else one for one in (cases, period, location))
-    table = pd.concat([one if isinstance(one, pd.DataFrame) else pd.read_csv(one) for one in sources])
-    name = "series" if isinstance(sources[0], pd.DataFrame) else Path(sources[0]).stem
+    """Read case counts from a file, several files or a DataFrame: one series for each place.
 
-    def column(given: str | None, *usual: str) -> str:
-        for choice in [given] if given else usual:
-            if choice in table:
-                return choice
-        raise unknown_name("column", given or usual[0], table.columns)
+    The layout and the columns are worked out where they are clear, and each series' `notes` say what was understood.
+    Where they are not, an InputError names the choices and the command-line flag that settles them; the argument here
+    has the flag's name.
 
-    for key, value in (where or {}).items():
-        table = table[table[column(key)].astype(str).isin(np.atleast_1d(value))]
-    labels = table[column(period, "start", "month", "period", "date", "onset_date")].astype(str)
-    if "year" in table:
-        labels = table["year"].astype(str) + "-" + labels.str.zfill(2)
-    table = table.assign(_day=pd.to_datetime(labels.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)))
-    gap = np.diff(np.unique(table["_day"].to_numpy("datetime64[D]"))).astype(int).min()
-    step = STEPS["monthly" if gap >= 28 else "weekly" if gap == 7 else "daily"]
-    counts = column(cases, "cases", "N", "value")
-    places = table.groupby(column(location, "location")) if location or "location" in table else [(name, table)]
-    found = []
-    for place, rows in places:
-        days = rows["_day"].to_numpy("datetime64[D]")
-        if len(set(days)) < len(days):
-            raise InputError(f"{place} has a period twice.")
-        start, end = step.periods(days.min(), int(np.ptp(step.ticks(days))) // step.size + 1)
-        rows = rows.set_index("_day").reindex(pd.DatetimeIndex(start))
-        people = (float(population) if str(population).isdigit() else population) or ("population" if "population" in rows else np.nan)
-        people = rows[column(people)].interpolate(limit_direction="both") if isinstance(people, str) else people
-        extra = {key: rows[column(key)].to_numpy() for key in covariates}
-        found.append(CaseSeries(str(place), start, end, rows[counts].to_numpy(), np.asarray(people), covariates=extra))
+    Args:
+        source: CSV, TSV, .xlsx or .xls files, or DataFrames. Several are read as one.
+        cases: The column or DHIS2 indicator of counts. Several, or a pattern such as "*Confirmed*", are summed.
+        period: The column of dates or periods, or its parts, as in ["year", "week"].
+        location: The column of places, or "file" or "sheet" if each of those is one.
+        where: The value, pattern or list of them to keep, by column. "location" picks places in any layout.
+        population: A number, a column, or a file or DataFrame of populations by place, year or both.
+        covariates: The columns to keep as covariates.
+        covariate_file: A file or DataFrame of covariates at any time step; they are averaged over each period.
+        completeness: The column with the share of reports received.
+        sum_over: Columns, such as species or clinic, whose rows are added up.
+        frequency: "daily", "weekly", "monthly", "quarterly", ...; shorter periods are added up.
+        places_across: Each column of counts is a place.
+        line_list: Each row is one case.
+        sheet: The sheet of a workbook, or a pattern for several.
+        date_order: "dmy", "mdy" or "ymd".
+        weeks: "iso" or "mmwr", for numbered weeks.
+        week_ending: A weekly row's date is the week's last day.
+        decimal: "point" or "comma".
+        encoding: The encoding of text files, such as "cp1251".
+        dashes: "zero" or "blank": what a count of "-" means.
+        blanks_as_zeros: Blank and absent periods had no cases.
+        drop_last: Leave out the last reported period.
+        zero_runs_unobserved: Take the runs of zeros that `check_series` suspects as missing reports.
+        unobserved: Periods to take as unobserved, such as "2020-04" or "2020-04..2020-06".
+        on_fault: Called with the name and the message of each faulty place among several, instead of raising.
+    """
+    spelling = Spelling(encoding, decimal, date_order, weeks)
+    ranges = corrections.read_ranges(_names(unobserved), spelling.weeks)
+    tables = read_tables(source, encoding, sheet)
+    people = None if population is None else _population(population, tables, encoding)
+    covariate_table = None if covariate_file is None else _one_table(covariate_file, encoding, "covariates")
+    wanted = _names(covariates)
+    options = Options(
+        spelling=spelling,
+        cases=_names(cases),
+        period=_names(period),
+        location=_names(location),
+        where={str(key): _names(values) for key, values in (where or {}).items()},
+        population_column=people if isinstance(people, str) else None,
+        finds_population=population is None,
+        covariates=tuple(name for name in wanted if covariate_table is None or _is_own(name, tables, covariate_table)),
+        completeness=completeness,
+        sum_over=_names(sum_over),
+        frequency=frequency,
+        places_across=places_across,
+        line_list=line_list,
+        week_ending=week_ending,
+        dashes=dashes,
+        blanks_as_zeros=blanks_as_zeros,
+    )
+    gathered = gather(tables, options)
+    extras = Extras(gathered.names, options, None if isinstance(people, str) else people, covariate_table, wanted)
+    found = _series(gathered, options, extras, on_fault)
+    for text, days in zip(_names(unobserved), ranges, strict=True):
+        if not any(len(corrections.periods_in(series, days)) for series in found):
+            raise InputError(f"--unobserved {text} is outside the series, {found[0].start[0]} to {found[0].end[-1]}.")
+    remarks = dict.fromkeys([*(note for table in tables for note in table.notes), *extras.notes()])
+    notes = (_summary(found, gathered, extras.sources), *remarks)
+    return [
+        corrections.corrected(replace(series, notes=notes), ranges, drop_last=drop_last, zero_runs=zero_runs_unobserved)
+        for series in found
+    ]
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(str(tidy(one)) for one in several)
+
+
+def _is_own(covariate: str, tables: list[Table], covariate_table: Table) -> bool:
+    return bool(tables[0].matches(covariate)) and not covariate_table.matches(covariate)
+
+
+def _one_table(source: PathLike | pd.DataFrame, encoding: str | None, what: str) -> Table:
+    table = read_tables(source, encoding, can_choose_sheet=False)[0]
+    return replace(table, name=f"The DataFrame of {what}") if isinstance(source, pd.DataFrame) else table
+
+
+def _population(given: Any, tables: list[Table], encoding: str | None) -> float | str | Table:
+    """`given` as whichever it is: a number, a column's name or a table."""
+    number = float(given) if isinstance(given, numbers.Real) else None
+    if isinstance(given, str):
+        # People come whole, so 7,391 and 7.391 are both thousands.
+        number = max((value for value in readings(given.strip().replace("_", "")) if value is not None), default=None)
+        if number is None and (tables[0].matches(given) or not Path(given).expanduser().exists()):
+            if not tables[0].matches(given) and not any(given in one.distinct for one in tables[0].columns):
+                raise InputError(
+                    f"--population {given!r} is not a number, a file or one of the columns {listed(tables[0].names)}."
+                )
+            return given
+    if number is None:
+        return _one_table(given, encoding, "populations")
+    if not 1 <= number < np.inf:
+        raise InputError(f"--population must be a number of people, at least 1, not {given}.")
+    return number
+
+
+def _series(
+    gathered: Gathered, options: Options, extras: Extras, on_fault: Callable[[str, str], None] | None
+) -> list[CaseSeries]:
+    records = gathered.records
+    sources, spans = [one.table.name for one in records], [one.span for one in records]
+    assembler = Assembler(options, sources, spans, records[0].table.note, is_line_list=records[0].is_line_list)
+    found, faults = [], {}
+    for name, place, rows in gathered.by_place():
+        try:
+            found.append(extras.added_to(assembler.series(name, rows), place))
+        except InputError as error:
+            if on_fault is None:
+                raise
+            faults[name] = str(error)
+    if not found:
+        raise InputError(next(iter(faults.values())))
+    for name, message in faults.items():
+        on_fault(name, message)  # type: ignore[misc]
     return found
+
+
+def _summary(found: list[CaseSeries], gathered: Gathered, sources: list[str]) -> str:
+    first, last = min(found, key=lambda one: one.start[0]), max(found, key=lambda one: one.end[-1])
+    total, blanks = sum(np.nansum(one.cases) for one in found), sum(np.isnan(one.cases).sum() for one in found)
+    size = f"{len(found):,} places" if len(found) > 1 else f"{len(first):,} period{'s' * (len(first) > 1)}"
+    kinds = " and ".join(dict.fromkeys(one.frequency for one in found))
+    account = ", ".join(filter(None, [*dict.fromkeys(one.account for one in gathered.records), *sources]))
+    return (
+        f"Read {size}, {kinds}, {first.start[0]} to {last.end[-1]}: {total:,.0f} cases"
+        f"{f', {blanks:,} unobserved period' * bool(blanks)}{'s' * bool(blanks > 1)}{f'; {account}' * bool(account)}."
+    )

@@ -19,14 +19,16 @@ from jaxmal.surveillance.words import KNOWN, listed, matching, says
 Source = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
 
 
-def read_tables(source: Source, encoding: str | None, sheet: str | None = None) -> list[Table]:
+def read_tables(
+    source: Source, encoding: str | None, sheet: str | None = None, *, can_choose_sheet: bool = True
+) -> list[Table]:
     """A table for each file, chosen sheet or DataFrame."""
     tables = []
     for one in source if isinstance(source, Sequence) and not isinstance(source, str) else [source]:
         if isinstance(one, pd.DataFrame | pd.Series):
             tables.append(_frame_table(pd.DataFrame(one)))
         elif isinstance(one, str | os.PathLike):
-            tables += _file_tables(Path(one).expanduser(), encoding, sheet)
+            tables += _file_tables(Path(one).expanduser(), encoding, sheet, can_choose_sheet)
         else:
             raise InputError(f"Give a path, several paths or a DataFrame, not a {type(one).__name__}.")
     if not tables:
@@ -54,7 +56,7 @@ def _frame_table(frame: pd.DataFrame) -> Table:
     return Table(name, "series", tuple(tidied))
 
 
-def _file_tables(path: Path, encoding: str | None, sheet: str | None) -> list[Table]:
+def _file_tables(path: Path, encoding: str | None, sheet: str | None, can_choose_sheet: bool) -> list[Table]:
     grids = read_grids(path, encoding)
     title = str(tidy(os.fsencode(path.stem).decode(errors="replace")))
     if sheet and grids[0].sheet:
@@ -74,10 +76,9 @@ def _file_tables(path: Path, encoding: str | None, sheet: str | None) -> list[Ta
         raise errors[0]
     tables = {name: table for name, table in tables.items() if _holds_data(table)} or tables
     if len(tables) > 1 and not sheet:
-        raise InputError(
-            f"{path} has tables on the sheets {listed(tables)}. Choose one with --sheet NAME, or read them as one "
-            "with --sheet '*'."
-        )
+        remedy = "Choose one with --sheet NAME, or read them as one with --sheet '*'"
+        remedy = remedy if can_choose_sheet else "Save the one that you want as a file of its own"
+        raise InputError(f"{path} has tables on the sheets {listed(tables)}. {remedy}.")
     next(iter(tables.values())).note(f"Read from sheet {listed(tables)} (--sheet changes that).")
     return list(tables.values())
 

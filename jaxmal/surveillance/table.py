@@ -55,6 +55,7 @@ class Table:
     columns: tuple[Column, ...]
     separator: str = ""
     notes: list[str] = field(default_factory=list)
+    sheet: str = ""
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)

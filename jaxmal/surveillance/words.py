@@ -71,9 +71,13 @@ SITE = _set(
     "organisationunit organisationunitid organisationunitname organisationunitcode ou"
 )
 PLACE = WIDE_AREA | AREA | SITE
+LEVEL = _set("orgunitlevel level")
+KIND = _set("type tipo kind class ownership")
+GROUP = _set("group groups grp band in name of de groupe grupo tranche faixa")
 CODE = _set("id uid code codigo cod pcode nr index unnamed organisationunitid organisationunitcode")
 
 CASES = _set("cases case cas casos caso")
+JUST_CASES = _set("cases cas casos diseasecases")
 NUMBER = _set("count counts n no nb num number nombre numero value valeur valor total")
 PLAIN = CASES | NUMBER | _set("malaria paludisme palu paludismo disease of de new reported monthly weekly daily all")
 DIAGNOSIS = _set(
@@ -81,29 +85,36 @@ DIAGNOSIS = _set(
     "sospechosos clinical clinically presumed probable severe uncomplicated imported indigenous rdt tdr microscopy "
     "pf pv falciparum vivax mixed malaria paludisme palu paludismo dengue zika admissions opd ipd inpatient outpatient"
 )
+POSITIVE = _set("positive positives positifs positivos pos confirmed confirmes confirmados")
+NEGATIVE = _set("negative negatif negativo negativa neg discarded descartado")
 NOT_CASES = _set(
     "tested tests test testes testados examined examinados exames deaths death deces obitos muertes defunciones "
     "treated visits consultations nets itn llin negative"
 )
 RATE = _set("rate ratio percent pct per taux taxa tasa incidence incidencia prevalence positivity proportion api tpr")
 POPULATION = _set("population pop populacao poblacion inhabitants habitants habitantes")
+DENSITY = _set("density densite densidade densidad growth")
 COMPLETENESS = _set("completeness completude completitud")
-COVARIATE = _set(
+WEATHER = _set(
     "rain rainfall precipitation precip pluie pluviometrie chuva lluvia precipitacao precipitacion temperature temp "
-    "temperatura tmin tmax tmean humidity humidite umidade humedad rh ndvi evi lat latitude lon long longitude altitude"
+    "temperatura tmin tmax tmean humidity humidite umidade humedad ndvi evi"
 )
+COVARIATE = WEATHER | _set("rh lat latitude lon longitude altitude elevation")
+AGE_OR_SEX = _set("age ages agegroup sex gender sexe sexo genero idade edad etaria")
+CATEGORY = _set(
+    "categoryoptioncombo categoryoptioncomboname categoryoptioncomboid catoptcombo attroptcombo attributeoptioncombo"
+)
+PREGNANT = _set("pregnant pregnancy enceintes gestantes embarazadas")
 STRATUM = _set(
-    "age ages agegroup sex gender sexe sexo idade edad etaria male males female females men women boys girls m f "
-    "masculin feminin hommes femmes masculino feminino femenino under over u yrs ans anos adults children pregnant "
-    "species espece especie category categoryoptioncombo categoryoptioncomboname catoptcombo attroptcombo "
-    "attributeoptioncombo combo type"
-)
+    "male males female females men women boys girls m f masculin feminin hommes femmes masculino feminino femenino "
+    "under over u y yrs years ans anos adult adults children species espece especie category combo type"
+).union(AGE_OR_SEX, CATEGORY, PREGNANT)
 PERSON = _set("patient paciente caseid age sex gender sexe sexo idade edad onset id")
 RESULT = _set("result resultat resultado classification diagnosis diagnostic diagnostico")
 INDICATOR = _set("data dataname dataelement dataelementname dx indicator indicateur indicador variable measure")
 BOOKKEEPING = _set(
     "numerator denominator factor multiplier divisor storedby lastupdated updated created modified exported comment "
-    "comments commentaire comentario note notes remarks observacao observaciones flwup followup deleted status source "
+    "comments commentaire comentario note notes remark remarks observacao observaciones flwup followup deleted status source "
     "version user description perioddescription organisationunitdescription dataid datacode datadescription birth "
     "naissance nascimento nacimiento dob"
 )
@@ -118,6 +129,12 @@ _TOTAL_LABEL = re.compile(
 _FACILITY = _set("clinic hospital centre center health dispensary care")
 
 
+def is_stratum(label: str) -> bool:
+    """Whether a label reads like an age group or a sex: "under 5", "15+", "5-14", "female"."""
+    return says(label, STRATUM) or bool(re.search(r"[<>\u2264\u2265]=? ?\d|\d\+|(?<!\d)\d\d?[-_]\d\d?(?!\d)", label))
+
+
+@functools.lru_cache(maxsize=1 << 16)
 def is_total(label: str) -> bool:
     """Whether a label reads like "Total", "North subtotal" or "All ages", and not like "All Saints"."""
     match = _TOTAL_LABEL.fullmatch(fold(label).replace("_", " "))

@@ -1,0 +1,247 @@
+"""A table as records: one for each place and period, with totals left out and age groups added up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmal.surveillance import limits, locations, measures, roles, words
+from jaxmal.surveillance.counts import count_columns, read_counts
+from jaxmal.surveillance.dates import date_fault
+from jaxmal.surveillance.faults import Faults
+from jaxmal.surveillance.locations import Place, label_codes
+from jaxmal.surveillance.options import Options
+from jaxmal.surveillance.periods import Periods, with_ends
+from jaxmal.surveillance.selection import Conditions, rows_where
+from jaxmal.surveillance.table import Column, Table, first_of_each, group_codes
+from jaxmal.surveillance.totals import nearly_the_rest, sums_of_others
+from jaxmal.surveillance.words import listed
+
+
+@dataclass(frozen=True)
+class Records:
+    """`frame` has place, start, end, cases, row, fault, is_total and the columns of `measures.read_measures`.
+
+    `span` is the first and last day of the whole table, whichever places were asked for.
+    """
+
+    table: Table
+    frame: pd.DataFrame
+    places: list[Place]
+    has_names: bool
+    is_line_list: bool
+    span: tuple[np.datetime64, np.datetime64]
+    account: str
+
+
+def read_records(
+    table: Table, periods: Periods, options: Options, wanted: Conditions, other_dates: np.ndarray
+) -> Records:
+    counted = count_columns(table, options)
+    start, end = periods.dates.start, periods.dates.end
+    if counted:
+        start, end = with_ends(table, periods, options.frequency, week_ending=options.week_ending, others=other_dates)
+    else:
+        end = np.where(np.isnat(end), start, end)
+    when = group_codes([start.astype(np.int64), end.astype(np.int64)], len(table))
+
+    summed = table.named(options.sum_over, "--sum-over")
+    taken = [*periods.columns, *counted, *table.named(options.location, "--location")]
+    strata = [one for one in table.columns if one not in taken and counted and _adds_up(one) and one not in summed]
+    strata += [column for column in summed if not roles.is_place(column)]
+    cells = group_codes([when, label_codes(strata, len(table))], len(table)) if counted else np.arange(len(table))
+    key = locations.place_columns(table, options.location, [*taken, *strata], cells)
+    key += [column for name in wanted if (column := table.column(name, "--where")) not in key + strata]
+    unit = label_codes(key, len(table))
+    shown = _reported_columns(key, summed, is_named=bool(options.location), length=len(table))
+    place = label_codes(shown, len(table))
+
+    faults = Faults(table, unit)
+    cases = read_counts(table, counted, options, faults)
+    measured, sources = measures.read_measures(table, options, cases, faults)
+    is_dated = _check_dates(table, periods, cases, counted, faults)
+    is_total = np.zeros(len(table), dtype=bool)
+    kept = rows_where(table, wanted) & (is_dated | (faults.messages != ""))
+    if counted:
+        _check_repeats(table, periods, group_codes([unit, cells], len(table)), is_dated, [*taken, *key], faults)
+        is_counted = is_dated & ~_total_strata(table, strata, group_codes([unit, when], len(table)), cases)
+        is_total = _total_places(key, unit, when, np.where(is_counted, cases, 0))
+        kept &= is_counted | ~is_dated
+        if counted[0].headers is not None and np.isfinite(cases[is_dated]).any():
+            # A grid's months before the first report and after the last are not part of the series.
+            reported = start[is_dated & np.isfinite(cases)]
+            is_dated &= (start >= reported.min()) & (start <= reported.max())
+            kept &= is_dated | (faults.messages != "")
+        # Within a place, a total gives way to its parts.
+        kept &= ~(is_total & np.isin(place, place[kept & ~is_total]))
+
+    frame = pd.DataFrame(
+        {"place": place, "when": when, "start": start, "end": end, "cases": cases, "is_total": is_total, **measured}
+    )
+    frame["row"], frame["fault"] = periods.label.rows, pd.Series(faults.messages, dtype=object)
+    added = [column for column in [*strata, *key] if column not in shown and len(column.distinct) > 1]
+    frame = frame[kept]
+    if (added or not counted) and frame.duplicated(["place", "when"]).any():
+        frame = _add_up(table, frame, is_line_list=not counted)
+        if counted:
+            table.note(f"Rows are added up over {listed(column.name for column in added)} (--where picks some).")
+    if shown and (is_unnamed := kept & ~is_total & (shown[0].cells == "")).any():
+        table.note(f"Row {shown[0].rows[is_unnamed.argmax()]} names no place: it is under {locations.UNNAMED}.")
+    dated = is_dated if is_dated.any() else ~np.isnat(start)
+    return Records(
+        table,
+        frame.drop(columns="when"),
+        locations.places_of(shown, place, table.title),
+        has_names=bool(shown),
+        is_line_list=not counted,
+        span=(start[dated].min(), end[dated].max()),
+        account=_account(counted, periods, shown, sources),
+    )
+
+
+def _adds_up(column: Column) -> bool:
+    """Age groups and sexes do not overlap. Pregnant women, tests and diagnoses may."""
+    overlapping = words.PREGNANT | words.NOT_CASES | words.DIAGNOSIS
+    return roles.is_stratum(column) and not any(words.says(str(cell), overlapping) for cell in column.distinct)
+
+
+def _reported_columns(key: list[Column], summed: Sequence[Column], *, is_named: bool, length: int) -> list[Column]:
+    """Of the columns that tell the smallest places apart, those of the places to report."""
+
+    def size(*columns: Column) -> int:
+        return int(label_codes(columns, length).max()) + 1
+
+    if not key:
+        return []
+    left = [column for column in key if column not in summed]
+    if is_named:
+        # Regions, which only part namesakes, stay; places within the named ones are added up.
+        return [one for one in left if size(one) <= size(key[0]) or size(key[0], one) < 1.5 * size(key[0])]
+    for gone in (column for column in summed if column in key):
+        left = [one for one in left if size(one) < size(gone)]
+    return left if key[0] in left else sorted(left, key=lambda column: (roles.is_code(column), -size(column)))
+
+
+def _check_dates(
+    table: Table, periods: Periods, cases: np.ndarray, counted: list[Column], faults: Faults
+) -> np.ndarray:
+    """Which rows have a period. One that has none is a fault, unless it is a total or has no cases."""
+    is_dated = ~np.isnat(periods.dates.start)
+    if is_dated.all():
+        return is_dated
+    texts = [column for column in table.columns if column in periods.columns or not roles.holds_numbers(column)]
+    is_total = np.any([column.each(words.is_total) for column in texts], axis=0) & ~is_dated
+    is_blank = np.all([column.cells == "" for column in periods.columns], axis=0)
+    is_total[-1] |= is_blank[-1] and cases[-1] == np.nansum(cases[is_dated])
+    is_void = np.isnan(cases) | ((cases == 0) & (periods.label.headers is not None))
+    if not counted and (is_void := is_blank).any():
+        table.note(f"Left out for having no date: {is_blank.sum():,} of the rows.")
+    if is_total.any():
+        table.note("Rows of totals are left out.")
+    faults.messages[is_total] = ""
+    faults.add(~is_dated & ~is_total & ~is_void, lambda at: date_fault(table, periods.label, periods.dates, at))
+    return is_dated
+
+
+def _check_repeats(
+    table: Table, periods: Periods, cells: np.ndarray, is_dated: np.ndarray, used: Sequence[Column], faults: Faults
+) -> None:
+    first = first_of_each(cells)[cells]
+    is_repeat = is_dated & (first != np.arange(len(table)))
+    if not is_repeat.any():
+        return
+    values = roles.value_columns(table.columns)
+    others = [one for one in table.columns if one.name and one not in used and one not in values]
+    label = periods.label
+
+    def message(at: int) -> str:
+        remedy = "Remove or correct one, name the column of places with --location, or use --line-list."
+        if differing := [one for one in others if one.cells[at] != one.cells[first[at]]]:
+            name, value = differing[0].name, differing[0].cells[first[at]]
+            remedy = (
+                f"They differ in {listed(column.name for column in differing)}: keep some with --where "
+                f"'{name}={value}', add them up with --sum-over '{name}', or use --location '{name}'."
+            )
+        rows = f"rows {label.rows[first[at]]} and {label.rows[at]}"
+        return f"{table.name}, {rows}: the period {str(label.cells[at])!r} is repeated. {remedy}"
+
+    faults.add(is_repeat, message)
+
+
+def _by_period(groups: np.ndarray, when: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    shape = (int(groups.max()) + 1, int(when.max()) + 1)
+    limits.require_within(
+        "The table, with every period for every place,", shape[0] * shape[1], limits.MAX_CELLS, "cells"
+    )
+    return np.bincount(groups * shape[1] + when, np.nan_to_num(cases), shape[0] * shape[1]).reshape(shape)
+
+
+def _total_strata(table: Table, strata: list[Column], cells: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """The rows that would count a case twice. Of a place and period, the grand total is used, or else the parts."""
+    rank = np.zeros(len(table))
+    varied = [column for column in strata if len(column.distinct) > 1][:20]
+    for bit, column in enumerate(varied):
+        is_total = column.each(words.is_total)
+        if not is_total.any() and len(column.distinct) <= 50:
+            counts = _by_period(column.codes, cells, cases)
+            is_total = sums_of_others(counts, is_doubted=column.distinct == "")[column.codes]
+        rank += is_total * 2**bit
+    if not rank.any():
+        return rank > 0
+    table.note(f"Totals over {listed(column.name for column in varied)} are not counted twice.")
+    rank[rank == 2 ** len(varied) - 1] = -1
+    rank[np.isnan(cases)] += 2 ** (len(varied) + 1) * (rank[np.isnan(cases)] != 0)
+    has_count = np.isin(cells, cells[np.isfinite(cases) & (rank == 0)])
+    rank[(rank == 0) & ~has_count] = 2 ** len(varied)
+    return rank > pd.Series(rank).groupby(cells).transform("min").to_numpy()
+
+
+def _total_places(key: list[Column], unit: np.ndarray, when: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    if not key:
+        return np.zeros(len(unit), dtype=bool)
+    first = first_of_each(unit)
+    # A column that says "All" throughout marks no row out.
+    labelled = [is_total for column in key if not (is_total := column.each(words.is_total)).all()]
+    is_total = np.any([locations.has_lower_levels(key, len(unit)), *labelled], axis=0)[first]
+    counts = _by_period(unit, when, cases) * ~is_total[:, None]
+    is_total |= sums_of_others(counts, is_doubted=key[0].cells[first] == "")
+    if (nearly := nearly_the_rest(counts * ~is_total[:, None])) is not None:
+        is_total[nearly] = True
+    return is_total[unit]
+
+
+def _add_up(table: Table, frame: pd.DataFrame, *, is_line_list: bool) -> pd.DataFrame:
+    groups = frame.groupby(["place", "when"], sort=False)
+    added = groups.first()
+    added["cases"] = groups["cases"].sum(min_count=1)
+    added["fault"] = frame[frame["fault"] != ""].groupby(["place", "when"])["fault"].first()
+    added["fault"] = added["fault"].fillna("")
+    for name in frame.columns:
+        if name.startswith(measures.POPULATION):
+            if not is_line_list and groups[name].nunique().max() > 1:
+                # With a part absent, the sum would be too low: that period's is interpolated instead.
+                parts = groups[name].count()
+                added[name] = groups[name].sum().where(parts == parts.groupby("place").transform("max").clip(lower=1))
+                table.note("Their populations are added up too.")
+            elif not is_line_list:
+                table.note("The population that such rows share is taken once.")
+        elif name.startswith((measures.COMPLETENESS, measures.COVARIATE)):
+            added[name] = groups[name].mean()
+    if (groups["cases"].count() < groups.size())[added["cases"].notna()].any():
+        table.note("Where only some of the summed counts are blank, they add nothing.")
+    return added.reset_index()
+
+
+def _account(counted: list[Column], periods: Periods, shown: list[Column], sources: list[str]) -> str:
+    """Where each thing came from, leaving out the columns that were made by restacking the table."""
+    names = [column.name for column in counted]
+    parts = (
+        ["a row for each case"] if not names else [f"cases from {'the sum of ' * (len(names) > 1)}{listed(names, 4)}"]
+    )
+    if len(counted) == 1 and counted[0].headers is not None and names[0] == "value":
+        parts = []
+    for what, columns in (("periods", periods.columns), ("places", shown[:1])):
+        if given := [column.name for column in columns if column.headers is None and column.name]:
+            parts.append(f"{what} from {listed(given)}")
+    return ", ".join(parts + sources)
