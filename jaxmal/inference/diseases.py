@@ -36,7 +36,7 @@ MEANINGS = {
     "treated": Meaning("share of infections that are treated", high=1, may_be_low=True),
     "immunity": Meaning("share of cleared infections that leave immunity", high=1, may_be_low=True),
     "waning": Meaning("loss of immunity, per day", may_be_low=True),
-    "importation": Meaning("imported infection, as a share of mosquitoes infectious", may_be_low=True),
+    "importation": Meaning("infections brought in from elsewhere, per year", may_be_low=True),
     "start": Meaning("force of infection before the series, per day"),
     "introduction": Meaning("day of the first infection, counted from the start of the series", low=-math.inf),
     "feeding_cycle": Meaning("days between a mosquito's egg batches"),
@@ -99,7 +99,8 @@ _FALCIPARUM = {
     "treated": _logitnormal(0.35, 0.7),
     "immunity": _fixed(0),
     "waning": _lognormal(1 / 730, 1, "centred on Chitnis et al. 2008: 1 to 5 years"),
-    "importation": _lognormal(1e-6, 1.5),
+    # Counts cannot part imported from local infection: left free, it opens a second mode with no local spread.
+    "importation": _fixed(1, "assumption: nearly all cases are local"),
     "start": _lognormal(1e-4, 3),
     "feeding_cycle": _fixed(3, "malariasimulation"),
     "season_sd": _fixed(1),

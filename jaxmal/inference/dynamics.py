@@ -17,7 +17,7 @@ from jaxmal.inference.density import continued
 from jaxmal.inference.diseases import DISEASES
 from jaxmal.inference.settings import Settings
 from jaxmal.inference.stepping import Inputs, Kinetics, Pools, State, advance, steady_state
-from jaxmal.inference.timeline import BLOCK, INTRODUCTION_SD, Timeline, day_number, interval_means
+from jaxmal.inference.timeline import BLOCK, INTRODUCTION_SD, YEAR, Timeline, day_number, interval_means
 from jaxmal.latencies import Latency
 from jaxmal.surveillance.series import CaseSeries
 
@@ -31,6 +31,10 @@ class Run(NamedTuple):
     pools: Pools  # at the edges of the steps
     log_density: jax.Array  # by block
     end: State
+
+
+def _infectious_days(p: Values) -> Any:
+    return (1 - p["treated"]) / (p["gamma1"] + p["d1"]) + p["treated"] / (p["gamma_treated"] + p["d1"])
 
 
 class Dynamics(eqx.Module):
@@ -77,20 +81,22 @@ class Dynamics(eqx.Module):
     def mosquito_latency(self, values: Values) -> Latency:
         return lags.shaped_latency(self.shapes[1], values["tau2"], values.get("tau2_cv"))
 
-    def kinetics(self, values: Values) -> tuple[Kinetics, jax.Array]:
+    def kinetics(self, values: Values, one_person: Any) -> tuple[Kinetics, jax.Array]:
         """The rates of one draw, and whether its latencies lie within the history."""
         human, fits1 = lags.surviving_shares(self.human_latency(values), values["d1"], self.step, self.human_lags)
         latency2 = self.mosquito_latency(values)
         mosquito, fits2 = lags.surviving_shares(latency2, values["d2"], self.step, self.mosquito_lags)
+        # The share of mosquitoes that the imported infections keep infectious.
+        imported = values["importation"] / YEAR * one_person * _infectious_days(values)
+        values = {**values, "epsilon": values["a"] * values["e2"] * imported * mosquito.sum() / values["d2"]}
         return Kinetics(values, human, mosquito, self.step, self.counts_reinfections, self.has_immunity), fits1 & fits2
 
     def r0_per_mosquito(self, values: Values, traits: Traits | None = None) -> jax.Array:
         """R0 with one mosquito per human at baseline, under constant relative `traits`."""
         biting, death, development = traits or Traits(1.0, 1.0, 1.0)
         p, d2 = values, values["d2"] * death
-        infectious_days = (1 - p["treated"]) / (p["gamma1"] + p["d1"]) + p["treated"] / (p["gamma_treated"] + p["d1"])
         survival = self.human_latency(p).laplace(p["d1"]) * self.mosquito_latency(p).laplace(d2 / development)
-        return (p["a"] * biting) ** 2 * p["e1"] * p["e2"] * survival * infectious_days / (d2 * death)
+        return (p["a"] * biting) ** 2 * p["e1"] * p["e2"] * survival * _infectious_days(p) / (d2 * death)
 
     def thermal_inputs(self, values: Values, traits: Traits | None) -> tuple[Inputs, Any]:
         """Temperature's part in each step, and whether the incubation stays within the history."""
@@ -182,7 +188,7 @@ class Setting(eqx.Module):
 
     def prepare(self, dynamics: Dynamics, values: Values) -> tuple[Kinetics, State, Inputs, jax.Array]:
         """One draw's rates, first state and inputs, and whether its latencies lie within the history."""
-        kinetics, fits = dynamics.kinetics(values)
+        kinetics, fits = dynamics.kinetics(values, self.one_person)
         inputs, thermal_fits = dynamics.thermal_inputs(values, self.traits)
         if self.outbreak_days is not None:
             arrived = ndtr((self.outbreak_days - values["introduction"]) / INTRODUCTION_SD)

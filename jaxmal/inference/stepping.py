@@ -59,7 +59,7 @@ class Kinetics(NamedTuple):
         return 1 - immune if self.has_immunity else 1.0
 
     def hazard_per_mosquito(self, infectious_mosquitoes: Any) -> Any:
-        return self.values["a"] * self.values["e1"] * (infectious_mosquitoes + self.values["importation"])
+        return self.values["a"] * self.values["e1"] * (infectious_mosquitoes + self.values["epsilon"])
 
 
 def _drain(level: Any, inflow: Any, loss: Any) -> tuple[Any, Any]:
