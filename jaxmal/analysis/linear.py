@@ -17,17 +17,27 @@ from jaxmal.models.base import Model
 Array = jax.Array
 
 
-def prepared(model: Model) -> Model:
-    """`model` with arrays for its floats, so that other values reuse one compilation."""
+def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         hint = " Use its .model." if hasattr(model, "model") else ""
         raise InputError(f"A model is needed, not {type(model).__name__}.{hint}")
+
+
+def _as_double(leaf: Any) -> Any:
+    if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
+        return leaf
+    return leaf.astype(float) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, float)
+
+
+def prepared(model: Model) -> Model:
+    """`model` with double-precision arrays for its floats, so that other values reuse one compilation."""
+    require_model(model)
     if not model.infected:
         raise InputError(f"To analyse {type(model).__name__}, name its infected states in `infected`.")
     for name in model.infected:
         if name not in model.states:
             raise unknown_name("infected state", name, model.states)
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, model)
+    return jax.tree.map(_as_double, model)
 
 
 def as_vector(values: Mapping[str, Any], names: Sequence[str], source: str, *, partial: bool = False) -> Array:

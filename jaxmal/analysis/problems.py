@@ -10,6 +10,10 @@ from jaxmal._errors import InputError, SolverError
 from jaxmal.latencies.base import concrete
 
 
+class Undefined(InputError):
+    """The model is sound, but has no such quantity."""
+
+
 class Problem(enum.IntEnum):
     NONE = 0
     ABSENT = enum.auto()  # not a failure: what was sought does not exist
@@ -24,11 +28,17 @@ class Problem(enum.IntEnum):
     NO_EXPONENT = enum.auto()
 
 
-_BAD_MODEL = {
+_UNDEFINED = {
     Problem.NOT_STEADY: (
         "The disease-free state is not an equilibrium, so R0 and stability are not defined. "
         "Births must balance deaths, and no infection may be imported."
     ),
+    Problem.NO_CYCLE: (
+        "No periodic disease-free solution was found, so R0 and stability are not defined. "
+        "Check that the uninfected populations settle."
+    ),
+}
+_BAD_MODEL = {
     Problem.VARIES: "The equations depend on time. If they repeat, give their period in days as period=.",
     Problem.INCOMPLETE_CYCLE: "Infection passes through a state that is not listed in `infected`. List it there.",
     Problem.ENDLESS_INFECTION: (
@@ -41,7 +51,6 @@ _BAD_MODEL = {
     ),
 }
 _FAILED = {
-    Problem.NO_CYCLE: "No periodic disease-free solution was found. Check that the uninfected populations settle.",
     Problem.NO_EQUILIBRIUM: (
         "R0 is above 1, but no endemic equilibrium was found. "
         "If there is one, give the model a method endemic_guess() that returns a state near it."
@@ -65,6 +74,8 @@ def settle(value: Any, problem: Any) -> Any:
     if known is None:
         return jax.tree.map(lambda leaf: leaf * jnp.where(problem == Problem.NONE, 1.0, jnp.nan), value)
     outcome = Problem(int(known))
+    if outcome in _UNDEFINED:
+        raise Undefined(_UNDEFINED[outcome])
     if outcome in _BAD_MODEL:
         raise InputError(_BAD_MODEL[outcome])
     if outcome in _FAILED:

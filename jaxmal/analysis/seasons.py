@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._errors import InputError
 from jaxmal.analysis import linear
 from jaxmal.analysis.linear import Array, Slopes
-from jaxmal.analysis.problems import Problem, first_problem
+from jaxmal.analysis.problems import Problem, Undefined, first_problem
 from jaxmal.latencies import Latency
 from jaxmal.latencies.base import checked, concrete
 from jaxmal.models.base import Model
@@ -43,7 +42,7 @@ def period_of(model: Model, given: Any = None) -> Any:
     periods = {name: getattr(driver, "period", None) for name, driver in drivers_of(model).items()}
     unknown = [name for name, period in periods.items() if period is None]
     if unknown:
-        raise InputError(
+        raise Undefined(
             f"No period is known for {', '.join(unknown)}. Give one in days as period=, "
             "or analyse model.at(t) for the coefficients of one day."
         )
@@ -59,7 +58,7 @@ def period_of(model: Model, given: Any = None) -> Any:
     cycles = math.lcm(*(fraction.numerator for fraction in fractions))
     if not 0 < cycles <= _MAX_CYCLES or not np.allclose(np.array(fractions, float), ratios, rtol=1e-9, atol=0):
         listed = ", ".join(f"{name} {float(period):g}" for name, period in zip(periods, known, strict=True))
-        raise InputError(f"The periods ({listed}) have no short common multiple. Make each divide the longest.")
+        raise Undefined(f"The periods ({listed}) have no short common multiple. Make each divide the longest.")
     return cycles * list(periods.values())[int(np.argmax(known))]
 
 

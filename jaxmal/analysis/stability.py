@@ -1,6 +1,6 @@
 """The leading characteristic root at each equilibrium, and so its stability."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,13 +12,17 @@ from jaxmal.analysis import linear
 from jaxmal.analysis.floquet import periodic_threshold
 from jaxmal.analysis.linear import Array
 from jaxmal.analysis.problems import Problem, settle
-from jaxmal.analysis.reproduction import constant_ngm_radius
+from jaxmal.analysis.reproduction import R0, constant_ngm_radius
 from jaxmal.analysis.roots import Characteristic, rightmost_root, with_derivatives
 from jaxmal.analysis.seasons import period_of
 from jaxmal.analysis.steady import endemic_state, require_constant
 from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model
 
+Equilibrium = Literal["disease_free", "endemic"]
+
+# A conserved total has a root at 0, which is no instability.
+_NEUTRAL = 1e-9
 # Smaller models are padded to this many states and known roots, so that they share one compiled root finder.
 _COMMON_SIZE = 6
 
@@ -44,27 +48,28 @@ def _characteristic(model: Model, y: Array, chosen: Array, whole: Array, conserv
 
 
 def _root(
-    model: Model, y: Array, chosen: np.ndarray, problem: Any, conserved: Any = None, floor: float = -np.inf
-) -> Any:
-    known = concrete(problem)
-    if known is not None and known != Problem.NONE:
-        return settle(None, problem)
+    model: Model, y: Array, chosen: np.ndarray, conserved: Any = None, floor: float = -np.inf
+) -> tuple[Array, Array]:
     whole = np.asarray(conserved is not None)
     function = _characteristic(model, y, chosen, whole, jnp.asarray(0 if conserved is None else conserved, int))
     root, outcome = rightmost_root(function, np.asarray(floor))
-    if is_traced(function):
-        root = with_derivatives(function, root)
-    return settle(root, outcome if known is not None else jnp.where(problem != 0, problem, outcome))
+    return with_derivatives(function, root) if is_traced(function) else root, outcome
+
+
+def _has_failed(problem: Array) -> bool:
+    known = concrete(problem)
+    return known is not None and bool(known != Problem.NONE)
+
+
+def _is_endemic(at: str) -> bool:
+    if at not in get_args(Equilibrium):
+        raise unknown_name("equilibrium", at, get_args(Equilibrium))
+    return at == "endemic"
 
 
 @in_float64
 def leading_root(
-    model: Model,
-    at: Literal["disease_free", "endemic"] = "disease_free",
-    *,
-    period: Any = None,
-    start: Any = 0.0,
-    points: int | None = None,
+    model: Model, at: Equilibrium = "disease_free", *, period: Any = None, start: Any = 0.0, points: int | None = None
 ) -> Any:
     """The rightmost characteristic root, per day: deviations from the equilibrium grow if its real part is positive.
 
@@ -75,24 +80,45 @@ def leading_root(
     It is None (NaN under jit or vmap) if there is no such equilibrium, or no root: behind a heavy-tailed latency,
     deviations can fade more slowly than any root would say.
     """
-    if at == "endemic":
+    if _is_endemic(at):
         model = require_constant(model)
         y, conserved, problem = endemic_state(model)
-        return _root(model, y, np.ones(len(model.states), bool), problem, conserved)
-    if at != "disease_free":
-        raise unknown_name("equilibrium", at, ("disease_free", "endemic"))
-    model = linear.prepared(model)
-    period = period_of(model, period)
-    if period is not None:
-        return periodic_threshold(model, "exponent", period, start, points)
-    _, problem = constant_ngm_radius(linear.without_gradient(model))
-    root = _root(model, linear.disease_free_state(model), linear.infected_mask(model), problem)
-    return None if root is None else root.real
+        chosen = np.ones(len(model.states), bool)
+    else:
+        model = linear.prepared(model)
+        period = period_of(model, period)
+        if period is not None:
+            return periodic_threshold(model, "exponent", period, start, points)
+        y, chosen, conserved = linear.disease_free_state(model), linear.infected_mask(model), None
+        _, problem = constant_ngm_radius(linear.without_gradient(model))
+    if _has_failed(problem):
+        return settle(None, problem)
+    root, outcome = _root(model, y, chosen, conserved)
+    return settle(root if at == "endemic" else root.real, jnp.where(problem != 0, problem, outcome))
 
 
 @in_float64
-def populations_are_stable(model: Model) -> bool:
-    """Whether no deviation of the uninfected states from the disease-free equilibrium grows."""
-    model = require_constant(model)
-    uninfected = ~linear.infected_mask(model)
-    return _root(model, linear.disease_free_state(model), uninfected, Problem.NONE, floor=1e-9) is None
+def is_stable(model: Model, at: Equilibrium = "disease_free", *, period: Any = None, start: Any = 0.0) -> Any:
+    """Whether small deviations from an equilibrium fail to grow, judged on all roots, the populations' included.
+
+    It is None (False under jit or vmap) if there is no such equilibrium. With periodic coefficients it says whether
+    infection fails to invade the disease-free cycle.
+    """
+    model = linear.without_gradient(linear.prepared(model))
+    if _is_endemic(at):
+        y, conserved, problem = endemic_state(require_constant(model))
+        if _has_failed(problem):
+            return settle(None, problem)
+        root, outcome = _root(model, y, np.ones(len(model.states), bool), conserved)
+        others_hold = (problem == Problem.NONE) & jnp.all(jnp.array(model.population_roots(), float) <= 0)
+    else:
+        others_hold = R0(model, period=period, start=start) < 1
+        if period_of(model, period) is not None:
+            return others_hold if is_traced(others_hold) else bool(others_hold)
+        uninfected = ~linear.infected_mask(model)
+        root, outcome = _root(model, linear.disease_free_state(model), uninfected, floor=_NEUTRAL)
+    stable = others_hold & ((outcome == Problem.ABSENT) | ((outcome == Problem.NONE) & (root.real < 0)))
+    if is_traced(stable):
+        return stable
+    settle(None, outcome)
+    return bool(stable)

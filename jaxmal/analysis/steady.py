@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
 from jaxmal.analysis import linear
 from jaxmal.analysis.linear import Array
-from jaxmal.analysis.problems import Problem, first_problem, settle
+from jaxmal.analysis.problems import Problem, Undefined, first_problem, settle
 from jaxmal.analysis.reproduction import constant_ngm_radius
 from jaxmal.analysis.seasons import drivers_of
 from jaxmal.models.base import Model
@@ -25,7 +24,7 @@ def require_constant(model: Model) -> Model:
     model = linear.prepared(model)
     varying = drivers_of(model)
     if varying:
-        raise InputError(
+        raise Undefined(
             f"There is no equilibrium while a coefficient varies in time ({', '.join(varying)}). "
             "Use periodic_solution, or model.at(t) for the coefficients of one day."
         )

@@ -1,0 +1,129 @@
+"""The whole analysis of a model in one call."""
+
+import dataclasses
+import math
+import textwrap
+from typing import Any
+
+from jaxmal._runtime import in_float64
+from jaxmal.analysis.linear import prepared
+from jaxmal.analysis.papers import theorems, thresholds
+from jaxmal.analysis.papers.theorem import Theorem
+from jaxmal.analysis.problems import Undefined
+from jaxmal.analysis.reproduction import R0_ngm
+from jaxmal.analysis.seasons import period_of
+from jaxmal.analysis.stability import is_stable, leading_root
+from jaxmal.analysis.steady import disease_free_equilibrium, endemic_equilibrium
+from jaxmal.models.base import Model
+from jaxmal.models.systems import name_of
+
+
+def _unknown() -> Any:
+    return dataclasses.field(default_factory=lambda: {"disease_free": None, "endemic": None})
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """What `analyse` finds. Print it for a readable account. What does not exist is None."""
+
+    system: str
+    period: float | None = None
+    R0: float | None = None
+    R0_ngm: float | None = None
+    #: These three have the keys "disease_free" and "endemic".
+    equilibria: dict[str, dict[str, float] | None] = _unknown()
+    leading_root: dict[str, Any] = _unknown()
+    stable: dict[str, bool | None] = _unknown()
+    thresholds: dict[str, float | bool] = dataclasses.field(default_factory=dict)
+    theorems: dict[str, Theorem] = dataclasses.field(default_factory=dict)
+    #: Why R0 is not defined, if it is not.
+    note: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON: a complex root is [real, imaginary], infinity is None, and `thresholds` is "extras"."""
+        content = {"extras" if key == "thresholds" else key: value for key, value in dataclasses.asdict(self).items()}
+        for name, theorem in self.theorems.items():
+            content["theorems"][name]["verdict"] = theorem.verdict
+        return _plain(content)
+
+    def __str__(self) -> str:
+        blocks = [[self.system, *(self._threshold_lines() if self.R0 is not None else [self.note or ""])]]
+        if self.R0 is not None:
+            blocks += [self._equilibrium_lines("disease_free"), self._equilibrium_lines("endemic")]
+        if self.thresholds:
+            blocks.append(["Thresholds", _listed(self.thresholds)])
+        if self.theorems:
+            blocks.append(["Published results", *map(str, self.theorems.values())])
+        return "\n\n".join("\n".join([title, *map(_indented, lines)]) for title, *lines in blocks)
+
+    def _threshold_lines(self) -> list[str]:
+        season = "" if self.period is None else f", for coefficients that repeat every {self.period:g} days"
+        lines = [f"R0 = {self.R0:.8g}{season}"]
+        if self.R0_ngm != self.R0:
+            lines = [f"{lines[0]} (a whole cycle)", f"R0_ngm = {self.R0_ngm:.8g} (one generation)"]
+        return lines
+
+    def _equilibrium_lines(self, at: str) -> list[str]:
+        state, root = self.equilibria[at], self.leading_root[at]
+        title = "Endemic" if at == "endemic" else "Disease-free"
+        if at == "endemic" and state is None:
+            return [f"{title} equilibrium: none" + ("" if self.period is None else ", since the coefficients vary")]
+        kind, name = ("equilibrium", "leading root") if self.period is None else ("cycle", "Floquet exponent")
+        lines = [f"{title} {kind}: {'stable' if self.stable[at] else 'unstable'}", *([_listed(state)] if state else [])]
+        if root is None:
+            return [*lines, f"no {name}: the tail of a latency sets the pace of return"]
+        pace = ""
+        if root.real:
+            subject = "deviations" if at == "endemic" else "few infections"
+            pace = f": {subject} {'double' if root.real > 0 else 'halve'} in {math.log(2) / abs(root.real):.4g} days"
+        pair = f" +- {root.imag:.6g}i" if root.imag else ""
+        swing = f", and swing with a period of {2 * math.pi / root.imag:.4g} days" if root.imag else ""
+        lines.append(f"{name} {root.real:.6g}{pair} a day{pace}{swing}")
+        if at == "endemic" and self.R0 is not None and self.R0 < 1:
+            lines.append("It exists although R0 is below 1, so established infection need not die out.")
+        return lines
+
+
+def _indented(line: str) -> str:
+    return textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      ").replace("\u00a0", " ")
+
+
+def _listed(values: dict[str, Any]) -> str:
+    shown = {name: str(value).lower() if isinstance(value, bool) else f"{value:.6g}" for name, value in values.items()}
+    return ", ".join(f"{name}\u00a0=\u00a0{value}" for name, value in shown.items())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _item(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else value
+
+
+@in_float64
+def analyse(model: Model, *, period: float | None = None) -> Analysis:
+    """R0, the equilibria, their stability, and the published results that apply. `period` is as for `R0`."""
+    model = prepared(model)
+    found: dict[str, Any] = {}
+    try:
+        found["thresholds"] = {name: _item(value) for name, value in thresholds(model, period=period).items()}
+        found["theorems"] = theorems(model, period=period)
+        found["period"] = period = _item(period_of(model, period))
+        radius = float(R0_ngm(model, period=period))
+    except Undefined as reason:
+        return Analysis(name_of(model), **found, note=str(reason))
+    analysis = Analysis(name_of(model), R0=radius**model.generations, R0_ngm=radius, **found)
+    analysis.leading_root["disease_free"] = _item(leading_root(model, period=period))
+    if period is not None:
+        analysis.stable["disease_free"] = radius < 1
+        return analysis
+    for at, state in (("disease_free", disease_free_equilibrium(model)), ("endemic", endemic_equilibrium(model))):
+        analysis.equilibria[at] = state and {name: float(state[name]) for name in model.states}
+    analysis.leading_root["endemic"] = _item(leading_root(model, "endemic"))
+    analysis.stable.update(disease_free=is_stable(model), endemic=is_stable(model, "endemic"))
+    return analysis

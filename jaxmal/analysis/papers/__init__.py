@@ -1,0 +1,65 @@
+"""The results that the papers prove for their own systems.
+
+They are looked up by exact type, since a subclass may have other equations.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxmal._runtime import in_float64
+from jaxmal.analysis.linear import require_model
+from jaxmal.analysis.papers import bias, latencies, nonautonomous, vaccination
+from jaxmal.analysis.papers.theorem import Functional, Start, Theorem
+from jaxmal.analysis.seasons import drivers_of
+from jaxmal.models import systems
+from jaxmal.models.base import Model
+
+_LATENCIES = (systems.xiao_zou, systems.wang_pang_kuniya)
+_BIAS = (systems.vector_bias_ode, systems.vector_bias_delay, systems.lou_zhao, systems.human_incubation)
+_VACCINATION = (systems.sveir, systems.sveir_ode, systems.sveir_delay)
+
+_THRESHOLDS: dict[type, Callable[[Any], dict[str, Any]]] = {
+    **dict.fromkeys(_LATENCIES, latencies.thresholds),
+    **dict.fromkeys(_VACCINATION, vaccination.thresholds),
+    systems.samanta_avian: nonautonomous.avian_thresholds,
+}
+_THEOREMS: dict[type, Callable[[Any], dict[str, Theorem]]] = {
+    systems.ross_macdonald: latencies.ross_macdonald_theorems,
+    systems.ruan_xiao_beier: latencies.ruan_xiao_beier_theorems,
+    **dict.fromkeys(_LATENCIES, latencies.theorems),
+    **dict.fromkeys(_BIAS, bias.theorems),
+    **dict.fromkeys(_VACCINATION, vaccination.theorems),
+}
+FUNCTIONALS: dict[type, Callable[[Any, Start], Functional]] = {
+    **dict.fromkeys(_LATENCIES, latencies.functional),
+    **dict.fromkeys(_BIAS, bias.functional),
+    **dict.fromkeys(_VACCINATION, vaccination.functional),
+}
+
+
+@in_float64
+def thresholds(model: Model, *, period: Any = None) -> dict[str, Any]:
+    """The numbers besides R0 that the model's paper defines, such as the critical vaccination rate, by name.
+
+    Only `zhang_jia_song` has any when coefficients vary. Their extremes are taken over `period` days, if given.
+    """
+    require_model(model)
+    if type(model) is systems.zhang_jia_song:
+        return nonautonomous.thresholds(model, period)
+    return _THRESHOLDS[type(model)](model) if type(model) in _THRESHOLDS and not drivers_of(model) else {}
+
+
+@in_float64
+def theorems(model: Model, *, period: Any = None) -> dict[str, Theorem]:
+    """The published results for this system, by name, each saying whether its hypotheses hold for these parameters."""
+    require_model(model)
+    if type(model) is systems.zhang_jia_song:
+        return nonautonomous.theorems(model, period)
+    if type(model) not in _THEOREMS:
+        return {}
+    found = _THEOREMS[type(model)](model.at(0.0))
+    if drivers_of(model):
+        unmet = {"constant coefficients": False}
+        return {name: dataclasses.replace(theorem, hypotheses=unmet, values={}) for name, theorem in found.items()}
+    return found

@@ -1,0 +1,92 @@
+"""The forms that the papers' results take."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxmal.latencies import Fixed, Latency, Mixture, Uniform
+from jaxmal.models.base import Channel
+
+States = Mapping[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Theorem:
+    """A published result for one set of parameters. Where a hypothesis fails, the claim may still be true."""
+
+    claim: str
+    source: str
+    hypotheses: dict[str, bool]
+    #: Numbers that belong to the claim, such as bounds.
+    values: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hypotheses", {name: bool(met) for name, met in self.hypotheses.items()})
+        object.__setattr__(self, "values", {name: float(value) for name, value in self.values.items()})
+
+    @property
+    def applies(self) -> bool:
+        return all(self.hypotheses.values())
+
+    @property
+    def verdict(self) -> str:
+        """Either "holds" or "undecided"."""
+        return "holds" if self.applies else "undecided"
+
+    def __str__(self) -> str:
+        if self.applies:
+            numbers = "".join(f"; {name} = {value:.6g}" for name, value in self.values.items())
+            return f"holds: {self.claim}{numbers} ({self.source})"
+        unmet = "; ".join(name for name, met in self.hypotheses.items() if not met)
+        return f"undecided: whether {self.claim} ({self.source} needs: {unmet})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """`weight` times E[exp(-decay W) * the integral of `integrand` over the last W days], W being the channel's wait.
+
+    `integrand` is a function of the channel's inflow.
+    """
+
+    weight: Any
+    name: str
+    channel: Channel
+    integrand: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Functional:
+    """A Lyapunov functional: a function of the present state, plus integrals over the past."""
+
+    source: str
+    hypotheses: dict[str, Any]
+    present: Callable[[States], np.ndarray]
+    memories: tuple[Memory, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """The initial data, as far as hypotheses speak of them."""
+
+    state: Mapping[str, float]
+    #: The amount that the past has left waiting in each channel.
+    waiting: Mapping[str, float]
+
+
+def longest_wait(latency: Latency) -> float:
+    """The end of the latency's support, which may be infinite."""
+    if isinstance(latency, Mixture):
+        return max(longest_wait(part) for part, w in zip(latency.components, latency.weights, strict=True) if w > 0)
+    return float(latency.longest(0.0)) if isinstance(latency, Fixed | Uniform) else math.inf
+
+
+def volterra(x: Any, centre: Any) -> np.ndarray:
+    """x - centre - centre log(x / centre): zero at the centre, positive elsewhere, and infinite at 0."""
+    if centre == 0:
+        return np.asarray(x)
+    excess = np.maximum(x / centre - 1, -1.0)
+    with np.errstate(divide="ignore"):
+        return centre * (excess - np.where(excess > -0.5, np.log1p(excess), np.log(np.maximum(x / centre, 0.0))))

@@ -1,0 +1,99 @@
+"""Elasticities: the per cent change in a result for one per cent more of a parameter."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64
+from jaxmal.analysis.linear import Array, require_model
+from jaxmal.analysis.reproduction import R0
+from jaxmal.drivers.periodic import is_numeric
+from jaxmal.models.base import Model
+from jaxmal.solving import simulate
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def _numbers(model: Model) -> list[Array]:
+    return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(model) if _is_real(leaf)]
+
+
+def _direction(model: Model, name: str) -> list[Array]:
+    """How the model's numbers move with the log of one parameter. A latency's mean may move several."""
+    value = jnp.asarray(model.value(name), float)
+    return jax.jvp(lambda value: _numbers(model.replace(**{name: value})), (value,), (value,))[1]
+
+
+def _chosen(model: Model, parameters: Iterable[str] | None) -> list[str]:
+    if parameters is None:
+        return list(model.parameters())
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in names:
+        if not is_numeric(model.value(name)) or np.ndim(model.value(name)):
+            raise InputError(f"{name} is not a single number. Choose from: {', '.join(model.parameters())}.")
+    return names
+
+
+@in_float64
+def elasticities(
+    model: Model, of: Callable[[Model], Any] = R0, *, parameters: Iterable[str] | None = None
+) -> dict[str, Any]:
+    """d log of(model) / d log parameter, for each of `parameters` (by default, all of `model.parameters()`).
+
+    `of` is any differentiable function of a model, such as `R0` or `endemic_equilibrium`, and each elasticity has
+    the shape of its result. It is None where that result is, and NaN where the result is 0. The mean of a latency
+    ("tau1") stretches it and keeps its shape; one of its own parameters ("kernel1.rate") moves alone.
+    """
+    require_model(model)
+    if not callable(of):
+        raise InputError(f"`of` must be a function of a model, such as jaxmal.R0, not {of!r}.")
+    names = _chosen(model, parameters)
+    if not names:
+        return {}
+    model = model.replace(**{name: 1.0 * model.value(name) for name in names if not _is_real(model.value(name))})
+    leaves, structure = jax.tree.flatten(model)
+
+    def result(*numbers: Array) -> Any:
+        moved = iter(numbers)
+        return of(structure.unflatten([next(moved) if _is_real(leaf) else leaf for leaf in leaves]))
+
+    def along(*direction: Array) -> Any:
+        values, slopes = jax.jvp(result, tuple(_numbers(model)), direction)
+        return jax.tree.map(lambda value, slope: slope / jnp.where(value == 0, jnp.nan, value), values, slopes)
+
+    directions = [jnp.stack(moves) for moves in zip(*(_direction(model, name) for name in names), strict=True)]
+    stacked = jax.vmap(along)(*directions)
+    return {name: jax.tree.map(lambda rows, i=index: rows[i], stacked) for index, name in enumerate(names)}
+
+
+@in_float64
+def elasticities_through_time(
+    model: Model,
+    initial: Mapping[str, Any],
+    times: Any,
+    *,
+    history: Any = "empty",
+    step: float | None = None,
+    parameters: Iterable[str] | None = None,
+) -> dict[str, dict[str, Any]]:
+    """The elasticity of each state and flow at `times`, as result[parameter][quantity], with the start held fixed.
+
+    A quantity is a state ("I1"), or the amount that entered or left a channel since the time before ("inflow.human",
+    "outflow.human"). Elasticities are NaN where the quantity is 0. `history` and `step` are as for `simulate`.
+    """
+
+    def quantities(model: Model) -> dict[str, Array]:
+        run = simulate(model, initial, times, history=history, step=step)
+        found = dict(run.states)
+        for kind, totals in (("inflow", run.inflow), ("outflow", run.outflow)):
+            found |= {f"{kind}.{name}": jnp.diff(total, prepend=total[:1]) for name, total in totals.items()}
+        return found
+
+    return elasticities(model, quantities, parameters=parameters)
