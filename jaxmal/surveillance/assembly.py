@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.surveillance import limits
-from jaxmal.surveillance.calendar import DAY, STEPS, Step
-from jaxmal.surveillance.companions import mid_year, middle
+from jaxmal.surveillance.calendar import DAY, STEPS, Step, mid_year, middle
 from jaxmal.surveillance.measures import COMPLETENESS, COVARIATE, POPULATION
 from jaxmal.surveillance.options import Options
 from jaxmal.surveillance.series import CaseSeries

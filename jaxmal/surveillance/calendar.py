@@ -53,3 +53,12 @@ def frequency_of(start: np.ndarray, end: np.ndarray) -> str | None:
         if np.array_equal(step.last_days(start), end) and np.array_equal(step.first_days(step.ticks(start)), start):
             return name
     return None
+
+
+def middle(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The middle of each period, in days since 1970."""
+    return (start.astype(np.int64) + end.astype(np.int64)) / 2
+
+
+def mid_year(year: str) -> float:
+    return float(middle(*STEPS["yearly"].periods(np.datetime64(f"{year}-01-01"), 1))[0])

@@ -9,6 +9,7 @@ import itertools
 import re
 import unicodedata
 import zipfile
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal.surveillance import limits
+from jaxmal.surveillance.xlsx import inspect_workbook
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -168,32 +170,22 @@ def _workbook_grids(name: str, raw: bytes) -> list[Grid]:
     import python_calamine as calamine
 
     try:
-        if raw.startswith(b"PK"):
-            _require_modest_workbook(name, raw)
+        notes = inspect_workbook(name, raw) if raw.startswith(b"PK") else ()
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         titles = [one.name for one in workbook.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
         sheets = {title: workbook.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
-    except (calamine.CalamineError, zipfile.BadZipFile, OSError) as error:
+    except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, OSError) as error:
         raise InputError(
             f"{name} cannot be opened as a workbook ({error}). If it is an archive, unpack it; if it is damaged or "
             "has a password, save it again as .xlsx or CSV."
         ) from None
     return [
-        _grid(f"{name}, sheet {title!r}" if len(sheets) > 1 else name, rows, range(1, len(rows) + 1), sheet=title)
+        _grid(
+            f"{name}, sheet {title!r}" if len(sheets) > 1 else name,
+            rows,
+            range(1, len(rows) + 1),
+            sheet=title,
+            notes=notes,
+        )
         for title, rows in sheets.items()
     ]
-
-
-def _require_modest_workbook(name: str, raw: bytes) -> None:
-    """A small file can unpack to a vast one, and one stray cell can make a sheet vast."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        parts = archive.infolist()
-        limits.require_within(name, sum(part.file_size for part in parts), limits.MAX_UNPACKED_BYTES, "bytes unpacked")
-        for part in parts:
-            if part.filename.startswith("xl/worksheets/"):
-                with archive.open(part) as file:
-                    corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', file.read(4000))
-                if corner:
-                    width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(corner[1])))
-                    extent = f"{name}, with cells as far as {(corner[1] + corner[2]).decode()},"
-                    limits.require_within(extent, width * int(corner[2]), limits.MAX_CELLS, "cells")

@@ -13,11 +13,13 @@ _SPIKE_FACTOR = 10.0
 _SPIKE_FLOOR = 50.0
 _PARTIAL_SHARE = 0.3
 _MOST_NAMED = 5
+_STRAY_DAYS = 3 * 365
+_MIN_RISES = 11
 
 
 def check_series(series: CaseSeries) -> list[str]:
     """Warnings, in plain words, about counts that look wrong, each with the flag that deals with it."""
-    checks = (_zero_runs, _spikes, _too_many_cases, _partial_last_period, _blanks_without_zeros)
+    checks = (_zero_runs, _spikes, _too_many_cases, _partial_last_period, _blanks_without_zeros, _stray_date, _running)
     return [warning for check in checks if (warning := check(series))]
 
 
@@ -143,3 +145,24 @@ def _blanks_without_zeros(series: CaseSeries) -> str | None:
         f"The counts are low and {blanks} period{'s are' if blanks > 1 else ' is'} blank, yet none is zero. DHIS2 and "
         "other systems drop zeros; if blank means no cases, use --blanks-as-zeros."
     )
+
+
+def _stray_date(series: CaseSeries) -> str | None:
+    observed = np.flatnonzero(np.isfinite(series.cases))
+    if len(observed) <= _NEIGHBOURS:
+        return None
+    for stray, neighbour in (observed[[0, 1]], observed[[-1, -2]]):
+        days = abs(int((series.start[stray] - series.start[neighbour]).astype(int)))
+        if days > _STRAY_DAYS and 2 * abs(stray - neighbour) > len(series):
+            return (
+                f"The count for {series.label(stray)} is {days / 365.25:.0f} years from any other. If its date is "
+                "mistyped, correct it."
+            )
+    return None
+
+
+def _running(series: CaseSeries) -> str | None:
+    rises = np.diff(series.cases[np.isfinite(series.cases)])
+    if np.count_nonzero(rises) < _MIN_RISES or rises.min() < 0:
+        return None
+    return "The counts never fall. If they are running totals, name a column of new cases with --cases."

@@ -1,99 +1,41 @@
 """Second files, of populations or covariates, matched to the series by place and by date."""
 
-import collections
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.surveillance import layouts, locations, measures, roles, words
-from jaxmal.surveillance.calendar import DAY
+from jaxmal.surveillance import layouts, measures, roles, words
+from jaxmal.surveillance.calendar import DAY, mid_year, middle
 from jaxmal.surveillance.dates import date_fault
+from jaxmal.surveillance.directory import Directory
 from jaxmal.surveillance.faults import Faults
+from jaxmal.surveillance.indicators import spread_indicators
 from jaxmal.surveillance.locations import Place
-from jaxmal.surveillance.numbers import read_numbers
 from jaxmal.surveillance.options import Options
-from jaxmal.surveillance.periods import Periods, find_periods, require_periods, spans_of_dates, step_of_dates, with_ends
+from jaxmal.surveillance.periods import Periods, find_periods, require_periods
 from jaxmal.surveillance.selection import is_location, rows_where
 from jaxmal.surveillance.series import CaseSeries
-from jaxmal.surveillance.table import Column, Table, first_of_each
+from jaxmal.surveillance.spacing import spans_of_dates, step_of_dates, with_ends
+from jaxmal.surveillance.table import Table
 from jaxmal.surveillance.words import listed, squeezed
 
 
-def middle(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The middle of each period, in days since 1970."""
-    return (start.astype(np.int64) + end.astype(np.int64)) / 2
-
-
-def mid_year(year: str) -> float:
-    return float(middle(np.datetime64(f"{year}-01-01"), np.datetime64(f"{year}-12-31")))  # type: ignore[arg-type]
-
-
-def _long(table: Table, options: Options, names: Sequence[str]) -> Table:
+def _long(table: Table, options: Options, places: Sequence[Place]) -> Table:
     table = layouts.stack_periods(layouts.fill_merged_cells(table))
-    known = set(map(squeezed, names))
+    known = {squeezed(place.name) for place in places}
     if sum(squeezed(name) in known for name in table.names) >= min(2, len(known)) and not any(
         map(roles.is_place, table.columns)
     ):
-        table = layouts.stack_places(table, (), is_asked=True, wants_one=False)
+        table = layouts.stack_places(table, (), (), is_asked=True, wants_one=False)
     shared = {key: values for key, values in options.where.items() if table.matches(key) and not is_location(key)}
     kept = rows_where(table, shared)
-    return layouts.spread_indicators(table.take(kept) if kept.any() else table, ())
-
-
-def _spellings(name: str) -> list[str]:
-    """A name, and the two halves of one like "110001 Alta Floresta"."""
-    coded = re.fullmatch(r"([0-9]+)\W+(\D.*)", name)
-    return [squeezed(part) for part in (name, *(coded.groups() if coded else ()))]
-
-
-class _Directory:
-    """The rows of each place in a table, found by name and, among namesakes, by region."""
-
-    def __init__(self, table: Table, taken: Sequence[Column], names: Sequence[str]) -> None:
-        known = {spelling for name in names for spelling in _spellings(name)}
-        free = [column for column in table.columns if column not in taken]
-        self._key = [
-            column
-            for column in free
-            if roles.is_place(column)
-            or (roles.could_be_place(column) and any(known.intersection(_spellings(str(c))) for c in column.distinct))
-        ]
-        self._table = table
-        self.codes = locations.label_codes(self._key, len(table))
-        self._rows = np.split(np.argsort(self.codes, kind="stable"), np.cumsum(np.bincount(self.codes))[:-1])
-        self._labels = [{squeezed(one.cells[at].__str__()) for one in self._key} for at in first_of_each(self.codes)]
-        self._indexes = []
-        for column in sorted(self._key, key=lambda column: -len(column.distinct)):
-            index = collections.defaultdict(list)
-            for code, at in enumerate(first_of_each(self.codes)):
-                for spelling in _spellings(str(column.cells[at])):
-                    index[spelling].append(code)
-            self._indexes.append(index)
-        self._serves_all = not self._key or len(self._rows) == 1 == len(names)
-
-    def rows(self, name: str, place: Place) -> np.ndarray | None:
-        if self._serves_all:
-            return self._rows[0]
-        within = set(map(squeezed, place.within.values())) - {""}
-        for spelling in filter(None, [squeezed(name), *_spellings(place.name)]):
-            for codes in (index[spelling] for index in self._indexes if spelling in index):
-                shared = [len(within & self._labels[code]) for code in codes]
-                best = [code for code, count in zip(codes, shared, strict=True) if count == max(shared)]
-                # A namesake elsewhere must not take the one row that there is.
-                is_doubtful = name != place.name and spelling != squeezed(name) and not max(shared)
-                return self._rows[best[0]] if len(best) == 1 and not is_doubtful else None
-        return None
-
-    @property
-    def has_places(self) -> bool:
-        return bool(self._key)
+    return spread_indicators(table.take(kept) if kept.any() else table, ())
 
 
 def _require_dated(table: Table, periods: Periods, values: Sequence[np.ndarray]) -> np.ndarray:
     is_dated = ~np.isnat(periods.dates.start)
-    is_total = np.any([column.each(words.is_total) for column in periods.columns], axis=0)
+    is_total = np.any([column.each(words.is_total) for column in table.columns], axis=0)
     is_bad = ~is_dated & ~is_total & np.isfinite(values).any(axis=0)
     if is_bad.any():
         raise InputError(date_fault(table, periods.label, periods.dates, int(is_bad.argmax())))
@@ -111,8 +53,8 @@ def _repeated(table: Table, rows: np.ndarray, times: np.ndarray, values: np.ndar
 class PopulationFile:
     """Populations by place, by time or by both."""
 
-    def __init__(self, table: Table, options: Options, names: Sequence[str]) -> None:
-        self.table = table = _long(table, options, names)
+    def __init__(self, table: Table, options: Options, places: Sequence[Place]) -> None:
+        self.table = table = _long(table, options, places)
         periods = find_periods(table, (), options.spelling)
         by_year = measures.population_columns(table, None)
         if not by_year:
@@ -121,7 +63,7 @@ class PopulationFile:
             if len(numeric) != 1:
                 raise InputError(f"{table.name} needs a column 'population'. It has {listed(table.names)}.")
             by_year = {"": numeric[0]}
-        self._directory = _Directory(table, [*by_year.values(), *(periods.columns if periods else ())], names)
+        self._directory = Directory(table, [*by_year.values(), *(periods.columns if periods else ())], places)
         self._faults = Faults(table, self._directory.codes)
         decimal = options.spelling.decimal
         self._values = np.array(
@@ -143,9 +85,13 @@ class PopulationFile:
 
     def over(self, series: CaseSeries, place: Place) -> np.ndarray | None:
         """The population in each period, or None if the file does not list the place."""
-        rows = self._directory.rows(series.location, place)
-        if rows is None:
-            return None
+        parts = self._directory.parts(series.location, place)
+        found = [people for rows in parts if (people := self._of_part(series, rows)) is not None]
+        if len(found) > 1:
+            self.table.note("The populations of a place's parts, ages or sexes are added up.")
+        return np.sum(found, axis=0) if len(found) == len(parts) > 0 else None
+
+    def _of_part(self, series: CaseSeries, rows: np.ndarray) -> np.ndarray | None:
         if fault := next(filter(None, self._faults.messages[rows]), None):
             raise InputError(fault)
         times, values = self._times[:, rows].ravel(), self._values[:, rows].ravel()
@@ -159,8 +105,8 @@ class PopulationFile:
 class CovariateFile:
     """Covariates at any time step, averaged over the days of each period of a series."""
 
-    def __init__(self, table: Table, options: Options, wanted: Sequence[str], names: Sequence[str]) -> None:
-        self.table = table = _long(table, options, names)
+    def __init__(self, table: Table, options: Options, wanted: Sequence[str], places: Sequence[Place]) -> None:
+        self.table = table = _long(table, options, places)
         periods = require_periods(table, (), options.spelling)
         numeric = [column for column in roles.value_columns(table.columns) if column.name and not column.is_empty]
         columns = {name: table.column(name, "--covariate") for name in wanted if table.matches(name)}
@@ -169,12 +115,12 @@ class CovariateFile:
         self.columns = columns if wanted else {column.name: column for column in numeric}
         if not self.columns:
             raise table.unknown(wanted[0], "--covariate") if wanted else InputError(f"{table.name} has no numbers.")
-        self._directory = _Directory(table, [*self.columns.values(), *periods.columns], names)
+        self._directory = Directory(table, [*self.columns.values(), *periods.columns], places)
         self._faults = Faults(table, self._directory.codes)
         self._values = {}
         for name, column in self.columns.items():
-            self._values[name], is_bad = read_numbers(table, column, options.spelling.decimal)
-            self._faults.of_cells(column, is_bad, "is not a finite number, as a covariate must be. Correct it")
+            self._values[name], is_bad = measures.read_covariate(table, column, options.spelling.decimal)
+            self._faults.of_cells(column, is_bad, measures.NOT_A_COVARIATE)
         self._is_dated = _require_dated(table, periods, list(self._values.values()))
         # Satellite products come every 8, 10 or 16 days: each value then holds until the next.
         days = np.unique(periods.dates.start[self._is_dated])
@@ -186,29 +132,39 @@ class CovariateFile:
             self._start, self._end = with_ends(table, periods, None, week_ending=options.week_ending)
 
     def over(self, series: CaseSeries, place: Place) -> dict[str, np.ndarray]:
-        rows = self._directory.rows(series.location, place)
-        if rows is None:
-            raise InputError(f"{self.table.name} has no rows for {series.location}. Spell its name as the cases do.")
+        parts = self._directory.parts(series.location, place)
+        if len(parts) != 1:
+            raise InputError(
+                f"{self.table.name} has {len(parts) or 'no'} places that fit {series.location}. Give it one, spelt as "
+                "the cases spell it; rows with no column of places serve every place."
+            )
+        rows = parts[0]
         if fault := next(filter(None, self._faults.messages[rows]), None):
             raise InputError(fault)
         rows = rows[self._is_dated[rows]]
         rows = rows[np.argsort(self._start[rows], kind="stable")]
-        return {
-            name: self._means(series, name, rows[np.isfinite(values[rows])]) for name, values in self._values.items()
-        }
+        rows = rows[(self._end[rows] >= series.start[0]) & (self._start[rows] <= series.end[-1])]
+        return {name: self._means(series, name, rows) for name in self._values}
 
     def _means(self, series: CaseSeries, name: str, rows: np.ndarray) -> np.ndarray:
+        is_known = np.isfinite(self._values[name][rows])
+        rows, gaps = rows[is_known], rows[~is_known]
         first, values = self._start[rows].astype(np.int64), self._values[name][rows]
         _repeated(self.table, rows, first, values, f"{name} on one date")
         days = np.arange(series.start[0], series.end[-1] + DAY)
         latest = np.searchsorted(first, days.astype(np.int64), side="right") - 1
         is_covered = (latest >= 0) & (days <= np.append(self._end[rows], days[0])[latest])
         edges = (series.start - days[0]).astype(int)
-        covered = np.add.reduceat(is_covered.astype(int), edges)
-        is_thin = 2 * covered < (series.end - series.start).astype(int) + 1
-        if is_thin.any():
+        covered, lengths = np.add.reduceat(is_covered.astype(int), edges), (series.end - series.start).astype(int) + 1
+        if np.any(2 * covered < lengths):
+            at = int(np.argmax(2 * covered < lengths))
+            gaps = gaps[(self._end[gaps] >= series.start[at]) & (self._start[gaps] <= series.end[at])]
+            if len(gaps):
+                raise InputError(f"{self.table.quote(self.columns[name], gaps[0])} {measures.NOT_A_COVARIATE}.")
             raise InputError(
-                f"{self.table.name} has no {name} for most of the period {series.label(int(is_thin.argmax()))} of "
-                f"{series.location}. Fill it in, or keep only the cases of the dates that it covers."
+                f"{self.table.name} has no {name} for most of the period {series.label(at)} of {series.location}. "
+                "Fill it in, or keep only the cases of the dates that it covers."
             )
+        if np.any(covered < lengths):
+            self.table.note(f"Some days have no {name}, so their periods take the mean of the other days.")
         return np.add.reduceat(np.where(is_covered, values[latest], 0.0), edges) / covered

@@ -1,5 +1,6 @@
 """Which columns hold the cases, and what their cells say."""
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from jaxmal._errors import InputError
 from jaxmal.surveillance import roles, words
 from jaxmal.surveillance.faults import Faults
-from jaxmal.surveillance.numbers import DASHES, is_whole, read_numbers
+from jaxmal.surveillance.numbers import DASHES, is_blank, is_whole, read_numbers
 from jaxmal.surveillance.options import Options
 from jaxmal.surveillance.table import Column, Table
-from jaxmal.surveillance.totals import sums_of_others
+from jaxmal.surveillance.totals import is_ample, sums_of_others
 from jaxmal.surveillance.words import listed, says
 
 _MOST_CASES = 1e10
-_NOT_COUNTS = words.RATE | words.POPULATION | words.COMPLETENESS | words.COVARIATE
+_LOW_COUNT = 5
+_NOT_COUNTS = words.RATE | words.POPULATION | words.COMPLETENESS | words.COVARIATE | words.CUMULATIVE
 
 
 def count_columns(table: Table, options: Options) -> list[Column]:
@@ -30,11 +32,16 @@ def count_columns(table: Table, options: Options) -> list[Column]:
     values = [one for one in values if one.headers is not None] or [one for one in values if one.name] or values
     asked = {column for name in options.covariates for column in table.matches(name)}
     counts = [one for one in values if not says(one.name, _NOT_COUNTS) and one not in asked]
-    counts = [one for one in counts if not one.is_empty] or counts
+    counts = [one for one in counts if not all(map(is_blank, one.distinct))] or counts
+    lists_people = any(says(name, words.PERSON) for name in table.names)
+    if lists_people or len(counts) > 1:
+        counts = [one for one in counts if not _numbers_the_rows(one)]
     likely = [column for column in counts if _sounds_like_cases(column.name)]
-    if not likely and sum(says(name, words.PERSON) for name in table.names) >= (2 if counts else 1):
-        return _line_list(table)
     plausible = likely or [one for one in counts if is_whole(one) and not says(one.name, words.NOT_CASES)]
+    if lists_people and not counts:
+        return _line_list(table)
+    if lists_people and not likely:
+        raise InputError(f"{_choices(table, counts)} If each row is one case, use --line-list.")
     exact = [column for column in plausible if words.squeezed(column.name) in words.JUST_CASES]
     chosen = exact or plausible
     is_part = len(chosen) == 1 and words.is_stratum(chosen[0].name) and len(counts) > 1
@@ -43,6 +50,13 @@ def count_columns(table: Table, options: Options) -> list[Column]:
     if others := [column.name for column in counts if column is not chosen[0]]:
         table.note(f"Not counted: {listed(others, 4)} (--cases changes that).")
     return chosen
+
+
+def _numbers_the_rows(column: Column) -> bool:
+    """Whether a column is like "Case no.", running 1, 2, 3."""
+    cells = [str(cell) for cell in column.distinct]
+    is_run = len(cells) == len(column.cells) > 2 and all(map(str.isdecimal, cells))
+    return is_run and says(column.name, words.SERIAL) and bool(np.all(np.diff([int(cell) for cell in cells]) == 1))
 
 
 def _sounds_like_cases(name: str) -> bool:
@@ -107,19 +121,31 @@ def read_counts(table: Table, columns: list[Column], options: Options, faults: F
     counts = np.round(counts)
     is_dash = np.array([column.each(DASHES.__contains__) for column in columns])
     if is_dash.any():
-        # A table that writes ones and twos but never a zero writes its zeros as dashes.
-        stands_for_zero = np.nanmin(counts, initial=np.inf) in (1, 2)
+        # A table that has low counts but never a zero writes its zeros as dashes.
+        stands_for_zero = 0 < np.nanmin(counts, initial=np.inf) <= _LOW_COUNT
         meaning = options.dashes or ("zero" if stands_for_zero or options.blanks_as_zeros else "blank")
         if not options.dashes:
             other = "blank" if meaning == "zero" else "zero"
             table.note(f"A dash is read as {meaning} (or use --dashes {other}).")
         counts[is_dash] = 0 if meaning == "zero" else np.nan
-    is_sum = sums_of_others(np.nan_to_num(counts), is_doubted=np.ones(len(columns), dtype=bool))
+    counts = counts[~_repeated_columns(table, columns, np.nan_to_num(counts))]
+    is_absent = np.isnan(counts)
+    if np.any(is_absent.any(axis=0) & ~is_absent.all(axis=0)):
+        table.note("Where only some of the summed counts are blank, they add nothing.")
+    return np.where(is_absent.all(axis=0), np.nan, np.nansum(counts, axis=0))
+
+
+def _repeated_columns(table: Table, columns: list[Column], counts: np.ndarray) -> np.ndarray:
+    """Which columns are the sum of others. Copies are only pointed out, since two places can report alike."""
+    shared = len(os.path.commonprefix([column.name for column in columns]))
+    is_plain = np.array([words.words(column.name[shared:]) <= words.PLAIN for column in columns])
+    is_sum = sums_of_others(counts, is_doubted=is_plain)
     if is_sum.any():
         sums = [column.name for column, left_out in zip(columns, is_sum, strict=True) if left_out]
         table.note(f"Left out, as the sum of other columns: {listed(sums, 4)}.")
-    counts = counts[~is_sum]
-    is_blank = np.isnan(counts)
-    if np.any(is_blank.any(axis=0) & ~is_blank.all(axis=0)):
-        table.note("Where only some of the summed counts are blank, they add nothing.")
-    return np.where(is_blank.all(axis=0), np.nan, np.nansum(counts, axis=0))
+    seen: dict[bytes, Column] = {}
+    for at in np.flatnonzero(is_ample(counts) & ~is_sum):
+        if (twin := seen.setdefault(counts[at].tobytes(), columns[at])) is not columns[at]:
+            table.note(f"{twin.name!r} and {columns[at].name!r} hold the same counts, and both are added.")
+            break
+    return is_sum

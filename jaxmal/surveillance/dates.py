@@ -96,7 +96,8 @@ def _date_order(table: Table, column: Column, texts: list[str], style: Style, ha
         return best
     code = int(np.argmax(starts[best].astype(int) != starts[others[0]].astype(int)))
     choices = " or ".join(f"{starts[order][code]} (--date-order {order})" for order in (best, *others))
-    raise InputError(f"{table.at(column, int(np.argmax(column.codes == code)))}: {texts[code]!r} could be {choices}.")
+    cell = table.quote(column, int(np.argmax(column.codes == code)))
+    raise InputError(f"{cell} could be {choices}. Dates written like 2024-01-31 need no flag.")
 
 
 def _regularity(days: np.ndarray) -> float:

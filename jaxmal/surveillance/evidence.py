@@ -5,19 +5,26 @@ import pandas as pd
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal.surveillance import words
-from jaxmal.surveillance.dates import date_fault, read_dates
+from jaxmal.surveillance.dates import date_fault
 from jaxmal.surveillance.numbers import read_numbers
 from jaxmal.surveillance.options import Spelling
+from jaxmal.surveillance.periods import find_periods
 from jaxmal.surveillance.sources import Source, read_tables
-from jaxmal.surveillance.table import Column, Table
+from jaxmal.surveillance.table import Column, Table, group_codes
 
 PROPORTION_KINDS = ("prevalence", "sporozoite", "mosquito_infection", "parity")
 VALUE_KINDS = ("biting_rate", "eir", "density", "blood_feeding")
 DEFAULT_CV = 0.3
 
-_KINDS = {words.squeezed(kind): kind for kind in PROPORTION_KINDS + VALUE_KINDS}
+_NAMES = PROPORTION_KINDS + VALUE_KINDS
+_KINDS = {words.squeezed(kind) + ending: kind for kind in _NAMES for ending in ("", "rate")} | {
+    "parasiterate": "prevalence",
+    "parousrate": "parity",
+    "hbr": "biting_rate",
+    "humanbitingrate": "biting_rate",
+    "mosquitodensity": "density",
+}
 _HEADERS = {
-    "date": words.DATE | words.MONTH | words.YEAR,
     "kind": frozenset({"type", "tipo"}),
     "positive": frozenset({"positives", "positifs", "positivos"}),
     "tested": frozenset({"examined", "examines", "testes", "testados", "examinados"}),
@@ -46,7 +53,7 @@ def read_evidence(
     """
     spelling = Spelling(encoding=encoding, decimal=decimal, date_order=date_order)
     if kind is not None and words.squeezed(kind) not in _KINDS:
-        raise unknown_name("kind of evidence", kind, _KINDS.values())
+        raise unknown_name("kind of evidence", kind, _NAMES)
     surveys = [_surveys(table, kind, spelling) for table in read_tables(source, encoding, can_choose_sheet=False)]
     return pd.concat(surveys, ignore_index=True)
 
@@ -67,31 +74,42 @@ def _require(table: Table, name: str, remedy: str = "") -> Column:
 
 def _refuse(table: Table, column: Column, is_bad: np.ndarray, rule: str) -> None:
     if is_bad.any():
-        at = int(is_bad.argmax())
-        raise InputError(f"{table.at(column, at)}: {str(column.cells[at]) or 'a blank'!r} must be {rule}.")
+        raise InputError(f"{table.quote(column, int(is_bad.argmax()))} must be {rule}.")
 
 
 def _kinds(table: Table, kind: str | None) -> np.ndarray:
     if kind and not table.matches("kind"):
         return np.full(len(table), _KINDS[words.squeezed(kind)], dtype=object)
-    column = _require(table, "kind", f" that holds one of {', '.join(_KINDS.values())}")
+    column = _require(table, "kind", f" that holds one of {', '.join(_NAMES)}")
     kinds = column.each(lambda cell: _KINDS.get(words.squeezed(cell or kind or ""), ""), object)
     if np.any(kinds == ""):
         at = int(np.argmax(kinds == ""))
-        raise InputError(f"{table.at(column, at)}: {unknown_name('kind', str(column.cells[at]), _KINDS.values())}")
+        raise InputError(f"{table.at(column, at)}: {unknown_name('kind', str(column.cells[at]), _NAMES)}")
     return kinds
 
 
+def _totals(table: Table, when: Column) -> np.ndarray:
+    """The rows that total others. A survey of "All ages" is one only beside its parts."""
+    keys = [when, *filter(None, [_find(table, "kind")])]
+    is_labelled = np.any([column.each(words.is_total) for column in table.columns], axis=0)
+    is_no_survey = np.any([column.each(words.is_total) for column in keys], axis=0) | (when.cells == "")
+    survey = group_codes([column.codes for column in keys], len(table))
+    return is_labelled & (is_no_survey | np.isin(survey, survey[~is_labelled]))
+
+
 def _surveys(table: Table, kind: str | None, spelling: Spelling) -> pd.DataFrame:
-    table = table.take(~np.any([column.each(words.is_total) for column in table.columns], axis=0))
-    when = _require(table, "date")
-    dates = read_dates(table, when, spelling)
+    periods = find_periods(table, ["date"] if table.matches("date") else [], spelling)
+    if periods is None:
+        raise InputError(f"{table.name} needs a column 'date'. It has {words.listed(table.names)}.")
+    if (is_total := _totals(table, periods.label)).any() and not is_total.all():
+        return _surveys(table.take(~is_total), kind, spelling)
+    dates = periods.dates
     if np.isnat(dates.start).any():
-        raise InputError(date_fault(table, when, dates, int(np.isnat(dates.start).argmax())))
+        raise InputError(date_fault(table, periods.label, dates, int(np.isnat(dates.start).argmax())))
     middle = np.where(np.isnat(dates.end), dates.start, dates.start + (dates.end - dates.start) // 2)
     kinds = _kinds(table, kind)
     is_proportion = np.isin(kinds, PROPORTION_KINDS)
-    surveys = pd.DataFrame({"date": middle, "kind": kinds} | dict.fromkeys(list(_HEADERS)[2:], np.nan))
+    surveys = pd.DataFrame({"date": middle, "kind": kinds} | dict.fromkeys(list(_HEADERS)[1:], np.nan))
 
     def numbers(name: str, applies: np.ndarray) -> tuple[Column, np.ndarray]:
         column = _require(table, name, f" for {kinds[applies][0]}")

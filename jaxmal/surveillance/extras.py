@@ -16,18 +16,18 @@ from jaxmal.surveillance.words import listed
 
 
 class Extras:
-    """A population given as a number or a table, and a table of covariates. `names` are all the source's places."""
+    """A population given as a number or a table, and a table of covariates. `places` are all the source's."""
 
     def __init__(
         self,
-        names: Sequence[str],
+        places: Sequence[Place],
         options: Options,
         population: float | Table | None,
         covariate_table: Table | None,
         covariates: Sequence[str],
     ) -> None:
         self._number = population if isinstance(population, float) else None
-        self._populations = PopulationFile(population, options, names) if isinstance(population, Table) else None
+        self._populations = PopulationFile(population, options, places) if isinstance(population, Table) else None
         self._covariates = None
         self._order = list(covariates)
         self._count = 0
@@ -37,7 +37,7 @@ class Extras:
             self.sources.append(f"population from {Path(self._populations.table.name).name}")
         if covariate_table is not None:
             elsewhere = [name for name in covariates if name not in options.covariates]
-            self._covariates = CovariateFile(covariate_table, options, elsewhere, names)
+            self._covariates = CovariateFile(covariate_table, options, elsewhere, places)
             if absent := [name for name in elsewhere if name not in self._covariates.columns]:
                 raise self._covariates.table.unknown(absent[0], "--covariate")
             averaged = listed(self._covariates.columns)

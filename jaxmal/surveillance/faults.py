@@ -22,8 +22,4 @@ class Faults:
             self.messages[at] = message(at)
 
     def of_cells(self, column: Column, is_bad: np.ndarray, complaint: str) -> None:
-        def message(at: int) -> str:
-            cell = str(column.cells[at])
-            return f"{self._table.at(column, at)}: {repr(cell[:80]) if cell else 'a blank'} {complaint}."
-
-        self.add(is_bad, message)
+        self.add(is_bad, lambda at: f"{self._table.quote(column, at)} {complaint}.")

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmal._errors import InputError
 from jaxmal.surveillance import layouts, locations, selection
 from jaxmal.surveillance.assembly import Rows, kinds_of_period
+from jaxmal.surveillance.indicators import spread_indicators
 from jaxmal.surveillance.locations import Place
 from jaxmal.surveillance.options import Options
 from jaxmal.surveillance.periods import require_periods
@@ -48,9 +49,11 @@ def gather(tables: Sequence[Table], options: Options) -> Gathered:
     lists = [one.places for one in records]
     if not all(one.has_names for one in records):
         named = [one.places for one in records if one.has_names]
-        lists = [named[0] if named else [Place(_shared_title(tables), {})]] * len(records)
+        lists = [named[0] if named else [Place(_shared_title(tables), {}, "")]] * len(records)
     places, indices = locations.merge_places(lists)
     names = locations.distinct_names(places)
+    if alike := locations.spelt_alike(names):
+        source.note(f"These are kept apart; if they are one place, spell them alike: {listed(alike, 4)}.")
     frames = [
         one.frame.assign(place=index[one.frame["place"].to_numpy()], source=number)
         for number, (one, index) in enumerate(zip(records, indices, strict=True))
@@ -78,7 +81,7 @@ def _records(tables: Sequence[Table], options: Options) -> list[Records]:
         early = {key: values for key, values in own.where.items() if key not in late and not selection.is_location(key)}
         kept = selection.rows_where(table, early)
         if kept.any():
-            table = layouts.spread_indicators(table if kept.all() else table.take(kept), own.cases)
+            table = spread_indicators(table if kept.all() else table.take(kept), own.cases)
             prepared.append((table, require_periods(table, own.period, own.spelling), own, late))
     if not prepared:
         raise InputError(f"{tables[0].name}: no row meets all the --where conditions at once. Drop one of them.")
@@ -93,7 +96,9 @@ def _stacked(table: Table, options: Options) -> tuple[Table, Options]:
         table = layouts.stack_periods(table)
         wants_one = any(map(selection.is_location, options.where))
         is_named = any(table.matches(pattern) for pattern in options.cases)
-        long = layouts.stack_places(table, options.cases, is_asked=options.places_across, wants_one=wants_one)
+        long = layouts.stack_places(
+            table, options.cases, options.covariates, is_asked=options.places_across, wants_one=wants_one
+        )
         if long is not table and is_named:
             options = replace(options, cases=())
         table = long

@@ -9,7 +9,7 @@ from jaxmal.surveillance import labels
 from jaxmal.surveillance.cells import Grid
 from jaxmal.surveillance.numbers import is_blank, is_number
 from jaxmal.surveillance.table import Column, Table
-from jaxmal.surveillance.words import KNOWN, fold, says
+from jaxmal.surveillance.words import KNOWN, TIME, fold, says
 
 _SEARCHED_ROWS = 60
 _NOTE = re.compile(r"#.*|(sources?|fontes?|fuentes?|notes?|notas?|nb|legend[ae]?)\b.*|[^:]*[^\W\d] ?:( .*)?")
@@ -62,12 +62,19 @@ def _could_be_header(row: list, below: list[list]) -> bool:
         return True
     if len(set(texts)) < 2 or not all(map(labels.could_be_period, texts)):
         return False
+    if any(_names_the_values(row[at], [other[at] for other in below]) for at in range(min(values))):
+        return True
     if len(counted) == len(texts) and counted not in (sorted(counted), sorted(counted, reverse=True)):
         return False
     under = [(other[at], text) for other in below for at, text in values.items() if not is_blank(other[at])]
     alike = sum(labels.could_be_period(str(cell)) and is_number(cell) == is_number(text) for cell, text in under)
     is_filled = sum(is_number(cell) for cell, _ in under) or len(texts) > 3
     return bool(is_filled) and 2 * alike < max(len(under), 1)
+
+
+def _names_the_values(cell: str | float, under: list) -> bool:
+    """Whether a cell is "month" or the like, over numbers or dates."""
+    return says(str(cell), TIME) and not _is_value(cell) and bool(under) and all(map(_is_value, under))
 
 
 def _header_score(row: list) -> int:
@@ -83,7 +90,8 @@ def _names(grid: Grid, at: int, is_header: list[bool]) -> tuple[list[str], int]:
             continue
         groups, lower = ([str(cell) for cell in grid.cells[row]] for row in (upper, upper + 1))
         years = [group for group in groups if labels.shape(group)[0] == "Y"]
-        has_months = any(labels.shape(name)[0] in ("N", "Wn", "Sn", "Qn") for name in lower)
+        under_years = [name for group, name in zip(groups, lower, strict=True) if group in years]
+        has_months = any(labels.shape(name)[0] in ("N", "Wn", "Sn", "Qn") for name in under_years)
         if not (years and has_months) and (sum(map(bool, groups)) < 2 or not all(is_header[upper : upper + 2])):
             continue
         joined, group = [], ""
@@ -96,7 +104,9 @@ def _names(grid: Grid, at: int, is_header: list[bool]) -> tuple[list[str], int]:
 
 
 def _is_units(row: list, below: list[list]) -> bool:
-    """Whether a row of words stands over numbers or dates, as a place with no counts does not."""
+    """Whether a row is all dashes, or has words over numbers or dates, as a place with no counts does not."""
+    if all(map(is_blank, row)) or any(map(_is_value, row)):
+        return all(map(is_blank, row))
     has_values = [any(_is_value(other[at]) for other in below) for at in range(len(row))]
     return any(is_value and not is_blank(cell) for cell, is_value in zip(row, has_values, strict=True))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxmal.surveillance.words import MONTH_NUMBERS, fold
 
 YEARS = range(1850, 2101)
+DECIMAL_YEAR = re.compile(r"(18|19|20)[0-9]{2}[.,][0-9]+")
 _SERIALS = range(10_000, 73_000)  # 1927 to 2099.
 _SERIAL_ORIGIN = datetime.date(1899, 12, 30)
 _WEEKDAYS = {"mon": 0, "tue": 1, "wed": 2, "thu": 3, "fri": 4, "sat": 5, "sun": 6}
@@ -108,6 +109,8 @@ def _parse(label: str, style: Style) -> Span | None:
         return Span(_SERIAL_ORIGIN + datetime.timedelta(serial)) if serial in _SERIALS else None
     if packed := re.fullmatch(r"[xX]?([0-9]{4})([0-9]{2})([0-9]{2}|[bB])?(?:\.0+)?", label):
         label = " ".join(part for part in packed.groups() if part)
+    elif half := re.fullmatch("([0-9]{4})AprilS([12])", label):
+        return months(int(half[1]), 6 * int(half[2]) - 2, 6)
     elif label.startswith("-"):
         return None
     match shape(label.removesuffix(".0")):
@@ -156,6 +159,8 @@ _STYLES = (Style(), Style(order="mdy"), Style(numbers_are_weeks=True), Style(wee
 @functools.lru_cache(maxsize=1 << 16)
 def could_be_period(label: str) -> bool:
     """Whether some style reads `label` as a period."""
+    if DECIMAL_YEAR.fullmatch(label):
+        return True
     for style in _STYLES:
         try:
             parse(label, style)

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.surveillance import labels, limits, roles, words
-from jaxmal.surveillance.table import Column, Table, first_of_each, group_codes
-from jaxmal.surveillance.words import listed, matching, says
+from jaxmal.surveillance.table import Column, Table
+from jaxmal.surveillance.words import listed, says
 
 VALUE = "value"
 _LONGEST_PERIOD = 9  # Words and numbers, as in "Week 1 - 2023-01-02 - 2023-01-08".
@@ -60,9 +60,13 @@ def stack_periods(table: Table) -> Table:
     numeric = [one for one in table.columns if roles.holds_numbers(one) and not roles.is_population(one)]
     cuts = [0] if has_periods else [0, *range(1, _LONGEST_PERIOD), *range(-1, -_LONGEST_PERIOD, -1)]
 
-    def periods_per_measure(spread: dict[Column, tuple[str, str]]) -> tuple[float, int]:
+    def periods_per_measure(spread: dict[Column, tuple[str, str]]) -> tuple[float, int, int]:
         pairs = set(spread.values())
-        return len(pairs) / max(len({measure for measure, _ in pairs}), 1), len(pairs)
+        return (
+            len(pairs) / max(len({measure for measure, _ in pairs}), 1),
+            len(pairs),
+            sum(len(key) for _, key in pairs),
+        )
 
     splits = ({one: split for one in numeric if (split := _split_header(one.name, cut))} for cut in cuts)
     spread = max(splits, key=periods_per_measure)
@@ -124,12 +128,13 @@ def _without_shared_words(names: list[str]) -> tuple[str, list[str]]:
     return shared, ["".join(parts[before : len(parts) - after]).strip(" _-:") for parts in split]
 
 
-def stack_places(table: Table, patterns: Sequence[str], *, is_asked: bool, wants_one: bool) -> Table:
+def stack_places(
+    table: Table, patterns: Sequence[str], covariates: Sequence[str], *, is_asked: bool, wants_one: bool
+) -> Table:
     """A column of counts for each place becomes one, beside a column `location`, if `is_asked` or plainly meant."""
     values = [column for column in roles.value_columns(table.columns) if column.name]
-    aside = [
-        one for one in values if roles.is_population(one) or roles.is_completeness(one) or says(one.name, words.WEATHER)
-    ]
+    for_all = {one for one in values if says(one.name, words.WEATHER)}.union(*map(table.matches, covariates))
+    aside = [one for one in values if roles.is_population(one) or roles.is_completeness(one) or one in for_all]
     pool = [column for column in values if column not in aside and not words.is_total(column.name)]
     matched = {column for pattern in patterns for column in table.matches(pattern)}
     if is_asked and matched:
@@ -158,51 +163,8 @@ def stack_places(table: Table, patterns: Sequence[str], *, is_asked: bool, wants
     if twice := [name for name, count in repeats.items() if count > 1 and not matched]:
         table.note(f"Columns of one name are kept apart as (1), (2): {listed(twice, 3)}.")
     # One population or completeness cannot be that of every place.
-    dropped = {one for one in aside if not says(one.name, words.WEATHER)} | (set(values) - set(aside) - set(spread))
+    dropped = set(values) - for_all - set(spread)
     if len(spread) > 1 and (unused := [column.name for column in aside if column in dropped]):
         table.note(f"Not used: {listed(unused, 3)}.")
     kept = (one for one in table.columns if one not in dropped or (len(spread) == 1 and one in aside))
     return _stack(table.with_columns(kept), "location", spread)
-
-
-def spread_indicators(table: Table, patterns: Sequence[str]) -> Table:
-    """Rows that each give one indicator's value, as DHIS2's do, become a column for each indicator."""
-    numeric = roles.value_columns(table.columns)
-    values = [column for column in numeric if column.headers is not None]
-    values = values or [column for column in numeric if column.name and words.words(column.name) <= words.PLAIN]
-    if len(values) != 1 or any(values[0] in table.matches(pattern) and "*" not in pattern for pattern in patterns):
-        return table
-    texts = [one for one in table.columns if not roles.holds_numbers(one) and not roles.time_kind(one)]
-    usual = [one for one in texts if says(one.name, words.INDICATOR) and not says(one.name, words.BOOKKEEPING)]
-    unmatched = [pattern for pattern in patterns if not table.matches(pattern)]
-    named = [one for one in texts if any(matching(pattern, map(str, one.distinct)) for pattern in unmatched)]
-    found = [column for column in named if not roles.is_place(column)] or usual
-    if not found:
-        return table
-    indicator = min(found, key=roles.is_code)
-    if len(indicator.distinct) == 1 and not named:
-        table.note(f"The indicator is {indicator.cells[0]!r}.")
-        return table
-    others = [
-        column
-        for column in table.columns
-        if column not in (values[0], indicator) and not says(column.name, words.BOOKKEEPING | words.INDICATOR)
-    ]
-    keys = [column.codes for column in others if column not in numeric and column.name]
-    cell = group_codes([*keys, indicator.codes], len(table))
-    # A repeated row must stay a row, to be reported as one.
-    order = np.argsort(cell, kind="stable")
-    repeat = np.empty(len(table), dtype=int)
-    repeat[order] = np.arange(len(table)) - np.searchsorted(cell[order], cell[order])
-    row = group_codes([*keys, repeat], len(table))
-    first = first_of_each(row)
-    limits.require_within(table.name, len(first) * len(indicator.distinct), limits.MAX_CELLS, "cells")
-    value = values[0]
-    cells = np.full((len(indicator.distinct), len(first)), "", dtype=object)
-    rows = np.tile(value.rows[first], (len(cells), 1))
-    headers = np.full(cells.shape, value.name, dtype=object)
-    cells[indicator.codes, row], rows[indicator.codes, row] = value.cells, value.rows
-    if value.headers is not None:
-        headers[indicator.codes, row] = value.headers
-    spread = [Column(str(name), *parts) for name, *parts in zip(indicator.distinct, cells, rows, headers, strict=True)]
-    return table.with_columns([*(column.take(first) for column in others), *spread])

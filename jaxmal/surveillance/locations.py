@@ -14,10 +14,14 @@ UNNAMED = "(unnamed)"
 
 
 class Place(NamedTuple):
-    """A place's own name, and by column what else is said of it: its region, its code."""
+    """A place's own name, and by column what else is said of it: its region, its code.
+
+    `header` is that of the column that names it. It is empty if the name is only the file's.
+    """
 
     name: str
     within: dict[str, str]
+    header: str
 
 
 def label_codes(columns: Sequence[Column], length: int) -> np.ndarray:
@@ -63,12 +67,23 @@ def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], c
 def places_of(columns: Sequence[Column], codes: np.ndarray, title: str) -> list[Place]:
     """The place for each of `codes`. With no columns there is one, named `title`."""
     if not columns:
-        return [Place(title, {})]
+        return [Place(title, {}, "")]
     others = sorted(columns[1:], key=lambda column: (roles.is_code(column), len(column.distinct)))
-    return [
-        Place(str(columns[0].cells[at]) or UNNAMED, {words.squeezed(one.name): str(one.cells[at]) for one in others})
-        for at in first_of_each(codes)
-    ]
+    headers = [words.squeezed(one.name) for one in others]
+    places = []
+    for at in first_of_each(codes):
+        within = {header: str(one.cells[at]) for header, one in zip(headers, others, strict=True)}
+        name = str(columns[0].cells[at]) or next(filter(words.is_total, within.values()), UNNAMED)
+        places.append(Place(name, within, words.squeezed(columns[0].name) or "location"))
+    return places
+
+
+def spelt_alike(names: Sequence[str]) -> list[str]:
+    """The names that differ from another only in accents, spaces or punctuation."""
+    groups = collections.defaultdict(list)
+    for name in names:
+        groups[words.squeezed(name)].append(name)
+    return [name for group in groups.values() if len(group) > 1 for name in group]
 
 
 def distinct_names(places: Sequence[Place]) -> list[str]:

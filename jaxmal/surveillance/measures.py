@@ -7,13 +7,15 @@ import numpy as np
 from jaxmal._errors import InputError
 from jaxmal.surveillance import roles, words
 from jaxmal.surveillance.faults import Faults
-from jaxmal.surveillance.numbers import read_numbers
+from jaxmal.surveillance.numbers import Numbers, read_numbers
 from jaxmal.surveillance.options import Options
 from jaxmal.surveillance.table import Column, Table
 from jaxmal.surveillance.words import listed
 
 # A key of the result is one of these, followed by a census year or a covariate's name.
 POPULATION, COMPLETENESS, COVARIATE = "population:", "completeness:", "covariate:"
+NOT_A_COVARIATE = "is missing or not a finite number, and a covariate needs one. Fill in its value"
+_MISSING_CODES = (-99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32768.0)
 
 
 def read_measures(
@@ -35,10 +37,16 @@ def read_measures(
         sources.append(f"reporting completeness from {found[0].name!r}")
     for name in options.covariates:
         column = table.column(name, "--covariate")
-        values[COVARIATE + name] = read_numbers(table, column, decimal).values
+        values[COVARIATE + name] = read_covariate(table, column, decimal).values
         is_absent = np.isnan(values[COVARIATE + name]) & ((column.cells != "") | np.isfinite(cases))
-        faults.of_cells(column, is_absent, "is not a finite number, as a covariate must be. Fill in its value")
+        faults.of_cells(column, is_absent, NOT_A_COVARIATE)
     return values, sources
+
+
+def read_covariate(table: Table, column: Column, decimal: str | None) -> Numbers:
+    """Weather records write a missing value as -999 or the like."""
+    values, is_bad = read_numbers(table, column, decimal)
+    return Numbers(np.where(np.isin(values, _MISSING_CODES), np.nan, values), is_bad)
 
 
 def census_year(header: str) -> str:
@@ -61,7 +69,7 @@ def population_columns(table: Table, name: str | None) -> dict[str, Column]:
                 "--population COLUMN, or in a file of populations keep only one."
             )
         found = whole
-    return by_year if len(found) > 1 else {"": column for column in found}
+    return by_year if len(found) > 1 else dict(zip([""], found, strict=False))
 
 
 def read_population(table: Table, column: Column, decimal: str | None, faults: Faults) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Which columns give the periods, and how long a period is that only one date stands for."""
+"""Which columns give the periods."""
 
 import re
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.surveillance import labels, roles, words
-from jaxmal.surveillance.calendar import DAY, STEPS
-from jaxmal.surveillance.dates import Dates, all_month_ends, date_fault, read_dates
+from jaxmal.surveillance.calendar import DAY
+from jaxmal.surveillance.dates import Dates, date_fault, read_dates
 from jaxmal.surveillance.numbers import is_numeric
 from jaxmal.surveillance.options import Spelling
 from jaxmal.surveillance.table import Column, Table, first_of_each, group_codes
@@ -34,18 +34,25 @@ def find_periods(table: Table, named: Sequence[str], spelling: Spelling) -> Peri
     parts = {column: kind for column, kind in kinds.items() if kind != "period"}
     if not kinds:
         whole = [one for one in table.columns if _is_probably_time(one)][:1]
-    if not whole:
-        return _from_parts(table, parts, spelling) if parts else None
-    found = _from_whole(table, whole, spelling, is_named=bool(named))
-    finer = [column for column, kind in parts.items() if kind == "day"]
-    if finer and not np.isnat(found.dates.end).any():
-        days = _numbers(finer[0]).astype("timedelta64[D]")
-        start = found.dates.start + days - DAY
-        start[(days < DAY) | (start > found.dates.end)] = np.datetime64("NaT")
-        label = Column(finer[0].name, finer[0].cells, finer[0].rows, finer[0].headers)
-        problems = dict.fromkeys(map(str, label.distinct), "its month has no such day")
-        return Periods(Dates(start, start, problems), label, [*found.columns, finer[0]])
-    return found
+    days = [column for column, kind in parts.items() if kind == "day"]
+    if whole:
+        found = _from_whole(table, whole, spelling, is_named=bool(named))
+    elif parts:
+        days = [column for column in days if says(column.name, words.DAY_OF_YEAR)]
+        parts = {one: kind for one, kind in parts.items() if kind == "year" or not days} or parts
+        found = _from_parts(table, parts, spelling)
+    else:
+        return None
+    return _with_days(found, days[0]) if days and not np.isnat(found.dates.end).all() else found
+
+
+def _with_days(found: Periods, day: Column) -> Periods:
+    """Months or years, and the number of a day in each."""
+    days = _numbers(day).astype("timedelta64[D]")
+    start = found.dates.start + days - DAY
+    start[(days < DAY) | (start > found.dates.end)] = np.datetime64("NaT")
+    problems = dict.fromkeys(map(str, day.distinct), "its month or year has no such day")
+    return Periods(Dates(start, start, problems), day, [*found.columns, day])
 
 
 def _is_probably_time(column: Column) -> bool:
@@ -107,7 +114,7 @@ def _numbers(column: Column) -> np.ndarray:
 
     def number(cell: str) -> int:
         pattern, numbers = labels.shape(cell.removesuffix(".0"))
-        return numbers[0] if (pattern == "n" or roles.part_of_year(cell)) and cell[0] != "-" else -1
+        return numbers[0] if (pattern in ("n", "#") or roles.part_of_year(cell)) and cell[0] != "-" else -1
 
     return column.each(number, int)
 
@@ -169,85 +176,6 @@ def _calendar_years(table: Table, years: np.ndarray, month: Column, *, is_grid: 
             "like 2019/20 with all twelve months in their order, or give calendar years from January."
         )
     return years
-
-
-def step_of_dates(days: np.ndarray) -> str | None:
-    """The kind of period that lone dates stand for, where their spacing shows it."""
-    days = np.unique(days[~np.isnat(days)])
-    if len(days) < 2:
-        return None
-    gaps, month_gaps = np.diff(days).astype(int), np.diff(STEPS["monthly"].ticks(days))
-    by_step = {step: name for name, step in STEPS.items()}
-    is_same_day = len(set(days - days.astype("datetime64[M]"))) == 1 or all_month_ends(days)
-    common = int(np.gcd.reduce(gaps))
-    if not is_same_day and common % 7 == 0 and gaps.min() <= 28 and (gaps.min() < 28 or common == 28):
-        return by_step.get(("D", common), "weekly")  # type: ignore[call-overload]
-    if month_gaps.min() > 0 and np.median(gaps) >= 28:
-        return by_step.get(("M", int(np.gcd.reduce(month_gaps))), "monthly")  # type: ignore[call-overload]
-    return "daily" if np.median(gaps) <= 3 and gaps.min() == 1 else None
-
-
-def spans_of_dates(days: np.ndarray, frequency: str, *, are_ends: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The period for which each date stands. Weeks that slip by a day or so are put on the commonest weekday."""
-    step = STEPS[frequency]
-    ticks = step.ticks(days)
-    if step.unit == "D":
-        offset = np.bincount(ticks % step.size).argmax()
-        ticks = ticks - ((ticks - offset + step.size // 2) % step.size - step.size // 2) - are_ends * (step.size - 1)
-    elif np.all(days == step.first_days(ticks)) and not are_ends:
-        pass
-    elif are_ends or all_month_ends(days):
-        ticks = ticks - step.size + 1
-    else:
-        ticks = ticks - ticks % step.size
-    start = step.first_days(ticks)
-    return start, step.last_days(start)
-
-
-def with_ends(
-    table: Table, periods: Periods, frequency: str | None, *, week_ending: bool, others: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """First and last days. `frequency`, and then the dates of `others` (files), settle what the spacing does not."""
-    start, end = periods.dates.start.copy(), periods.dates.end.copy()
-    lone = np.isnat(end) & ~np.isnat(start)
-    if not lone.any():
-        return start, end
-    days = np.unique(start[lone])
-    found = step_of_dates(days)
-    if len(days) < 3 and others is not None:
-        found = step_of_dates(np.concatenate([days, others]))
-    spanned = ~np.isnat(end)
-    if spanned.sum() > lone.sum():  # A spreadsheet turned a few of the months into dates.
-        found = step_of_dates(start)
-    is_sparser = found and frequency and STEPS[found].days > STEPS[frequency].days
-    found = frequency if is_sparser or not found else found
-    if found is None:
-        raise InputError(_uneven(table, periods, days))
-    if (
-        frequency
-        and not step_of_dates(days)
-        and len(days) > 2
-        and np.median(np.diff(days)) < 0.8 * STEPS[found].days * DAY
-    ):
-        found = "daily"
-    are_ends = week_ending or says(periods.label.name, words.END)
-    if found == "weekly":
-        table.note("Each date ends its week." if are_ends else "Each date starts its week (or use --week-ending).")
-    start[lone], end[lone] = spans_of_dates(start[lone], found, are_ends=are_ends)
-    return start, end
-
-
-def _uneven(table: Table, periods: Periods, days: np.ndarray) -> str:
-    if len(days) < 2:
-        return f"{table.name} has only the date {days[0]}. Say how long its period is with --frequency."
-    gaps = np.diff(days)
-    usual = np.sort(gaps)[len(gaps) // 2]
-    odd = int(np.argmax(gaps % usual != 0 * DAY)) + 1
-    at = int(np.argmax(periods.dates.start == days[odd]))
-    return (
-        f"{table.at(periods.label, at)}: the dates are not evenly spaced ({days[odd]} follows {days[odd - 1]}). "
-        "Correct it, or say what a row covers with --frequency daily, weekly or monthly, or --line-list."
-    )
 
 
 def require_periods(table: Table, named: Sequence[str], spelling: Spelling) -> Periods:

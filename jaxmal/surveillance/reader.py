@@ -112,13 +112,13 @@ def read_cases(
         blanks_as_zeros=blanks_as_zeros,
     )
     gathered = gather(tables, options)
-    extras = Extras(gathered.names, options, None if isinstance(people, str) else people, covariate_table, wanted)
+    extras = Extras(gathered.places, options, None if isinstance(people, str) else people, covariate_table, wanted)
     found = _series(gathered, options, extras, on_fault)
     for text, days in zip(_names(unobserved), ranges, strict=True):
         if not any(len(corrections.periods_in(series, days)) for series in found):
             raise InputError(f"--unobserved {text} is outside the series, {found[0].start[0]} to {found[0].end[-1]}.")
-    remarks = dict.fromkeys([*(note for table in tables for note in table.notes), *extras.notes()])
-    notes = (_summary(found, gathered, extras.sources), *remarks)
+    remarks = " ".join(dict.fromkeys([*(note for table in tables for note in table.notes), *extras.notes()]))
+    notes = tuple(filter(None, [_summary(found, gathered, extras.sources), remarks]))
     return [
         corrections.corrected(replace(series, notes=notes), ranges, drop_last=drop_last, zero_runs=zero_runs_unobserved)
         for series in found
@@ -176,8 +176,9 @@ def _series(
             faults[name] = str(error)
     if not found:
         raise InputError(next(iter(faults.values())))
-    for name, message in faults.items():
-        on_fault(name, message)  # type: ignore[misc]
+    if on_fault:
+        for name, message in faults.items():
+            on_fault(name, message)
     return found
 
 

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmal.surveillance import limits, locations, measures, roles, words
+from jaxmal.surveillance import locations, measures, roles, words
 from jaxmal.surveillance.counts import count_columns, read_counts
 from jaxmal.surveillance.dates import date_fault
 from jaxmal.surveillance.faults import Faults
 from jaxmal.surveillance.locations import Place, label_codes
 from jaxmal.surveillance.options import Options
-from jaxmal.surveillance.periods import Periods, with_ends
+from jaxmal.surveillance.periods import Periods
 from jaxmal.surveillance.selection import Conditions, rows_where
+from jaxmal.surveillance.spacing import with_ends
 from jaxmal.surveillance.table import Column, Table, first_of_each, group_codes
-from jaxmal.surveillance.totals import nearly_the_rest, sums_of_others
+from jaxmal.surveillance.totals import total_places, total_strata
 from jaxmal.surveillance.words import listed
 
 
@@ -65,14 +66,16 @@ def read_records(
     kept = rows_where(table, wanted) & (is_dated | (faults.messages != ""))
     if counted:
         _check_repeats(table, periods, group_codes([unit, cells], len(table)), is_dated, [*taken, *key], faults)
-        is_counted = is_dated & ~_total_strata(table, strata, group_codes([unit, when], len(table)), cases)
-        is_total = _total_places(key, unit, when, np.where(is_counted, cases, 0))
+        is_counted = is_dated & ~total_strata(table, strata, group_codes([unit, when], len(table)), cases)
+        is_total = total_places(key, unit, when, np.where(is_counted, cases, 0))
         kept &= is_counted | ~is_dated
         if counted[0].headers is not None and np.isfinite(cases[is_dated]).any():
             # A grid's months before the first report and after the last are not part of the series.
             reported = start[is_dated & np.isfinite(cases)]
             is_dated &= (start >= reported.min()) & (start <= reported.max())
             kept &= is_dated | (faults.messages != "")
+        if key:
+            kept &= np.isin(unit, unit[np.isfinite(cases)]) | (key[0].cells != "") | (faults.messages != "")
         # Within a place, a total gives way to its parts.
         kept &= ~(is_total & np.isin(place, place[kept & ~is_total]))
 
@@ -139,7 +142,7 @@ def _check_dates(
         table.note(f"Left out for having no date: {is_blank.sum():,} of the rows.")
     if is_total.any():
         table.note("Rows of totals are left out.")
-    faults.messages[is_total] = ""
+    faults.messages[is_total | (is_void & ~is_dated)] = ""
     faults.add(~is_dated & ~is_total & ~is_void, lambda at: date_fault(table, periods.label, periods.dates, at))
     return is_dated
 
@@ -167,48 +170,6 @@ def _check_repeats(
         return f"{table.name}, {rows}: the period {str(label.cells[at])!r} is repeated. {remedy}"
 
     faults.add(is_repeat, message)
-
-
-def _by_period(groups: np.ndarray, when: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    shape = (int(groups.max()) + 1, int(when.max()) + 1)
-    limits.require_within(
-        "The table, with every period for every place,", shape[0] * shape[1], limits.MAX_CELLS, "cells"
-    )
-    return np.bincount(groups * shape[1] + when, np.nan_to_num(cases), shape[0] * shape[1]).reshape(shape)
-
-
-def _total_strata(table: Table, strata: list[Column], cells: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    """The rows that would count a case twice. Of a place and period, the grand total is used, or else the parts."""
-    rank = np.zeros(len(table))
-    varied = [column for column in strata if len(column.distinct) > 1][:20]
-    for bit, column in enumerate(varied):
-        is_total = column.each(words.is_total)
-        if not is_total.any() and len(column.distinct) <= 50:
-            counts = _by_period(column.codes, cells, cases)
-            is_total = sums_of_others(counts, is_doubted=column.distinct == "")[column.codes]
-        rank += is_total * 2**bit
-    if not rank.any():
-        return rank > 0
-    table.note(f"Totals over {listed(column.name for column in varied)} are not counted twice.")
-    rank[rank == 2 ** len(varied) - 1] = -1
-    rank[np.isnan(cases)] += 2 ** (len(varied) + 1) * (rank[np.isnan(cases)] != 0)
-    has_count = np.isin(cells, cells[np.isfinite(cases) & (rank == 0)])
-    rank[(rank == 0) & ~has_count] = 2 ** len(varied)
-    return rank > pd.Series(rank).groupby(cells).transform("min").to_numpy()
-
-
-def _total_places(key: list[Column], unit: np.ndarray, when: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    if not key:
-        return np.zeros(len(unit), dtype=bool)
-    first = first_of_each(unit)
-    # A column that says "All" throughout marks no row out.
-    labelled = [is_total for column in key if not (is_total := column.each(words.is_total)).all()]
-    is_total = np.any([locations.has_lower_levels(key, len(unit)), *labelled], axis=0)[first]
-    counts = _by_period(unit, when, cases) * ~is_total[:, None]
-    is_total |= sums_of_others(counts, is_doubted=key[0].cells[first] == "")
-    if (nearly := nearly_the_rest(counts * ~is_total[:, None])) is not None:
-        is_total[nearly] = True
-    return is_total[unit]
 
 
 def _add_up(table: Table, frame: pd.DataFrame, *, is_line_list: bool) -> pd.DataFrame:

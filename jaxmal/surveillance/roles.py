@@ -17,7 +17,6 @@ _NUMBERED = {
     "day": (words.DAY, 31),
 }
 _NOT_TIME = (words.MEASURE - words.NUMBER) | words.AGE_OR_SEX
-_DECIMAL_YEAR = re.compile(r"(18|19|20)[0-9]{2}[.,][0-9]+")
 TWO_YEARS = re.compile(r"(?:FY ?)?([0-9]{4}) ?[-/\u2013] ?(?:[0-9]{2})?([0-9]{2})")
 
 
@@ -54,10 +53,14 @@ def time_kind(column: Column, *, is_named: bool = False) -> str | None:
             return None
         if is_numeric(column) and not (says(name, words.TIME | words.START | words.END) and not says(name, _NOT_TIME)):
             return None
-    if _mostly(column, is_year) and not any(_DECIMAL_YEAR.fullmatch(str(cell)) for cell in column.distinct[:_SAMPLE]):
+    if _mostly(column, is_year) and not any(
+        labels.DECIMAL_YEAR.fullmatch(str(cell)) for cell in column.distinct[:_SAMPLE]
+    ):
         return "year"
     if says(name, words.YEAR) and not says(name, words.MONTH | words.WEEK) and _mostly(column, _spans_two_years):
         return "year"
+    if says(name, words.DAY_OF_YEAR):
+        return "day"
     for kind, (vocabulary, most) in _NUMBERED.items():
         numbers = {str(number) for number in range(1, most + 1)}
         if _mostly(column, lambda cell: part_of_year(cell) == kind):  # noqa: B023
@@ -66,11 +69,7 @@ def time_kind(column: Column, *, is_named: bool = False) -> str | None:
             return kind
     if not is_named and says(name, words.PLACE | words.AGE_OR_SEX) and not says(name, words.TIME):
         return None
-    return (
-        "period"
-        if _mostly(column, lambda cell: labels.could_be_period(cell) or _DECIMAL_YEAR.fullmatch(cell))
-        else None
-    )
+    return "period" if _mostly(column, labels.could_be_period) else None
 
 
 def holds_numbers(column: Column) -> bool:

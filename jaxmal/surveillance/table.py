@@ -73,6 +73,11 @@ class Table:
         header = column.name if column.headers is None else column.headers[index]
         return f"{self.name}, row {column.rows[index]}, column {header!r}"
 
+    def quote(self, column: Column, index: int) -> str:
+        """Where a cell is and what it holds, to open a message."""
+        cell = str(column.cells[index])
+        return f"{self.at(column, index)}: {repr(cell[:80]) if cell else 'a blank'}"
+
     def with_columns(self, columns: Iterable[Column]) -> "Table":
         return replace(self, columns=tuple(columns))
 

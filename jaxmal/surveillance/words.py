@@ -52,9 +52,10 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 YEAR = _set("year years yr annee an ano anio epiyear isoyear mmwryear")
 QUARTER = _set("quarter qtr trimestre")
-MONTH = _set("month months mon mois mes yearmonth monthyear")
+MONTH = _set("month months mo mon mois mes yearmonth monthyear")
 WEEK = _set("week weeks wk epiweek isoweek mmwrweek yearweek semaine semana sem se")
-DAY = _set("day jour dia")
+DAY_OF_YEAR = _set("doy dayofyear yday")
+DAY = DAY_OF_YEAR | _set("day dy jour dia")
 DATE = _set("date dates fecha data dt time onset period periode periodo periodid periodname periodcode competencia")
 START = _set("start starting begin beginning from debut inicio startdate")
 END = _set("end ending ended to fin fim termino enddate")
@@ -68,17 +69,19 @@ AREA = _set(
 SITE = _set(
     "location place lieu lugar local localite localidad localidade site facility clinic hospital centre center "
     "village aldeia fosa formation etablissement establecimiento unidade orgunit organisation organization "
-    "organisationunit organisationunitid organisationunitname organisationunitcode ou"
+    "organisationunit organisationunitid organisationunitname organisationunitcode ou unidad "
+    "organizacional organizativa"
 )
 PLACE = WIDE_AREA | AREA | SITE
 LEVEL = _set("orgunitlevel level")
 KIND = _set("type tipo kind class ownership")
 GROUP = _set("group groups grp band in name of de groupe grupo tranche faixa")
-CODE = _set("id uid code codigo cod pcode nr index unnamed organisationunitid organisationunitcode")
+CODE = _set("id uid code codigo cod pcode ibge nr index unnamed organisationunitid organisationunitcode")
 
 CASES = _set("cases case cas casos caso")
 JUST_CASES = _set("cases cas casos diseasecases")
 NUMBER = _set("count counts n no nb num number nombre numero value valeur valor total")
+SERIAL = _set("no n nb num number numero sn sl case")
 PLAIN = CASES | NUMBER | _set("malaria paludisme palu paludismo disease of de new reported monthly weekly daily all")
 DIAGNOSIS = _set(
     "confirmed confirmes confirmados positive positives positifs positivos pos suspected suspects suspeitos "
@@ -92,6 +95,7 @@ NOT_CASES = _set(
     "treated visits consultations nets itn llin negative"
 )
 RATE = _set("rate ratio percent pct per taux taxa tasa incidence incidencia prevalence positivity proportion api tpr")
+CUMULATIVE = _set("cumulative cum cumul cumules cumulatif acumulado acumulados")
 POPULATION = _set("population pop populacao poblacion inhabitants habitants habitantes")
 DENSITY = _set("density densite densidade densidad growth")
 COMPLETENESS = _set("completeness completude completitud")
@@ -110,13 +114,18 @@ STRATUM = _set(
     "under over u y yrs years ans anos adult adults children species espece especie category combo type"
 ).union(AGE_OR_SEX, CATEGORY, PREGNANT)
 PERSON = _set("patient paciente caseid age sex gender sexe sexo idade edad onset id")
-RESULT = _set("result resultat resultado classification diagnosis diagnostic diagnostico")
-INDICATOR = _set("data dataname dataelement dataelementname dx indicator indicateur indicador variable measure")
+RESULT = _set(
+    "result resultat resultado classification diagnosis diagnostic diagnostico disease maladie doenca enfermedad "
+    "agravo evento parasite"
+)
+INDICATOR = _set(
+    "data dataname dataelement dataelementname donnees dados datos dx indicator indicateur indicador variable measure"
+)
 BOOKKEEPING = _set(
     "numerator denominator factor multiplier divisor storedby lastupdated updated created modified exported comment "
-    "comments commentaire comentario note notes remark remarks observacao observaciones flwup followup deleted status source "
-    "version user description perioddescription organisationunitdescription dataid datacode datadescription birth "
-    "naissance nascimento nacimiento dob"
+    "comments commentaire comentario note notes remark remarks observacao observaciones flwup followup deleted status "
+    "source version user description perioddescription organisationunitdescription dataid datacode datadescription "
+    "birth naissance nascimento nacimiento dob"
 )
 MEASURE = CASES | NUMBER | DIAGNOSIS | NOT_CASES | RATE | POPULATION | COMPLETENESS | COVARIATE
 KNOWN = TIME | PLACE | MEASURE | STRATUM | INDICATOR
@@ -124,7 +133,8 @@ KNOWN = TIME | PLACE | MEASURE | STRATUM | INDICATOR
 _TOTAL = r"(?:(?:grand|sub|sous)[ -]?)?(?:totals?|totale?s|totaux|totais)"
 _ALL = r"(?:all|both|tous|toutes|todos|todas|ambos)(?: (?:les|los|las|os|as))?"
 _TOTAL_LABEL = re.compile(
-    rf"\W*(?:{_TOTAL}\b.*|.*\b{_TOTAL}|sum|somme|soma|suma|ensemble|overall|{_ALL}(?: (?P<kind>\w+?)e?s)?)\W*"
+    rf"\W*(?:{_TOTAL}\b.*|.*\b{_TOTAL}|sum|somme|soma|suma|ensemble|overall|na[ct]ional"
+    rf"|{_ALL}(?: (?P<kind>\w+?)e?s)?)\W*"
 )
 _FACILITY = _set("clinic hospital centre center health dispensary care")
 
