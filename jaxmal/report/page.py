@@ -1,0 +1,120 @@
+"""The report: its opening, and the order of its sections."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmal._files import PathLike, write_text
+from jaxmal.inference.assembly import interval
+from jaxmal.inference.convergence import HEADLINE
+from jaxmal.inference.result import Fit, settings_of
+from jaxmal.report import wording
+from jaxmal.report.checks import diagnostics_section, residuals_of, residuals_section
+from jaxmal.report.course import cases_section, part_years, transmission_section
+from jaxmal.report.draws import estimated, has, is_surveillance, meaning
+from jaxmal.report.forecast import forecast_section
+from jaxmal.report.markup import Section, render
+from jaxmal.report.parameters import (
+    identifiability_section,
+    parameters_section,
+    r0_leans_on,
+    useful_measurements,
+    verdict,
+)
+from jaxmal.report.season import covariates_section, season_section
+from jaxmal.report.surveys import surveys_section
+
+REPORT_FILE = "report.html"
+
+_DISEASES = {"falciparum": "Falciparum malaria", "vivax": "Vivax malaria", "dengue": "Dengue", "zika": "Zika"}
+_TOPICS = {
+    "a": "the biting rate",
+    "e1": "the chance that a bite infects a person",
+    "e2": "the chance that a bite infects a mosquito",
+    "tau1": "the latency in people",
+    "tau2": "the latency in mosquitoes",
+    "reporting": "the share of infections that are reported",
+    "d2": "mosquito survival",
+    "gamma1": "the length of an untreated infection",
+    "treated": "the share of infections that are treated",
+}
+
+
+def write_report(fit: Fit, folder: PathLike) -> Path:
+    """Write `folder`/report.html, one page that needs no other file and no network, and return its path.
+
+    A forecast that lies in `folder` gets a section. An earlier report is replaced.
+    """
+    path = Path(folder) / REPORT_FILE
+    write_text(path, report_text(fit, Path(folder)))
+    return path
+
+
+def report_text(fit: Fit, folder: Path | None = None) -> str:
+    summary, residuals = fit.summary(), residuals_of(fit)
+    sections = [
+        cases_section(fit),
+        forecast_section(fit, folder),
+        transmission_section(fit),
+        season_section(fit),
+        covariates_section(fit),
+        surveys_section(fit),
+        identifiability_section(fit),
+        parameters_section(fit),
+        residuals_section(fit, residuals),
+        diagnostics_section(fit),
+        _assumptions_section(fit),
+    ]
+    return str(
+        render(
+            "report",
+            summary=summary,
+            subject=subject_of(summary),
+            dates=wording.dates(fit.series),
+            noun=wording.period_noun(fit.series),
+            settings=settings_of(fit) if is_surveillance(fit) else None,
+            misfits=residuals.faults,
+            sections=[section for section in sections if section],
+            **_findings(fit),
+        )
+    )
+
+
+def subject_of(summary: dict[str, Any]) -> str:
+    return _DISEASES.get(summary.get("disease", ""), f"Model {summary['model']}")
+
+
+def _findings(fit: Fit) -> dict[str, Any]:
+    """What the opening sentences and figures state."""
+    summary, rows, is_own = fit.summary(), estimated(fit), is_surveillance(fit)
+    topics = _TOPICS if is_own else {}
+    named = [name for name in rows if name != "R0" and (name in HEADLINE or not is_own)]
+    whole_years = [year for year in summary.get("R0_by_year", {}) if year not in part_years(fit)]
+    varies = summary.get("transmission") == "flexible" and len(whole_years) > 1
+    last_year = fit.series.end > fit.series.end[-1] - np.timedelta64(365, "D")
+    shows_prevalence = is_own and has(fit, "prevalence") and not settings_of(fit).outbreak
+    return {
+        "r0": summary["parameters"].get("R0"),
+        "told": [topics.get(name, name) for name in named if rows[name]["informed"]],
+        "untold": [topics.get(name, name) for name in named if not rows[name]["informed"]],
+        "leans_on": [topics.get(name, name) for name in r0_leans_on(fit)],
+        "best_measurement": next(iter(useful_measurements(fit)), None),
+        "latest_year": whole_years[-1] if varies else None,
+        "prevalence": interval(fit.draws("prevalence")[:, last_year].mean(axis=1)) if shows_prevalence else None,
+        "reporting": rows["reporting"] | {"verdict": verdict(rows["reporting"])} if "reporting" in named else None,
+    }
+
+
+def _assumptions_section(fit: Fit) -> Section:
+    summary, series = fit.summary(), fit.series
+    values = {
+        "settings": settings_of(fit) if is_surveillance(fit) else None,
+        "model": summary["model"],
+        "parameters": summary["parameters"],
+        "meanings": {name: meaning(fit, name) for name in summary["parameters"]},
+        "notes": series.notes,
+        "population": (series.population[0], series.population[-1]) if np.isfinite(series.population).all() else None,
+        "least_complete": float(series.completeness.min()),
+    }
+    return Section("assumptions", "Assumptions", values)

@@ -1,0 +1,50 @@
+"""The short table that a fit leaves in the terminal."""
+
+from jaxmal.inference.convergence import HEADLINE
+from jaxmal.inference.result import Fit
+from jaxmal.report import wording
+from jaxmal.report.draws import is_surveillance, meaning
+from jaxmal.report.parameters import verdict
+
+
+def aligned(rows: list[list[str]], numeric: tuple[int, ...]) -> list[str]:
+    """`rows` as lines of columns, with the `numeric` ones set to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(widths[at]) if at in numeric else cell.ljust(widths[at]) for at, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def printable(text: str) -> str:
+    """A name from a file, without characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def terminal_summary(fit: Fit) -> str:
+    summary = fit.summary()
+    data, diagnostics = summary["data"], summary["diagnostics"]
+    rows = [["", "median", "90% interval", "rests on", ""]]
+    for name, row in summary["parameters"].items():
+        if name in HEADLINE if is_surveillance(fit) else name == "R0" or not row["fixed"]:
+            ends = "" if row["fixed"] else wording.span(row)
+            rows.append([name, wording.number(row["median"]), ends, verdict(row), meaning(fit, name)])
+    lines = [
+        f"{printable(summary['location'])}: {wording.count(data['cases'])} cases in {data['observed']:,} "
+        f"{wording.period_noun(fit.series)}s, {wording.dates(fit.series)}",
+        "",
+        *aligned(rows, numeric=(1,)),
+        "",
+    ]
+    if not diagnostics["converged"]:
+        lines.append(f"NOT CONVERGED: {'; '.join(diagnostics['problems'])}. Do not rely on these numbers.")
+    elif summary["method"] == "nuts":
+        lines.append(
+            f"Converged: {diagnostics['draws']:,} draws in {diagnostics['chains']} chains, "
+            f"{diagnostics['divergences']} divergent."
+        )
+    if summary["method"] == "fast":
+        lines.append("The fast method is an approximation. Confirm what matters with --method nuts.")
+    return "\n".join(lines)

@@ -1,0 +1,70 @@
+"""Numbers, dates and lists as a reader expects them."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from jaxmal.surveillance.series import CaseSeries
+
+_PERIOD_NOUNS = {"daily": "day", "weekly": "week", "monthly": "month", "quarterly": "quarter", "yearly": "year"}
+
+
+def number(value: float | None) -> str:
+    """Two or three significant figures, which is all that a posterior's quantiles hold."""
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    size = abs(value)
+    if size >= 1e12 or 0 < size < 1e-6:
+        return f"{value:.1e}"
+    if size >= 99.95 or size == 0:
+        return f"{value + 0.0:,.0f}"
+    return f"{value:.{1 if size >= 9.995 else max(2, 1 - math.floor(math.log10(size)))}f}"
+
+
+def plain(value: float) -> str:
+    """`number` without trailing zeros, for a value that is given rather than estimated."""
+    text = number(value)
+    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def percent(share: float) -> str:
+    value = 100 * share
+    return f"{value:,.0f}%" if abs(value) >= 9.95 else f"{plain(float(f'{value:.2g}'))}%"
+
+
+def chance(share: float) -> str:
+    """Draws cannot show that something is impossible, or certain."""
+    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
+
+
+def span(estimate: Mapping[str, float]) -> str:
+    return f"{number(estimate['q05'])} to {number(estimate['q95'])}"
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    items = list(names)
+    if len(items) > most:
+        items[most:] = [f"{len(items) - most} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def period_noun(series: CaseSeries) -> str:
+    return _PERIOD_NOUNS.get(series.frequency, "period")
+
+
+def date(day: np.datetime64 | str, frequency: str = "daily") -> str:
+    moment = np.datetime64(day, "D").item()
+    return f"{moment:%b %Y}" if frequency == "monthly" else f"{moment.day} {moment:%b %Y}"
+
+
+def dates(series: CaseSeries) -> str:
+    return f"{date(series.start[0], series.frequency)} to {date(series.end[-1], series.frequency)}"
