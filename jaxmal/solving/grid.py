@@ -25,6 +25,13 @@ class Piece(NamedTuple):
     closes: Any
 
 
+def on_closing(piece: Piece, closed: Any, still_open: Any) -> Any:
+    """`closed` if `piece` ends its cell."""
+    if piece.closes is True:
+        return closed
+    return jax.tree.map(lambda new, old: jnp.where(piece.closes, new, old), closed, still_open)
+
+
 class Grid(NamedTuple):
     """`count` cells of `step` days from `start`. With no `pieces`, each cell is one step.
 

@@ -60,12 +60,12 @@ def checked_times(times: Any, start: Any, history: History) -> tuple[np.ndarray,
         raise InputError("times must be a list of finite days in increasing order, such as numpy.arange(366).")
     ended = concrete(history.time) if isinstance(history, End) else None
     if start is None:
-        start = times[0] if ended is None else ended
+        start = 0.0 if ended is None else ended
     start = plain_number("start", start)
     if ended is not None and not np.isclose(start, ended, rtol=1e-12, atol=1e-9):
         raise InputError(f"The earlier run ended on day {float(ended):g}, so this one cannot start on day {start:g}.")
     if times[0] < start:
-        raise InputError(f"times begin on day {times[0]:g}, before the run starts on day {start:g}.")
+        raise InputError(f"times begin on day {times[0]:g}, before the run starts on day {start:g}. Give start.")
     return times, start
 
 

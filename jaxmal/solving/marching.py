@@ -13,9 +13,9 @@ from jaxmal.solving import past
 from jaxmal.solving.assembly import assemble
 from jaxmal.solving.grid import Grid, Piece, in_precision
 from jaxmal.solving.layout import Layout
-from jaxmal.solving.passage import WHOLE_CELL, Memory
+from jaxmal.solving.passage import WHOLE_CELL
 from jaxmal.solving.routes import READ
-from jaxmal.solving.stepping import Contents, Stepper, StepWeights
+from jaxmal.solving.stepping import Carry, Contents, Stepper, StepWeights
 from jaxmal.solving.trajectory import Status, Trajectory
 
 _BLOCK = 256
@@ -36,8 +36,7 @@ class Ready(NamedTuple):
     """A problem at its first instant."""
 
     stepper: Stepper
-    contents: Contents
-    memories: dict[str, Memory]
+    first: Carry
     records: dict[str, past.Record]
     overreach: Any
     stable: Any
@@ -74,7 +73,7 @@ def prepare(problem: Problem, grid: Grid, layouts: Mapping[str, Layout], capacit
         dtype,
     )
     overreach = sum(start.overreach for start in starts.values())
-    return Ready(stepper, contents, memories, records, overreach, jnp.array([s.stable for s in starts.values()]).all())
+    return Ready(stepper, Carry(contents, memories, jnp.ones((), dtype)), records, overreach, jnp.array([s.stable for s in starts.values()]).all())
 
 
 @eqx.filter_jit
@@ -82,12 +81,12 @@ def march(problem: Problem, grid: Grid, layouts: Mapping[str, Layout], dtype: An
     """`grid.count` is a plain number if the grid is full, and an array if it has room to spare."""
     capacity = grid.count if grid.pieces is None else len(grid.closings)
     ready = prepare(problem, grid, layouts, capacity, dtype)
-    (contents, memories), (path, cells) = _steps(ready, grid, dtype)
+    (contents, memories, _), (path, cells) = _steps(ready, grid, dtype)
 
     def at_outputs(first: Any, later: Any) -> Any:
         return jnp.where(grid.outputs == 0, first, later[jnp.maximum(grid.outputs - 1, 0)])
 
-    states, inflow, outflow = jax.tree.map(at_outputs, _reported(ready.contents), path)
+    states, inflow, outflow = jax.tree.map(at_outputs, _reported(ready.first.contents), path)
     overreach, records = ready.overreach, {}
     for name, channel in problem.model.channels().items():
         if ready.stepper.passages[name].clocked:
@@ -111,27 +110,33 @@ def _reported(contents: Contents) -> tuple[Any, Any, Any]:
 
 
 def _steps(ready: Ready, grid: Grid, dtype: Any) -> tuple[Any, Any]:
-    """The final contents and memories, and what is reported after each step."""
+    """The last carry, and what is reported after each step."""
     stepper = ready.stepper
 
     def advance(carry: Any, piece: Piece, weights: StepWeights) -> tuple[Any, Any]:
-        contents, memories, cells = stepper.advance(*carry, piece, weights)
-        return (contents, memories), (_reported(contents), in_precision(cells, dtype))
+        carry, cells = stepper.advance(carry, piece, weights)
+        return carry, (_reported(carry.contents), in_precision(cells, dtype))
 
     def scan(body: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
         policy = jax.checkpoint_policies.save_only_these_names(READ)
         return jax.lax.scan(jax.checkpoint(body, prevent_cse=False, policy=policy), carry, inputs)
 
     def cut_steps(carry: Any, pieces: Piece) -> tuple[Any, Any]:
-        inputs = in_precision((pieces._replace(cell=pieces.cell.astype(jnp.int32)), stepper.weights(pieces)), dtype)
+        weights = jax.tree.map(lambda column: jnp.moveaxis(column, -1, 0), stepper.weights(pieces))
+        inputs = in_precision((pieces._replace(cell=pieces.cell.astype(jnp.int32)), weights), dtype)
         return scan(lambda carry, step: advance(carry, *step), carry, inputs)
 
-    first = ready.contents, ready.memories
+    first = ready.first
     if grid.pieces is not None:
         return _in_blocks(cut_steps, first, grid.pieces, grid.count)
-    weights = in_precision(stepper.weights(WHOLE_CELL), dtype)
+    weights = jax.tree.map(_entries, in_precision(stepper.weights(WHOLE_CELL), dtype))
     cells = jnp.arange(grid.count, dtype=jnp.int32)
     return scan(lambda carry, cell: advance(carry, WHOLE_CELL._replace(cell=cell), weights), first, cells)
+
+
+def _entries(array: Any) -> Any:
+    """An array as lists of separate numbers, which vectorise over a batch."""
+    return [_entries(part) for part in array] if array.ndim else array
 
 
 def _in_blocks(steps: Any, first: Any, pieces: Piece, count: Any) -> tuple[Any, Any]:

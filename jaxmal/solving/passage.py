@@ -1,16 +1,16 @@
 """One channel during a run: what it owes to each step, and what it remembers of it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmal.solving import quadratics
 from jaxmal.solving.chains import Chain
 from jaxmal.solving.clocked import Clocked
-from jaxmal.solving.grid import Piece
+from jaxmal.solving.grid import Piece, on_closing
 from jaxmal.solving.past import at_cell_start
 from jaxmal.solving.quadratics import CHECKPOINTS, NODES, Triple, mean
 from jaxmal.solving.routes import Convolution, DelayLine
@@ -63,15 +63,15 @@ class Passage(eqx.Module):
     brief: bool = eqx.field(static=True)
 
     def weights(self, piece: Piece) -> Weights:
-        """For one piece or an array of them."""
+        """For one piece, or for an array of them along the last axis."""
         each = [route.weights(piece) for route in self.routes]
         earlier = tuple(weights for weights, _ in each)
         if not self.brief:
             return Weights(earlier, None, None)
-        present = quadratics.entries(sum(matrix for _, matrix in each))
-        gain = quadratics.apply(present, (1.0, 1.0, 1.0))
-        entry = quadratics.apply(present, NODES)
-        lead = [entry[i] - gain[i] * (piece.begin + x * (piece.end - piece.begin)) for i, x in enumerate(NODES)]
+        present = sum(matrix for _, matrix in each)
+        nodes = np.reshape(NODES, (3,) + (1,) * (present.ndim - 2))
+        gain = present.sum(1)
+        lead = present[:, 1] / 2 + present[:, 2] - gain * (piece.begin + nodes * (piece.end - piece.begin))
         return Weights(earlier, gain, lead)
 
     def same_cell_shares(self) -> Triple | None:
@@ -88,7 +88,7 @@ class Passage(eqx.Module):
         length = (piece.end - piece.begin) * step
         growth = [jnp.exp(lost) for lost in _since(memory, rates, "decay", step, length, NODES)]
         parts = [
-            route.outflow(history, its_weights, piece.cell, memory.lost)
+            route.outflow(history, its_weights, memory.lost)
             for route, history, its_weights in zip(self.routes, memory.histories, weights.routes, strict=False)
         ]
         if weights.lead is not None:
@@ -125,22 +125,19 @@ class Passage(eqx.Module):
             route.stored(ledger, inflow, cell.speed, piece.cell, piece.closes, memory.lost, survival, step)
             for route, ledger in zip(self.clocked, memory.histories, strict=False)
         ]
-        on_closing: Callable[[Any, Any], Any] = lambda closed, still_open: (  # noqa: E731
-            closed if piece.closes is True else jnp.where(piece.closes, closed, still_open)
-        )
         memory = memory._replace(histories=tuple(histories))
         if memory.gathered is not None:
-            memory = memory._replace(gathered=jax.tree.map(lambda rate: on_closing(0.0, rate), cell))
+            memory = memory._replace(gathered=jax.tree.map(lambda rate: on_closing(piece, 0.0, rate), cell))
         if lost is not None:
-            memory = memory._replace(lost=on_closing(memory.lost + lost, memory.lost))
+            memory = memory._replace(lost=on_closing(piece, memory.lost + lost, memory.lost))
         if weights.gain is None or weights.lead is None:
             return memory
         given = mean([weights.gain[i] * entering[i] + memory.slope * weights.lead[i] for i in range(3)])
         paid = (piece.end - piece.begin) * given + (0.0 if memory.paid is None else memory.paid)
         return memory._replace(
-            slope=on_closing((inflow[2] - inflow[0]) * survival, memory.slope),
-            paid=None if memory.paid is None else on_closing(0.0, paid),
-            owed=on_closing((quadratics.apply([shares], inflow)[0] - paid) * survival, memory.owed),
+            slope=on_closing(piece, (inflow[2] - inflow[0]) * survival, memory.slope),
+            paid=None if memory.paid is None else on_closing(piece, 0.0, paid),
+            owed=on_closing(piece, (quadratics.apply([shares], inflow)[0] - paid) * survival, memory.owed),
         )
 
 

@@ -65,8 +65,3 @@ def transfer(source: tuple[Any, Any], target: tuple[Any, Any]) -> Any:
 
     terms = weights.reshape(3, 1, 1, *axes) * along(target, _DUAL)[:, :, None] * along(source, _BASIS)[:, None]
     return (target[1] - target[0]) * terms.sum(0)
-
-
-def entries(matrix: Any) -> list[list[Any]]:
-    """A matrix as separate numbers, which the compiler keeps in registers and vectorises over a batch."""
-    return [[matrix[row, column] for column in range(3)] for row in range(3)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxmal.solving import kernels, quadratics
-from jaxmal.solving.grid import Piece
+from jaxmal.solving.grid import Piece, on_closing
 from jaxmal.solving.quadratics import Triple
 
 #: Names what was read from a history, so that reverse mode keeps that and not the whole history of each step.
@@ -26,8 +26,16 @@ class Cohorts(NamedTuple):
     log_survival: Any | None
 
 
+class Ring(NamedTuple):
+    """A row for each past cell, and the two rows that emerge during the present one."""
+
+    rows: jax.Array
+    older: list[Any]
+    newer: list[Any]
+
+
 class DelayLine(eqx.Module):
-    """A fixed latency of `lag` cells and a `fraction` of one. Its history is a ring."""
+    """A fixed latency of `lag` cells and a `fraction` of one."""
 
     lag: Any
     fraction: Any
@@ -40,9 +48,9 @@ class DelayLine(eqx.Module):
         lag = jnp.floor(length)
         return cls(lag.astype(jnp.int32), length - lag, jnp.where(held, share * jnp.exp(-decay * tau), 0.0))
 
-    def history(self, past: Cohorts) -> Any:
-        rows = [*past.inflow] if past.log_survival is None else [*past.inflow, past.log_survival]
-        return jnp.stack(rows, axis=-1)
+    def history(self, past: Cohorts) -> Ring:
+        rows = jnp.stack([*past.inflow] if past.log_survival is None else [*past.inflow, past.log_survival], axis=-1)
+        return Ring(rows, self._row(rows, -1), self._row(rows, 0))
 
     def weights(self, piece: Piece) -> tuple[Any, Any]:
         """The matrices for the two cells that emerge during `piece`; and the matrix for the present cell."""
@@ -52,23 +60,28 @@ class DelayLine(eqx.Module):
         older = self.weight * quadratics.transfer((begin + 1 - fraction, meet + 1 - fraction), (0.0, split))
         newer = self.weight * quadratics.transfer((meet - fraction, end - fraction), (split, 1.0))
         closed = jnp.where(self.lag > 0, newer, 0.0)
-        return (quadratics.entries(older), quadratics.entries(closed)), newer - closed
+        return (older, closed), newer - closed
 
-    def outflow(self, ring: jax.Array, weights: Any, cell: Any, lost: Any) -> list[Any]:
+    def outflow(self, ring: Ring, weights: Any, lost: Any) -> list[Any]:
         parts = []
-        for back, matrix in zip((1, 0), weights, strict=True):
-            place = jax.lax.rem(cell + (len(ring) - back) - self.lag, jnp.int32(len(ring)))
-            row = checkpoint_name(
-                jax.lax.dynamic_index_in_dim(ring, place, 0, False, allow_negative_indices=False), READ
-            )
+        for row, matrix in zip((ring.older, ring.newer), weights, strict=True):
             rates = quadratics.apply(matrix, row)
             parts.append(rates if len(row) == 3 else [rate * jnp.exp(row[3] - lost) for rate in rates])
         return [older + newer for older, newer in zip(*parts, strict=True)]
 
-    def stored(self, ring: jax.Array, inflow: Triple, piece: Piece, lost: Any, survival: Any) -> jax.Array:
-        row = jnp.stack([*inflow, lost][: ring.shape[1]]).astype(ring.dtype)
-        place = jax.lax.rem(piece.cell, jnp.int32(len(ring)))
-        return jax.lax.dynamic_update_index_in_dim(ring, row, place, 0, allow_negative_indices=False)
+    def stored(self, ring: Ring, inflow: Triple, piece: Piece, lost: Any, survival: Any) -> Ring:
+        row = jnp.stack([*inflow, lost][: len(ring.newer)]).astype(ring.rows.dtype)
+        place = jax.lax.rem(piece.cell, jnp.int32(len(ring.rows)))
+        rows = jax.lax.dynamic_update_index_in_dim(ring.rows, row, place, 0, allow_negative_indices=False)
+        # Reading after writing lets the compiler update the ring in place.
+        moved = ring.newer, self._row(rows, place + 1)
+        return Ring(rows, *on_closing(piece, moved, (ring.older, ring.newer)))
+
+    def _row(self, rows: jax.Array, place: Any) -> list[Any]:
+        """What entered `lag` cells before the one at `place`."""
+        back = place - self.lag
+        back = jnp.where(back < 0, back + len(rows), jnp.where(back < len(rows), back, 0))
+        return list(jax.lax.dynamic_index_in_dim(rows, back, 0, False, allow_negative_indices=False))
 
 
 class Convolution(eqx.Module):
@@ -88,11 +101,11 @@ class Convolution(eqx.Module):
 
     def weights(self, piece: Piece) -> tuple[Any, Any]:
         part = quadratics.transfer((piece.begin, piece.end), (0.0, 1.0))
-        return quadratics.entries(part), jnp.einsum("ij...,jk->ik...", part, self.present)
+        return part, jnp.einsum("ij...,jk->ik...", part, self.present)
 
-    def outflow(self, history: jax.Array, weights: Any, cell: Any, lost: Any) -> list[Any]:
+    def outflow(self, history: jax.Array, weights: Any, lost: Any) -> list[Any]:
         return quadratics.apply(weights, checkpoint_name(self.earlier @ history, READ))
 
     def stored(self, history: jax.Array, inflow: Triple, piece: Piece, lost: Any, survival: Any) -> jax.Array:
         moved = jnp.concatenate([history[3:], jnp.stack(inflow).astype(history.dtype)]) * survival
-        return moved if piece.closes is True else jnp.where(piece.closes, moved, history)
+        return on_closing(piece, moved, history)

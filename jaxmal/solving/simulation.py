@@ -42,7 +42,7 @@ def simulate(
 
     history: what entered the latencies before the start. "empty" is nothing, "constant" holds the initial states,
         a function of time gives the states, and the `end` of an earlier run continues it.
-    start: the time of `initial`. By default the end of the earlier run, or else the first of `times`.
+    start: the time of `initial`. By default day 0, or the end of the earlier run.
     tolerance: the error allowed in each state, relative to its peak. The step is halved until it is met.
     step: the longest step, in days, for one run with no check of its error. Fits use this.
     throw: whether a failed run raises an error. If not, it has `ok` false and NaN for its values.

@@ -13,6 +13,7 @@ from jaxmal.models import Channel, Model
 from jaxmal.solving import quadratics
 from jaxmal.solving.grid import Piece
 from jaxmal.solving.passage import Memory, Passage, Rates, Weights
+from jaxmal.solving.pinning import hidden_one, pinned, with_pinned_seasons
 
 
 class Contents(NamedTuple):
@@ -22,6 +23,14 @@ class Contents(NamedTuple):
     stages: dict[str, tuple[Any, ...]]
     inflow: dict[str, Any]
     outflow: dict[str, Any]
+
+
+class Carry(NamedTuple):
+    """What one step hands to the next. `one` is for `pinned`."""
+
+    contents: Contents
+    memories: dict[str, Memory]
+    one: Any
 
 
 class StepWeights(NamedTuple):
@@ -72,7 +81,7 @@ class Stepper(eqx.Module):
     def weights(self, piece: Piece) -> StepWeights:
         placing = None
         if piece.closes is not True:
-            placing = quadratics.entries(quadratics.transfer((0.0, 1.0), (piece.begin, piece.end)))
+            placing = quadratics.transfer((0.0, 1.0), (piece.begin, piece.end))
         return StepWeights({name: passage.weights(piece) for name, passage in self.passages.items()}, placing)
 
     def _times(self, piece: Piece) -> list[Any]:
@@ -83,19 +92,20 @@ class Stepper(eqx.Module):
         times = [begin + inset, (begin + end) / 2, end - inset]
         return times if piece.closes is True else [jnp.minimum(t, end - inset) for t in times]
 
-    def advance(
-        self, y: Contents, memories: dict[str, Memory], piece: Piece, weights: StepWeights
-    ) -> tuple[Contents, dict[str, Memory], dict[str, Rates]]:
-        """The contents and memories after `piece`, and each channel's rates in the cell so far."""
+    def advance(self, carry: Carry, piece: Piece, weights: StepWeights) -> tuple[Carry, dict[str, Rates]]:
+        """The carry after `piece`, and each channel's rates in the cell so far."""
+        y, memories, one = carry
         times, length = self._times(piece), (piece.end - piece.begin) * self.step
-        channels, opened, rates = self.model.channels(), {}, {}
+        model = with_pinned_seasons(self.model, one)
+        channels, opened, rates = model.channels(), {}, {}
         for name, passage in self.passages.items():
             rates[name] = Rates(
-                self.model.inflow(times[0], y.states)[name] if passage.clocked else None,
+                model.inflow(times[0], y.states)[name] if passage.clocked else None,
                 [value_at(channels[name].decay, t) for t in times] if passage.decay_varies else None,
                 [speed_at(channels[name], t) for t in times] if passage.speed_varies else None,
             )
-            opened[name] = passage.outflow(memories[name], weights.channels[name], piece, rates[name], self.step)
+            outflow, *rest = passage.outflow(memories[name], weights.channels[name], piece, rates[name], self.step)
+            opened[name] = pinned(outflow, one), *rest
         chains = {name: passage.chains for name, passage in self.passages.items()}
 
         def slope(node: int, contents: Contents) -> Contents:
@@ -103,7 +113,7 @@ class Stepper(eqx.Module):
                 outflow, gain = opened[name][0][node], weights.channels[name].gain
                 return outflow if gain is None else outflow + gain[node] * inflow
 
-            return rates_of_change(self.model, chains, times[node], contents, delayed)
+            return pinned(rates_of_change(model, chains, times[node], contents, delayed), one)
 
         def moved(days: Any, rate: Contents) -> Contents:
             return Contents(*jax.tree.map(lambda value, rate: value + days * rate, y[:2], rate[:2]), {}, {})
@@ -125,7 +135,7 @@ class Stepper(eqx.Module):
                 memory, weights.channels[name], piece, cells[name], entering, self.shares[name], self.step
             )
         after, kept = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), (after, kept), (y, memories))
-        return after, kept, cells
+        return Carry(after, kept, hidden_one(after.states[model.states[0]])), cells
 
 
 def _gathered(before: Rates | None, rates: Rates, placing: Any) -> Rates:
