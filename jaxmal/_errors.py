@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral
 
 __all__ = ["InputError", "JaxmalWarning", "SolverError"]
 
@@ -26,3 +27,8 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     shown = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {shown or 'nothing'}.")
+
+
+def require_count(name: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")

@@ -25,6 +25,19 @@ def real_data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def example_file():
+    """Sixty simulated months, from a solver that shares no code with the package."""
+    return Path(__file__).parents[1] / "jaxmal" / "data" / "simulated_cases.csv"
+
+
+@pytest.fixture(scope="session")
+def example_fit(example_file):
+    from jaxmal.inference import fit
+
+    return fit(example_file, method="fast", progress=False)
+
+
 @pytest.fixture
 def run(capsys):
     """Run a jaxmal command in this process."""

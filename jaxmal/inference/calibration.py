@@ -10,6 +10,7 @@ import optax
 import scipy.optimize
 
 from jaxmal._errors import SolverError
+from jaxmal.inference.compiling import program
 from jaxmal.inference.problem import Problem
 from jaxmal.inference.rescaling import Linearisation, Rescaling, linearise, rescaling_at
 
@@ -28,12 +29,12 @@ class Calibration(NamedTuple):
     converged: bool
 
 
-_value_and_grad = jax.jit(jax.value_and_grad(lambda position, problem, scales: problem.potential(position, scales)))
-_direction = jax.jit(_LBFGS.update)
-_empty_memory = jax.jit(_LBFGS.init)
+_value_and_grad = program(jax.value_and_grad(lambda position, problem, scales: problem.potential(position, scales)))
+_direction = program(_LBFGS.update)
+_empty_memory = program(_LBFGS.init)
 
 
-@jax.jit
+@program
 def _marginal(rescaling: Rescaling, problem: Problem, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(rescaling.marginal_potential, argnums=1)(problem, scales)
 

@@ -41,11 +41,8 @@ def covariate_columns(
 
 def continued(series: CaseSeries, name: str, future: Mapping[str, np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
     """The edges and values of a covariate, with its `future` values after them."""
-    edges, values = period_edges(series), series.covariates[name]
-    if not future:
-        return edges, values
-    ends = series.future_periods(len(future[name]))[1].astype(float) + 1
-    return np.append(edges, ends), np.append(values, future[name])
+    further = future[name] if future else np.zeros(0)
+    return period_edges(series, len(further)), np.append(series.covariates[name], further)
 
 
 class DensityPrior(eqx.Module):
@@ -61,7 +58,14 @@ class DensityPrior(eqx.Module):
     covariate_names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, series: CaseSeries, settings: Settings, timeline: Timeline, blocks: int) -> "DensityPrior":
+    def of(
+        cls,
+        series: CaseSeries,
+        settings: Settings,
+        timeline: Timeline,
+        blocks: int,
+        future: Mapping[str, np.ndarray] | None = None,
+    ) -> "DensityPrior":
         edges = timeline.block_edges(blocks)
         waves = harmonics((edges[:-1] + edges[1:]) / 2)
         years = (np.arange(blocks) + 0.5) / 12
@@ -69,7 +73,7 @@ class DensityPrior(eqx.Module):
         return cls(
             waves[:, :0] if settings.transmission == "constant" else waves,
             np.maximum(1 - np.abs(years[:, None] - knots), 0),
-            covariate_columns(series, settings, edges),
+            covariate_columns(series, settings, edges, future),
             tuple(coefficient_name(name, lag) for name, lags in (settings.covariates or {}).items() for lag in lags),
         )
 
@@ -99,9 +103,8 @@ def _stationary(correlation: Any, innovations: jax.Array) -> jax.Array:
     return (powers * jnp.where(index == 0, 1.0, jnp.sqrt(1 - correlation**2))) @ innovations
 
 
-def anomalies_from(values: Mapping[str, Any], shocks: jax.Array, last: Any = None) -> jax.Array:
-    """The anomalies that standard normal `shocks` give: after `last`, or else from their stationary law."""
+def anomalies_from(values: Mapping[str, Any], shocks: jax.Array) -> jax.Array:
+    """The stationary anomalies that standard normal `shocks` give."""
     ar, sd = values["anomaly_ar"], values["anomaly_sd"]
-    if last is None:
-        shocks, last = shocks.at[0].divide(jnp.sqrt(1 - ar**2)), 0.0
-    return jax.lax.scan(lambda previous, shock: (ar * previous + sd * shock,) * 2, jnp.asarray(last), shocks)[1]
+    shocks = shocks.at[0].divide(jnp.sqrt(1 - ar**2))
+    return jax.lax.scan(lambda previous, shock: (ar * previous + sd * shock,) * 2, jnp.zeros(()), shocks)[1]

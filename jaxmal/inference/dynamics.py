@@ -116,27 +116,28 @@ class Dynamics(eqx.Module):
         and the density is whatever gives that. It then depends on earlier blocks only, so the change of variables
         has a unit triangular Jacobian.
         """
+        steps = self.steps_per_block
 
-        def one_block(state: State, given: tuple[Any, Any, Inputs]) -> tuple[State, tuple[Pools, jax.Array]]:
-            log_density, is_anchored, block_inputs = given
-            if is_anchored is not None:
+        def one_step(carried: tuple[State, Any], given: tuple[Any, Any, Inputs]) -> tuple[Any, tuple[Pools, Any]]:
+            (state, held), (density, is_anchor, step_inputs) = carried, given
+            if is_anchor is not None:
                 pools = state.pools
-                rate = kinetics.hazard_per_mosquito(pools.infectious_mosquitoes) * kinetics.values["reporting"]
+                rate = kinetics.hazard_per_mosquito(pools.infectious_mosquitoes)
                 rate *= kinetics.at_risk(pools.susceptible, pools.immune)
-                if block_inputs.effects is not None:
-                    rate *= block_inputs.effects.biting.mean()
-                log_density = jnp.where(is_anchored, log_density - jnp.log(rate), 0.0)
-            density = jnp.exp(log_density)
+                density = jnp.where(is_anchor, density / rate, held)
+            state = advance(kinetics, state, density, step_inputs)
+            return (state, density), (state.pools, density)
 
-            def one_step(state: State, step_inputs: Inputs) -> tuple[State, Pools]:
-                state = advance(kinetics, state, density, step_inputs)
-                return state, state.pools
-
-            state, pools = jax.lax.scan(one_step, state, block_inputs, length=self.steps_per_block)
-            return state, (pools, log_density)
-
-        by_block = jax.tree.map(lambda x: x.reshape(len(drive), self.steps_per_block, *x.shape[1:]), inputs)
-        end, (pools, log_density) = jax.lax.scan(one_block, state, (drive, anchored, by_block))
+        level, is_anchor = jnp.exp(drive), None
+        if anchored is not None:
+            level /= kinetics.values["reporting"]
+            if inputs.effects is not None:
+                level /= inputs.effects.biting.reshape(-1, steps).mean(axis=1)
+            is_anchor = jnp.outer(anchored, np.arange(steps) == 0).ravel()
+        # One flat loop: nested ones cost more to compile and to differentiate.
+        given = (jnp.repeat(level, steps), is_anchor, inputs)
+        (end, _), (pools, density) = jax.lax.scan(one_step, (state, jnp.ones(())), given)
+        log_density = drive if anchored is None else jnp.log(density[::steps])
         return Run(jax.tree.map(jnp.append, state.pools, pools), log_density, end)
 
     def episodes_before(self, kinetics: Kinetics, state: State) -> jax.Array:

@@ -12,6 +12,7 @@ from jaxmal._errors import SolverError
 from jaxmal._progress import progress_bar
 from jaxmal._runtime import on_threads
 from jaxmal.inference.calibration import Calibration, calibrate
+from jaxmal.inference.compiling import program
 from jaxmal.inference.convergence import Verdict, is_too_divergent, judge
 from jaxmal.inference.problem import Problem
 from jaxmal.inference.rescaling import Rescaling, blank_rescaling
@@ -33,7 +34,7 @@ class Estimate(NamedTuple):
     calibration: Calibration
 
 
-@jax.jit
+@program
 def _described(problem: Problem, rescaling: Rescaling, coordinates: jax.Array) -> dict[str, jax.Array]:
     def one(row: jax.Array) -> dict[str, jax.Array]:
         position, scales, _ = rescaling(problem, row)
@@ -73,7 +74,7 @@ def _laplace(problem: Problem, calibration: Calibration, sampler: Sampler, rng: 
 def _tuning(problem: Problem, sampler: Sampler) -> Tuning:
     # With anomalies the rescaling is a better metric than warm-up could estimate in hundreds of dimensions.
     adapts_metric = not problem.active.size
-    return Tuning(sampler.warmup or (500 if adapts_metric else 60), adapts_metric)
+    return Tuning(sampler.warmup or (500 if adapts_metric else 50), adapts_metric)
 
 
 def _nuts(
@@ -85,10 +86,12 @@ def _nuts(
     for target in targets:
         chains = Chains(problem, rescaling, tuning, target, sampler.chains, rng)
         kept: Arrays = {}
-        label, warmup, batch = "Sampling" if target == targets[0] else "Sampling with shorter steps", tuning.warmup, 0
-        while batch := min(max(batch // 2, sampler.draws // 2) if kept else sampler.draws, cap - batch):
-            with progress_bar(label, sampler.chains * (warmup + batch), progress) as advance:
-                new = {name: values[:, warmup:] for name, values in chains.draw(warmup + batch, advance).items()}
+        with progress_bar("Warming up", sampler.chains * tuning.warmup, progress) as advance:
+            chains.warm_up(advance)
+        label, drawn = "Sampling" if target == targets[0] else "Sampling with shorter steps", 0
+        while batch := min(max(drawn // 5, 10) if drawn else sampler.draws, cap - drawn):
+            with progress_bar(label, sampler.chains * batch, progress) as advance:
+                new = chains.draw(batch, advance)
             statistics = [name for name in new if name != "coordinates"]
             new |= _describe(problem, rescaling, new.pop("coordinates"))
             kept = {name: np.concatenate([kept[name], new[name]], axis=1) for name in new} if kept else new
@@ -97,11 +100,13 @@ def _nuts(
             verdict = judge({name: kept[name] for name in sampled}, kept["diverging"])
             if not verdict.problems or (is_too_divergent(kept["diverging"]) and target != targets[-1]):
                 break
-            label, warmup, batch = "Drawing more", 0, kept["diverging"].shape[1]
+            label, drawn = "Drawing more", drawn + batch
         if not is_too_divergent(kept["diverging"]):
             break
     del kept["_is_valid"]
-    return Estimate(kept, kept.pop("_log_likelihood"), {name: kept.pop(name) for name in statistics}, verdict, calibration)
+    return Estimate(
+        kept, kept.pop("_log_likelihood"), {name: kept.pop(name) for name in statistics}, verdict, calibration
+    )
 
 
 def estimate(

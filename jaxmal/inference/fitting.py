@@ -11,11 +11,12 @@ import pandas as pd
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
 from jaxmal.inference.assembly import PRIOR_DRAWS, assemble, interval, prior_draws
+from jaxmal.inference.compiling import program
 from jaxmal.inference.density import DensityPrior
 from jaxmal.inference.estimation import estimate
 from jaxmal.inference.priors import PriorLike
 from jaxmal.inference.result import Fit
-from jaxmal.inference.settings import Config, Settings, completed, gather_settings
+from jaxmal.inference.settings import Config, Settings, completed, covariates_named, gather_settings
 from jaxmal.inference.storage import SURVEILLANCE
 from jaxmal.inference.surveillance_problem import SurveillanceProblem, starting_points, year_edges
 from jaxmal.inference.timeline import Timeline, period_edges
@@ -65,10 +66,6 @@ def observed_span(series: CaseSeries) -> CaseSeries:
     return dataclasses.replace(series, **columns, covariates=covariates)
 
 
-def covariates_named(settings: Settings) -> list[str]:
-    return list(dict.fromkeys([*(settings.covariates or ()), *filter(None, [settings.temperature])]))
-
-
 def fit(
     data: Any,
     *,
@@ -111,7 +108,7 @@ def fit(
     return fit_series(series, settings, None if evidence is None else read_evidence(evidence), progress=progress)
 
 
-@jax.jit
+@program
 def _prior_r0(problem: SurveillanceProblem, values: Any, coefficients: jax.Array, shocks: jax.Array) -> jax.Array:
     return jax.vmap(problem.prior_r0)(values, coefficients, shocks)
 

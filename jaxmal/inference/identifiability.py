@@ -1,11 +1,11 @@
 """What the data can tell, from their Fisher information at the posterior's mode."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 from jaxmal.inference.calibration import Calibration
@@ -35,7 +35,7 @@ def identifiability(problem: Problem, calibration: Calibration, priors: Mapping[
     """Plain data, ready for JSON.
 
     determined: products of powers of the parameters that the data fix, each with its contraction.
-    confounded: pairs that the data see only together; `powers` gives the product that they see.
+    confounded: groups that the data see only together; `powers` gives the product that they see.
     undetermined: parameters that the data do not fix on their own.
     measurements: further evidence, the best first, with the share by which it would narrow the interval of log R0.
     """
@@ -97,16 +97,18 @@ def _determined(covariance: np.ndarray) -> list[np.ndarray]:
 
 
 def _confounded(covariance: np.ndarray) -> list[np.ndarray]:
-    """For each pair whose information is all in one direction, that direction."""
+    """For each group of parameters whose information is all in one direction, that direction."""
     information = np.linalg.inv(covariance) - np.eye(len(covariance))
-    pairs = []
-    for pair in itertools.combinations(np.flatnonzero(np.diag(information) > _LEAST_INFORMATION), 2):
-        block = information[np.ix_(pair, pair)]
-        if abs(block[0, 1]) > _COLLINEAR * np.sqrt(block[0, 0] * block[1, 1]):
+    seen = np.flatnonzero(np.diag(information) > _LEAST_INFORMATION)
+    sizes = np.sqrt(np.diag(information)[seen])
+    count, groups = connected_components(np.abs(information[np.ix_(seen, seen)]) > _COLLINEAR * np.outer(sizes, sizes))
+    directions = []
+    for members in (seen[groups == group] for group in range(count)):
+        if len(members) > 1:
             weights = np.zeros(len(covariance))
-            weights[list(pair)] = np.linalg.eigh(block)[1][:, 1]
-            pairs.append(weights)
-    return pairs
+            weights[members] = np.linalg.eigh(information[np.ix_(members, members)])[1][:, -1]
+            directions.append(weights)
+    return directions
 
 
 def _measurements(

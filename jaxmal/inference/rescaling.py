@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxmal.inference.compiling import program
 from jaxmal.inference.problem import Prediction, Problem, autoregression_sums, autoregression_weights, predict
 
 
@@ -24,7 +25,7 @@ class Linearisation(eqx.Module):
     probe_jacobian: dict[str, np.ndarray]
 
 
-@jax.jit
+@program
 def _linearised(problem: Problem, position: jax.Array) -> Linearisation:
     def outputs(solved: jax.Array, rest: jax.Array) -> tuple:
         prediction, _, quantities = predict(problem, solved, rest)
@@ -92,7 +93,7 @@ def blank_rescaling(problem: Problem, size: int) -> Rescaling:
     return Rescaling(np.zeros(size), at, *map(np.zeros, shapes))  # type: ignore[arg-type]
 
 
-@jax.jit
+@program
 def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The Fisher information of the data, and the precision of the prior, both in the position."""
     named, slopes = problem.scales.values(scales), linear.jacobian
@@ -107,7 +108,7 @@ def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> t
     return data, prior
 
 
-@jax.jit
+@program
 def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales: jax.Array) -> Rescaling:
     at, slopes = linear.prediction, jax.tree.map(lambda rows: rows @ basis, linear.jacobian)
     score, information = problem.evidence.score_and_information(at.evidence)

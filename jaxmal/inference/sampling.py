@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
+from scipy.special import ndtri
 
 from jaxmal._runtime import on_threads
+from jaxmal.inference.compiling import program
 from jaxmal.inference.problem import Problem
 from jaxmal.inference.rescaling import Rescaling
 
 _DRAWS_PER_CALL = 25  # between two looks at the progress bar and at Ctrl-C
+_DRAWS_PER_ADJUSTMENT = 10
+_FIRST_STEP = 0.2
 _MAX_TREE_DEPTH = 9
 # A chain starts as if from a very poor point, so its first move is taken and brings the true density and gradient.
 # Computing them here would compile the model a second time.
@@ -33,8 +37,9 @@ def _nuts(
     initialise, step = hmc(potential, algo="NUTS")
     first = initialise(
         ParamInfo(start, jnp.asarray(_UNKNOWN_POTENTIAL, start.dtype), jnp.zeros_like(start)),
-        tuning.warmup,
-        step_size=0.1,
+        tuning.warmup if tuning.adapts_metric else 0,
+        step_size=_FIRST_STEP,
+        adapt_step_size=tuning.adapts_metric,
         adapt_mass_matrix=tuning.adapts_metric,
         dense_mass=tuning.adapts_metric,
         target_accept_prob=target_accept,
@@ -45,13 +50,13 @@ def _nuts(
     return first, step
 
 
-@functools.partial(jax.jit, static_argnames="tuning")
+@functools.partial(program, static_argnames="tuning")
 def _first_state(start: jax.Array, seed: jax.Array, tuning: Tuning) -> HMCState:
     state = _nuts(jnp.sum, start, jax.random.key(seed), 0.8, tuning)[0]
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)  # a weak type would compile twice
 
 
-@functools.partial(jax.jit, static_argnames="tuning")
+@functools.partial(program, static_argnames="tuning")
 def _advance(
     problem: Problem, rescaling: Rescaling, state: HMCState, target_accept: Any, count: Any, tuning: Tuning
 ) -> tuple[HMCState, dict[str, jax.Array]]:
@@ -75,6 +80,15 @@ def _advance(
     return jax.lax.fori_loop(0, count, draw, (state, empty))
 
 
+def _clear_of_full_turns(step: float) -> float:
+    """`step`, shortened if need be so that doubling a path takes it past half an orbit but short of a whole one.
+
+    Near a whole orbit of a standard normal NUTS misses its U-turn, and goes round several times for nothing.
+    """
+    steps = 2 ** np.ceil(np.log2(1.05 * np.pi / step + 1)) - 1
+    return min(step, 1.6 * np.pi / steps)
+
+
 class Chains:
     """Several chains, which start at draws from the Laplace approximation."""
 
@@ -94,6 +108,24 @@ class Chains:
 
     def compile(self) -> None:
         _advance(*self._given, self._states[0], self._target_accept, 0, self._tuning)
+
+    def warm_up(self, advance_bar: Callable[[int], None]) -> None:
+        """NumPyro tunes each chain's metric and step. A step alone is tuned sooner from all the chains together."""
+        if self._tuning.adapts_metric:
+            self.draw(self._tuning.warmup, advance_bar)
+            return
+        step = used = _FIRST_STEP
+        for turn, done in enumerate(range(0, self._tuning.warmup, _DRAWS_PER_ADJUSTMENT)):
+            drawn = self.draw(min(_DRAWS_PER_ADJUSTMENT, self._tuning.warmup - done), advance_bar)
+            by_chain = np.clip(drawn["acceptance_rate"].mean(axis=1), 0.01, 0.999)
+            # The normal quantile of half the acceptance grows as the step squared (Beskos et al. 2013).
+            wanted = used * np.clip(np.sqrt(ndtri(self._target_accept / 2) / np.mean(ndtri(by_chain / 2))), 0.4, 2.0)
+            step *= (wanted / step) ** (1 if by_chain.min() < 0.3 else 1 / max(turn, 1))
+            used = _clear_of_full_turns(step)
+            self._states = [
+                state._replace(adapt_state=state.adapt_state._replace(step_size=jax.device_put(np.float64(used))))
+                for state in self._states
+            ]
 
     def draw(self, count: int, advance_bar: Callable[[int], None]) -> dict[str, np.ndarray]:
         """The next `count` draws of every chain: `coordinates` and the sampler's statistics, by chain and draw."""

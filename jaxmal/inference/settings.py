@@ -32,7 +32,7 @@ class Sampler(_Strict):
     warmup: int | None = pydantic.Field(None, ge=20, le=100_000)
     draws: int = pydantic.Field(250, ge=20, le=100_000)
     max_draws: int = pydantic.Field(2500, ge=20, le=100_000)
-    target_accept: float = pydantic.Field(0.85, gt=0, lt=1)
+    target_accept: float = pydantic.Field(0.8, gt=0, lt=1)
 
 
 class Settings(_Strict):
@@ -98,7 +98,11 @@ def gather_settings(config: Config = None, **options: Any) -> Settings:
         base = validated(Settings, read_settings(config), str(config))
     given = {name: value for name, value in options.items() if value is not None}
     given["priors"] = base.priors | dict(given.get("priors", {}))
-    return validated(Settings, dict(base) | given)
+    return validated(Settings, {name: getattr(base, name) for name in base.model_fields_set} | given)
+
+
+def covariates_named(settings: Settings) -> list[str]:
+    return list(dict.fromkeys([*(settings.covariates or ()), *filter(None, [settings.temperature])]))
 
 
 def coefficient_name(covariate: str, lag: int) -> str:

@@ -52,7 +52,7 @@ class SurveillanceProblem(Problem):
         """Arrays are padded to `periods`, so that series of several lengths can share what is compiled."""
         timeline, own_edges = Timeline.of(series, settings), period_edges(series)
         padding = max(periods - len(series), 0)
-        edges = np.append(own_edges, day_number(series.future_periods(padding)[1]) + 1) if padding else own_edges
+        edges = period_edges(series, padding)
         blocks = timeline.blocks_until(edges[-1])
         days = np.zeros(0) if evidence is None else day_number(evidence["date"].to_numpy()) + 0.5
         if np.any(outside := (days < own_edges[0]) | (days > own_edges[-1])):

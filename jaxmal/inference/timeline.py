@@ -23,8 +23,10 @@ def day_number(dates: np.ndarray) -> np.ndarray:
     return np.asarray(dates).astype("datetime64[D]").astype(float)
 
 
-def period_edges(series: CaseSeries) -> np.ndarray:
-    return np.append(day_number(series.start), day_number(series.end[-1]) + 1)
+def period_edges(series: CaseSeries, further: int = 0) -> np.ndarray:
+    """Of the periods of a series, and of that many after them."""
+    ends = np.append(series.end, series.future_periods(further)[1]) if further else series.end
+    return np.append(day_number(series.start[0]), day_number(ends) + 1)
 
 
 @dataclass(frozen=True)

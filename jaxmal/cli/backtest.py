@@ -1,0 +1,42 @@
+"""`jaxmal backtest`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxmal._errors import InputError
+from jaxmal._files import write_text
+from jaxmal.cli.fitting import with_fitting_options
+
+if TYPE_CHECKING:
+    from jaxmal.inference.settings import Settings
+    from jaxmal.surveillance import CaseSeries
+
+
+@with_fitting_options
+def command(
+    *,
+    series: "list[CaseSeries]",
+    horizon: Annotated[int, typer.Option(metavar="N", help="How many periods ahead.")] = 6,
+    origins: Annotated[int, typer.Option(metavar="N", help="How many forecasts to make.")] = 8,
+    stride: Annotated[
+        int | None, typer.Option(metavar="N", help="Periods between origins. [default: up to five months]")
+    ] = None,
+    scores: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every forecast's scores as CSV.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file of scores.")] = False,
+    method: Annotated[
+        str | None, typer.Option(metavar="nuts|fast", help="How to fit at each origin. [default: fast]")
+    ] = None,
+    settings: "Settings",
+) -> None:
+    """Forecast from past dates, each time from the data before, and score that against a seasonal naive forecast."""
+    from jaxmal.inference import backtest
+
+    if scores is not None and scores.exists() and not overwrite:
+        raise InputError(f"{scores} exists. Give --scores another name, or add --overwrite.")
+    result = backtest(series, horizon=horizon, origins=origins, stride=stride, config=settings)
+    typer.echo(result.summary().to_string(float_format="{:.3g}".format))
+    typer.echo(f"\n{result.verdict()}")
+    if scores is not None:
+        write_text(scores, result.scores.to_csv(index=False, lineterminator="\n"))

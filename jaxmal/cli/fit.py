@@ -1,0 +1,62 @@
+"""`jaxmal fit`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxmal._errors import InputError
+from jaxmal.cli.fitting import with_fitting_options
+from jaxmal.cli.reading import echo_some
+
+if TYPE_CHECKING:
+    from jaxmal.inference.settings import Settings
+    from jaxmal.surveillance import CaseSeries
+
+
+@with_fitting_options
+def command(
+    *,
+    series: "list[CaseSeries]",
+    faults: dict[str, str],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="For the results. [default: FILE_fit]")] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="nuts|fast", help="Exact sampling (the default), or an approximation.")
+    ] = None,
+    settings: "Settings",
+    evidence: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Surveys of people or mosquitoes to fit too. Repeatable.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fit the places on a Dask cluster.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace results already in DIR.")] = False,
+) -> None:
+    """Estimate R0 and the transmission parameters from case counts, and write a report."""
+    from jaxmal.surveillance import check_series
+
+    assert out is not None
+    echo_some((f"Warning: {one.location}: {text}" for one in series for text in check_series(one)), "warnings")
+    if len(series) + len(faults) == 1 and scheduler is None:
+        _fit_one(series[0], settings, evidence, out, overwrite)
+        return
+    if evidence:
+        raise InputError("--evidence belongs to one place, fitted on this machine. Add --where location=NAME.")
+    from jaxmal.places import fit_places
+
+    table = fit_places(series, out, config=settings, scheduler=scheduler, overwrite=overwrite, faults=faults)
+    typer.echo(f"{len(table)} places. Table: {out / 'places.csv'}\nIndex: {out / 'index.html'}")
+
+
+def _fit_one(
+    series: "CaseSeries", settings: "Settings", evidence: list[Path] | None, out: Path, overwrite: bool
+) -> None:
+    from jaxmal.inference.fitting import fit_series
+    from jaxmal.inference.storage import require_free
+    from jaxmal.report import write_report
+    from jaxmal.report.terminal import terminal_summary
+    from jaxmal.surveillance import read_evidence
+
+    require_free(out, overwrite)
+    fit = fit_series(series, settings, read_evidence(evidence) if evidence else None, progress=True)
+    fit.save(out, overwrite=overwrite)
+    typer.echo(terminal_summary(fit))
+    typer.echo(f"Report: {write_report(fit, out)}")
