@@ -136,7 +136,7 @@ class Assembler:
                 f"{self._sources[0]}: {first} to {last} is over the limit of {limits.MAX_PERIODS:,} {target} periods. "
                 "Look for a mistyped date, or add the counts up with --frequency."
             )
-        return step.periods(step.first_days(np.array(low))[()], count)
+        return step.periods(step.first_days(np.array(low)), count)
 
     def _counts(self, rows: Rows, at: np.ndarray, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each period's cases and completeness. Days without a report lower the completeness."""
@@ -182,7 +182,8 @@ def _means(at: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, 
 
 def _population(rows: Rows, at: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Linear between the times at which it is known, and level before and after."""
-    times, points = middle(start, end), {}
+    times = middle(start, end)
+    points: dict[float, float] = {}
     for key in (key for key in rows if key.startswith(POPULATION)):
         known, means = _means(at, rows[key], len(start))
         if key == POPULATION:

@@ -27,7 +27,7 @@ class Step(NamedTuple):
     def last_days(self, start: np.ndarray) -> np.ndarray:
         return self.first_days(self.ticks(start) + self.size) - DAY
 
-    def periods(self, first: np.datetime64, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def periods(self, first: np.datetime64 | np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The first and last days of `count` consecutive periods."""
         edges = self.first_days(self.ticks(np.asarray(first)) + self.size * np.arange(count + 1))
         return edges[:-1], edges[1:] - DAY

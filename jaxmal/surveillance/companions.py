@@ -73,7 +73,7 @@ class PopulationFile:
         if "" not in by_year:
             self._times += np.array([mid_year(year) for year in by_year])[:, None]
         elif periods:
-            is_dated = _require_dated(table, periods, self._values)
+            is_dated = _require_dated(table, periods, list(self._values))
             start, end = periods.dates.start[is_dated], periods.dates.end[is_dated]
             step = step_of_dates(start)
             if np.isnat(end).all() and step in ("weekly", "monthly"):

@@ -16,7 +16,7 @@ Range = tuple[np.datetime64, np.datetime64]
 def read_ranges(texts: Sequence[str], weeks: str | None) -> list[Range]:
     """The first and last days of periods such as 2020-04 and 2020-04..2020-06."""
     style = labels.Style(order="ymd", week_start=6 if weeks == "mmwr" else 0)
-    ranges = []
+    ranges: list[Range] = []
     for text in texts:
         first, _, last = text.partition("..")
         try:

@@ -11,7 +11,7 @@ from jaxmal.surveillance.faults import Faults
 from jaxmal.surveillance.numbers import DASHES, is_blank, is_whole, read_numbers
 from jaxmal.surveillance.options import Options
 from jaxmal.surveillance.table import Column, Table
-from jaxmal.surveillance.totals import is_ample, sums_of_others
+from jaxmal.surveillance.totals import hidden_totals, is_ample
 from jaxmal.surveillance.words import listed, says
 
 _MOST_CASES = 1e10
@@ -28,7 +28,7 @@ def count_columns(table: Table, options: Options) -> list[Column]:
     if options.cases:
         return _named(table, options.cases)
     values = roles.value_columns(table.columns)
-    values += [one for one in table.columns if one not in values and words.squeezed(one.name) in words.JUST_CASES]
+    values += [one for one in table.columns if words.squeezed(one.name) in words.JUST_CASES and one not in values]
     values = [one for one in values if one.headers is not None] or [one for one in values if one.name] or values
     asked = {column for name in options.covariates for column in table.matches(name)}
     counts = [one for one in values if not says(one.name, _NOT_COUNTS) and one not in asked]
@@ -139,7 +139,7 @@ def _repeated_columns(table: Table, columns: list[Column], counts: np.ndarray) -
     """Which columns are the sum of others. Copies are only pointed out, since two places can report alike."""
     shared = len(os.path.commonprefix([column.name for column in columns]))
     is_plain = np.array([words.words(column.name[shared:]) <= words.PLAIN for column in columns])
-    is_sum = sums_of_others(counts, is_doubted=is_plain)
+    is_sum = hidden_totals(counts, [column.name[shared:] for column in columns], is_doubted=is_plain)
     if is_sum.any():
         sums = [column.name for column, left_out in zip(columns, is_sum, strict=True) if left_out]
         table.note(f"Left out, as the sum of other columns: {listed(sums, 4)}.")

@@ -70,6 +70,6 @@ class Extras:
             notes.append(missing)
         if self._populations and self._populations.is_dated:
             notes.append("Populations are interpolated between their dates, and level beyond them.")
-        for file in filter(None, (self._populations, self._covariates)):
-            notes += [f"{Path(file.table.name).name}: {note}" for note in file.table.notes]
+        for table in (file.table for file in (self._populations, self._covariates) if file):
+            notes += [f"{Path(table.name).name}: {note}" for note in table.notes]
         return notes

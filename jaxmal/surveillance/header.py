@@ -12,6 +12,7 @@ from jaxmal.surveillance.table import Column, Table
 from jaxmal.surveillance.words import KNOWN, TIME, fold, says
 
 _SEARCHED_ROWS = 60
+_SEARCHED_COLUMNS = 400
 _NOTE = re.compile(r"#.*|(sources?|fontes?|fuentes?|notes?|notas?|nb|legend[ae]?)\b.*|[^:]*[^\W\d] ?:( .*)?")
 
 
@@ -53,7 +54,7 @@ def _is_value(cell: str | float) -> bool:
 
 def _could_be_header(row: list, below: list[list]) -> bool:
     """A header holds only words, or else periods in order with none like them underneath."""
-    values = {at: str(cell) for at, cell in enumerate(row) if cell != "" and _is_value(cell)}
+    values = {at: str(cell) for at, cell in enumerate(row[:_SEARCHED_COLUMNS]) if cell != "" and _is_value(cell)}
     if not values:
         return True
     texts = list(values.values())

@@ -102,15 +102,15 @@ def parse(label: str, style: Style) -> Span:
 
 def _parse(label: str, style: Style) -> Span | None:
     if both := _ISO_RANGE.fullmatch(label):
-        numbers = [int(number) for number in both.groups()]
-        return Span(datetime.date(*numbers[:3]), datetime.date(*numbers[3:]))
+        ends = [int(number) for number in both.groups()]
+        return Span(datetime.date(*ends[:3]), datetime.date(*ends[3:]))
     if re.fullmatch(r"[0-9]{5}(\.[0-9]+)?", label):
         serial = int(label[:5])
         return Span(_SERIAL_ORIGIN + datetime.timedelta(serial)) if serial in _SERIALS else None
     if packed := re.fullmatch(r"[xX]?([0-9]{4})([0-9]{2})([0-9]{2}|[bB])?(?:\.0+)?", label):
         label = " ".join(part for part in packed.groups() if part)
-    elif half := re.fullmatch("([0-9]{4})AprilS([12])", label):
-        return months(int(half[1]), 6 * int(half[2]) - 2, 6)
+    elif april := re.fullmatch("([0-9]{4})AprilS([12])", label):
+        return months(int(april[1]), 6 * int(april[2]) - 2, 6)
     elif label.startswith("-"):
         return None
     match shape(label.removesuffix(".0")):

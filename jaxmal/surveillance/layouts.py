@@ -47,7 +47,8 @@ def _stack(table: Table, name: str, spread: dict[Column, tuple[str, str]]) -> Ta
         headers[measure][place_of[key]] = column.name
     index = np.repeat(np.arange(len(table)), len(keys))
     rows = table.columns[0].rows[index]
-    kept = [one for one in table.columns if one not in spread and not words.is_total(one.name)]
+    rest = (one for one in table.columns if one not in spread)
+    kept = [one for one in rest if roles.is_population(one) or not words.is_total(one.name)]
     tiled = np.tile(np.array(keys, dtype=object), len(table))
     stacked = [Column(one, cells[one].ravel(), rows, np.tile(headers[one], len(table))) for one in measures]
     return table.with_columns([*(one.take(index) for one in kept), Column(name, tiled, rows, tiled), *stacked])

@@ -105,7 +105,8 @@ def merge_places(lists: Sequence[Sequence[Place]]) -> tuple[list[Place], list[np
     """The places of several tables as one list, and where each table's are in it."""
     shared = [key for key in lists[0][0].within if all(key in places[0].within for places in lists)]
     numbers: dict[tuple[str, ...], int] = {}
-    merged, indices = [], []
+    merged: list[Place] = []
+    indices = []
     for places in lists:
         keys = [(one.name.casefold(), *(one.within[key].casefold() for key in shared)) for one in places]
         repeats = collections.Counter(keys)

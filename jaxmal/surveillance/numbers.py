@@ -67,12 +67,6 @@ def is_blank(cell: str | float) -> bool:
     return isinstance(cell, str) and cell.casefold() in BLANKS
 
 
-def is_numeric(column: "Column") -> bool:
-    """Whether most of what a column holds is numbers. A few stray words are faults in it, not another meaning."""
-    kinds = [is_number(cell) for cell in column.distinct[:200] if not is_blank(cell)]
-    return 2 * sum(kinds) >= len(kinds) > 0
-
-
 def is_whole(column: "Column") -> bool:
     """Whether a column's numbers could all be counts."""
     found = (readings(cell) for cell in column.distinct if is_number(cell))
@@ -97,7 +91,7 @@ def _decimal_mark(table: "Table", column: "Column", found: list[Readings], is_co
     shown = _marks_shown(column)
     doubtful = [code for code, (point, comma) in enumerate(found) if None not in (point, comma) and point != comma]
     if not shown and doubtful:
-        shown = set().union(*(_marks_shown(other) for other in table.columns if is_numeric(other)))
+        shown = set().union(*(_marks_shown(other) for other in table.columns if other.is_numeric))
     if len(shown) == 1:
         return shown.pop()
     if not doubtful:

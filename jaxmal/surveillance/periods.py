@@ -10,7 +10,6 @@ from jaxmal._errors import InputError
 from jaxmal.surveillance import labels, roles, words
 from jaxmal.surveillance.calendar import DAY
 from jaxmal.surveillance.dates import Dates, date_fault, read_dates
-from jaxmal.surveillance.numbers import is_numeric
 from jaxmal.surveillance.options import Spelling
 from jaxmal.surveillance.table import Column, Table, first_of_each, group_codes
 from jaxmal.surveillance.words import listed, says
@@ -59,7 +58,7 @@ def _is_probably_time(column: Column) -> bool:
     """Under any header, 202401 is a month; under "date", text that is no date is a fault worth naming."""
     if says(column.name, words.MEASURE | words.BOOKKEEPING | words.PLACE | words.INDICATOR):
         return False
-    if not is_numeric(column):
+    if not column.is_numeric:
         return says(column.name, words.TIME) and not column.is_empty
     return all(len(str(cell)) in (6, 8) and labels.could_be_period(str(cell)) for cell in column.distinct)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from jaxmal.surveillance import labels, words
-from jaxmal.surveillance.numbers import is_blank, is_number, is_numeric
+from jaxmal.surveillance.numbers import is_blank, is_number
 from jaxmal.surveillance.table import Column
 from jaxmal.surveillance.words import says
 
@@ -51,7 +51,7 @@ def time_kind(column: Column, *, is_named: bool = False) -> str | None:
     if not is_named:
         if says(name, words.BOOKKEEPING):
             return None
-        if is_numeric(column) and not (says(name, words.TIME | words.START | words.END) and not says(name, _NOT_TIME)):
+        if column.is_numeric and not (says(name, words.TIME | words.START | words.END) and not says(name, _NOT_TIME)):
             return None
     if _mostly(column, is_year) and not any(
         labels.DECIMAL_YEAR.fullmatch(str(cell)) for cell in column.distinct[:_SAMPLE]
@@ -74,7 +74,7 @@ def time_kind(column: Column, *, is_named: bool = False) -> str | None:
 
 def holds_numbers(column: Column) -> bool:
     """Whether a column is numbers, or would be had anything been reported."""
-    return is_numeric(column) or all(map(is_blank, column.distinct))
+    return column.is_numeric or all(map(is_blank, column.distinct))
 
 
 def _is_only(column: Column, vocabulary: frozenset[str]) -> bool:
@@ -95,9 +95,11 @@ def is_code(column: Column) -> bool:
 def is_place(column: Column) -> bool:
     if not says(column.name, words.PLACE) or says(column.name, words.BOOKKEEPING | words.KIND) or column.is_empty:
         return False
-    if is_numeric(column):
-        is_measure = says(column.name, words.MEASURE - words.NUMBER)
-        return not is_measure and _is_only(column, words.PLACE | words.CODE | words.GROUP)
+    if column.is_numeric:
+        # Numbers under "District" or "Admin 2 code" are places; under "District 2" or "City Hospital", counts.
+        if is_code(column) or says(column.name, words.LEVEL):
+            return _is_only(column, words.PLACE | words.CODE | words.GROUP)
+        return len(words.words(column.name) - words.GROUP) == 1
     return not holds_numbers(column) and time_kind(column) is None
 
 

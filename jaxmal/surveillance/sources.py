@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,10 @@ from jaxmal._files import PathLike
 from jaxmal.surveillance import limits
 from jaxmal.surveillance.cells import read_grids, tidy, tidy_all
 from jaxmal.surveillance.header import find_table
-from jaxmal.surveillance.numbers import is_numeric
 from jaxmal.surveillance.table import Column, Table
 from jaxmal.surveillance.words import KNOWN, listed, matching, says
 
-Source = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
+Source: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
 
 
 def read_tables(
@@ -86,4 +86,4 @@ def _file_tables(path: Path, encoding: str | None, sheet: str | None, can_choose
 def _holds_data(table: Table) -> bool:
     """Whether a sheet is more than notes, which may have a date or a number in them too."""
     is_known = any(says(name, KNOWN) for name in table.names)
-    return len(table.columns) > 2 or (len(table) > 1 and is_known and any(map(is_numeric, table.columns)))
+    return len(table.columns) > 2 or (len(table) > 1 and is_known and any(one.is_numeric for one in table.columns))

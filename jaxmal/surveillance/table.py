@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, unknown_name
+from jaxmal.surveillance.numbers import is_blank, is_number
 from jaxmal.surveillance.words import listed, matching, squeezed
 
 
@@ -36,6 +37,12 @@ class Column:
     @property
     def is_empty(self) -> bool:
         return all(cell == "" for cell in self.distinct)
+
+    @functools.cached_property
+    def is_numeric(self) -> bool:
+        """Whether it holds mostly numbers. A few stray words are faults in it, not another meaning."""
+        kinds = [is_number(cell) for cell in self.distinct[:200] if not is_blank(cell)]
+        return 2 * sum(kinds) >= len(kinds) > 0
 
     def each(self, function: Callable[[str], object], dtype: type = bool) -> np.ndarray:
         """`function` of every cell's text."""

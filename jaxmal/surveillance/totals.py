@@ -1,5 +1,8 @@
 """Totals among the rows, also those that no label gives away, such as a country among its provinces."""
 
+import collections
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +13,8 @@ from jaxmal.surveillance.words import listed
 _LARGEST = 300
 _AMPLE_CASES = 30
 _AMPLE_PERIODS = 3
+_SLACK = 0.02
+_MOST_LEVELS = 3
 
 
 def is_ample(counts: np.ndarray) -> np.ndarray:
@@ -17,15 +22,13 @@ def is_ample(counts: np.ndarray) -> np.ndarray:
     return (counts.sum(axis=1) >= _AMPLE_CASES) & ((counts > 0).sum(axis=1) >= _AMPLE_PERIODS)
 
 
-def sums_of_others(counts: np.ndarray, is_doubted: np.ndarray) -> np.ndarray:
+def _sums_of_others(counts: np.ndarray, is_doubted: np.ndarray) -> np.ndarray:
     """Which rows of `counts` are, in every column, the sum of a run of other rows or of all the rest.
 
     Small counts add up by chance, so only a row with ample cases can be a total, unless it `is_doubted` already.
     """
     is_sum = np.zeros(len(counts), dtype=bool)
     sizes = counts.sum(axis=1)
-    if len(counts) < 3:
-        return is_sum
     # A random linear hash turns "is the sum of rows i to j" into a look-up among running sums.
     weights = np.random.default_rng(0).integers(1, 2**63, counts.shape[1], dtype=np.uint64)
     hashes = counts.clip(0, 1e15).astype(np.uint64) @ weights
@@ -48,13 +51,52 @@ def sums_of_others(counts: np.ndarray, is_doubted: np.ndarray) -> np.ndarray:
     return is_sum
 
 
-def _nearly_the_rest(counts: np.ndarray) -> int | None:
-    """The row, if any, within 2% of the sum of three or more others throughout: a total with a few cases of its own."""
-    if np.count_nonzero(counts.sum(axis=1)) < 4 or counts.shape[1] < 2 * _AMPLE_PERIODS:
-        return None
-    row = int(counts.sum(axis=1).argmax())
-    rest = counts.sum(axis=0) - counts[row]
-    return row if np.all(np.abs(counts[row] - rest) <= 0.02 * rest) else None
+def _are_proportional(counts: np.ndarray) -> bool:
+    """Rows that are multiples of one another add up to each other without being totals."""
+    return np.array_equal(counts * counts.sum(), np.outer(counts.sum(axis=1), counts.sum(axis=0)))
+
+
+def _upper_levels(counts: np.ndarray, rows: np.ndarray, areas: list[np.ndarray], depth: int) -> np.ndarray:
+    """Of `rows`, largest first, the `depth` levels that each total the smallest places, such as regions and country.
+
+    A level is the largest few rows or one of `areas`. It need match only to 2%: totals have some cases of their own.
+    """
+    sizes, whole = counts[rows].sum(axis=1), counts[rows].sum(axis=0)
+    count = int(np.abs(np.cumsum(sizes) - sizes.sum() / (depth + 1)).argmin()) + 1
+    for level in (rows[:count], *(rows[np.isin(rows, area)] for area in areas)):
+        rest, level_sum = rows[~np.isin(rows, level)], counts[level].sum(axis=0)
+        if not len(level) or len(rest) <= 2 * len(level):
+            continue
+        # Among many places of like size, some set comes near to half by chance.
+        is_distinct = len(level) == 1 or len(rest) >= 5 * len(level) or any(level[0] in area for area in areas)
+        slack = _SLACK if is_distinct and counts.shape[1] >= 2 * _AMPLE_PERIODS else 0.0
+        excess = whole - (depth + 1) * level_sum
+        is_beyond_chance = len(level) == 1 or np.sum(excess**2) <= 0.2 * whole.sum()
+        if np.all(np.abs(excess) <= slack * level_sum) and is_beyond_chance and is_ample(level_sum[None])[0]:
+            lower = _upper_levels(counts, rest, areas, depth - 1) if depth > 1 else level[:0]
+            if depth == 1 or len(lower):
+                return np.concatenate([level, lower])
+    return rows[:0]
+
+
+def hidden_totals(counts: np.ndarray, names: Sequence[str], is_doubted: np.ndarray) -> np.ndarray:
+    """Which rows of `counts`, with a column for each period, total others though `names` do not say so."""
+    is_total, sizes = np.zeros(len(counts), dtype=bool), counts.sum(axis=1)
+    if np.count_nonzero(sizes) < 3:
+        return is_total
+    if _are_proportional(counts):
+        return (2 * sizes == sizes.sum()) & (is_doubted | (is_ample(counts) & (np.count_nonzero(sizes) > 3)))
+    areas = collections.defaultdict(list)
+    for row, name in enumerate(names):
+        if not words.says(name, words.SITE):
+            for word in words.words(name) & (words.WIDE_AREA | words.AREA):
+                areas[word].append(row)
+    rows = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    for depth in range(_MOST_LEVELS, 0, -1):
+        is_total[_upper_levels(counts, rows, [np.array(area) for area in areas.values()], depth)] = True
+        if is_total.any():
+            break
+    return is_total | _sums_of_others(counts * ~is_total[:, None], is_doubted)
 
 
 def _by_period(groups: np.ndarray, when: np.ndarray, cases: np.ndarray) -> np.ndarray:
@@ -73,7 +115,7 @@ def total_strata(table: Table, strata: list[Column], cells: np.ndarray, cases: n
         is_total = column.each(words.is_total)
         if not is_total.any() and len(column.distinct) <= 50:
             counts = _by_period(column.codes, cells, cases)
-            is_total = sums_of_others(counts, is_doubted=column.distinct == "")[column.codes]
+            is_total = hidden_totals(counts, (), is_doubted=column.distinct == "")[column.codes]
         rank += is_total * 2**bit
     if not rank.any():
         return rank > 0
@@ -93,7 +135,5 @@ def total_places(key: list[Column], unit: np.ndarray, when: np.ndarray, cases: n
     labelled = [is_total for column in key if not (is_total := column.each(words.is_total)).all()]
     is_total = np.any([locations.has_lower_levels(key, len(unit)), *labelled], axis=0)[first]
     counts = _by_period(unit, when, cases) * ~is_total[:, None]
-    is_total |= sums_of_others(counts, is_doubted=key[0].cells[first] == "")
-    if (nearly := _nearly_the_rest(counts * ~is_total[:, None])) is not None:
-        is_total[nearly] = True
-    return is_total[unit]
+    names = [str(cell) for cell in key[0].cells[first]]
+    return (is_total | hidden_totals(counts, names, is_doubted=key[0].cells[first] == ""))[unit]

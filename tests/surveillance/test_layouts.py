@@ -1,5 +1,6 @@
 """Small invented files, one for each kind of layout."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -24,7 +25,7 @@ LAYOUTS = {
     "Tested January 2023,Tested February 2023|North,1,2,10,20|South,3,4,30,40",
     "period over measure": "District,Jan 2023,,Feb 2023,|,Tested,Positive,Tested,Positive|North,9,1,9,2|South,9,3,9,4",
     "years over months": "District,2023,|,Jan,Feb|North,1,2|South,3,4",
-    "indicator rows": "District,Indicator,2023-1,2023-2|North,Tested,9,9|,Confirmed,1,2|South,Tested,9,9|,Confirmed,3,4",
+    "indicators": "District,Indicator,2023-1,2023-2|North,Tested,9,9|,Confirmed,1,2|South,Tested,9,9|,Confirmed,3,4",
     "tabnet": 'Internações por Município|Período:Jan/2023-Fev/2023|"Município";"2023/Jan";"2023/Fev";"Total"'
     '|"North";1;2;3|"South";3;4;7|"Total";4;6;10|Fonte: dados simulados|Notas:',
     "chap": ",time_period,disease_cases,parent,location|0,2023-01,1.0,-,North|1,2023-02,2.0,-,North"
@@ -47,6 +48,16 @@ def test_each_layout_reads_without_options(text, read, counts):
 def test_months_down_and_years_across(base, read):
     (series,) = read("Mois,2019,2020|" + "|".join(f"{m},{base + m},{base + m + 12}" for m in range(1, 13)))
     assert series.cases.tolist() == list(range(base + 1, base + 25))
+
+
+def test_places_across_may_be_named_like_kinds_of_place(read, counts):
+    found = read("month,Ward 1,Ward 2,District Hospital|2020-01,1,2,4|2020-02,3,4,9")
+    assert counts(found) == {"Ward 1": [1, 3], "Ward 2": [2, 4], "District Hospital": [4, 9]}
+
+
+def test_a_total_population_is_not_dropped_with_the_totals(read):
+    (series,) = read("district,Total population,2020-01,2020-02,Total|A,900,1,2,3")
+    assert (series.cases.tolist(), series.population.tolist()) == ([1, 2], [900, 900])
 
 
 def test_a_financial_year_runs_into_the_next(read):
@@ -84,6 +95,31 @@ def test_a_country_among_its_provinces_is_left_out_unless_asked_for(read, counts
     assert list(counts(read(text))) == ["East", "West"]
     assert counts(read(text, sum_over="province")) == {"cases": [30, 40, 50]}
     assert counts(read(text, where={"location": "freedonia"})) == {"Freedonia": [30, 40, 50]}
+
+
+@pytest.mark.parametrize("has_country", [False, True])
+@pytest.mark.parametrize("region", ["{} Zone", "{}land"])
+def test_regions_shuffled_among_their_clinics_are_left_out(region, has_country):
+    rng = np.random.default_rng(3)
+    clinics = pd.DataFrame(rng.poisson(rng.uniform(50, 300, 18), (12, 18))).add_prefix("Clinic ")
+    upper = {
+        region.format(name): clinics.iloc[:, at::3].sum(axis=1) for at, name in enumerate(["Hill", "Lake", "Sand"])
+    }
+    upper[region.format("Hill")] += rng.poisson(2, 12)  # Cases that no clinic reported.
+    upper |= {"Freedonia": sum(upper.values())} if has_country else {}
+    table = clinics.assign(**upper).sample(frac=1, axis=1, random_state=0)
+    table.index = pd.period_range("2020-01", periods=12, freq="M")
+    assert sorted(one.location for one in read_cases(table)) == sorted(clinics)
+    assert read_cases(table, cases="*")[0].cases.tolist() == clinics.sum(axis=1).tolist()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_places_with_one_season_are_not_taken_for_totals(seed):
+    rng = np.random.default_rng(seed)
+    means = np.outer(2 + np.sin(np.arange(12)), rng.lognormal(9, 1.5, 60))
+    exact = np.outer(np.arange(20, 32), np.arange(1, 61))
+    table = pd.DataFrame(rng.poisson(means) if seed else exact, pd.period_range("2020-01", periods=12, freq="M"))
+    assert len(read_cases(table.add_prefix("Clinic "))) == 60
 
 
 def test_quarters_and_years_among_months_are_not_counted_twice(read):

@@ -57,12 +57,12 @@ def test_months_across(real_data):
 def test_dhis2_pivot_with_populations_apart(real_data):
     path = real_data / "exports/malawi_dhis2_rdt.csv"
     found = read_cases(path, population=real_data / "exports/malawi_facility_population.csv")
-    expected = pd.read_csv(path).iloc[:, 4:].sum()
+    columns = pd.read_csv(path).iloc[:, 4:].sum()
+    expected = columns[~columns.index.str.endswith(" Zone")]  # The five zones total the clinics.
     assert totals(found) == expected.tolist()
     assert totals(read_cases(path, cases="*Confirmed*")) == [expected.sum()]
     assert next(one for one in found if "Muloza" in one.location).population[0] == pytest.approx(15148, abs=1)
-    (spiked,) = (one for one in found if 254_814 in one.cases)
-    assert any("254,814" in warning for warning in check_series(spiked))
+    assert read_cases(path, where={"location": "Central West Zone"})[0].cases.max() == 254_814
 
 
 def test_namesakes_and_month_first_dates(real_data):
