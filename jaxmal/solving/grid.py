@@ -70,23 +70,47 @@ def _are_whole(numbers: np.ndarray) -> bool:
 
 
 def cell_count(offsets: np.ndarray, longest_step: float) -> int:
-    """The fewest cells no longer than `longest_step`, or up to a quarter more if every output then ends one."""
+    """The fewest cells no longer than `longest_step`, or more if every output then ends one at little cost."""
     span = offsets[-1]
     fewest = max(1, math.ceil(span / longest_step - _ROUNDING))
     gaps = np.diff(offsets, prepend=0.0)
     intervals = round(span / gaps[gaps > 0].min())
     aligned = intervals * math.ceil(fewest / intervals)
-    return aligned if aligned <= 1.25 * fewest and _are_whole(offsets / span * aligned) else fewest
+    return aligned if aligned <= 1.25 * fewest + len(offsets) and _are_whole(offsets / span * aligned) else fewest
+
+
+def _known_cuts(start: float, offsets: np.ndarray, jumps: Any) -> np.ndarray:
+    days = np.zeros(0) if is_traced(jumps) else np.asarray(jumps) - start
+    return np.unique(np.concatenate([[0.0], offsets, days[(days > 0) & (days < offsets[-1])]]))
+
+
+def needs_cuts(start: float, offsets: np.ndarray, jumps: Any, count: int) -> bool:
+    return is_traced(jumps) or not _are_whole(_known_cuts(start, offsets, jumps) / (offsets[-1] / count))
+
+
+def whole_grid(start: float, offsets: np.ndarray, count: Any) -> Grid:
+    step = offsets[-1] / count
+    return Grid(start, step, count, np.round(offsets / step).astype(int))
 
 
 def even_grid(start: float, offsets: np.ndarray, jumps: Any, count: int) -> Grid:
     """A grid of `count` cells, cut only if it has to be."""
-    step = offsets[-1] / count
-    if not is_traced(jumps):
-        jumps = jumps[(jumps > start) & (jumps < start + offsets[-1])]
-        if _are_whole(np.concatenate([offsets, jumps - start]) / step):
-            return Grid(start, step, count, np.round(offsets / step).astype(int))
-    return cut_grid(start, offsets, jumps, count, count)
+    if needs_cuts(start, offsets, jumps, count):
+        return cut_grid(start, offsets, jumps, count, count)
+    return whole_grid(start, offsets, count)
+
+
+def with_probes(start: float, offsets: np.ndarray, jumps: Any, first: int, count: Any) -> Any:
+    """`jumps`, and at every other halving of `first` cells a cut midway between cuts that are closer than a cell.
+
+    Halving the cells does not shorten such steps, so two runs would agree whatever their error.
+    """
+    cuts = _known_cuts(start, offsets, jumps)
+    gaps = np.diff(cuts)
+    probes = start + (cuts[:-1] + gaps / 2)[gaps < 0.75 * offsets[-1] / first]
+    xp: Any = jnp if is_traced((jumps, count)) else np
+    odd = xp.round(xp.log2(count / first)) % 2 == 1
+    return xp.concatenate([jumps, xp.where(odd, probes, start)])
 
 
 def cut_grid(start: float, offsets: np.ndarray, jumps: Any, count: Any, capacity: int) -> Grid:

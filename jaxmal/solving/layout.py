@@ -115,7 +115,7 @@ def needs_of(name: str, channel: Channel, history: History, span: float, step: f
 
 def exact_layout(needs: Needs, step: float, *, brief: bool = False) -> Layout:
     cells, spread_cells = (math.floor(days / step) + 3 for days in (needs.days, needs.spread))
-    brief = brief or needs.shortest < step * (1 + 1e-9)
+    brief = bool(brief or needs.shortest < step * (1 + 1e-9))
     return Layout(needs.kinds, needs.clocked, cells, spread_cells if needs.clocked else 0, brief)
 
 

@@ -1,117 +1,81 @@
 """A whole run on one grid, as one compiled program."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal.models import Model
 from jaxmal.solving import past
-from jaxmal.solving.assembly import assemble
 from jaxmal.solving.grid import Grid, Piece, in_precision
 from jaxmal.solving.layout import Layout
 from jaxmal.solving.passage import WHOLE_CELL
+from jaxmal.solving.problem import Problem, Ready, prepare, status_of
 from jaxmal.solving.routes import READ
 from jaxmal.solving.stepping import Carry, Contents, Stepper, StepWeights
-from jaxmal.solving.trajectory import Status, Trajectory
+from jaxmal.solving.trajectory import Trajectory
 
 _BLOCK = 256
 
 
-class Problem(NamedTuple):
-    """What is to be solved. `days` is how much of its past each channel reads."""
-
-    model: Model
-    initial: dict[str, Any]
-    history: past.History
-    times: Any
-    days: dict[str, Any]
-    tolerance: Any
-
-
-class Ready(NamedTuple):
-    """A problem at its first instant."""
-
-    stepper: Stepper
-    first: Carry
-    records: dict[str, past.Record]
-    overreach: Any
-    stable: Any
-
-
-def prepare(problem: Problem, grid: Grid, layouts: Mapping[str, Layout], capacity: int, dtype: Any) -> Ready:
-    model, initial, history = problem[:3]
-    records, starts = {}, {}
-    for name, channel in model.channels().items():
-        layout = layouts[name]
-        records[name] = past.record_of(
-            history, model, initial, name, grid.start, grid.step, layout.cells, problem.days[name]
-        )
-        starts[name] = assemble(
-            channel,
-            layout,
-            records[name],
-            grid.step,
-            grid.step * grid.count,
-            capacity=capacity,
-            cut=grid.pieces is not None,
-            empty=past.is_empty(history),
-            carried=history.stages[name] if isinstance(history, past.End) else None,
-        )
-    passages = {name: start.passage for name, start in starts.items()}
-    shares = {name: passage.same_cell_shares() for name, passage in passages.items()}
-    zeros = dict.fromkeys(starts, 0.0)
-    stepper, contents, memories = in_precision(
-        (
-            Stepper(model, passages, shares, grid.start, grid.step),
-            Contents(dict(initial), {name: start.stages for name, start in starts.items()}, zeros, zeros),
-            {name: start.memory for name, start in starts.items()},
-        ),
-        dtype,
-    )
-    overreach = sum(start.overreach for start in starts.values())
-    return Ready(stepper, Carry(contents, memories, jnp.ones((), dtype)), records, overreach, jnp.array([s.stable for s in starts.values()]).all())
+#: The states, and each channel's total inflow and outflow.
+Reported = tuple[dict[str, Any], dict[str, Any], dict[str, Any]]
 
 
 @eqx.filter_jit
-def march(problem: Problem, grid: Grid, layouts: Mapping[str, Layout], dtype: Any = np.float64) -> Trajectory:
+def march(problem: Problem, grid: Grid, layouts: Mapping[str, Layout]) -> Trajectory:
     """`grid.count` is a plain number if the grid is full, and an array if it has room to spare."""
     capacity = grid.count if grid.pieces is None else len(grid.closings)
-    ready = prepare(problem, grid, layouts, capacity, dtype)
-    (contents, memories, _), (path, cells) = _steps(ready, grid, dtype)
+    ready = prepare(problem, grid, layouts, capacity, np.float64)
+    last, (path, cells) = _steps(ready, grid)
 
     def at_outputs(first: Any, later: Any) -> Any:
         return jnp.where(grid.outputs == 0, first, later[jnp.maximum(grid.outputs - 1, 0)])
 
     states, inflow, outflow = jax.tree.map(at_outputs, _reported(ready.first.contents), path)
-    overreach, records = ready.overreach, {}
+    records = {}
     for name, channel in problem.model.channels().items():
-        if ready.stepper.passages[name].clocked:
-            overreach += sum(ledger.overreach for ledger in memories[name].histories)
         steps = slice(capacity) if grid.pieces is None else grid.closings - 1
         rates = [None if nodes is None else jnp.stack(nodes)[:, steps] for nodes in cells[name]]
         run = (rates[0], channel.decay if rates[1] is None else rates[1], 1.0 if rates[2] is None else rates[2])
         records[name] = past.extended(ready.records[name], run, grid.step, grid.count)
-    finite = jnp.isfinite(jnp.stack([*contents.states.values(), *contents.outflow.values()])).all()
-    status = jnp.select(
-        [overreach > problem.tolerance, ~ready.stable, ~finite],
-        [Status.BEYOND_REACH.value, Status.UNSTABLE.value, Status.NOT_FINITE.value],
-        Status.OK.value,
-    )
-    end = past.End(problem.times[-1], contents.states, grid.step, records, contents.stages)
+    end = past.End(problem.times[-1], last.contents.states, grid.step, records, last.contents.stages)
+    status = status_of(ready, last, problem.tolerance)
     return Trajectory(problem.times, states, inflow, outflow, status, end, tuple(problem.model.states))
 
 
-def _reported(contents: Contents) -> tuple[Any, Any, Any]:
+def march_to_outputs(
+    problem: Problem, grid: Grid, layouts: Mapping[str, Layout], capacity: int, dtype: Any
+) -> tuple[Reported, Any]:
+    """What `march` reports, and its status, keeping nothing between outputs. It has no reverse mode."""
+    ready = prepare(problem, grid, layouts, capacity, dtype)
+    stepper = ready.stepper
+    whole = _whole_cell_weights(stepper, dtype) if grid.pieces is None else None
+
+    def advance(index: Any, carry: Carry) -> Carry:
+        if whole is not None:
+            return stepper.advance(carry, WHOLE_CELL._replace(cell=index), whole)[0]
+        piece = jax.tree.map(lambda column: jnp.asarray(column)[index], grid.pieces)
+        return stepper.advance(carry, *_cut_inputs(piece, stepper.weights(piece), dtype))[0]
+
+    def to_output(carry: Carry, steps: tuple[Any, Any]) -> tuple[Carry, Reported]:
+        carry = jax.lax.fori_loop(*steps, advance, carry)
+        return carry, _reported(carry.contents)
+
+    bounds = jnp.pad(grid.outputs, (1, 0)).astype(jnp.int32)
+    last, reported = jax.lax.scan(to_output, ready.first, (bounds[:-1], bounds[1:]))
+    return reported, status_of(ready, last, problem.tolerance)
+
+
+def _reported(contents: Contents) -> Reported:
     return contents.states, contents.inflow, contents.outflow
 
 
-def _steps(ready: Ready, grid: Grid, dtype: Any) -> tuple[Any, Any]:
+def _steps(ready: Ready, grid: Grid) -> tuple[Any, Any]:
     """The last carry, and what is reported after each step."""
-    stepper = ready.stepper
+    stepper, dtype = ready.stepper, np.float64
 
     def advance(carry: Any, piece: Piece, weights: StepWeights) -> tuple[Any, Any]:
         carry, cells = stepper.advance(carry, piece, weights)
@@ -123,15 +87,22 @@ def _steps(ready: Ready, grid: Grid, dtype: Any) -> tuple[Any, Any]:
 
     def cut_steps(carry: Any, pieces: Piece) -> tuple[Any, Any]:
         weights = jax.tree.map(lambda column: jnp.moveaxis(column, -1, 0), stepper.weights(pieces))
-        inputs = in_precision((pieces._replace(cell=pieces.cell.astype(jnp.int32)), weights), dtype)
-        return scan(lambda carry, step: advance(carry, *step), carry, inputs)
+        return scan(lambda carry, step: advance(carry, *step), carry, _cut_inputs(pieces, weights, dtype))
 
     first = ready.first
     if grid.pieces is not None:
         return _in_blocks(cut_steps, first, grid.pieces, grid.count)
-    weights = jax.tree.map(_entries, in_precision(stepper.weights(WHOLE_CELL), dtype))
+    weights = _whole_cell_weights(stepper, dtype)
     cells = jnp.arange(grid.count, dtype=jnp.int32)
     return scan(lambda carry, cell: advance(carry, WHOLE_CELL._replace(cell=cell), weights), first, cells)
+
+
+def _cut_inputs(piece: Piece, weights: StepWeights, dtype: Any) -> tuple[Piece, StepWeights]:
+    return in_precision((piece._replace(cell=piece.cell.astype(jnp.int32)), weights), dtype)
+
+
+def _whole_cell_weights(stepper: Stepper, dtype: Any) -> StepWeights:
+    return jax.tree.map(_entries, in_precision(stepper.weights(WHOLE_CELL), dtype))
 
 
 def _entries(array: Any) -> Any:

@@ -12,9 +12,10 @@ import numpy as np
 from jaxmal._runtime import is_traced
 from jaxmal.latencies.base import concrete
 from jaxmal.models import Model
-from jaxmal.solving.grid import Grid, as_arrays, cut_grid, jumps_of, parts_of
+from jaxmal.solving.grid import Grid, as_arrays, cut_grid, jumps_of, parts_of, with_probes
 from jaxmal.solving.layout import Layout, Needs, exact_layout, roomy_layout, rounded_up
-from jaxmal.solving.marching import Problem, march
+from jaxmal.solving.marching import march
+from jaxmal.solving.problem import Problem
 from jaxmal.solving.trajectory import Status, Trajectory
 
 _MOST_CELLS = 2**21
@@ -27,10 +28,15 @@ _TRACED_REFINEMENT = 32
 _NEGLIGIBLE = 1e-9
 
 
+def longest_step(model: Model, span: float) -> float:
+    """The longest step that cannot skip over the run or a season."""
+    periods = [concrete(part.period) for part in parts_of(model) if getattr(part, "period", None) is not None]
+    return min([span / 16, *(np.min(period) / 4 for period in periods if period is not None)])
+
+
 def first_count(model: Model, span: float) -> int:
     """Cells of a day, which suit the whole days that most inputs use, or less if the run or a period is short."""
-    periods = [concrete(part.period) for part in parts_of(model) if getattr(part, "period", None) is not None]
-    longest = min([span / 16, *(np.min(period) / 4 for period in periods if period is not None)])
+    longest = longest_step(model, span)
     count = math.ceil(span - 1e-9) or 1
     while span / count > longest:
         count *= 2
@@ -46,7 +52,7 @@ def disagreement(coarse: Mapping[str, Any], fine: Mapping[str, Any], initial: Ma
         return (gaps / xp.maximum(peaks, _NEGLIGIBLE * peaks.max(0) + 1e-300)).max(0)
 
 
-def _affordable(count: int, layouts: Mapping[str, Layout]) -> bool:
+def affordable(count: int, layouts: Mapping[str, Layout]) -> bool:
     sums = sum(
         layout.kinds.count("convolution") * (30 * layout.spread_cells if layout.clocked else layout.cells)
         for layout in layouts.values()
@@ -55,7 +61,8 @@ def _affordable(count: int, layouts: Mapping[str, Layout]) -> bool:
     return longest <= _MOST_CELLS and count * sums <= _MOST_PRODUCTS
 
 
-def _roomy_grid(start: float, offsets: np.ndarray, jumps: Any, count: Any, capacity: int) -> Grid:
+def _roomy_grid(start: float, offsets: np.ndarray, jumps: Any, first: int, count: Any, capacity: int) -> Grid:
+    jumps = with_probes(start, offsets, jumps, first, count)
     return as_arrays(cut_grid(start, offsets, jumps, count if is_traced(count) else np.asarray(count), capacity))
 
 
@@ -73,12 +80,12 @@ def refine(problem: Problem, needs: Mapping[str, Needs], start: float, offsets: 
     while True:
         room = max(count, first * _USUAL_REFINEMENT)
         layouts = {name: roomy_layout(need, span / room) for name, need in needs.items()}
-        if not _affordable(room, layouts):
+        if not affordable(room, layouts):
             room, layouts = count, {name: roomy_layout(need, span / count) for name, need in needs.items()}
-        if coarse is not None and not _affordable(count, layouts):
+        if coarse is not None and not affordable(count, layouts):
             return coarse if coarse.status else _with_status(coarse, np.asarray(Status.INACCURATE.value))
         capacity = rounded_up(room, 8192, 4)
-        run = march(known[0], _roomy_grid(start, offsets, known[1], count, capacity), layouts)
+        run = march(known[0], _roomy_grid(start, offsets, known[1], first, count, capacity), layouts)
         fine = concrete(run)
         if fine is None:  # a coefficient that is a plain function hides a traced value
             return _refine_traced(problem, needs, start, offsets, jumps, first)
@@ -91,7 +98,7 @@ def refine(problem: Problem, needs: Mapping[str, Needs], start: float, offsets: 
             break
         count, coarse = 2 * count, fine
     if is_traced(problem):
-        run = march(problem, _roomy_grid(start, offsets, jumps, count, capacity), layouts)
+        run = march(problem, _roomy_grid(start, offsets, jumps, first, count, capacity), layouts)
     return run
 
 
@@ -102,12 +109,12 @@ def _refine_traced(
     capacity = first * _TRACED_REFINEMENT
     while True:
         layouts = {name: exact_layout(need, offsets[-1] / capacity, brief=True) for name, need in needs.items()}
-        if capacity == 2 * first or _affordable(8 * capacity, layouts):
+        if capacity == 2 * first or affordable(8 * capacity, layouts):
             break
         capacity //= 2
 
     def run(problem: Problem, jumps: Any, count: Any) -> Trajectory:
-        return march(problem, _roomy_grid(start, offsets, jumps, count, capacity), layouts)
+        return march(problem, _roomy_grid(start, offsets, jumps, first, count, capacity), layouts)
 
     # Converting the closure exposes what plain functions hold, so that the search is hidden from autodiff entirely.
     states_at = eqx.filter_closure_convert(lambda count: run(problem, jumps, count).states, jnp.asarray(first))
@@ -116,8 +123,9 @@ def _refine_traced(
 
     def halve(search: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         count, coarse, _ = search
-        fine = states_at(2 * count - jnp.where(count == 0, -first, 0))
-        return jnp.maximum(2 * count, first), fine, disagreement(coarse, fine, initial) <= tolerance / 2
+        count = jnp.maximum(2 * count, first)
+        fine = states_at(count)
+        return count, fine, disagreement(coarse, fine, initial) <= tolerance / 2
 
     unknown = {name: jnp.full(len(offsets), jnp.nan) for name in problem.initial}
     count, _, met = jax.lax.while_loop(

@@ -70,11 +70,12 @@ class DelayLine(eqx.Module):
         return [older + newer for older, newer in zip(*parts, strict=True)]
 
     def stored(self, ring: Ring, inflow: Triple, piece: Piece, lost: Any, survival: Any) -> Ring:
-        row = jnp.stack([*inflow, lost][: len(ring.newer)]).astype(ring.rows.dtype)
+        values = [*inflow, lost][: len(ring.newer)]
+        row = jnp.stack(values).astype(ring.rows.dtype)
         place = jax.lax.rem(piece.cell, jnp.int32(len(ring.rows)))
         rows = jax.lax.dynamic_update_index_in_dim(ring.rows, row, place, 0, allow_negative_indices=False)
-        # Reading after writing lets the compiler update the ring in place.
-        moved = ring.newer, self._row(rows, place + 1)
+        older = [jnp.where(self.lag > 0, *pair) for pair in zip(ring.newer, values, strict=True)]
+        moved = older, self._row(rows, place + 1)  # reading after writing lets the compiler update in place
         return Ring(rows, *on_closing(piece, moved, (ring.older, ring.newer)))
 
     def _row(self, rows: jax.Array, place: Any) -> list[Any]:

@@ -14,14 +14,15 @@ from jaxmal.latencies.base import concrete
 from jaxmal.models import Model
 from jaxmal.solving import inputs
 from jaxmal.solving.grid import as_arrays, cell_count, even_grid, jumps_of
-from jaxmal.solving.layout import Needs, exact_layout, needs_of
-from jaxmal.solving.marching import Problem, march
+from jaxmal.solving.layout import Layout, Needs, exact_layout, needs_of
+from jaxmal.solving.marching import march
 from jaxmal.solving.past import History
+from jaxmal.solving.problem import Problem
 from jaxmal.solving.refinement import refine
 from jaxmal.solving.trajectory import Status, Trajectory
 
 #: When the step is free, chains must be stable at this one. Faster stages are solved as a convolution.
-_CHAIN_STEP = 1 / 8
+CHAIN_STEP = 1 / 8
 _MOST_STEPS = 10**8
 _INSTANT = 1e-9
 
@@ -47,6 +48,20 @@ def simulate(
     step: the longest step, in days, for one run with no check of its error. Fits use this.
     throw: whether a failed run raises an error. If not, it has `ok` false and NaN for its values.
     """
+    problem, needs, start, offsets = posed(model, initial, times, history, start, tolerance, step)
+    if step is None:
+        run = refine(problem, needs, start, offsets)
+    else:
+        count = cell_count(offsets, float(step))
+        layouts = exact_layouts(needs, offsets[-1], count)
+        run = march(problem, as_arrays(even_grid(start, offsets, jumps_of(model), count)), layouts)
+    return _raised(run) if throw else _blanked(run)
+
+
+def posed(
+    model: Model, initial: Any, times: Any, history: History, start: Any, tolerance: Any, step: Any
+) -> tuple[Problem, dict[str, Needs], float, np.ndarray]:
+    """The checked problem, what its channels need, its start, and the days from then to each output."""
     inputs.check_model(model)
     initial = inputs.checked_initial(model, initial)
     times, start = inputs.checked_times(times, start, history)
@@ -55,15 +70,11 @@ def simulate(
     step = None if step is None else inputs.plain_number("step", step, above=0)
     offsets = offsets_of(times, start)
     needs = {
-        name: needs_of(name, channel, history, offsets[-1], step or _CHAIN_STEP, tolerance)
+        name: needs_of(name, channel, history, offsets[-1], step or CHAIN_STEP, tolerance)
         for name, channel in model.channels().items()
     }
-    problem = problem_of(model, initial, history, times, needs, tolerance)
-    if step is None:
-        run = refine(problem, needs, start, offsets)
-    else:
-        run = fixed_steps(problem, needs, start, offsets, cell_count(offsets, step))
-    return _raised(run) if throw else blanked(run)
+    days = {name: float(need.days) for name, need in needs.items()}
+    return as_arrays(Problem(model, initial, history, times, days, tolerance)), needs, start, offsets
 
 
 def offsets_of(times: np.ndarray, start: float) -> np.ndarray:
@@ -73,21 +84,14 @@ def offsets_of(times: np.ndarray, start: float) -> np.ndarray:
     return offsets
 
 
-def problem_of(
-    model: Model, initial: dict[str, Any], history: History, times: Any, needs: Mapping[str, Needs], tolerance: float
-) -> Problem:
-    days = {name: float(need.days) for name, need in needs.items()}
-    return as_arrays(Problem(model, initial, history, times, days, tolerance))
+def check_size(needs: Mapping[str, Needs], span: float, count: int) -> None:
+    if max([count, *(need.days / span * count for need in needs.values())]) > _MOST_STEPS:
+        raise InputError(f"A step of {span / count:g} days needs over {_MOST_STEPS:,} cells. Lengthen it.")
 
 
-def fixed_steps(
-    problem: Problem, needs: Mapping[str, Needs], start: float, offsets: np.ndarray, count: int, dtype: Any = np.float64
-) -> Trajectory:
-    """One run on `count` cells."""
-    layouts = {name: exact_layout(need, offsets[-1] / count) for name, need in needs.items()}
-    if max([count, *(layout.cells for layout in layouts.values())]) > _MOST_STEPS:
-        raise InputError(f"A step of {offsets[-1] / count:g} days needs over {_MOST_STEPS:,} cells. Lengthen it.")
-    return march(problem, as_arrays(even_grid(start, offsets, jumps_of(problem.model), count)), layouts, dtype)
+def exact_layouts(needs: Mapping[str, Needs], span: float, count: int) -> dict[str, Layout]:
+    check_size(needs, span, count)
+    return {name: exact_layout(need, span / count) for name, need in needs.items()}
 
 
 def _raised(run: Trajectory) -> Trajectory:
@@ -99,7 +103,7 @@ def _raised(run: Trajectory) -> Trajectory:
     return run
 
 
-def blanked(run: Trajectory) -> Trajectory:
+def _blanked(run: Trajectory) -> Trajectory:
     """`run` with NaN for its values if it failed."""
     if concrete(run.status) == Status.OK:
         return run
