@@ -47,7 +47,10 @@ class Assembler:
         if fault := next(filter(None, rows["fault"]), None):
             raise InputError(fault)
         rows = _take(rows, np.lexsort((np.isnan(rows["cases"]), rows["start"])))
-        rows = self._once_each(self._of_one_kind(rows))
+        # DHIS2 lists yearly populations among monthly counts.
+        is_census = (rows["kind"] > rows["kind"].min()) & np.isnan(rows["cases"])
+        people = _population_points(rows)
+        rows = self._once_each(self._of_one_kind(_take(rows, ~is_census)))
         frequency = _FREQUENCIES[rows["kind"][0]]
         target = self._options.frequency or frequency
         if self._is_line_list and not self._options.frequency and frequency == "daily":
@@ -65,7 +68,8 @@ class Assembler:
             for key, values in rows.items()
             if key.startswith(COVARIATE)
         }
-        return CaseSeries(name, start, end, cases, _population(rows, at, start, end), completeness, covariates)
+        population = np.interp(middle(start, end), *people) if len(people[0]) else np.array(np.nan)
+        return CaseSeries(name, start, end, cases, population, completeness, covariates)
 
     def _where(self, rows: Rows, at: int) -> str:
         return f"{self._sources[rows['source'][at]]}, row {rows['row'][at]}"
@@ -180,16 +184,13 @@ def _means(at: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, 
     return known, np.bincount(at[is_known], values[is_known], count)[known] / sizes[known]
 
 
-def _population(rows: Rows, at: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Linear between the times at which it is known, and level before and after."""
-    times = middle(start, end)
-    points: dict[float, float] = {}
+def _population_points(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The times at which the population is known, in order, and what it is then."""
+    times, sizes = [np.empty(0)], [np.empty(0)]
     for key in (key for key in rows if key.startswith(POPULATION)):
-        known, means = _means(at, rows[key], len(start))
-        if key == POPULATION:
-            points.update(zip(times[known].tolist(), means.tolist(), strict=True))
-        elif len(known):
-            points[mid_year(key.removeprefix(POPULATION))] = means[0]
-    if not points:
-        return np.full(len(start), np.nan)
-    return np.interp(times, *zip(*sorted(points.items()), strict=True))
+        year = key.removeprefix(POPULATION)
+        times.append(np.full(len(rows[key]), mid_year(year)) if year else middle(rows["start"], rows["end"]))
+        sizes.append(rows[key])
+    distinct, at = np.unique(np.concatenate(times), return_inverse=True)
+    known, means = _means(at, np.concatenate(sizes), len(distinct))
+    return distinct[known], means

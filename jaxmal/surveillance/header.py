@@ -9,10 +9,11 @@ from jaxmal.surveillance import labels
 from jaxmal.surveillance.cells import Grid
 from jaxmal.surveillance.numbers import is_blank, is_number
 from jaxmal.surveillance.table import Column, Table
-from jaxmal.surveillance.words import KNOWN, TIME, fold, says
+from jaxmal.surveillance.words import BOOKKEEPING, DATE, GROUP, KNOWN, PLACE, TIME, fold, says, words
 
 _SEARCHED_ROWS = 60
 _SEARCHED_COLUMNS = 400
+_STAMP = BOOKKEEPING | DATE | {"printed", "generated", "downloaded", "extracted"}
 _NOTE = re.compile(r"#.*|(sources?|fontes?|fuentes?|notes?|notas?|nb|legend[ae]?)\b.*|[^:]*[^\W\d] ?:( .*)?")
 
 
@@ -42,7 +43,9 @@ def find_table(grid: Grid, title: str) -> Table:
     cells, rows = grid.cells[body], grid.rows[body]
     columns = [Column(name, cells[:, number], rows) for number, name in enumerate(names)]
     kept = tuple(column for column in columns if column.name or not column.is_empty)
-    table = Table(grid.name, title, kept, grid.separator, list(grid.notes), grid.sheet)
+    above = (" ".join(map(str, row)) for row in top[:at])
+    caption = " ".join(line for line in above if not says(line, _STAMP))
+    table = Table(grid.name, title, kept, grid.separator, list(grid.notes), grid.sheet, caption)
     if at > 0 or first > last + 1 or stop < len(grid.cells):
         table.note(f"The table is rows {rows[0]} to {rows[-1]}, under the header in row {grid.rows[last]}.")
     return table
@@ -63,7 +66,7 @@ def _could_be_header(row: list, below: list[list]) -> bool:
         return True
     if len(set(texts)) < 2 or not all(map(labels.could_be_period, texts)):
         return False
-    if any(_names_the_values(row[at], [other[at] for other in below]) for at in range(min(values))):
+    if any(_is_heading(row[at], [other[at] for other in below]) for at in range(min(values))):
         return True
     if len(counted) == len(texts) and counted not in (sorted(counted), sorted(counted, reverse=True)):
         return False
@@ -73,8 +76,10 @@ def _could_be_header(row: list, below: list[list]) -> bool:
     return bool(is_filled) and 2 * alike < max(len(under), 1)
 
 
-def _names_the_values(cell: str | float, under: list) -> bool:
-    """Whether a cell is "month" or the like, over numbers or dates."""
+def _is_heading(cell: str | float, under: list) -> bool:
+    """Whether a cell is "month" or the like over numbers or dates, or is just "district" or the like."""
+    if words(str(cell)) and words(str(cell)) <= PLACE | GROUP:
+        return True
     return says(str(cell), TIME) and not _is_value(cell) and bool(under) and all(map(_is_value, under))
 
 

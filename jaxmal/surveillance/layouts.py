@@ -18,7 +18,7 @@ _LONGEST_PERIOD = 9  # Words and numbers, as in "Week 1 - 2023-01-02 - 2023-01-0
 
 def fill_merged_cells(table: Table) -> Table:
     """Repeat a label down the rows that it spans, as in merged cells and pivot tables."""
-    columns, has_label = list(table.columns), np.zeros(len(table), dtype=bool)
+    columns, is_new_row = list(table.columns), np.zeros(len(table), dtype=bool)
     for at, column in reversed(list(enumerate(columns))):
         if roles.holds_numbers(column) and not roles.time_kind(column):
             continue
@@ -26,11 +26,11 @@ def fill_merged_cells(table: Table) -> Table:
         given = column.codes[is_filled]
         is_merged = is_filled[0] and np.mean(is_filled & ~is_total) <= 2 / 3 and np.all(given[1:] != given[:-1])
         is_merged = is_merged and not says(column.name, words.BOOKKEEPING | words.LEVEL)
-        if is_merged and not is_filled.all() and np.all(is_filled | has_label):
+        if is_merged and not is_filled.all() and np.all(is_filled | is_new_row):
             source = np.maximum.accumulate(np.where(is_filled, np.arange(len(table)), 0))
             columns[at] = Column(column.name, column.cells[source], column.rows)
             table.note(f"A blank in {column.name!r} repeats the cell above.")
-        has_label |= is_filled
+        is_new_row |= is_filled & (column.codes != np.roll(column.codes, 1))
     return table.with_columns(columns)
 
 

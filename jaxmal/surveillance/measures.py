@@ -15,6 +15,10 @@ from jaxmal.surveillance.words import listed
 # A key of the result is one of these, followed by a census year or a covariate's name.
 POPULATION, COMPLETENESS, COVARIATE = "population:", "completeness:", "covariate:"
 NOT_A_COVARIATE = "is missing or not a finite number, and a covariate needs one. Fill in its value"
+_UNITS = {
+    1_000_000: frozenset({"million", "millions", "milhoes", "millones"}),
+    1_000: frozenset({"thousand", "thousands", "milliers", "milhares", "miles", "000", "1000"}),
+}
 _MISSING_CODES = (-99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32768.0)
 
 
@@ -73,9 +77,12 @@ def population_columns(table: Table, name: str | None) -> dict[str, Column]:
 
 
 def read_population(table: Table, column: Column, decimal: str | None, faults: Faults) -> np.ndarray:
-    values, is_bad = read_numbers(table, column, decimal, is_count=True)
+    unit = next((size for size, names in _UNITS.items() if words.says(column.name, names)), 1)
+    values, is_bad = read_numbers(table, column, decimal, is_count=unit == 1)
+    if unit > 1:
+        table.note(f"{column.name!r} is multiplied by {unit:,}.")
     faults.of_cells(column, is_bad | (values <= 0), "is not a population above zero. Correct it, or leave it blank")
-    return values
+    return values * unit
 
 
 def _completeness(table: Table, column: Column, decimal: str | None, cases: np.ndarray, faults: Faults) -> np.ndarray:

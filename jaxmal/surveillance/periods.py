@@ -150,10 +150,10 @@ def _from_parts(table: Table, kinds: dict[Column, str], spelling: Spelling) -> P
 
 
 def _year_in_name(table: Table, column: Column) -> str:
-    for name in (table.sheet, table.title):
+    for name in (table.sheet, table.caption, table.title):
         years = [number for number in re.findall("[0-9]+", name) if roles.is_year(number)]
         if len(years) == 1:
-            table.note("The year is taken from the name of the sheet or file.")
+            table.note("The year is taken from the title, or the name of the sheet or file.")
             return years[0]
     raise InputError(f"{table.name} gives the {column.name!r} but no year. Add a column 'year', or use --period.")
 

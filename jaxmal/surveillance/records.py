@@ -72,7 +72,7 @@ def read_records(
         if counted[0].headers is not None and np.isfinite(cases[is_dated]).any():
             # A grid's months before the first report and after the last are not part of the series.
             reported = start[is_dated & np.isfinite(cases)]
-            is_dated &= (start >= reported.min()) & (start <= reported.max())
+            is_dated &= (end >= reported.min()) & (start <= reported.max())
             kept &= is_dated | (faults.messages != "")
         if key:
             kept &= np.isin(unit, unit[np.isfinite(cases)]) | (key[0].cells != "") | (faults.messages != "")

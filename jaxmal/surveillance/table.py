@@ -63,6 +63,7 @@ class Table:
     separator: str = ""
     notes: list[str] = field(default_factory=list)
     sheet: str = ""
+    caption: str = ""
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)

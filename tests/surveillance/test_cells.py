@@ -109,3 +109,12 @@ def test_a_stray_cell_far_out_on_a_sheet_is_refused_before_it_fills_the_memory(t
     book.save(tmp_path / "cases.xlsx")
     with pytest.raises(InputError, match="as far as ZZ100000"):
         read_cases(tmp_path / "cases.xlsx")
+
+
+def test_formatting_far_out_on_a_sheet_does_no_harm(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["month", "cases"], ["2020-01", 1]):
+        book.active.append(row)
+    book.active["ZZ100000"].number_format = "0.00"
+    book.save(tmp_path / "cases.xlsx")
+    assert read_cases(tmp_path / "cases.xlsx")[0].cases.tolist() == [1]

@@ -24,6 +24,7 @@ def test_a_population_is_a_number_or_a_column(given, read):
     [
         "year,population|2019,1000|2021,2000",
         "district,2019,2021|A,1000,2000|B,5,5|Total,1005,2005",
+        "district,2019,2021|A,1000,2000|B,1990,2010",
         "district,pop2019,pop2021|a,1000,2000",
         "district,year,population|A,2021,2000|A,2019,1000|Total,,3000",
     ],
@@ -32,6 +33,15 @@ def test_populations_are_interpolated_between_census_years(table, read, write):
     (series,) = read("district,month,cases|A,2018-01,1|A,2022-12,2", population=write(table, "people.csv"))
     assert (series.population[0], series.population[-1]) == (1000, 2000)
     assert series.population[29:31].mean() == pytest.approx(1500, abs=2)  # June and July 2020.
+
+
+def test_a_population_in_thousands_is_scaled(read):
+    assert read("month,cases,Population ('000)|2020-01,1,100.250")[0].population.tolist() == [100_250]
+
+
+def test_dhis2_may_list_a_yearly_population_among_monthly_counts(read):
+    (series,) = read("Data,Period,Value|Confirmed,202003,5|Confirmed,202004,6|Population,2020,1000")
+    assert (series.cases.tolist(), series.population.tolist()) == ([5, 6], [1000, 1000])
 
 
 def test_a_population_goes_only_to_its_own_place(read, write):

@@ -60,6 +60,22 @@ def test_a_total_population_is_not_dropped_with_the_totals(read):
     assert (series.cases.tolist(), series.population.tolist()) == ([1, 2], [900, 900])
 
 
+def test_the_year_may_come_from_the_title_but_not_from_a_date_of_export(read):
+    table = "|District;Jan;Feb|A;1;2"
+    assert read("Malaria in 2020|Exported 2024-03-01" + table)[0].label(0) == "2020-01"
+    with pytest.raises(InputError, match="but no year"):
+        read("Exported 2024-03-01" + table)
+
+
+def test_a_blank_district_may_be_a_merged_cell_or_a_subtotal(read, counts):
+    assert counts(read("District,Month,Cases|A,2020-01,1|,2020-02,2|B,2020-01,3|,2020-02,5")) == {
+        "A": [1, 2],
+        "B": [3, 5],
+    }
+    text = "District,Month,Cases|A,2020-01,1|B,2020-01,3|,2020-01,4|A,2020-02,2|B,2020-02,5|,2020-02,7"
+    assert counts(read(text)) == {"A": [1, 2], "B": [3, 5]}
+
+
 def test_a_financial_year_runs_into_the_next(read):
     (series,) = read("Year,Jul,Aug,Sep,Oct,Nov,Dec,Jan,Feb,Mar,Apr,May,Jun|2019/20,1,2,3,4,5,6,7,8,9,10,11,12")
     assert (series.label(0), series.label(6), series.cases[6]) == ("2019-07", "2020-01", 7)
