@@ -11,7 +11,26 @@ from jaxmal.inference.storage import SURVEILLANCE
 from jaxmal.report.charts import Chart
 from jaxmal.surveillance.series import CaseSeries
 
-_MOST_DRAWS = 1000
+_TOPICS = {
+    "R0": "R₀",
+    "a": "the biting rate",
+    "e1": "the chance that a bite infects a person",
+    "e2": "the chance that a bite infects a mosquito",
+    "tau1": "the latency in people",
+    "tau2": "the latency in mosquitoes",
+    "reporting": "the share of infections reported",
+    "m": "mosquito density",
+    "d2": "mosquito mortality",
+    "gamma1": "the recovery rate without treatment",
+    "gamma_treated": "the recovery rate with treatment",
+    "treated": "the share of infections treated",
+    "long_share": "the share of long incubations",
+    "start": "transmission before the series",
+    "introduction": "the date of the first infection",
+    "noise": "the noise in the counts",
+    "anomaly_sd": "the size of monthly anomalies",
+    "anomaly_ar": "the persistence of those anomalies",
+}
 
 
 def is_surveillance(fit: Fit) -> bool:
@@ -29,13 +48,18 @@ def meaning(fit: Fit, name: str) -> str:
     return {"R0": "basic reproduction number", "noise": MEANINGS["noise"].text}.get(name, "")
 
 
+def topic(fit: Fit, name: str) -> str:
+    """What a sentence calls a parameter: a few words, or else its own name."""
+    return _TOPICS.get(name, name) if is_surveillance(fit) else name
+
+
 def estimated(fit: Fit) -> dict[str, dict[str, Any]]:
     """The summary of R0 and of each parameter that is not fixed."""
     return {name: row for name, row in fit.summary()["parameters"].items() if not row["fixed"]}
 
 
-def thinned(draws: np.ndarray) -> np.ndarray:
-    return draws[:: -(-len(draws) // _MOST_DRAWS)]
+def thinned(draws: np.ndarray, most: int = 1000) -> np.ndarray:
+    return draws[np.linspace(0, len(draws) - 1, most).astype(int)] if len(draws) > most else draws
 
 
 def bounds(series: CaseSeries) -> np.ndarray:

@@ -10,9 +10,9 @@ from jaxmal.inference.assembly import interval
 from jaxmal.inference.convergence import HEADLINE
 from jaxmal.inference.result import Fit, settings_of
 from jaxmal.report import wording
-from jaxmal.report.checks import diagnostics_section, residuals_of, residuals_section
 from jaxmal.report.course import cases_section, part_years, transmission_section
-from jaxmal.report.draws import estimated, has, is_surveillance, meaning
+from jaxmal.report.diagnostics import diagnostics_section
+from jaxmal.report.draws import estimated, has, is_surveillance, meaning, topic
 from jaxmal.report.forecast import forecast_section
 from jaxmal.report.markup import Section, render
 from jaxmal.report.parameters import (
@@ -22,23 +22,14 @@ from jaxmal.report.parameters import (
     useful_measurements,
     verdict,
 )
+from jaxmal.report.residuals import Residuals, residuals_section
 from jaxmal.report.season import covariates_section, season_section
 from jaxmal.report.surveys import surveys_section
 
 REPORT_FILE = "report.html"
 
 _DISEASES = {"falciparum": "Falciparum malaria", "vivax": "Vivax malaria", "dengue": "Dengue", "zika": "Zika"}
-_TOPICS = {
-    "a": "the biting rate",
-    "e1": "the chance that a bite infects a person",
-    "e2": "the chance that a bite infects a mosquito",
-    "tau1": "the latency in people",
-    "tau2": "the latency in mosquitoes",
-    "reporting": "the share of infections that are reported",
-    "d2": "mosquito survival",
-    "gamma1": "the length of an untreated infection",
-    "treated": "the share of infections that are treated",
-}
+_PAIRS = {("e1", "e2"): "the chances that a bite infects", ("tau1", "tau2"): "the two latencies"}
 
 
 def write_report(fit: Fit, folder: PathLike) -> Path:
@@ -52,7 +43,7 @@ def write_report(fit: Fit, folder: PathLike) -> Path:
 
 
 def report_text(fit: Fit, folder: Path | None = None) -> str:
-    summary, residuals = fit.summary(), residuals_of(fit)
+    summary, residuals = fit.summary(), Residuals.of(fit)
     sections = [
         cases_section(fit),
         forecast_section(fit, folder),
@@ -85,10 +76,17 @@ def subject_of(summary: dict[str, Any]) -> str:
     return _DISEASES.get(summary.get("disease", ""), f"Model {summary['model']}")
 
 
+def _topics(fit: Fit, names: list[str]) -> list[str]:
+    topics = {name: topic(fit, name) for name in names}
+    for pair, both in _PAIRS.items():
+        if is_surveillance(fit) and set(pair) <= set(names):
+            topics |= dict.fromkeys(pair, both)
+    return list(dict.fromkeys(topics.values()))
+
+
 def _findings(fit: Fit) -> dict[str, Any]:
     """What the opening sentences and figures state."""
     summary, rows, is_own = fit.summary(), estimated(fit), is_surveillance(fit)
-    topics = _TOPICS if is_own else {}
     named = [name for name in rows if name != "R0" and (name in HEADLINE or not is_own)]
     whole_years = [year for year in summary.get("R0_by_year", {}) if year not in part_years(fit)]
     varies = summary.get("transmission") == "flexible" and len(whole_years) > 1
@@ -96,13 +94,13 @@ def _findings(fit: Fit) -> dict[str, Any]:
     shows_prevalence = is_own and has(fit, "prevalence") and not settings_of(fit).outbreak
     return {
         "r0": summary["parameters"].get("R0"),
-        "told": [topics.get(name, name) for name in named if rows[name]["informed"]],
-        "untold": [topics.get(name, name) for name in named if not rows[name]["informed"]],
-        "leans_on": [topics.get(name, name) for name in r0_leans_on(fit)],
+        "told": _topics(fit, [name for name in named if rows[name]["informed"]]),
+        "untold": _topics(fit, [name for name in named if not rows[name]["informed"]]),
+        "leans_on": _topics(fit, r0_leans_on(fit)),
         "best_measurement": next(iter(useful_measurements(fit)), None),
         "latest_year": whole_years[-1] if varies else None,
         "prevalence": interval(fit.draws("prevalence")[:, last_year].mean(axis=1)) if shows_prevalence else None,
-        "reporting": rows["reporting"] | {"verdict": verdict(rows["reporting"])} if "reporting" in named else None,
+        "reporting": rows["reporting"] | {"verdict": verdict(rows["reporting"])} if "reporting" in rows else None,
     }
 
 

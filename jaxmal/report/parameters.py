@@ -7,7 +7,7 @@ import numpy as np
 from jaxmal.inference.convergence import HEADLINE
 from jaxmal.inference.result import Fit, tree_of
 from jaxmal.report.charts import BLUE, GREY, Chart
-from jaxmal.report.draws import estimated, is_surveillance, meaning
+from jaxmal.report.draws import estimated, is_surveillance, meaning, topic
 from jaxmal.report.markup import Section
 from jaxmal.report.ticks import linear_ticks, log_ticks
 
@@ -52,11 +52,13 @@ def identifiability_section(fit: Fit) -> Section | None:
     by_verdict: dict[str, list[str]] = {"mostly data": [], "data and prior": [], "mostly prior": []}
     for name, row in rows.items():
         by_verdict[verdict(row)].append(name)
+    products = [one for one in account["determined"] if len(one["powers"]) > 1]
+    groups = [set(one["powers"]) for one in account["confounded"]]
     values = {
         "by_verdict": by_verdict,
-        "meanings": {name: meaning(fit, name) for name in rows},
+        "topics": {name: topic(fit, name) for name in rows},
         "signed": [name for name, prior in fit.priors.items() if prior.support[0] < 0],
-        "determined": [one for one in account["determined"] if len(one["powers"]) > 1],
+        "determined": [one for one in products if set(one["powers"]) not in groups],
         "confounded": account["confounded"],
         "leans_on": r0_leans_on(fit),
         "measurements": account.get("measurements", []),
@@ -98,7 +100,7 @@ def _densities(fit: Fit, name: str) -> Chart:
 def _outline(draws: np.ndarray, low: float, high: float) -> tuple[np.ndarray, float, np.ndarray]:
     """A smoothed histogram of height 1, on a grid of its own so that a narrow posterior keeps its shape."""
     first, lower, upper, last = np.quantile(draws, [0, 0.25, 0.75, 1])
-    width = max((upper - lower) * draws.size**-0.2, (high - low) / 400)
+    width = max(0.7 * (upper - lower) * draws.size**-0.2, (high - low) / 400)
     counts, edges = np.histogram(draws, _BINS, (max(first - 2 * width, low), min(last + 2 * width, high)))
     x = (edges[:-1] + edges[1:]) / 2
     kernel = np.exp(-0.5 * ((x[:, None] - x) / width) ** 2)

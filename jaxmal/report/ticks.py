@@ -46,8 +46,7 @@ def date_ticks(low: float, high: float) -> Ticks:
         first, last = np.array([low, high]).astype("datetime64[D]").astype(f"datetime64[{unit}]")
         marks = np.arange(first, last + 1)
         days = marks[(marks.astype(int) + 1970 * (unit == "Y")) % step == 0].astype("datetime64[D]")
-        ticks = {float(day.astype(int)): f"{day.item():{pattern}}".lstrip("0") for day in days}
-        ticks = {at: text for at, text in ticks.items() if low <= at <= high}
-        if len(ticks) <= _MOST_DATES:
-            break
-    return ticks
+        days = days[(days.astype(int) >= low) & (days.astype(int) <= high)]
+        if len(days) <= _MOST_DATES:
+            return {float(day.astype(int)): f"{day.item():{pattern}}".lstrip("0") for day in days}
+    return {}

@@ -15,8 +15,8 @@ def number(value: float | None) -> str:
     if value is None or not math.isfinite(value):
         return "n/a"
     size = abs(value)
-    if size >= 1e12 or 0 < size < 1e-6:
-        return f"{value:.1e}"
+    if size >= 1e12 or 0 < size < 1e-4:
+        return f"{value:.1e}".replace("e-0", "e-")
     if size >= 99.95 or size == 0:
         return f"{value + 0.0:,.0f}"
     return f"{value:.{1 if size >= 9.995 else max(2, 1 - math.floor(math.log10(size)))}f}"

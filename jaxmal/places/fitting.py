@@ -1,0 +1,108 @@
+"""A run over many places."""
+
+import collections
+import contextlib
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from jaxmal._errors import InputError, JaxmalWarning
+from jaxmal._files import PathLike, write_text
+from jaxmal._progress import progress_bar
+from jaxmal.inference.fitting import observed_span
+from jaxmal.inference.result import load_fit
+from jaxmal.inference.settings import Config, Settings, completed, gather_settings
+from jaxmal.places.ledger import Ledger, fingerprint
+from jaxmal.places.names import folder_names
+from jaxmal.places.overview import FAILED, NOT_CONVERGED, TABLE_FILE, write_overview
+from jaxmal.places.workers import Job, workers
+from jaxmal.report import wording
+from jaxmal.report.page import REPORT_FILE, write_report
+from jaxmal.surveillance.series import CaseSeries
+
+
+def fit_places(
+    series_list: Iterable[CaseSeries],
+    folder: PathLike,
+    *,
+    config: Config = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    faults: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Fit each place into a folder of its own, write places.csv and index.html, and return the table, ranked by R0.
+
+    A place that cannot be fitted has a row that says why, and stops no other. A second run on the same `folder` fits
+    only what the first did not finish.
+
+    series_list: what `read_cases` returns.
+    config: a TOML file or a dictionary of settings, as for `fit`. It holds for every place.
+    scheduler: the address of a Dask scheduler. Without one, the fits share this machine's cores.
+    overwrite: replace fits that were made from other data or settings, instead of refusing.
+    faults: places that could not be read, each with its message, as `read_cases` gives them to `on_fault`.
+    """
+    folder, settings, faults = Path(folder), gather_settings(config), dict(faults or {})
+    places = _by_location(series_list, faults)
+    names = folder_names([*places, *faults])
+    jobs = _jobs(places, settings, faults)
+    inputs = {names[place]: fingerprint(job.series, completed(settings, job.series)) for place, job in jobs.items()}
+    with workers(scheduler) as outcomes_of:
+        ledger = Ledger(folder, inputs, overwrite)
+        pending = {place: job for place, job in jobs.items() if not ledger.is_finished(names[place])}
+        for place in jobs.keys() - pending.keys():
+            if not (folder / names[place] / REPORT_FILE).exists():
+                write_report(load_fit(folder / names[place]), folder / names[place])
+        with (
+            progress_bar(f"Fitting {len(jobs)} places", len(jobs), progress) as advance,
+            contextlib.closing(outcomes_of(pending)) as outcomes,
+        ):
+            advance(len(jobs) - len(pending))
+            for place, (fit, text) in outcomes:
+                if fit is None:
+                    faults[place] = text
+                else:
+                    fit.save(folder / names[place], overwrite=True)
+                    ledger.finish(names[place])
+                    write_text(folder / names[place] / REPORT_FILE, text)
+                advance(1)
+    table = write_overview(folder, names, places, faults)
+    _warn_of_trouble(table, folder)
+    return table
+
+
+def _by_location(series_list: Iterable[CaseSeries], faults: Mapping[str, str]) -> dict[str, CaseSeries]:
+    given = list(series_list) if isinstance(series_list, Iterable) else [None]
+    if not all(isinstance(series, CaseSeries) for series in given):
+        raise InputError("fit_places takes a list of CaseSeries. Read a file or a DataFrame with read_cases first.")
+    uses = collections.Counter([*(series.location for series in given), *faults])
+    if not uses:
+        raise InputError("There are no places to fit. Check --where, and that the file has rows.")
+    if repeated := [place for place, times in uses.items() if times > 1]:
+        raise InputError(f"Two places are called {repeated[0]!r}. Give each a name of its own.")
+    return {series.location: series for series in given}
+
+
+def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str, str]) -> dict[str, Job]:
+    """A job for each place that can be fitted. The others are added to `faults`."""
+    spans = {}
+    for place, series in sorted(places.items()):
+        try:
+            span = observed_span(series)
+            completed(settings, span)
+            spans[place] = span
+        except InputError as error:
+            faults[place] = str(error)
+    if not spans:
+        raise InputError(f"No place can be fitted. For {min(faults)}: {faults[min(faults)]}")
+    longest = {span.frequency: len(span) for span in sorted(spans.values(), key=len)}
+    return {place: Job(span, settings, longest[span.frequency]) for place, span in spans.items()}
+
+
+def _warn_of_trouble(table: pd.DataFrame, folder: Path) -> None:
+    for status, complaint in ((FAILED, "could not be fitted"), (NOT_CONVERGED, "did not converge")):
+        if len(places := table.loc[table["status"] == status, "location"]):
+            message = f"{len(places)} of {len(table)} places {complaint}: {wording.listed(map(repr, places), 5)}."
+            warnings.warn(f"{message} {folder / TABLE_FILE} says why.", JaxmalWarning, stacklevel=3)

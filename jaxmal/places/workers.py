@@ -1,0 +1,114 @@
+"""Where the fits run: on this machine's threads, or on a Dask cluster. Neither kind of worker touches a disk."""
+
+import concurrent.futures
+import contextlib
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from jaxmal._errors import InputError, SolverError
+from jaxmal.inference.fitting import fit_series
+from jaxmal.inference.result import Fit
+from jaxmal.inference.settings import Settings
+from jaxmal.report.page import report_text
+from jaxmal.surveillance.series import CaseSeries
+
+CONNECT_SECONDS = 20
+_MOST_THREADS = 8  # beyond which they only wait for the interpreter, and hold memory
+
+
+class Job(NamedTuple):
+    series: CaseSeries
+    settings: Settings
+    periods: int
+
+
+class Outcome(NamedTuple):
+    fit: Fit | None
+    text: str  # the report or, without a fit, why there is none
+
+
+Outcomes = Generator[tuple[str, Outcome], None, None]
+
+
+def fit_place(job: Job) -> Outcome:
+    try:
+        fit = fit_series(job.series, job.settings, periods=job.periods)
+        return Outcome(fit, report_text(fit))
+    except (InputError, SolverError) as error:
+        return Outcome(None, str(error))
+    except Exception as error:  # whatever goes wrong in one place must stop no other
+        return Outcome(None, f"The fit failed unexpectedly ({type(error).__name__}: {error}).")
+
+
+@contextlib.contextmanager
+def workers(scheduler: str | None) -> Iterator[Callable[[Mapping[str, Job]], Outcomes]]:
+    """Yield a function that gives each job's name and outcome as it finishes."""
+    # A fit limits these threads too, but fits that overlap would undo each other's limit, and rounding would vary.
+    with threadpool_limits(1, "blas"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit of .* did not converge")  # the run says so once, at its end
+        if scheduler is None:
+            yield _on_threads
+        else:
+            with _connected(scheduler) as client:
+                yield lambda jobs: _on_cluster(client, jobs)
+
+
+def _on_threads(jobs: Mapping[str, Job]) -> Outcomes:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads, waiting = min(cores, _MOST_THREADS), iter(jobs.items())
+    running: dict[concurrent.futures.Future[Outcome], str] = {}
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        # Jobs start only as others are handed over, so that finished fits never queue up unsaved.
+        def start(count: int) -> None:
+            running.update({pool.submit(fit_place, job): name for name, job in itertools.islice(waiting, count)})
+
+        start(threads)
+        while running:
+            future = next(concurrent.futures.as_completed(running))
+            start(1)
+            yield running.pop(future), future.result()
+
+
+def _connected(scheduler: str) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install it with: pip install 'jaxmal[dask]'") from None
+    try:
+        return distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Give --scheduler the address that "
+            "`dask scheduler` printed, such as tcp://HOST:8786."
+        ) from None
+
+
+def _fit_on_worker(job: Job) -> Outcome:
+    threadpool_limits(1, "blas")  # for good, since the worker's other threads may be fitting too
+    return fit_place(job)
+
+
+def _on_cluster(client: Any, jobs: Mapping[str, Job]) -> Outcomes:
+    """Dask itself hands the work of a lost worker to another."""
+    import distributed
+
+    names = {client.submit(_fit_on_worker, job, pure=False): name for name, job in jobs.items()}
+    for future in distributed.as_completed(names, loop=client.loop):
+        try:
+            outcome = future.result()
+        except distributed.KilledWorker:
+            outcome = Outcome(None, "Every worker that took this place died. Give the workers more memory.")
+        except (concurrent.futures.CancelledError, OSError):
+            raise SolverError("The Dask cluster was lost. Finished fits are saved: run again to resume.") from None
+        except Exception as error:
+            raise SolverError(
+                f"A Dask worker could not run the fit ({type(error).__name__}: {error}). Install the same jaxmal on "
+                "the scheduler and every worker, and run again to resume."
+            ) from None
+        future.release()
+        yield names.pop(future), outcome
