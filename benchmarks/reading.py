@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmal.surveillance import check_series, read_cases
 
-REPEATS = 3
+REPEATS = 2
 
 
 def panel(places: int, periods: int, rule: str) -> pd.DataFrame:

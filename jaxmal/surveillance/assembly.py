@@ -19,9 +19,10 @@ _A_MONDAY = 4  # 5 January 1970.
 
 def kinds_of_period(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Each period's place in STEPS, or -1."""
-    kinds = np.full(len(start), -1)
+    kinds, dated = np.full(len(start), -1), np.flatnonzero(~np.isnat(start))
+    start, end = start[dated], end[dated]
     for kind, step in enumerate(STEPS.values()):
-        kinds[(step.last_days(start) == end) & (step.first_days(step.ticks(start)) == start)] = kind
+        kinds[dated[(step.last_days(start) == end) & (step.first_days(step.ticks(start)) == start)]] = kind
     return kinds
 
 

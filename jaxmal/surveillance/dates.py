@@ -105,7 +105,7 @@ def _regularity(days: np.ndarray) -> float:
     days = np.unique(days[~np.isnat(days)])
     if len(days) < 2:
         return 0.0
-    is_monthly = np.ptp(days - days.astype("datetime64[M]")) == np.timedelta64(0) or all_month_ends(days)
+    is_monthly = np.ptp(days - days.astype("datetime64[M]")) == 0 * DAY or all_month_ends(days)
     gaps = np.diff(STEPS["monthly" if is_monthly else "daily"].ticks(days))
     return float(len(gaps) * np.gcd.reduce(gaps) / gaps.sum())
 

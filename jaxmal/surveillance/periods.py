@@ -49,7 +49,7 @@ def _with_days(found: Periods, day: Column) -> Periods:
     """Months or years, and the number of a day in each."""
     days = _numbers(day).astype("timedelta64[D]")
     start = found.dates.start + days - DAY
-    start[(days < DAY) | (start > found.dates.end)] = np.datetime64("NaT")
+    start[(days < DAY) | (start > found.dates.end)] = np.datetime64("NaT", "D")
     problems = dict.fromkeys(map(str, day.distinct), "its month or year has no such day")
     return Periods(Dates(start, start, problems), day, [*found.columns, day])
 
