@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal._runtime import in_float64
+from jaxmal._runtime import in_float64, is_traced
 from jaxmal.latencies.base import concrete
 from jaxmal.models import Model
 from jaxmal.solving import inputs
 from jaxmal.solving.grid import as_arrays, cell_count, even_grid, jumps_of
 from jaxmal.solving.layout import Layout, Needs, exact_layout, needs_of
 from jaxmal.solving.marching import march
+from jaxmal.solving.mismatch import warn_of_mismatch
 from jaxmal.solving.past import History
 from jaxmal.solving.problem import Problem
 from jaxmal.solving.refinement import refine
@@ -55,6 +56,8 @@ def simulate(
         count = cell_count(offsets, float(step))
         layouts = exact_layouts(needs, offsets[-1], count)
         run = march(problem, as_arrays(even_grid(start, offsets, jumps_of(model), count)), layouts)
+    if not is_traced((problem, run)) and run.ok:
+        warn_of_mismatch(problem, start, run)
     return _raised(run) if throw else _blanked(run)
 
 

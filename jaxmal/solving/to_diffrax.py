@@ -1,0 +1,37 @@
+"""Handing a model to diffrax, which is imported only then."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxmal._errors import InputError
+from jaxmal.models import Model
+from jaxmal.solving.past import History
+from jaxmal.solving.simulation import posed
+
+#: So short that every exponential and Erlang latency is a chain, however fast.
+_ANY_CHAIN_STEP = 1e-12
+
+
+def diffrax_arguments(
+    model: Model,
+    initial: Mapping[str, Any],
+    times: Any,
+    *,
+    history: History = "empty",
+    start: float | None = None,
+    tolerance: float = 1e-6,
+    step: float | None = None,
+) -> dict[str, Any]:
+    """The keywords with which `diffrax.diffeqsolve` does what `simulate` does, for its events and adjoints.
+
+    With a `step`, the solver is the history grid, and its steps must stay as given. Without, every latency must be
+    exponential or Erlang, and any of diffrax's solvers, such as a stiff one, may replace the one given.
+    """
+    from jaxmal.solving.diffrax_solver import arguments
+
+    if not jax.enable_x64.value:
+        raise InputError("diffrax would solve in single precision. Call jax.config.update('jax_enable_x64', True).")
+    chain_step = _ANY_CHAIN_STEP if step is None else step
+    return arguments(*posed(model, initial, times, history, start, tolerance, chain_step), step)
