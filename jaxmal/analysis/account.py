@@ -3,9 +3,11 @@
 import dataclasses
 import math
 import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 from jaxmal._runtime import in_float64
+from jaxmal.analysis.critical import critical_value
 from jaxmal.analysis.linear import prepared
 from jaxmal.analysis.papers import theorems, thresholds
 from jaxmal.analysis.papers.theorem import Theorem
@@ -36,6 +38,8 @@ class Analysis:
     stable: dict[str, bool | None] = _unknown()
     thresholds: dict[str, float | bool] = dataclasses.field(default_factory=dict)
     theorems: dict[str, Theorem] = dataclasses.field(default_factory=dict)
+    #: The value at which R0 is 1, for each parameter that was asked for.
+    critical: dict[str, float | None] = dataclasses.field(default_factory=dict)
     #: Why R0 is not defined, if it is not.
     note: str | None = None
 
@@ -61,6 +65,8 @@ class Analysis:
         lines = [f"R0 = {self.R0:.8g}{season}"]
         if self.R0_ngm != self.R0:
             lines = [f"{lines[0]} (a whole cycle)", f"R0_ngm = {self.R0_ngm:.8g} (one generation)"]
+        for name, value in self.critical.items():
+            lines.append(f"No allowed {name} gives R0 = 1" if value is None else f"R0 = 1 at {name} = {value:.8g}")
         return lines
 
     def _equilibrium_lines(self, at: str) -> list[str]:
@@ -106,9 +112,15 @@ def _item(value: Any) -> Any:
 
 
 @in_float64
-def analyse(model: Model, *, period: float | None = None) -> Analysis:
-    """R0, the equilibria, their stability, and the published results that apply. `period` is as for `R0`."""
+def analyse(model: Model, *, period: float | None = None, critical: Iterable[str] = ()) -> Analysis:
+    """R0, the equilibria, their stability, and the published results that apply.
+
+    `period` is as for `R0`. `critical` names parameters whose value at R0 = 1 is wanted.
+    """
     model = prepared(model)
+    names = [critical] if isinstance(critical, str) else list(critical)
+    for name in names:
+        model.describe(name)  # refuses a misspelt name before anything is computed
     found: dict[str, Any] = {}
     try:
         found["thresholds"] = {name: _item(value) for name, value in thresholds(model, period=period).items()}
@@ -118,6 +130,7 @@ def analyse(model: Model, *, period: float | None = None) -> Analysis:
     except Undefined as reason:
         return Analysis(name_of(model), **found, note=str(reason))
     analysis = Analysis(name_of(model), R0=radius**model.generations, R0_ngm=radius, **found)
+    analysis.critical.update({name: _item(critical_value(model, name, period=period)) for name in names})
     analysis.leading_root["disease_free"] = _item(leading_root(model, period=period))
     if period is not None:
         analysis.stable["disease_free"] = radius < 1

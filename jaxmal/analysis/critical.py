@@ -16,7 +16,6 @@ from jaxmal.analysis.problems import Problem, first_problem, settle
 from jaxmal.analysis.reproduction import R0
 from jaxmal.drivers import Periodic
 from jaxmal.drivers.periodic import is_numeric
-from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model
 from jaxmal.models.parameters import Parameter
 
@@ -93,8 +92,7 @@ def critical_value(model: Model, name: str, *, period: Any = None, start: Any = 
     or vmap) if no allowed value gives R0 = 1. `period`, `start` and `points` are as for `R0`.
     """
     model = linear.prepared(model)
-    known = concrete(model)
-    fixed = linear.without_gradient(model) if known is None else known
+    fixed = linear.without_gradient(model)
 
     def log_R0(model: Model, value: Any) -> Array:
         return jnp.log(R0(_dial(model, name)[1](value), period=period, start=start, points=points))

@@ -8,31 +8,20 @@ This form stays regular when a development clock stops. It is discretised by loc
 v can span many orders of magnitude over a year and a Fourier series would lose its small values.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._runtime import is_traced
+from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.linear import Array, implicit, without_gradient
-from jaxmal.analysis.problems import Problem, first_problem, settle
+from jaxmal.analysis.problems import Problem, first_problem
 from jaxmal.analysis.quadrature import fine_rule
-from jaxmal.analysis.seasons import Season, sample_season
-from jaxmal.latencies.base import checked
-from jaxmal.models.base import Model
+from jaxmal.analysis.seasons import Season
 
 Quantity = Literal["radius", "exponent"]
-
-_GRIDS = (96, 192, 384, 768, 1536)
-_SAMPLES = 32 * 1536
-_SAMPLES_PER_POINT = 16
-_MAX_UNKNOWNS = 3200
-_SETTLED, _WORTH_A_WARNING, _USELESS = 1e-6, 1e-5, 1e-3
 
 _NEIGHBOURS = np.arange(-2, 4)
 # The adjoint runs backward in time, so upwind is forward.
@@ -151,8 +140,9 @@ def _first_singularity(pencil: Callable[[Array], Array], size: int, low: Array, 
     return jax.lax.while_loop(unfinished, improve, start)
 
 
-@eqx.filter_jit
-def _solve(season: Season, quantity: Quantity, points: int) -> tuple[Array, Array]:
+@compiled
+def solve_on_grid(season: Season, quantity: Quantity, points: int) -> tuple[Array, Array]:
+    """The next-generation radius or the Floquet exponent from `points` times in a period, and any problem."""
     fixed = without_gradient(season)
     size = points * season.slopes.A.shape[1]
     low, unit = jnp.full((), -jnp.inf, float), jnp.full((), 1e-6, float)
@@ -177,40 +167,3 @@ def _solve(season: Season, quantity: Quantity, points: int) -> tuple[Array, Arra
         (~end.converged & ~closed, Problem.NO_EXPONENT),
     )
     return (-1 / x if quantity == "radius" else x), problem
-
-
-def _gap(season: Season, quantity: Quantity, fine: Array, coarse: Array) -> Array:
-    """The relative difference between two grids. An exponent near 0 is compared with the model's rates instead."""
-    rates = jnp.abs(jnp.diagonal(season.slopes.A, axis1=1, axis2=2)).mean()
-    return jnp.abs(fine - coarse) / (jnp.abs(fine) + (rates / 10 if quantity == "exponent" else 1e-12))
-
-
-def periodic_threshold(model: Model, quantity: Quantity, period: Any, start: Any, points: int | None) -> Any:
-    """The next-generation radius or the Floquet exponent, on the grid given or on one shown to be fine enough."""
-    period, start = jnp.asarray(period, float), jnp.asarray(checked("start", start), float)
-    if points is not None:
-        if not isinstance(points, int) or not 16 <= points <= 4096:
-            raise InputError(f"points must be a whole number from 16 to 4096, not {points!r}.")
-        return settle(*_solve(sample_season(model, period, start, _SAMPLES_PER_POINT * points), quantity, points))
-
-    traced = is_traced((model, period, start))
-    season = sample_season(model, period, start, _SAMPLES_PER_POINT * _GRIDS[1] if traced else _SAMPLES)
-    coarse, _ = _solve(without_gradient(season), quantity, _GRIDS[0])
-    for points in _GRIDS[1:]:
-        value, problem = _solve(season, quantity, points)
-        gap = _gap(season, quantity, value, coarse)
-        if is_traced(gap):
-            break
-        hopeless = problem not in (Problem.NONE, Problem.NO_EXPONENT)
-        if gap <= _SETTLED or hopeless or 2 * points * len(model.infected) > _MAX_UNKNOWNS:
-            break
-        coarse = value
-    result = settle(value, first_problem((problem != 0, problem), (~(gap <= _USELESS), Problem.NO_EXPONENT)))
-    if not is_traced(gap) and result is not None and gap > _WORTH_A_WARNING:
-        warnings.warn(
-            f"The periodic analysis has a relative error of about {float(gap):.0e}, "
-            "because the coefficients change abruptly.",
-            JaxmalWarning,
-            stacklevel=4,
-        )
-    return result

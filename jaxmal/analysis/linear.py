@@ -12,6 +12,7 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal.analysis.problems import Problem, first_problem
 from jaxmal.drivers.base import value_at
 from jaxmal.latencies import Latency
+from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model
 
 Array = jax.Array
@@ -220,4 +221,8 @@ def implicit(equation: Callable[[Array], Array], root: Array) -> Array:
 
 
 def without_gradient(tree: Any) -> Any:
+    """`tree` as plain numbers if they are known, so that a derivative reuses what was compiled for the value."""
+    known = concrete(tree)
+    if known is not None:
+        return known
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)

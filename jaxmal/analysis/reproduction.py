@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from jaxmal._runtime import in_float64
 from jaxmal.analysis import linear
-from jaxmal.analysis.floquet import periodic_threshold
+from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.linear import Array
+from jaxmal.analysis.periodic import periodic_threshold
 from jaxmal.analysis.problems import Problem, first_problem, settle
 from jaxmal.analysis.seasons import period_of
 from jaxmal.models.base import Model
 
 
-@eqx.filter_jit
+@compiled
 def constant_ngm_radius(model: Model) -> tuple[Array, Array]:
     """The spectral radius of F V^-1, where each channel counts as one more compartment."""
     y, waits, everything, problem = linear.at_disease_free(model)

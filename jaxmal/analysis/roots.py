@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.linear import Array, Waits, implicit, spectral_radius, without_gradient
 from jaxmal.analysis.problems import Problem, first_problem
 from jaxmal.latencies.gamma import Staged
@@ -184,7 +185,7 @@ def _search(function: Characteristic, floor: Array) -> tuple[Array, Array]:
     return root, first_problem((absent(end), Problem.ABSENT), (~located(end), Problem.NO_ROOT))
 
 
-@eqx.filter_jit
+@compiled
 def rightmost_root(function: Characteristic, floor: Array) -> tuple[Array, Array]:
     """The root with the greatest real part above `floor`, in the upper half-plane, and any problem."""
     return _search(without_gradient(function).with_poles_removed(), jax.lax.stop_gradient(floor))

@@ -43,8 +43,8 @@ def period_of(model: Model, given: Any = None) -> Any:
     unknown = [name for name, period in periods.items() if period is None]
     if unknown:
         raise Undefined(
-            f"No period is known for {', '.join(unknown)}. Give one in days as period=, "
-            "or analyse model.at(t) for the coefficients of one day."
+            f"No period is known for {', '.join(unknown)}. Give one in days (period=, or --period), "
+            "or analyse the coefficients of one day."
         )
     if not periods:
         return None

@@ -2,15 +2,15 @@
 
 from typing import Any, Literal, get_args
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._errors import unknown_name
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal.analysis import linear
-from jaxmal.analysis.floquet import periodic_threshold
+from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.linear import Array
+from jaxmal.analysis.periodic import periodic_threshold
 from jaxmal.analysis.problems import Problem, settle
 from jaxmal.analysis.reproduction import R0, constant_ngm_radius
 from jaxmal.analysis.roots import Characteristic, rightmost_root, with_derivatives
@@ -27,7 +27,7 @@ _NEUTRAL = 1e-9
 _COMMON_SIZE = 6
 
 
-@eqx.filter_jit
+@compiled
 def _characteristic(model: Model, y: Array, chosen: Array, whole: Array, conserved: Array) -> Characteristic:
     """The equation of the `chosen` states at y. That of the `whole` system leaves out the populations' roots."""
     waits = linear.Waits.of(model)

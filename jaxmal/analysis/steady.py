@@ -1,23 +1,23 @@
 """Equilibria of a model with constant coefficients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmal._runtime import in_float64
+from jaxmal._runtime import in_float64, is_traced
 from jaxmal.analysis import linear
+from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.linear import Array
 from jaxmal.analysis.problems import Problem, Undefined, first_problem, settle
+from jaxmal.analysis.relaxation import relax
 from jaxmal.analysis.reproduction import constant_ngm_radius
 from jaxmal.analysis.seasons import drivers_of
 from jaxmal.models.base import Model
 
 _SEED = 1e-6
-_EXTINCT = 1e-30
-_MAX_STEPS = 400
 
 
 def require_constant(model: Model) -> Model:
@@ -46,17 +46,23 @@ def _balance(model: Model) -> tuple[Callable[[Array], Array], Array]:
         return rates, y + due
 
     points, outflows = linear.arbitrary_points(model, sizes, 2 * len(sizes))
-    rates, holdings = jax.vmap(rates_and_holdings)(jnp.concatenate([disease_free[None], points]))
+    uninfected = ~linear.infected_mask(model)
+    rates, holdings = jax.vmap(rates_and_holdings)(
+        jnp.concatenate([disease_free[None], points, points * uninfected[None]])
+    )
+    rates, quiet = rates[: 1 + len(points)], jax.lax.stop_gradient(rates[1 + len(points) :] / sizes[None])
     unbalanced = jax.vmap(lambda y, u: linear.field(model, 0.0, y, u))(points, outflows)
     scale = jax.lax.stop_gradient(jnp.abs(rates).max(0) + jnp.abs(unbalanced).max(0))
     scale = jnp.where(scale > 0, scale, 1.0)
     samples = (rates / scale[None]).T
     left, singular, right = jnp.linalg.svd(jax.lax.stop_gradient(samples), full_matrices=False)
-    conserved = singular < 1e-12
+    # Intense transmission can hide a slow turnover, so a total must also be conserved where there is no infection.
+    most = (jnp.linalg.svd(quiet[:, uninfected], compute_uv=False) < 1e-12).sum()
+    conserved = (singular < 1e-12) & (jnp.arange(len(sizes))[::-1] < most)
     totals = (left * conserved[None]).T
     # This changes no value, but lets the totals' weights follow the parameters under differentiation.
-    totals -= totals @ samples @ right.T @ (left * jnp.where(conserved, 0.0, 1 / singular)[None]).T
-    pull = (scale * ~linear.infected_mask(model))[:, None] * (totals.T @ totals) / scale[None]
+    totals -= totals @ samples @ right.T @ (left * jnp.where(singular < 1e-12, 0.0, 1 / singular)[None]).T
+    pull = (scale * uninfected)[:, None] * (totals.T @ totals) / scale[None]
 
     def balance(y: Array) -> Array:
         rates, held = rates_and_holdings(y)
@@ -65,78 +71,45 @@ def _balance(model: Model) -> tuple[Callable[[Array], Array], Array]:
     return balance, conserved.sum()
 
 
-class _Search(NamedTuple):
-    y: Array
-    duration: Array
-    polished: Array
-    steps: Array
-
-
-def _relax(balance: Callable[[Array], Array], start: Array, infected: Any, sizes: Array) -> tuple[Array, Array]:
-    """Let the infected states grow or die by implicit steps that lengthen into Newton's, the rest being in balance.
-
-    Positive states move in logarithms. That keeps them positive, and removes the disease-free state from among the
-    solutions, however near R0 is to 1.
-    """
-    logarithmic = start > 0
-
-    def advance(search: _Search) -> _Search:
-        y = search.y
-        rates, tangent = jax.linearize(balance, y)
-        J = jax.vmap(tangent, out_axes=1)(jnp.eye(len(y)))
-        alive = ~logarithmic | (y > 0)
-        balanced = jnp.all(jnp.abs(rates) <= 1e-12 * (jnp.abs(J) @ jnp.abs(y)) + 1e-20 * sizes * ~logarithmic)
-        unit = jnp.where(logarithmic & alive, y, sizes)
-        growth = jnp.where(alive, rates / unit, 0.0)
-        slopes = J * unit[None] / unit[:, None] - jnp.diag(growth * logarithmic)
-        inertia = jnp.diag(infected * jnp.where(balanced, 0.0, 1 / search.duration))
-        step = jnp.linalg.solve(jnp.where(jnp.outer(alive, alive), inertia - slopes, jnp.eye(len(y))), growth)
-        size = jnp.max(jnp.abs(step) * logarithmic)
-        usable = jnp.isfinite(step).all()
-        step = jnp.where(usable, step / jnp.maximum(size / 2, 1.0), 0.0)
-        moved = jnp.where(logarithmic, y * jnp.exp(step), y + unit * step)
-        moved = jnp.where(infected & (moved < _EXTINCT * sizes), 0.0, moved)
-        duration = search.duration * jnp.where(usable, jnp.clip(1.5 / size, 0.5, 10.0), 0.25)
-        polished = jnp.where(balanced, search.polished + 1, 0)
-        return _Search(moved, jnp.clip(duration, 1e-9, 1e20), polished, search.steps + 1)
-
-    def unfinished(search: _Search) -> Array:
-        return (search.polished < 3) & (search.steps < _MAX_STEPS) & jnp.any(infected & (search.y > 0))
-
-    end = jax.lax.while_loop(unfinished, advance, _Search(start, jnp.asarray(0.1), jnp.asarray(0), jnp.asarray(0)))
-    return end.y, end.polished >= 3
-
-
-@eqx.filter_jit
-def _search(model: Model) -> tuple[Array, Array, Array, Array]:
+@compiled
+def _search(model: Model, radius: Array) -> tuple[Array, Array, Array]:
     disease_free, infected = linear.disease_free_state(model), linear.infected_mask(model)
     sizes, guess = linear.state_sizes(disease_free), model.endemic_guess()
     start = disease_free if guess is None else linear.as_vector(guess, model.states, "endemic_guess", partial=True)
-    start = jax.lax.stop_gradient(jnp.where(infected & (start == 0), _SEED * sizes, start))
+    start, beside = (jnp.where(infected & (y == 0), _SEED * sizes, y) for y in (start, disease_free))
     balance, conserved = _balance(model)
-    fixed, constants = jax.closure_convert(balance, start)
-    y, converged = _relax(lambda y: fixed(y, *jax.lax.stop_gradient(constants)), start, infected, sizes)
-    prevalence = jnp.where(jnp.isnan(start).any(), 0.0, jnp.max(infected * y / sizes))
-    found = converged & (prevalence > 0) & jnp.all(y > -1e-12 * sizes)
-    y = linear.implicit(balance, jnp.where(found, jnp.maximum(y, 0.0), disease_free))
-    return y, found, prevalence, conserved
+    invades = (radius > 1 + 1e-14) & ~jnp.isnan(start).any()
+    # If one way fails, try the next: the infected states move slowly, or none (Newton's method), or all.
+    slow = jnp.array([infected, infected & False, infected | True])
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count = state[2]
+        y, converged = relax(balance, jnp.where(count == 0, start, beside), infected, slow[count], sizes)
+        least = jnp.where(invades, 0.0, 1e-10)
+        return y, converged & (jnp.max(infected * y / sizes) > least) & jnp.all(y > -1e-12 * sizes), count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, found, count = state
+        return (count == 0) | (invades & ~found & (count < len(slow)))
+
+    y, found, _ = jax.lax.while_loop(unfinished, attempt, (start, jnp.asarray(False), jnp.asarray(0)))
+    # Where no newcomers replace the immune, an epidemic burns out whatever R0 is.
+    absent = ~invades | ((conserved > 0) & ~jnp.any(infected & (y > 1e-10 * sizes)))
+    problem = first_problem((~found & absent, Problem.ABSENT), (~found, Problem.NO_EQUILIBRIUM))
+    return jnp.where(found, jnp.maximum(y, 0.0), disease_free), conserved, problem
+
+
+@eqx.filter_jit
+def _with_derivatives(model: Model, y: Array) -> Array:
+    return linear.implicit(_balance(model)[0], y)
 
 
 def endemic_state(model: Model) -> tuple[Array, Array, Array]:
     """The endemic equilibrium, the number of conserved totals, and any problem."""
-    radius, problem = constant_ngm_radius(linear.without_gradient(model))
-    y, found, prevalence, conserved = _search(model)
-    return y, conserved, _verdict(radius, problem, found, prevalence)
-
-
-@jax.jit
-def _verdict(radius: Array, problem: Array, found: Array, prevalence: Array) -> Array:
-    below = radius <= 1 + 1e-14
-    return first_problem(
-        (problem != 0, problem),
-        ((prevalence == 0) | (below & (~found | (prevalence < 1e-10))), Problem.ABSENT),
-        (~found, Problem.NO_EQUILIBRIUM),
-    )
+    fixed = linear.without_gradient(model)
+    radius, problem = constant_ngm_radius(fixed)
+    y, conserved, outcome = _search(fixed, radius)
+    return _with_derivatives(model, y) if is_traced(model) else y, conserved, jnp.where(problem != 0, problem, outcome)
 
 
 @in_float64

@@ -43,7 +43,7 @@ class Ripple(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class ModelFile:
-    """What a model file says, ready for `simulate(model, initial, times, history=history)`.
+    """What a model file says, ready for `simulate(model, initial, times, history=history)`. It starts on day 0.
 
     `initial` and `times` are None where the file leaves them out, which analysis allows.
     """

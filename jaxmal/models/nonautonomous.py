@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
+
 from jaxmal.drivers.base import Coefficient
 from jaxmal.latencies import Latency
 from jaxmal.models.base import Channel, Model, Values
@@ -81,6 +83,13 @@ class WangTengZhang(_WaningImmunity):
 
     def disease_free(self) -> dict[str, Any]:
         return {"S_R": self.k, "S_H": self.lam / self.delta}
+
+    def endemic_guess(self) -> dict[str, Any]:
+        # Intense transmission leaves few mosquitoes, and a search from far away can drive them extinct.
+        S_H, n = self.lam / self.delta, self.delta + self.mu + self.sigma
+        S_R = jnp.minimum(self.k, self.d * n / jnp.maximum(self.alpha * self.beta * S_H, 1e-300))
+        I_H = (1 - S_R / self.k) * self.r / jnp.maximum(self.alpha, self.r * n / self.lam)
+        return {"S_R": S_R, "I_R": self.alpha * S_R * I_H / self.d, "S_H": S_H, "I_H": I_H}
 
 
 class SamantaAvian(Model):

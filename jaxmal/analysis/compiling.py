@@ -1,0 +1,43 @@
+"""Compiling for one model, where the answer takes milliseconds and an optimising compiler would take seconds."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+from jaxmal._runtime import is_traced
+
+T = TypeVar("T")
+
+_HASTE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """Those that this version of XLA has."""
+    known = {}
+    for name, value in _HASTE.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`eqx.filter_jit`, compiled in haste for a plain call and in full under jit, vmap or grad."""
+    thorough = eqx.filter_jit(function)
+    hasty = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_known_options()))  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        # Under jit even an operation on constants is traced.
+        return (thorough if is_traced((args, jax.lax.neg(0.0))) else hasty())(*args)
+
+    return call
