@@ -27,10 +27,11 @@ def _read(folder: Path) -> tuple[pd.DataFrame, np.ndarray]:
         if table.empty or table.drop(columns=["threshold", "chance_above"]).isna().any(axis=None):
             raise ValueError
         path = folder / _QUANTILES
-        rows = pd.read_csv(path).query("output_type == 'quantile'").astype({"output_type_id": float, "value": float})
+        rows = pd.read_csv(path, dtype={"output_type_id": str, "value": float})
+        rows = rows[rows["output_type"] == "quantile"].astype({"output_type_id": float})
         wide = rows.pivot(index="output_type_id", columns="horizon", values="value")
         return table, wide.loc[_LEVELS, table["horizon"].astype(int)].to_numpy()
-    except (ValueError, KeyError, NameError):
+    except (ValueError, KeyError):
         raise InputError(f"{path} is not as `jaxmal forecast` wrote it. Forecast again, or remove the file.") from None
 
 

@@ -16,11 +16,12 @@ from jaxmal.report.draws import estimated, has, is_surveillance, meaning, topic
 from jaxmal.report.forecast import forecast_section
 from jaxmal.report.markup import Section, render
 from jaxmal.report.parameters import (
+    MOSTLY_DATA,
     identifiability_section,
     parameters_section,
     r0_leans_on,
     useful_measurements,
-    verdict,
+    verdicts,
 )
 from jaxmal.report.residuals import Residuals, residuals_section
 from jaxmal.report.season import covariates_section, season_section
@@ -87,6 +88,7 @@ def _topics(fit: Fit, names: list[str]) -> list[str]:
 def _findings(fit: Fit) -> dict[str, Any]:
     """What the opening sentences and figures state."""
     summary, rows, is_own = fit.summary(), estimated(fit), is_surveillance(fit)
+    labels = verdicts(fit)
     named = [name for name in rows if name != "R0" and (name in HEADLINE or not is_own)]
     whole_years = [year for year in summary.get("R0_by_year", {}) if year not in part_years(fit)]
     varies = summary.get("transmission") == "flexible" and len(whole_years) > 1
@@ -94,13 +96,13 @@ def _findings(fit: Fit) -> dict[str, Any]:
     shows_prevalence = is_own and has(fit, "prevalence") and not settings_of(fit).outbreak
     return {
         "r0": summary["parameters"].get("R0"),
-        "told": _topics(fit, [name for name in named if rows[name]["informed"]]),
-        "untold": _topics(fit, [name for name in named if not rows[name]["informed"]]),
+        "told": _topics(fit, [name for name in named if labels[name] == MOSTLY_DATA]),
+        "untold": _topics(fit, [name for name in named if labels[name] != MOSTLY_DATA]),
         "leans_on": _topics(fit, r0_leans_on(fit)),
         "best_measurement": next(iter(useful_measurements(fit)), None),
         "latest_year": whole_years[-1] if varies else None,
         "prevalence": interval(fit.draws("prevalence")[:, last_year].mean(axis=1)) if shows_prevalence else None,
-        "reporting": rows["reporting"] | {"verdict": verdict(rows["reporting"])} if "reporting" in rows else None,
+        "reporting": rows["reporting"] | {"verdict": labels["reporting"]} if "reporting" in rows else None,
     }
 
 

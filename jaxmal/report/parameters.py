@@ -11,18 +11,27 @@ from jaxmal.report.draws import estimated, is_surveillance, meaning, topic
 from jaxmal.report.markup import Section
 from jaxmal.report.ticks import linear_ticks, log_ticks
 
-_SOME_CONTRACTION = 0.2
+MOSTLY_DATA = "mostly data"
+
+_SOME_CONTRACTION = 0.3
 _LEANING = 0.45  # rank correlation with R0
 _WORTH_MEASURING = 0.05  # narrowing of the interval of log R0
 _BINS = 80
 
 
-def verdict(row: dict[str, Any]) -> str:
-    """Where an estimate comes from, in a few words."""
+def verdicts(fit: Fit) -> dict[str, str]:
+    """Where each estimate comes from, in a few words."""
+    summary = fit.summary()
+    confounded = {name for group in summary["identifiability"]["confounded"] for name in group["powers"]}
+    return {name: _verdict(row, name in confounded) for name, row in summary["parameters"].items()}
+
+
+def _verdict(row: dict[str, Any], is_confounded: bool) -> str:
     if row["fixed"]:
         return "fixed"
-    if row["informed"]:
-        return "mostly data"
+    # One factor of a product narrows only as far as the priors hold the others.
+    if row["informed"] and not is_confounded:
+        return MOSTLY_DATA
     # Data can move a parameter far without narrowing it.
     is_moved = abs(row["median"] - row["prior_median"]) > (row["prior_q95"] - row["prior_q05"]) / 3
     return "data and prior" if row["contraction"] > _SOME_CONTRACTION or is_moved else "mostly prior"
@@ -49,16 +58,13 @@ def identifiability_section(fit: Fit) -> Section | None:
     rows, account = estimated(fit), fit.summary()["identifiability"]
     if not rows:
         return None
-    by_verdict: dict[str, list[str]] = {"mostly data": [], "data and prior": [], "mostly prior": []}
-    for name, row in rows.items():
-        by_verdict[verdict(row)].append(name)
     products = [one for one in account["determined"] if len(one["powers"]) > 1]
     groups = [set(one["powers"]) for one in account["confounded"]]
     values = {
-        "by_verdict": by_verdict,
+        "verdicts": verdicts(fit),
         "topics": {name: topic(fit, name) for name in rows},
         "signed": [name for name, prior in fit.priors.items() if prior.support[0] < 0],
-        "determined": [one for one in products if set(one["powers"]) not in groups],
+        "determined": [one for one in products if not any(set(one["powers"]) <= group for group in groups)],
         "confounded": account["confounded"],
         "leans_on": r0_leans_on(fit),
         "measurements": account.get("measurements", []),
@@ -68,9 +74,10 @@ def identifiability_section(fit: Fit) -> Section | None:
 
 
 def parameters_section(fit: Fit) -> Section | None:
+    labels = verdicts(fit)
     cards = [
         row
-        | {"name": name, "meaning": meaning(fit, name), "verdict": verdict(row), "chart": _densities(fit, name)}
+        | {"name": name, "meaning": meaning(fit, name), "verdict": labels[name], "chart": _densities(fit, name)}
         | {"is_surprising": not row["prior_q05"] <= row["median"] <= row["prior_q95"]}
         for name, row in estimated(fit).items()
     ]

@@ -4,7 +4,7 @@ from jaxmal.inference.convergence import HEADLINE
 from jaxmal.inference.result import Fit
 from jaxmal.report import wording
 from jaxmal.report.draws import is_surveillance, meaning
-from jaxmal.report.parameters import verdict
+from jaxmal.report.parameters import verdicts
 
 
 def aligned(rows: list[list[str]], numeric: tuple[int, ...]) -> list[str]:
@@ -24,13 +24,13 @@ def printable(text: str) -> str:
 
 
 def terminal_summary(fit: Fit) -> str:
-    summary = fit.summary()
+    summary, labels = fit.summary(), verdicts(fit)
     data, diagnostics = summary["data"], summary["diagnostics"]
     rows = [["", "median", "90% interval", "rests on", ""]]
     for name, row in summary["parameters"].items():
         if name in HEADLINE if is_surveillance(fit) else name == "R0" or not row["fixed"]:
             ends = "" if row["fixed"] else wording.span(row)
-            rows.append([name, wording.number(row["median"]), ends, verdict(row), meaning(fit, name)])
+            rows.append([name, wording.number(row["median"]), ends, labels[name], meaning(fit, name)])
     lines = [
         f"{printable(summary['location'])}: {wording.count(data['cases'])} cases in {data['observed']:,} "
         f"{wording.period_noun(fit.series)}s, {wording.dates(fit.series)}",
