@@ -1,0 +1,113 @@
+"""What the studies share: their options, their saved results, simulated data sets and Markdown tables."""
+
+import argparse
+import hashlib
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import simulator
+
+import jaxmal
+from jaxmal._files import write_text
+from jaxmal.inference.diseases import DISEASES
+
+PRIORS = DISEASES["falciparum"].priors
+MONTHS = 60
+POPULATION = 250_000
+
+Record = dict[str, Any]
+
+
+def parser(description: str | None, sets: int | None = None) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--results", type=Path, default=Path(__file__).parent / "results", help="where fits are kept")
+    if sets:
+        options.add_argument("--sets", type=int, default=sets, help=f"simulated data sets (default: {sets})")
+    return options
+
+
+class Results:
+    """A file for each finished fit, so that a study goes on where it stopped. Delete the folder to start again."""
+
+    def __init__(self, study: str, options: argparse.Namespace) -> None:
+        # Results under another seed, other priors or another simulator must not be mistaken for these.
+        design = repr((options.seed, MONTHS, POPULATION, DISEASES, Path(simulator.__file__).read_text()))
+        self.folder = options.results / f"{study}-{hashlib.sha256(design.encode()).hexdigest()[:8]}"
+
+    def get(self, name: str, compute: Callable[[], Record]) -> Record:
+        """The saved record, or else a new one. A fit that fails leaves a record with its `error`."""
+        path = self.folder / f"{name}.json"
+        if not path.exists():
+            started = time.process_time()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", jaxmal.JaxmalWarning)  # convergence is in the record
+                try:
+                    record = compute()
+                except (jaxmal.InputError, jaxmal.SolverError) as error:
+                    record = {"error": str(error)}
+            write_text(path, json.dumps(record))
+            outcome = record.get("error") or "; ".join(record.get("problems", [])[:2]) or "converged"
+            print(f"{name}: {outcome} ({time.process_time() - started:.0f} s of CPU)", file=sys.stderr)
+        return json.loads(path.read_text())
+
+
+class DataSet(NamedTuple):
+    """Simulated counts, and the truth behind them."""
+
+    truth: dict[str, float]
+    calendar: simulator.Calendar
+    density: np.ndarray
+    solution: pd.DataFrame
+    expected: np.ndarray
+    table: pd.DataFrame
+
+
+def draw_truth(rng: np.random.Generator) -> dict[str, float]:
+    return {name: float(prior.quantile(rng.uniform())) for name, prior in PRIORS.items()}
+
+
+def simulated(rng: np.random.Generator, truth: Mapping[str, float], r0: float | None = None) -> DataSet:
+    """With `r0`, mosquito density is scaled to give it."""
+    calendar = simulator.Calendar(pd.period_range("2020-01", periods=MONTHS, freq="M"), truth["reporting_delay"])
+    density = simulator.draw_density(rng, truth, calendar)
+    factor = 1.0 if r0 is None else r0 / simulator.true_r0(truth, density, calendar)
+    density = factor * density
+    truth = {**truth, "m": factor * truth["m"], "R0": float(simulator.true_r0(truth, density, calendar))}
+    solution = simulator.solve(truth, density, calendar, POPULATION)
+    expected = simulator.expected_cases(truth, solution, calendar.edges, POPULATION)
+    table = simulator.case_table(calendar, simulator.draw_cases(rng, expected, truth["noise"]), POPULATION)
+    return DataSet(truth, calendar, density, solution, expected, table)
+
+
+def record_of(fit: Any, truth: Mapping[str, float]) -> Record:
+    summary = fit.summary()
+    estimates = {name: row | {"truth": truth.get(name)} for name, row in summary["parameters"].items()}
+    return {"problems": summary["diagnostics"]["problems"], "parameters": estimates}
+
+
+def finished(records: Iterable[Record]) -> list[Record]:
+    return [record for record in records if "error" not in record]
+
+
+def estimates(records: Iterable[Record], name: str) -> pd.DataFrame:
+    """Of one parameter: a row for each fit that finished, with whether its 90% interval `covers` the truth."""
+    columns = ["truth", "median", "q05", "q95", "contraction", "informed"]
+    rows = pd.DataFrame([record["parameters"][name] for record in finished(records)], columns=columns)
+    return rows.assign(covers=(rows["q05"] <= rows["truth"]) & (rows["truth"] <= rows["q95"]))
+
+
+def converged(records: Sequence[Record]) -> str:
+    return f"{sum(not record['problems'] for record in finished(records))} of {len(records)}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(map(str, row))} |")
