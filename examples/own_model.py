@@ -1,5 +1,5 @@
 """A model that jaxmal does not have: vivax malaria, which relapses from the liver."""
-# ruff: noqa: ANN
+# ruff: noqa: ANN001, ANN201
 
 import matplotlib.pyplot as plt
 import numpy as np

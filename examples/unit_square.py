@@ -6,7 +6,7 @@ import numpy as np
 import jaxmal
 
 shared = {"a": 0.3, "e1": 0.4, "e2": 0.5, "m": 10, "d1": 0.01, "d2": 0.1}
-times = np.linspace(0, 40, 401)
+times = np.linspace(0, 30, 301)
 delayed = jaxmal.simulate(
     jaxmal.ruan_xiao_beier(**shared, tau1=15, tau2=9), {"x": 0.1, "y": 0.3}, times, history="constant"
 )
@@ -20,7 +20,7 @@ figure, axes = plt.subplots(layout="constrained")
 axes.fill([0, 1, 1, 0], [0, 0, 1, 1], color="0.92", label="possible fractions")
 axes.plot(delayed["x"], delayed["y"], label="Ruan-Xiao-Beier")
 axes.plot(latent["I1"], latent["I2"], label="Xiao-Zou")
-axes.set(xlabel="infectious fraction of humans", ylabel="infectious fraction of mosquitoes", title="The first 40 days")
+axes.set(xlabel="infectious fraction of humans", ylabel="infectious fraction of mosquitoes", title="The first 30 days")
 axes.legend()
 figure.savefig("unit_square.png")
 print(f"Infectious humans peak at {delayed['x'].max():.2f} in Ruan-Xiao-Beier, {latent['I1'].max():.2f} in Xiao-Zou.")

@@ -22,6 +22,6 @@ for bias in (1, 2, 4):
     right.plot(run.times, run["I"], label=f"p / q = {bias}, R0 = {jaxmal.R0(biased):.2f}")
 right.set(xlabel="day", ylabel="infectious humans")
 left.legend()
-right.legend()
+right.legend(loc=(0.5, 0.58))
 figure.savefig("vector_bias.png")
 print(f"Malaria persists once the bias exceeds {critical:.3f}.")
