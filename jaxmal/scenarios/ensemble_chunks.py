@@ -1,5 +1,6 @@
 """Running a group of members in chunks, and halving the step of each until it meets the tolerance."""
 
+import functools
 import math
 import os
 import threading
@@ -66,8 +67,8 @@ class Runner:
             good = waiting[results.status[places[waiting]] == Status.OK]
             waiting = waiting[~finished[waiting]]
             if settings.dtype != np.float64 and len(good):
-                self._measure_rounding(program_of(group, survey, settings._replace(dtype=np.float64), first, count),
-                                       good, places, results)  # fmt: skip
+                double = program_of(group, survey, settings._replace(dtype=np.float64), first, count)
+                self._measure_rounding(double, good, places, results)
             if not len(waiting):
                 break
         self.advance(len(waiting))
@@ -120,7 +121,7 @@ class Runner:
         work(begins[:1])  # alone, so that it compiles once
         workers = min(len(begins) - 1, _cores() if on_cpu and devices == 1 else 1)
         if workers:
-            on_threads([lambda own=begins[1 + n :: workers]: work(own) for n in range(workers)], stopped)  # type: ignore[misc]
+            on_threads([functools.partial(work, begins[1 + n :: workers]) for n in range(workers)], stopped)
 
 
 def _gap(results: Results, places: np.ndarray, values: dict[str, Any]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import collections
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal.latencies.base import checked
-from jaxmal.models import Model
+from jaxmal.models import Model, names
 from jaxmal.solving.grid import as_arrays
 
 Initial = Mapping[str, Any] | Callable[[Model], Mapping[str, Any]]
@@ -91,12 +91,22 @@ def axes_of(model: Model, grid: Any, sample: Any, plans: Any) -> list[Axis]:
         axes.append(Axis("member", size, {"member": np.arange(size), **numbers}, _stacks(columns)))
     if not axes:
         raise InputError("An ensemble needs a grid, a sample or plans, as in grid={'a': [0.2, 0.3]}.")
-    set_by = collections.Counter(name for axis in axes for name in {n for _, s in axis.stacks for n in s.shared})
-    for name, count in set_by.items():
-        if count > 1:
-            raise InputError(f"{name} is set by more than one of grid, sample and plans. A plan that should act on the "
-                             "varied value must be a function from model to model.")  # fmt: skip
+    _check_apart(model, axes)
     return axes
+
+
+def _check_apart(model: Model, axes: Sequence[Axis]) -> None:
+    """Refuse two settings of one parameter, under any of its names, since one would silently win."""
+    for chosen in itertools.product(*({tuple(stack.shared) for _, stack in axis.stacks} for axis in axes)):
+        seen = set()
+        for name in itertools.chain(*chosen):
+            target = name if name == _PLAN or name.startswith(_INITIAL) else names._locate(model, name)
+            if target in seen:
+                raise InputError(
+                    f"{name} is set by more than one entry of grid, sample and plans. "
+                    "A plan that should act on a varied value must be a function from model to model."
+                )
+            seen.add(target)
 
 
 def groups_of(model: Model, initial: Initial, axes: Sequence[Axis]) -> Iterator[tuple[np.ndarray, Group]]:
@@ -124,14 +134,9 @@ def _check(model: Model, name: str, value: Any) -> None:
 
 def _column(model: Model, name: str, values: Any) -> Any:
     """An array of numbers, or a list of other values, each checked."""
-    if (
-        isinstance(values, str | Mapping)
-        or not np.iterable(values)
-        or not hasattr(values, "__len__")
-        or not len(values)
-    ):
+    if isinstance(values, str | Mapping) or not np.iterable(values) or not isinstance(values, Sized) or not len(values):
         raise InputError(f"{name} needs a list of values, not {values!r:.80}.")
-    numeric = np.dtype(values.dtype).kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
+    numeric = values.dtype.kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
     column = np.asarray(values, dtype=float) if numeric else list(values)
     if isinstance(column, np.ndarray) and column.ndim == 1 and not name.startswith(_INITIAL):
         model.describe(name).check(name, column)

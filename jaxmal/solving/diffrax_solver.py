@@ -54,7 +54,9 @@ def _field(t: Any, y: Contents, stepper: Stepper) -> Contents:
     return rates_of_change(stepper.model, {name: p.chains for name, p in passages.items()}, t, y, delayed)
 
 
-def arguments(problem: Problem, needs: dict[str, Needs], start: float, offsets: np.ndarray, step: Any) -> dict[str, Any]:
+def arguments(
+    problem: Problem, needs: dict[str, Needs], start: float, offsets: np.ndarray, step: Any
+) -> dict[str, Any]:
     jumps, span = jumps_of(problem.model), offsets[-1]
     if step is None and any(kind != "chain" for need in needs.values() for kind in need.kinds):
         raise InputError("Only exponential and Erlang latencies suit an adaptive solver. Give a step.")

@@ -24,6 +24,8 @@ _MOST_PRODUCTS = 2e10
 _USUAL_REFINEMENT = 8
 #: Under jit or vmap the room is fixed in advance, at this many times the first number of cells.
 _TRACED_REFINEMENT = 32
+#: A run that is still not finite at this many times the first number of cells is taken to blow up.
+_HOPELESS = 512
 #: A state that stays below this share of the largest is rounding error.
 _NEGLIGIBLE = 1e-9
 
@@ -89,7 +91,7 @@ def refine(problem: Problem, needs: Mapping[str, Needs], start: float, offsets: 
         fine = concrete(run)
         if fine is None:  # a coefficient that is a plain function hides a traced value
             return _refine_traced(problem, needs, start, offsets, jumps, first)
-        if fine.status == Status.BEYOND_REACH:
+        if fine.status == Status.BEYOND_REACH or (fine.status == Status.NOT_FINITE and count >= _HOPELESS * first):
             return run
         agrees = (
             coarse is not None and disagreement(coarse.states, fine.states, known[0].initial) <= known[0].tolerance / 2

@@ -1,0 +1,133 @@
+"""A solve, a gradient and an ensemble member against other solvers, at equal measured error.
+
+Needs jitcdde and sympy, Rscript with deSolve, and a C compiler. A peer that is missing is left out, with a note.
+Run times are processor time, so more cores earn nothing. The truth is jaxmal's at a step of 0.03 days, which the
+peers check by converging to it.
+"""
+
+import functools
+import math
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jaxmal._runtime import prefer_fused_loops
+
+prefer_fused_loops()
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+import solvers_peers as peers  # noqa: E402
+import solvers_problem as problem  # noqa: E402
+from solvers_problem import INITIAL, MONTH, PARAMETERS, TIMES, Timing  # noqa: E402
+
+from jaxmal import Fixed, Periodic, ensemble, simulate, xiao_zou  # noqa: E402
+
+#: Each target error, and the steps a month at which the search for it starts.
+FIRST_GUESS = {1e-3: 3, 1e-6: 16}
+MEMBERS, CHECKED = 16384, 128
+PEERS = {"jitcdde": peers.with_jitcdde, "deSolve::dede": peers.with_dede, "diffrax, Tsit5 chain": peers.with_chain}
+
+
+def model_of(p: Any) -> Any:
+    kernel1, kernel2 = (Fixed(tau, reach=problem.LONGEST_LATENCY) for tau in p[8:])
+    constants = dict(zip(problem.NAMES[:6], p[:6], strict=True))
+    return xiao_zou(**constants, m=Periodic(p[6], p[7], period=problem.YEAR), kernel1=kernel1, kernel2=kernel2)
+
+
+def solve(p: Any, **accuracy: Any) -> Any:
+    run = simulate(model_of(p), INITIAL, TIMES, history="constant", throw=False, **accuracy)
+    return jnp.stack(list(run.states.values()))
+
+
+def prevalence(p: Any, **accuracy: Any) -> Any:
+    return solve(p, **accuracy)[2].mean()
+
+
+def compiled(function: Callable[[Any], Any]) -> tuple[Callable[[], Any], float]:
+    began = time.perf_counter()
+    program, parameters = jax.jit(function).lower(PARAMETERS).compile(), jnp.asarray(PARAMETERS)
+    return lambda: jax.block_until_ready(program(parameters)), time.perf_counter() - began
+
+
+def members(count: int, **accuracy: Any) -> Any:
+    """Members whose latencies and biting rate are within a tenth of those of the single solve."""
+    factors = np.random.default_rng(0).uniform(0.9, 1.1, (MEMBERS, 3))[:count]
+    sample = dict(zip(("tau1", "tau2", "a"), (factors * PARAMETERS[[8, 9, 0]]).T, strict=True))
+    model = model_of(PARAMETERS)
+    return ensemble(model, INITIAL, TIMES, sample=sample, history="constant", progress=False, **accuracy)
+
+
+def stacked(runs: Any) -> np.ndarray:
+    return np.stack([runs[name][:CHECKED] for name in INITIAL], axis=1)
+
+
+def refined(target: float, substeps: int, trial: Callable[[float], tuple[float, float, Any]]) -> tuple[int, Any]:
+    """Steps a month that meet the target, and that trial. Each one compiles, so the next is chosen from its error."""
+    while (tried := trial(MONTH / substeps))[0] > target:
+        substeps = math.ceil(substeps * (tried[0] / target) ** (1 / 3.5))
+    return substeps, tried
+
+
+def ours(target: float, truth: np.ndarray, gradient: Any, members_truth: Any) -> Iterator[tuple[str, Timing, float]]:
+    """Each task, with its timing and its compilation time."""
+
+    def one(step: float) -> tuple[float, float, Any]:
+        run, compiling = compiled(functools.partial(solve, step=step))
+        return problem.error_of(run(), truth), compiling, run
+
+    def many(step: float) -> tuple[float, float, Any]:
+        began = time.perf_counter()
+        error = problem.error_of(stacked(members(CHECKED, step=step)), members_truth)
+        return error, time.perf_counter() - began, functools.partial(members, MEMBERS, step=step)
+
+    def timing(substeps: int, error: float, seconds: float) -> Timing:
+        return Timing(f"step {MONTH / substeps:.2g} d", error, seconds)
+
+    substeps, (error, compiling, run) = refined(target, FIRST_GUESS[target], one)
+    yield "solve", timing(substeps, error, problem.cpu_seconds(run)), compiling
+    run, compiling = compiled(jax.value_and_grad(functools.partial(prevalence, step=MONTH / substeps)))
+    error = problem.error_of(run()[1] * PARAMETERS, gradient)
+    yield "gradient", timing(substeps, error, problem.cpu_seconds(run)), compiling
+    substeps, (error, compiling, run) = refined(target, substeps, many)
+    yield "ensemble member", timing(substeps, error, problem.cpu_seconds(run, 1.0) / MEMBERS), compiling
+
+
+def show(target: float, task: str, solver: str, timing: Timing, compiling: float, note: str) -> None:
+    figures = f"{timing.error:.1e} | {1e3 * timing.seconds:.3g} | {compiling:.1f}"
+    print(f"| {target:.0e} | {task} | {solver} | {timing.setting} | {figures} | {note} |", flush=True)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    exact = jax.jit(functools.partial(solve, step=MONTH / 1024))
+    truth = np.asarray(exact(PARAMETERS))
+    nudges = 1e-5 * np.diag(PARAMETERS)
+    gradient = [(exact(PARAMETERS + nudge) - exact(PARAMETERS - nudge))[2].mean() / 2e-5 for nudge in nudges]
+    print("| Target | Task | Solver | Setting | Error | Time, ms | Compiling, s | Against the fastest peer |")
+    print("|---|---|---|---|---|---|---|---|")
+    fastest = dict.fromkeys(FIRST_GUESS, math.inf)
+    for name, peer in (PEERS | {"C loop (the floor)": peers.with_c}).items():
+        try:
+            compiling, timings = peer(list(FIRST_GUESS), truth)
+        except (ImportError, FileNotFoundError, subprocess.CalledProcessError) as fault:
+            print(f"{name} is left out: {fault}", file=sys.stderr)
+            continue
+        for target, timing in timings.items():
+            show(target, "solve", name, timing, compiling, "" if timing.error <= target else "misses the target")
+            if timing.error <= target and name in PEERS:
+                fastest[target] = min(fastest[target], timing.seconds)
+    members_truth = stacked(members(CHECKED, step=MONTH / 256))
+    for target, seconds in fastest.items():
+        for task, timing, compiling in ours(target, truth, np.array(gradient), members_truth):
+            # Forward differences take one solve for the value and one for each parameter.
+            ratio = seconds * (1 + len(PARAMETERS) if task == "gradient" else 1) / timing.seconds
+            note = f"{ratio:.1f} times as fast" if ratio < math.inf else "no peer met the target"
+            show(target, task, "jaxmal", timing, compiling, note)
+
+
+if __name__ == "__main__":
+    main()

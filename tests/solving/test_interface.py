@@ -1,0 +1,99 @@
+import diffrax
+import jax
+import numpy as np
+import pytest
+from solving.toys import CASES, MALARIA, SEEDED, Feedback, error, feedback_solution, states_of
+
+from jaxmal._errors import InputError, SolverError
+from jaxmal.latencies import Erlang, Fixed
+from jaxmal.models import Model, load_model
+from jaxmal.solving import Status, diffrax_arguments, simulate
+
+TIMES = np.array([0.0, 1, 5, 11, 20, 33.3, 47, 60])
+ONE = {"y": 1.0}
+
+
+def test_the_program_is_as_long_for_ten_years_as_for_one():
+    def lines(years):
+        def solve(a):
+            return simulate(MALARIA.replace(a=a), SEEDED, np.arange(365 * years + 1), step=1.0, throw=False)["I1"]
+
+        return jax.jit(solve).lower(0.3).as_text().count("\n")
+
+    assert lines(1) == lines(10)
+
+
+def test_new_values_are_not_compiled_again():
+    traces = []
+
+    class Counted(Feedback):
+        def field(self, t, y, outflow):
+            traces.append(isinstance(t, jax.core.Tracer))
+            return super().field(t, y, outflow)
+
+    simulate(Counted(0.05, Fixed(10.0)), ONE, TIMES)
+    first = sum(traces)
+    simulate(Counted(0.02, Fixed(31.7)), {"y": 3.0}, 2 * TIMES)
+    assert sum(traces) == first > 0
+
+
+def test_results_are_double_where_jax_is_single():
+    with jax.enable_x64(False):
+        frame = simulate(Feedback(0.05, Fixed(10.0)), ONE, TIMES).to_frame()
+    assert list(frame) == ["time", "y"] and frame.y.dtype == np.float64
+    np.testing.assert_allclose(frame.y, feedback_solution(0.05, 10.0, TIMES, "empty")[0], atol=1e-9)
+
+
+def test_a_latency_beyond_its_reach_is_an_error_or_a_status():
+    model = Feedback(0.05, Fixed(40.0, reach=30))
+    with pytest.raises(SolverError, match="longer reach"):
+        simulate(model, ONE, TIMES)
+    run = simulate(model, ONE, TIMES, throw=False)
+    assert run.status == Status.BEYOND_REACH and not run.ok and np.isnan(run["y"]).all()
+
+
+def test_a_solution_that_blows_up_is_an_error():
+    class Explosive(Model):
+        states = ("y",)
+
+        def field(self, t, y, outflow):
+            return {"y": y["y"] ** 2}
+
+    with pytest.raises(SolverError, match="infinite"):
+        simulate(Explosive(), ONE, [2.0])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"initial": {"Y": 1.0}}, "Did you mean 'y'"),
+        ({"initial": {}}, "no value for y"),
+        ({"initial": {"y": float("nan")}}, "initial y must be a finite number"),
+        ({"times": [3, 2]}, "increasing order"),
+        ({"times": []}, "times must be"),
+        ({"times": [-5, 2]}, "Give start"),
+        ({"history": "constnat"}, "Did you mean 'constant'"),
+        ({"history": lambda t: {"x": 1.0}}, "keys y"),
+        ({"step": 0}, "step must be above 0"),
+        ({"step": 1e-12}, "Lengthen it"),
+        ({"tolerance": "tight"}, "tolerance must be a finite number"),
+        ({"model": "xiao_zou"}, "must be a Model"),
+    ],
+)
+def test_bad_input_names_the_remedy(change, message):
+    with pytest.raises(InputError, match=message):
+        simulate(**{"model": Feedback(0.05, Fixed(10.0)), "initial": ONE, "times": TIMES} | change)
+
+
+def test_diffrax_stepping_the_history_grid_equals_simulate():
+    given = Feedback(0.05, Fixed(10.3)), ONE, TIMES
+    solution = diffrax.diffeqsolve(**diffrax_arguments(*given, step=2.0))
+    assert error(simulate(*given, step=2.0), solution.ys) < 1e-12
+
+
+def test_chains_suit_a_stock_diffrax_solver():
+    given = load_model(CASES["xz_erlang_above"])
+    solution = diffrax.diffeqsolve(**diffrax_arguments(given.model, given.initial, given.times))
+    assert error(solution.ys, states_of(CASES["xz_erlang_above"])) < 1e-6
+    with pytest.raises(InputError, match="Give a step"):
+        diffrax_arguments(MALARIA.replace(kernel1=Erlang(3, 0.2)), SEEDED, TIMES)
