@@ -16,7 +16,10 @@ SURVEILLANCE = "surveillance"
 POSTERIOR_FILE = "posterior.nc"
 OWN_FILES = (POSTERIOR_FILE, "summary.json", "fitted.csv")
 # What other commands derive from a fit. Beside a new fit they would be wrong.
-DERIVED_FILES = ("report.html", "forecast.csv", "forecast_summary.csv", "scenarios.csv", "scenarios.json")
+DERIVED_FILES = (
+    *("report.html", "forecast.csv", "forecast_summary.csv"),
+    *("scenarios.csv", "scenarios.json", "optimised.toml", "sensitivity.png"),
+)
 _EVIDENCE_NUMBERS = ("positive", "tested", "value", "cv")
 
 

@@ -24,6 +24,7 @@ from jaxmal.report.parameters import (
     verdicts,
 )
 from jaxmal.report.residuals import Residuals, residuals_section
+from jaxmal.report.scenarios import scenarios_section
 from jaxmal.report.season import covariates_section, season_section
 from jaxmal.report.surveys import surveys_section
 
@@ -48,6 +49,7 @@ def report_text(fit: Fit, folder: Path | None = None) -> str:
     sections = [
         cases_section(fit),
         forecast_section(fit, folder),
+        scenarios_section(fit, folder),
         transmission_section(fit),
         season_section(fit),
         covariates_section(fit),
