@@ -43,7 +43,7 @@ def write_overview(
         rows.append(_row(places[place], summary) | {"folder": names[place]})
     # A number that cannot be relied on takes no rank.
     rows.sort(key=lambda row: ([CONVERGED, NOT_CONVERGED, FAILED].index(row["status"]), -_r0(row), row["location"]))
-    table = pd.DataFrame(rows, columns=_COLUMNS).fillna(dict.fromkeys(_TEXT, ""))
+    table = pd.DataFrame([dict.fromkeys(_TEXT, "") | row for row in rows], columns=_COLUMNS)
     table["rank"] = np.where(table["status"] == CONVERGED, table.index + 1, np.nan)
     table = table.astype({"rank": "Int64", "observed": "Int64"})
 
@@ -85,7 +85,7 @@ def _index(table: pd.DataFrame, places: Mapping[str, CaseSeries], summary: dict[
         # The scale is set by the ranked places, so that one wild fit does not squeeze the rest.
         ranked = fitted[fitted["status"] == CONVERGED] if fitted["rank"].notna().any() else fitted
         limits = np.log10([max(min(ranked["R0_q05"].min(), 1), 1e-3), max(ranked["R0_q95"].max(), 1)]) + [-0.03, 0.03]
-        axis = Chart("Scale of R₀", size="small", xlim=limits, xticks=log_ticks(*limits, most=5))
+        axis = Chart("Scale of R₀", size="small", xlim=limits, xticks=log_ticks(limits[0], limits[1], most=5))
         for row in rows:
             series = places[row["location"]]
             row["link"] = f"{urllib.parse.quote(row['folder'])}/{REPORT_FILE}"

@@ -138,7 +138,7 @@ class Chart:
         across = self._xticks
         if across is None:
             across = date_ticks(*limits.intervalx) if self._has_dates else linear_ticks(*limits.intervalx)
-        upward = (log_ticks if self._log else linear_ticks)(*limits.intervaly, unit=self._unit)
+        upward = (log_ticks if self._log else linear_ticks)(limits.y0, limits.y1, unit=self._unit)
         return render(
             "chart",
             chart=self,

@@ -1,5 +1,7 @@
 """Whether the sampler did its work."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxmal.inference.convergence import HEADLINE, HEADLINE_LIMITS, MOST_DIVERGENT, OTHER_LIMITS
@@ -14,7 +16,7 @@ _TRACE_LENGTH = 400
 
 def diagnostics_section(fit: Fit) -> Section:
     summary = fit.summary()
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, row in estimated(fit).items():
         most, least = HEADLINE_LIMITS if name in HEADLINE else OTHER_LIMITS
         if summary["method"] == "nuts":

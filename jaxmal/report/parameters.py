@@ -94,7 +94,8 @@ def _densities(fit: Fit, name: str) -> Chart:
     is_bounded = prior is not None and np.isfinite(prior.support[1])
     is_log = low > 0 and (np.median(after) < high / 20 if is_bounded else high > 10 * low)
     if is_log:
-        before, after, low, high = (np.log10(np.maximum(values, 1e-300)) for values in (before, after, low, high))
+        before, after = (np.log10(np.maximum(draws, 1e-300)) for draws in (before, after))
+        low, high = np.log10(low), np.log10(high)
     ticks = log_ticks(low, high, 4) if is_log else linear_ticks(low, high, 4)
     chart = Chart(f"Prior and posterior of {name}", size="small", xlim=(low, high), xticks=ticks)
     chart.band(*_outline(before, low, high), colour=GREY, opacity=0.3)

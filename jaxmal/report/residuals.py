@@ -80,7 +80,7 @@ def residuals_section(fit: Fit, residuals: Residuals) -> Section:
     shape.line(normal[[0, -1]], normal[[0, -1]], colour=INK, width=1, dashed=True)
     shape.dots(normal, ordered, colour=BLUE)
 
-    lags = np.arange(1, min(12, max(len(series) // 3, 1)) + 1)
+    lags = range(1, min(12, max(len(series) // 3, 1)) + 1)
     marks = {float(lag): str(lag) for lag in lags}
     memory = Chart("Correlation between residuals", xlabel=f"{noun}s apart", ylim=(-1, 1), xticks=marks)
     by_chance = min(residuals.chance_correlation, 1)

@@ -1,6 +1,7 @@
 """The annual cycle of cases and of mosquitoes, and what covariates do to the latter."""
 
 import calendar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,12 @@ def season_section(fit: Fit) -> Section | None:
     density = relative_density(fit) if is_modelled else None
     if density is None and by_month is None:
         return None
-    values = {"cases": None, "density": None, "is_modelled": is_modelled, "temperature": settings.temperature}
+    values: dict[str, Any] = {
+        "cases": None,
+        "density": None,
+        "is_modelled": is_modelled,
+        "temperature": settings.temperature,
+    }
     if by_month is not None:
         usual = by_month.median()
         values |= {"cases": _cases_chart(by_month), "busiest": calendar.month_name[int(usual.idxmax())]}
@@ -36,8 +42,8 @@ def season_section(fit: Fit) -> Section | None:
         fan(chart, _MONTHS, density)
         chart.level(1)
         median = np.median(density, axis=0)
-        values |= {"density": chart, "peak": calendar.month_name[median.argmax() + 1]}
-        values |= {"trough": calendar.month_name[median.argmin() + 1]}
+        values |= {"density": chart, "peak": calendar.month_name[int(median.argmax()) + 1]}
+        values |= {"trough": calendar.month_name[int(median.argmin()) + 1]}
         values["ratio"] = interval(density[:, median.argmax()] / density[:, median.argmin()])
     return Section("season", "The season", values)
 
@@ -65,7 +71,7 @@ def relative_density(fit: Fit) -> np.ndarray | None:
 
 
 def _chart_of_months(title: str) -> Chart:
-    return Chart(title, xlim=(0.6, 12.4), xticks={float(month): calendar.month_abbr[month] for month in _MONTHS})
+    return Chart(title, xlim=(0.6, 12.4), xticks={float(month): calendar.month_abbr[int(month)] for month in _MONTHS})
 
 
 def _cases_chart(by_month: pd.DataFrame) -> Chart:

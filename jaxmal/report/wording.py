@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def period_noun(series: CaseSeries) -> str:
     return _PERIOD_NOUNS.get(series.frequency, "period")
 
 
-def date(day: np.datetime64 | str, frequency: str = "daily") -> str:
+def date(day: Any, frequency: str = "daily") -> str:
     moment = np.datetime64(day, "D").item()
     return f"{moment:%b %Y}" if frequency == "monthly" else f"{moment.day} {moment:%b %Y}"
 
