@@ -1,6 +1,6 @@
 """Large ensembles of ten-year runs, each member with its own latencies and biting rate.
 
-Each row is a whole process, from import to result, compilation included. Its error is then measured on 128 members
+Each row is a whole process, from import to result, compilation included. Its error is then measured on 256 members
 against steps of 0.12 days.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from solvers_problem import INITIAL, MONTH, NAMES, PARAMETERS, TIMES, YEAR, error_of
 
-CHECKED = 128
+CHECKED = 256
 ROWS: dict[str, tuple[int, dict[str, Any]]] = {
     "tolerance 1e-3": (100_000, {"tolerance": 1e-3}),
     "step 3.8 d": (100_000, {"step": MONTH / 8}),

@@ -25,7 +25,7 @@ _FIRST_STEP = 8.0
 _MOST_HALVINGS = 11
 _PRECISION_CHECKS = 32
 # The most members and bytes in one device's share of a chunk. A CPU is fastest while they stay in its cache.
-_CPU_SHARE, _ACCELERATOR_SHARE = (128, 2**27), (2**15, 2**30)
+_CPU_SHARE, _ACCELERATOR_SHARE = (256, 2**27), (2**15, 2**30)
 
 
 class Results:

@@ -153,5 +153,5 @@ def program_of(group: Group, survey: Survey, settings: Settings, first: int, cou
         grid = cut_grid(start, offsets, jumps, np.asarray(count), room)
     days = {name: float(needs.days) for name, needs in survey.needs.items()}
     arrays = as_arrays((group, settings.history, grid, days, settings.tolerance))
-    own_offsets = tuple(offsets) if survey.jumps is None else None
+    own_offsets = tuple(offsets.tolist()) if survey.jumps is None else None
     return Program(*arrays, layouts, own_offsets, start, first, room, settings.variables, settings.dtype)

@@ -80,7 +80,7 @@ def status_of(ready: Ready, last: Carry, tolerance: Any) -> Any:
     for name, passage in ready.stepper.passages.items():
         if passage.clocked:
             overreach += sum(ledger.overreach for ledger in last.memories[name].histories)
-    finite = jnp.isfinite(jnp.stack([*last.contents.states.values(), *last.contents.outflow.values()])).all()
+    finite = jnp.isfinite(jnp.stack(list(last.contents.states.values()))).all()
     return jnp.select(
         [overreach > tolerance, ~ready.stable, ~finite],
         [Status.BEYOND_REACH.value, Status.UNSTABLE.value, Status.NOT_FINITE.value],

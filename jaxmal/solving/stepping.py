@@ -113,7 +113,8 @@ class Stepper(eqx.Module):
                 outflow, gain = opened[name][0][node], weights.channels[name].gain
                 return outflow if gain is None else outflow + gain[node] * inflow
 
-            return pinned(rates_of_change(model, chains, times[node], contents, delayed), one)
+            rate = rates_of_change(model, chains, times[node], contents, delayed)
+            return rate if node == 2 else Contents(*pinned(rate[:3], one), rate.outflow)
 
         def moved(days: Any, rate: Contents) -> Contents:
             return Contents(*jax.tree.map(lambda value, rate: value + days * rate, y[:2], rate[:2]), {}, {})

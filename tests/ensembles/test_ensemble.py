@@ -51,7 +51,7 @@ numpy.save({str(tmp_path / "y.npy")!r}, ensemble(MODEL, ONE, TIMES, sample=SAMPL
     np.testing.assert_allclose(np.load(tmp_path / "y.npy"), ensemble(MODEL, ONE, TIMES, sample=SAMPLE).y, atol=1e-14)
 
 
-def test_the_ensemble_and_its_gradient_lower_for_cuda_with_no_callback(monkeypatch):
+def test_the_ensemble_and_its_gradient_lower_for_cuda_and_never_call_the_host(monkeypatch):
     programs = []
 
     def record(program, indices, mesh):

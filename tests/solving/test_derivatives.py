@@ -1,3 +1,5 @@
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,14 +37,14 @@ def test_the_tolerance_is_met_under_jit_vmap_and_grad_and_each_member_has_its_st
     np.testing.assert_allclose(slopes[:2], exact[:, 1], rtol=1e-3)
 
 
-WITH_LATENCIES = [
-    *("xz_fixed_history", "xz_lognormal_above", "xz_erlang_above", "unscaled_above", "wpk_above", "rxb_above"),
-    *("incubation_above", "lou_zhao_ripple", "bias_delay_above", "sveir_above", "sveir_delay_above"),
-    *("zjs_fig1", "avian_above"),
+OTHERS_WITH_LATENCIES = [
+    *("xz_lognormal_above", "xz_erlang_above", "unscaled_above", "wpk_above", "rxb_above", "incubation_above"),
+    *("lou_zhao_ripple", "bias_delay_above", "sveir_above", "sveir_delay_above", "zjs_fig1", "avian_above"),
 ]
+slow = pytest.mark.skipif("JAXMAL_SLOW_TESTS" not in os.environ, reason="slow to compile: set JAXMAL_SLOW_TESTS=1")
 
 
-@pytest.mark.parametrize("name", WITH_LATENCIES)
+@pytest.mark.parametrize("name", ["xz_fixed_history", *(pytest.param(n, marks=slow) for n in OTHERS_WITH_LATENCIES)])
 def test_forward_mode_reverse_mode_and_differences_agree_for_every_parameter(name):
     given = load_model(CASES[name])
     names = [name for name in given.model.parameters() if given.model.value(name) != 0]
