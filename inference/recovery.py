@@ -5,6 +5,7 @@ Each truth lies well off the centre of its prior, so a fit that only repeats the
 
 import functools
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,8 +29,8 @@ DESIGNS = {
 
 
 def off_centre(index: int) -> dict[str, float]:
-    """Over four data sets each target lies twice above its centre and twice below; over eight, so do all pairs."""
-    signs = (-1.0) ** np.array([(index & mask).bit_count() for mask in (1, 2, 3, 7)])
+    """Over eight data sets each pair of targets lies in each of the four corners twice."""
+    signs = (-1.0) ** np.array([(index & mask).bit_count() for mask in (1, 2, 4, 7)])
     moments = [unbounded_moments(study.PRIORS[name]) for name in TARGETS]
     return {
         name: float(from_unbounded(study.PRIORS[name], centre + sign * OFFSET * spread))
@@ -38,7 +39,7 @@ def off_centre(index: int) -> dict[str, float]:
 
 
 def surveys(rng: np.random.Generator, data: study.DataSet) -> pd.DataFrame:
-    """One of each kind in the middle of every other month."""
+    """One of each kind on the tenth of every other month."""
     p, days = data.truth, data.calendar.edges[:-1:2] + 9
     pools = {name: np.interp(days + 0.5, data.solution.index, data.solution[name]) for name in simulator.POOLS}
     density = data.density[np.searchsorted(data.calendar.block_edges, days + 0.5) - 1]
@@ -61,12 +62,14 @@ def surveys(rng: np.random.Generator, data: study.DataSet) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def trial(seed: int, index: int, kinds: Sequence[str], folder: str) -> study.Record:
+def trial(seed: int, index: int, kinds: Sequence[str], method: str, folder: Path) -> study.Record:
     rng = np.random.default_rng([seed, index])
     data = study.simulated(rng, study.draw_truth(rng) | off_centre(index), R0)
     table = surveys(rng, data)
     evidence = table[table["kind"].isin(kinds)] if kinds else None
-    fit = jaxmal.fit(data.table.assign(location="Simulated"), evidence=evidence, seed=index, progress=False)
+    fit = jaxmal.fit(
+        data.table.assign(location="Simulated"), evidence=evidence, method=method, seed=index, progress=False
+    )
     fit.save(folder, overwrite=True)
     return study.record_of(fit, data.truth)
 
@@ -82,12 +85,18 @@ def row(records: Sequence[study.Record], name: str) -> list[str]:
 
 
 def main() -> None:
-    options = study.parser(__doc__, sets=4).parse_args()
+    parser = study.parser(__doc__, sets=8)
+    parser.add_argument("--method", choices=["nuts", "fast"], default="fast")
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    options = parser.parse_args()
     results, rows = study.Results("recovery", options), []
-    for design, kinds in DESIGNS.items():
-        names = [f"{design}-{index}" for index in range(options.sets)]
+    for design in options.designs:
+        kinds = DESIGNS[design]
+        names = [f"{design}-{options.method}-{index}" for index in range(options.sets)]
         records = [
-            results.get(name, functools.partial(trial, options.seed, index, kinds, results.folder / name))
+            results.get(
+                name, functools.partial(trial, options.seed, index, kinds, options.method, results.folder / name)
+            )
             for index, name in enumerate(names)
         ]
         rows += [[design, study.converged(records), name, *row(records, name)] for name in (*TARGETS, "R0")]
