@@ -15,6 +15,7 @@ YEAR = 365.25
 BLOCK = YEAR / 12
 STEPS_PER_BLOCK = 600
 BURN_IN_BLOCKS = 3
+HARMONICS = (1, 0.5, 0.25, 0.2, 0.15, 0.1)
 POOLS = ("S1", "untreated", "treated", "immune", "S2", "I2")
 
 Values = Mapping[str, float]
@@ -50,11 +51,13 @@ def draw_density(rng: np.random.Generator, p: Values, calendar: Calendar) -> np.
     """Mosquitoes per human in each block, from the prior of flexible transmission."""
     middles = calendar.block_edges[:-1] + BLOCK / 2
     angle = 2 * np.pi * middles / YEAR
-    waves = np.array([wave(k * angle) / 2 ** (k - 1) for k in (1, 2, 3) for wave in (np.cos, np.sin)])
+    waves = np.array([size * wave(k * angle) for k, size in enumerate(HARMONICS, 1) for wave in (np.cos, np.sin)])
     years = (middles - calendar.block_edges[0]) / YEAR
     knots = autoregression(rng, p["persistence"], (int(years[-1]) + 2, 5))
     trend, *drifts = (np.interp(years, np.arange(len(knots)), column) for column in knots.T)
-    season = p["season_sd"] * rng.standard_normal(6) @ waves + p["drift_sd"] * np.sum(drifts * waves[:4], axis=0)
+    season = p["season_sd"] * rng.standard_normal(len(waves)) @ waves + p["drift_sd"] * np.sum(
+        drifts * waves[:4], axis=0
+    )
     anomalies = (
         autoregression(rng, p["anomaly_ar"], middles.shape) * p["anomaly_sd"] / np.sqrt(1 - p["anomaly_ar"] ** 2)
     )

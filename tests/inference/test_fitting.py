@@ -1,0 +1,133 @@
+import dataclasses
+import json
+import logging
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmal
+from jaxmal.inference.convergence import HEADLINE, judge
+from jaxmal.inference.outlook import Outlook, expected_cases
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "inference"))
+import make_example  # noqa: E402
+
+
+@pytest.fixture(scope="module")
+def sampled(example_file):
+    return jaxmal.fit(pd.read_csv(example_file), progress=False)
+
+
+def test_nuts_converges_and_recovers_r0_from_an_independent_solver(sampled, example_file):
+    table, truth = make_example.example()
+    pd.testing.assert_frame_equal(table, pd.read_csv(example_file), check_dtype=False)
+    summary = sampled.summary()
+    r0 = summary["parameters"]["R0"]
+    assert summary["diagnostics"]["converged"]
+    assert r0["q05"] < truth < r0["q95"] < 1.5 * r0["q05"]
+    for name in HEADLINE:
+        assert summary["parameters"][name]["rhat"] <= 1.01 and summary["parameters"][name]["ess_bulk"] >= 400
+
+
+def test_the_fast_method_is_close_to_nuts(sampled, example_fit):
+    for name in HEADLINE:
+        exact, approximate = np.log(sampled.draws(name)), np.log(example_fit.draws(name))
+        assert abs(np.median(approximate) - np.median(exact)) < 0.5 * exact.std()
+        assert 0.7 < approximate.std() / exact.std() < 1.3
+
+
+def test_counts_alone_inform_r0_but_not_its_parts(sampled):
+    parameters = sampled.summary()["parameters"]
+    assert parameters["R0"]["informed"]
+    assert not any(parameters[name]["informed"] for name in ("a", "e1", "e2", "tau1", "tau2"))
+
+
+def test_the_result_serves_arviz(sampled):
+    import arviz
+
+    for group in ("prior", "posterior", "posterior_predictive", "log_likelihood", "sample_stats", "observed_data"):
+        assert len(sampled.idata[group].data_vars)
+    assert float(arviz.ess(sampled.idata, var_names=["R0"])["R0"]) == pytest.approx(sampled.table().ess_bulk["R0"])
+
+
+def test_the_predictive_band_holds_the_counts(sampled):
+    fitted = sampled.fitted()
+    assert list(fitted) == ["start", "end", "cases", "median", "q05", "q95"]
+    assert fitted["cases"].between(fitted["q05"], fitted["q95"]).mean() > 0.85
+
+
+def test_running_forward_from_the_implied_density_gives_the_fitted_cases(example_fit):
+    fitted = example_fit.draws("expected")
+    outlook = Outlook.of(example_fit, 6, len(fitted), np.random.default_rng(0))
+    np.testing.assert_allclose(expected_cases(outlook)[:, : fitted.shape[1]], fitted, rtol=1e-8)
+
+
+def test_a_fit_that_stops_short_says_so(sampled, example_file):
+    with pytest.warns(jaxmal.JaxmalWarning, match="did not converge"):
+        short = jaxmal.fit(example_file, config={"sampler": {"draws": 20, "max_draws": 30}}, progress=False)
+    assert short.summary()["diagnostics"] | {"converged": False, "draws": 120} == short.summary()["diagnostics"]
+    assert "NOT CONVERGED" in repr(short)
+
+
+def test_new_counts_and_prior_numbers_compile_nothing(example_fit, caplog):
+    series = dataclasses.replace(example_fit.series, cases=np.round(example_fit.series.cases / 3))
+    priors = {"a": jaxmal.Prior("lognormal", median=0.2, sd=0.01)}
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        jax.config.update("jax_log_compiles", True)  # for the other threads
+        try:
+            other = jaxmal.fit(series, method="fast", priors=priors, progress=False)
+        finally:
+            jax.config.update("jax_log_compiles", False)
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+    assert np.median(other.draws("a")) == pytest.approx(0.2, rel=0.01)
+
+
+def test_the_seed_decides_the_draws(example_fit):
+    same, other = (jaxmal.fit(example_fit.series, method="fast", seed=seed, progress=False) for seed in (0, 1))
+    np.testing.assert_array_equal(same.draws("R0"), example_fit.draws("R0"))
+    assert not np.array_equal(other.draws("R0"), example_fit.draws("R0"))
+
+
+def test_a_saved_fit_opens_whole_and_is_not_overwritten(example_fit, tmp_path):
+    example_fit.save(tmp_path)
+    again = jaxmal.load_fit(tmp_path)
+    assert again.summary() == example_fit.summary() == json.loads((tmp_path / "summary.json").read_text())
+    assert again.priors == example_fit.priors
+    pd.testing.assert_frame_equal(again.series.to_frame(), example_fit.series.to_frame())
+    np.testing.assert_array_equal(again.draws("density"), example_fit.draws("density"))
+    with pytest.raises(jaxmal.InputError, match="--overwrite"):
+        example_fit.save(tmp_path)
+
+
+def test_a_damaged_fit_is_named(tmp_path):
+    (tmp_path / "posterior.nc").write_bytes(b"half a file")
+    with pytest.raises(jaxmal.InputError, match="posterior.nc is damaged"):
+        jaxmal.load_fit(tmp_path)
+
+
+def test_stuck_or_divergent_chains_are_not_converged():
+    draws, calm = np.random.default_rng(0).standard_normal((4, 500)), np.zeros((4, 500), bool)
+    assert not judge({"R0": draws}, calm).problems
+    assert "disagree on R0" in judge({"R0": draws + np.arange(4)[:, None]}, calm).problems[0]
+    assert "diverged" in judge({"R0": draws}, draws > 2).problems[0]
+
+
+def test_importing_changes_no_jax_setting_yet_results_are_double():
+    script = (
+        "import jax, jaxmal; from jaxmal._runtime import in_float64; jaxmal.fit; "
+        "assert in_float64(lambda: jax.numpy.ones(1))().dtype == 'float64'; assert not jax.config.jax_enable_x64"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, env={})
+
+
+@pytest.mark.parametrize("name", ["surat", "malawi_muloza"])
+def test_real_series_calibrate(real_data, name):
+    series = jaxmal.read_cases(real_data / "series" / f"{name}.csv")[0].head(60)
+    fitted = jaxmal.fit(series, method="fast", progress=False)
+    table = fitted.fitted()
+    assert fitted.converged and table["cases"].between(table["q05"], table["q95"]).mean() > 0.85
