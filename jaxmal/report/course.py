@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmal.inference.result import Fit
+from jaxmal.inference.surveillance_problem import year_edges
 from jaxmal.report import wording
 from jaxmal.report.charts import BLUE, ORANGE, Chart
 from jaxmal.report.draws import bounds, fan, has, is_surveillance, middles
@@ -55,10 +56,8 @@ def transmission_section(fit: Fit) -> Section | None:
 
 def part_years(fit: Fit) -> list[str]:
     """The calendar years of which the series misses more than a fortnight."""
-    first, after = bounds(fit.series)
-    years = np.arange(first.astype("datetime64[Y]"), (after - 1).astype("datetime64[Y]") + 2)
-    covered = np.diff(np.clip(years.astype("datetime64[D]"), first, after)).astype(int)
-    return [str(year) for year in years[:-1][covered < 351]]
+    years, edges = year_edges(fit.series)
+    return [str(year) for year in years[np.diff(edges) < 351]]
 
 
 def _yearly_chart(by_year: dict[str, dict[str, float]]) -> Chart:

@@ -9,6 +9,7 @@ from jaxmal.inference.result import Fit, tree_of
 from jaxmal.inference.settings import meaning_of
 from jaxmal.inference.storage import SURVEILLANCE
 from jaxmal.report.charts import Chart
+from jaxmal.surveillance.calendar import DAY
 from jaxmal.surveillance.series import CaseSeries
 
 _TOPICS = {
@@ -63,11 +64,11 @@ def thinned(draws: np.ndarray, most: int = 1000) -> np.ndarray:
 
 
 def bounds(series: CaseSeries) -> np.ndarray:
-    return np.array([series.start[0], series.end[-1] + 1])
+    return np.array([series.start[0], series.end[-1] + DAY])
 
 
 def middles(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    return start + (end + 1 - start).astype("timedelta64[h]") // 2
+    return start + (end + DAY - start).astype("timedelta64[h]") // 2
 
 
 def fan(chart: Chart, x: Any, draws: np.ndarray) -> None:

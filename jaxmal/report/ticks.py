@@ -44,8 +44,8 @@ def date_ticks(low: float, high: float) -> Ticks:
     """The limits and the positions are days since 1970."""
     for unit, step, pattern in _DATE_STEPS:
         first, last = np.array([low, high]).astype("datetime64[D]").astype(f"datetime64[{unit}]")
-        marks = np.arange(first, last + 1)
-        days = marks[(marks.astype(int) + 1970 * (unit == "Y")) % step == 0].astype("datetime64[D]")
+        marks = np.arange(first.astype(int), last.astype(int) + 1)
+        days = marks[(marks + 1970 * (unit == "Y")) % step == 0].astype(first.dtype).astype("datetime64[D]")
         days = days[(days.astype(int) >= low) & (days.astype(int) <= high)]
         if len(days) <= _MOST_DATES:
             return {float(day.astype(int)): f"{day.item():{pattern}}".lstrip("0") for day in days}

@@ -99,7 +99,7 @@ def test_bad_places_are_reported_and_stop_no_other(places, fitted, tmp_path, mon
     empty, crashing = (dataclasses.replace(places[0], location=name, cases=n) for name, n in [("Empty", 0), ("Odd", 5)])
     with pytest.warns(JaxmalWarning) as caught:
         table = fit_places([empty, crashing, *places[:2]], tmp_path, config=FAST, faults={"Unread": "@row 3"})
-    assert [str(one.message)[:34] for one in caught] == [
+    assert [str(one.message)[:34] for one in caught if one.category is JaxmalWarning] == [
         "3 of 5 places could not be fitted:",
         "1 of 5 places did not converge: 'N",
     ]
