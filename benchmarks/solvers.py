@@ -27,7 +27,7 @@ from solvers_problem import INITIAL, MONTH, PARAMETERS, TIMES, Timing  # noqa: E
 from jaxmal import Fixed, Periodic, ensemble, simulate, xiao_zou  # noqa: E402
 
 #: Each target error, and the steps a month at which the search for it starts.
-FIRST_GUESS = {1e-3: 2, 1e-6: 16}
+FIRST_GUESS = {1e-3: 3, 1e-6: 16}
 MEMBERS, CHECKED = 16384, 256
 PEERS = {"jitcdde": peers.with_jitcdde, "deSolve::dede": peers.with_dede, "diffrax, Tsit5 chain": peers.with_chain}
 

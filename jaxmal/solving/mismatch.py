@@ -17,8 +17,8 @@ _CLEARLY_NEGATIVE = 0.01
 
 def _latent_states(problem: Problem, start: float) -> list[str]:
     """The states that lose exactly what leaves a channel."""
-    none = dict.fromkeys(problem.model.channels(), 0.0)
-    outflows = [none, *(none | {name: 1.0} for name in none)]
+    none = dict.fromkeys(problem.model.channels(), np.float64(0))
+    outflows = [none, *(none | {name: np.float64(1)} for name in none)]
     with np.errstate(all="ignore"):
         rates: Any = concrete([problem.model.field(np.float64(start), problem.initial, out) for out in outflows])
     if rates is None:

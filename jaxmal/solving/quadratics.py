@@ -41,7 +41,7 @@ def apply(matrix: Sequence[Triple], values: Triple) -> list[Any]:
     return [row[0] * values[0] + row[1] * values[1] + row[2] * values[2] for row in matrix]
 
 
-_FROM_AMOUNTS = np.linalg.inv([integral(np.eye(3), x) for x in CHECKPOINTS]).tolist()
+_FROM_AMOUNTS = np.linalg.inv([integral(list(np.eye(3)), x) for x in CHECKPOINTS]).tolist()
 
 
 def from_amounts(amounts: Triple) -> list[Any]:

@@ -20,7 +20,7 @@ def feedback(tau, history="empty", **accuracy):
 
 @pytest.mark.parametrize("history", ["empty", "constant"], ids=["a jump at the start", "no jump"])
 def test_the_derivative_by_a_latency_is_exact_on_and_off_the_grid(history):
-    gradient = jax.jit(jax.grad(lambda tau: feedback(tau, history, step=0.25)["y"].sum()))
+    gradient = jax.jit(jax.grad(lambda tau: feedback(tau, history, step=0.0625)["y"].sum()))
     for tau in (10.0, 10.3):
         assert gradient(tau) == pytest.approx(feedback_solution(0.05, tau, TIMES, history)[1].sum(), rel=1e-5)
 
