@@ -61,10 +61,11 @@ class Analysis:
         return "\n\n".join("\n".join([title, *map(_indented, lines)]) for title, *lines in blocks)
 
     def _threshold_lines(self) -> list[str]:
-        season = "" if self.period is None else f", for coefficients that repeat every {self.period:g} days"
-        lines = [f"R0 = {self.R0:.8g}{season}"]
+        lines = [f"R0 = {self.R0:.8g}"]
         if self.R0_ngm != self.R0:
             lines = [f"{lines[0]} (a whole cycle)", f"R0_ngm = {self.R0_ngm:.8g} (one generation)"]
+        if self.period is not None:
+            lines.append(f"This is the periodic R0: the coefficients repeat every {self.period:g} days.")
         for name, value in self.critical.items():
             lines.append(f"No allowed {name} gives R0 = 1" if value is None else f"R0 = 1 at {name} = {value:.8g}")
         return lines
@@ -80,7 +81,7 @@ class Analysis:
             return [*lines, f"no {name}: the tail of a latency sets the pace of return"]
         pace = ""
         if root.real:
-            subject = "deviations" if at == "endemic" else "few infections"
+            subject = "deviations" if at == "endemic" else "rare infections"
             pace = f": {subject} {'double' if root.real > 0 else 'halve'} in {math.log(2) / abs(root.real):.4g} days"
         pair = f" +- {root.imag:.6g}i" if root.imag else ""
         swing = f", and swing with a period of {2 * math.pi / root.imag:.4g} days" if root.imag else ""

@@ -105,12 +105,25 @@ def _pencil(season: Season, quantity: Quantity, points: int) -> Callable[[Array]
     return lambda x: transitions + x * new
 
 
+def _solved(matrix: Array, right: Array, like: Array) -> Array:
+    """The solution of a linear system, accurate also in its small entries if it resembles `like`.
+
+    The unknowns are shuffled, because eliminating them in the order of time lets rounding errors grow exponentially
+    (Wright 1993).
+    """
+    size = jnp.maximum(jnp.abs(like), jnp.abs(jnp.roll(like, 1))) + 1e-60 * jnp.abs(like).max()
+    order = np.random.default_rng(0).permutation(len(right))
+    return jnp.linalg.solve(matrix[:, order] / size[:, None], right / size)[np.argsort(order)]
+
+
 class _Iterate(NamedTuple):
     x: Array
     value: Array
     low: Array
     high: Array
     converged: Array
+    #: Newton's last estimate of the distance left.
+    remaining: Array
     steps: Array
 
 
@@ -119,24 +132,28 @@ def _first_singularity(pencil: Callable[[Array], Array], size: int, low: Array, 
 
     def improve(old: _Iterate) -> _Iterate:
         matrix, slope = jax.jvp(pencil, (old.x,), (jnp.ones(()),))
-        value = jnp.linalg.solve(matrix, slope @ old.value)
+        value = _solved(matrix, slope @ old.value, old.value)
         noise = 1e-2 * jnp.abs(value).max()
         positive, negative = value.min() >= -noise, value.max() <= noise
         low, high = jnp.where(positive, old.low, old.x), jnp.where(positive, old.x, old.high)
         newton = jnp.where(value.sum() == 0, -jnp.inf, old.x - 1 / value.sum())
-        converged = (positive | negative) & (jnp.abs(newton - old.x) <= 1e-10 * (jnp.abs(old.x) + unit))
+        remaining = jnp.where(positive | negative, jnp.abs(newton - old.x), old.remaining)
+        # A strong season amplifies the first guess so much that the first step is tiny wherever it is taken.
+        converged = (positive | negative) & (remaining <= 1e-10 * (jnp.abs(old.x) + unit)) & (old.remaining < jnp.inf)
         converged |= jnp.all(value == 0) | (old.x < -1e100)
         outward = old.x + jnp.where(positive, -1, 1) * (jnp.abs(old.x) + unit)
         fallback = jnp.where(jnp.isfinite(high - low), (low + high) / 2, outward)
         x = jnp.where(converged | ((positive | negative) & (low < newton) & (newton < high)), newton, fallback)
         value = jnp.where((positive | negative) & (value.sum() != 0), value / value.sum(), old.value)
-        return _Iterate(x, value, low, high, converged, old.steps + 1)
+        return _Iterate(x, value, low, high, converged, remaining, old.steps + 1)
 
     def unfinished(state: _Iterate) -> Array:
         return ~state.converged & (state.steps < 80) & (state.high - state.low > 1e-11 * unit)
 
     first = jnp.where(low < 0, 0.0, low + unit / 100)
-    start = _Iterate(first, jnp.full(size, 1 / size, float), low, high, jnp.asarray(False), jnp.asarray(0))
+    start = _Iterate(
+        first, jnp.full(size, 1 / size, float), low, high, jnp.asarray(False), unit + jnp.inf, jnp.asarray(0)
+    )
     return jax.lax.while_loop(unfinished, improve, start)
 
 
@@ -155,7 +172,7 @@ def solve_on_grid(season: Season, quantity: Quantity, points: int) -> tuple[Arra
     def singularity(x: Array) -> Array:
         matrix = _pencil(season, quantity, points)(x)
         bordered = jnp.block([[matrix, end.value[:, None]], [end.value[None], jnp.zeros((1, 1))]])
-        return jnp.linalg.solve(bordered, jnp.zeros(size + 1).at[-1].set(1.0))[-1]
+        return _solved(bordered, jnp.zeros(size + 1).at[-1].set(1.0), jnp.append(end.value, 1.0))[-1]
 
     x = implicit(singularity, end.x)
     # Landing on the singular point exactly gives no Newton step, but closes the bracket around it.
@@ -164,6 +181,6 @@ def solve_on_grid(season: Season, quantity: Quantity, points: int) -> tuple[Arra
         (season.problem != 0, season.problem),
         ((quantity == "radius") & (end.low >= 0), Problem.ENDLESS_INFECTION),
         (~end.converged & closed & (end.low == low), Problem.ABSENT),
-        (~end.converged & ~closed, Problem.NO_EXPONENT),
+        (~end.converged & ~(closed & (end.remaining < 1e-6 * (jnp.abs(end.x) + unit))), Problem.NO_EXPONENT),
     )
     return (-1 / x if quantity == "radius" else x), problem

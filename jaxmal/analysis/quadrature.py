@@ -21,7 +21,7 @@ def fine_rule(latency: Latency, order: int) -> tuple[jax.Array, jax.Array]:
         shared = [share * weight for share, weight in zip(latency.shares, weights, strict=True)]
         return jnp.concatenate(nodes), jnp.concatenate(shared)
     if isinstance(latency, Uniform):
-        points, mass = _panels(jnp.linspace(latency.lo, latency.hi, 17), order)
+        points, mass = _panels(jnp.linspace(latency.lo, latency.hi, 65), order)
     elif isinstance(latency, SmoothLatency):
         logs, widths = _panels(jnp.log(jnp.maximum(latency.quadrature()[0], 1e-300)), order)
         points = jnp.exp(logs)

@@ -191,6 +191,7 @@ def rightmost_root(function: Characteristic, floor: Array) -> tuple[Array, Array
     return _search(without_gradient(function).with_poles_removed(), jax.lax.stop_gradient(floor))
 
 
+@eqx.filter_jit
 def with_derivatives(function: Characteristic, root: Array) -> Array:
     """`root`, differentiable with respect to the equation's coefficients."""
     left, _, right = jnp.linalg.svd(without_gradient(function).matrix(root))

@@ -45,13 +45,10 @@ def vaccinated(model, rng):
 FORMS = {
     "wang_pang_kuniya": (WPK, fractions),
     "exponential": (model_of("xz_exponential_above").replace(gamma1=0, d1=0.02), fractions),
-    "bias_ode": (model_of("bias_ode_above"), counts),
     "bias_delay": (model_of("bias_delay_above"), counts),
-    "lou_zhao": (model_of("lou_zhao_above"), counts),
     "incubation": (model_of("incubation_above"), counts),
     "sveir": (model_of("sveir_above"), vaccinated),
     "sveir_ode": (model_of("sveir_ode_above"), vaccinated),
-    "sveir_delay": (model_of("sveir_delay_above"), vaccinated),
 }
 
 

@@ -7,11 +7,30 @@ from analysis.closed_forms import exact, with_R0
 from scipy.integrate import solve_ivp
 
 from jaxmal._errors import InputError
-from jaxmal.analysis import R0, analyse, critical_value, endemic_equilibrium, is_stable, leading_root, thresholds
+from jaxmal.analysis import R0, analyse, critical_value, endemic_equilibrium, is_stable, leading_root
 from jaxmal.drivers import Interpolated, Periodic
 from jaxmal.latencies import Gamma, Weibull
 
-FORMS = ["rm_above", "rxb_above", "xz_fixed_above", "xz_oscillating", "xz_exponential_above", "xz_erlang_above", "wpk_below", "unscaled_above", "bias_ode_above", "bias_delay_above", "lou_zhao_above", "incubation_above", "sveir_above", "sveir_ode_above", "sveir_delay_above", "zjs_fig1", "wtz_above", "avian_above"]
+FORMS = [
+    "rm_above",
+    "rxb_above",
+    "xz_fixed_above",
+    "xz_oscillating",
+    "xz_exponential_above",
+    "xz_erlang_above",
+    "wpk_below",
+    "unscaled_above",
+    "bias_ode_above",
+    "bias_delay_above",
+    "lou_zhao_above",
+    "incubation_above",
+    "sveir_above",
+    "sveir_ode_above",
+    "sveir_delay_above",
+    "zjs_fig1",
+    "wtz_above",
+    "avian_above",
+]
 TARGETS = (0.01, 0.5, 1 - 1e-6, 1 + 1e-6, 1.001, 1.5, 10, 300)
 STRETCHES = ((1e-4, 1e-2), (0.3, 3), (3, 10))
 
@@ -83,7 +102,7 @@ def test_critical_values_equal_the_closed_forms():
     assert {name: critical_value(model, name) for name in expected} == pytest.approx(expected, rel=1e-10)
     assert critical_value(model.replace(m=0.01), "e1") is None
     vaccine = model_of("sveir_above")
-    assert critical_value(vaccine, "alpha") == pytest.approx(thresholds(vaccine)["alpha_critical"], rel=1e-10)
+    assert critical_value(vaccine, "alpha") == pytest.approx(0.024298118490307857, rel=1e-10)
     assert critical_value(vaccine.replace(beta1=0.01), "alpha") is None
 
 
@@ -95,7 +114,7 @@ def test_roots_and_critical_values_have_derivatives():
 
     growth, critical = both(0.3)
     expected = [2 * 12 * 0.03 * 0.1 / 0.3 / (2 * growth + 0.13), -2 * critical / 0.3]
-    assert np.asarray(jax.jacrev(both)(0.3)) == pytest.approx(np.array(expected), rel=1e-9)
+    assert np.asarray(jax.jvp(both, (0.3,), (1.0,))[1]) == pytest.approx(np.array(expected), rel=1e-9)
 
 
 def test_a_compiled_batch_has_nan_where_there_is_no_endemic_state():
@@ -112,8 +131,8 @@ def test_a_compiled_batch_has_nan_where_there_is_no_endemic_state():
 
 def test_at_its_critical_value_a_strongly_seasonal_system_neither_grows_nor_fades():
     model = model_of("wtz_periodic").replace(**{"k.cos": 0.0, "alpha.sin": 0.08})
-    scale = critical_value(model, "alpha") / 0.08
-    assert scale == pytest.approx(1 / R0(model), rel=1e-8)
+    scale = float(critical_value(model, "alpha")) / 0.08
+    assert scale == pytest.approx(1 / float(R0(model)), rel=1e-8)
 
     def linearised(t, y):
         alpha, d = (0.08 + 0.08 * np.sin(2 * np.pi * t / 50)) * scale, 0.3 + 0.05 * np.sin(2 * np.pi * t / 50)
