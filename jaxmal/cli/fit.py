@@ -41,9 +41,11 @@ def command(
     if evidence:
         raise InputError("--evidence belongs to one place, fitted on this machine. Add --where location=NAME.")
     from jaxmal.places import fit_places
+    from jaxmal.places.overview import terminal_overview
 
     table = fit_places(series, out, config=settings, scheduler=scheduler, overwrite=overwrite, faults=faults)
-    typer.echo(f"{len(table)} places. Table: {out / 'places.csv'}\nIndex: {out / 'index.html'}")
+    typer.echo(terminal_overview(table))
+    typer.echo(f"Table: {out / 'places.csv'}\nIndex: {out / 'index.html'}")
 
 
 def _fit_one(

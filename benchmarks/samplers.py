@@ -1,0 +1,206 @@
+"""Effective samples per second on Surat's first ten years: python benchmarks/samplers.py SERIES_FOLDER
+
+Each sampler meets the same posterior and is judged by its worst bulk ESS among the parameters. Times are processor
+time without compilation. Ours includes calibration and warm-up. The baselines start at the mode and pay for no
+warm-up. Textbook NumPyro would take days, so its steps per effective sample are measured on our stepper and
+multiplied by the measured cost of a gradient through a stock diffrax chain.
+"""
+
+import functools
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+
+import jaxmal
+from jaxmal._runtime import on_threads, prefer_fused_loops
+from jaxmal.inference.arviz_versions import rhat_and_ess
+from jaxmal.inference.calibration import Calibration
+from jaxmal.inference.density import anomalies_from
+from jaxmal.inference.estimation import estimate
+from jaxmal.inference.settings import completed, gather_settings
+from jaxmal.inference.surveillance_problem import SurveillanceProblem, starting_points
+from jaxmal.inference.timeline import BLOCK
+
+STAGES, REPORTING_STAGES = 20, 11
+TEXTBOOK_DRAWS = 150  # per chain, after as many of warm-up
+METROPOLIS_ROUNDS, METROPOLIS_KEPT, METROPOLIS_THINNING = 12, 250, 100
+
+
+def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
+    dynamics = problem.dynamics
+    kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
+    run = dynamics.run(kinetics, first, log_density, inputs)
+    episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
+    return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0]
+
+
+def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
+    """The same model with each latency a chain of stages, by Tsit5."""
+    kinetics, first, _, _ = problem.setting.prepare(problem.dynamics, values)
+    p, pools, step = kinetics.values, first.pools, problem.dynamics.step
+    rates = STAGES / p["tau1"], STAGES / p["tau2"], REPORTING_STAGES / p["reporting_delay"]
+
+    def passing(stages: jax.Array, inflow: jax.Array, rate: jax.Array, death: Any) -> jax.Array:
+        return jnp.append(inflow, rate * stages[:-1]) - (rate + death) * stages
+
+    def field(t: jax.Array, y: tuple, _: None) -> tuple:
+        s1, slow, fast, s2, i2, latent1, latent2, unreported, _ = y
+        hazard1 = p["a"] * p["e1"] * jnp.exp(log_density[(t // BLOCK).astype(int)]) * (i2 + p["epsilon"])
+        hazard2, patent = p["a"] * p["e2"] * (slow + fast), rates[0] * latent1[-1]
+        return (
+            p["d1"] - (hazard1 + p["d1"]) * s1 + p["gamma1"] * slow + p["gamma_treated"] * fast,
+            (1 - p["treated"]) * patent - (p["gamma1"] + p["d1"]) * slow,
+            p["treated"] * patent - (p["gamma_treated"] + p["d1"]) * fast,
+            p["d2"] - (hazard2 + p["d2"]) * s2,
+            rates[1] * latent2[-1] - p["d2"] * i2,
+            passing(latent1, hazard1 * s1, rates[0], p["d1"]),
+            passing(latent2, hazard2 * s2, rates[1], p["d2"]),
+            passing(unreported, hazard1, rates[2], 0),
+            rates[2] * unreported[-1],
+        )
+
+    inflows = first.human_history[0] / step, first.mosquito_history[0] / step, p["start"]
+    stages = (
+        inflow / rate * (rate / (rate + death)) ** np.arange(1, count + 1)
+        for inflow, rate, death, count in zip(
+            inflows, rates, (p["d1"], p["d2"], 0), (STAGES, STAGES, REPORTING_STAGES), strict=True
+        )
+    )
+    start = (*pools[:3], pools.susceptible_mosquitoes, pools.infectious_mosquitoes, *stages, pools.episodes)
+    days = problem.edges * step
+    solution = diffrax.diffeqsolve(
+        *(diffrax.ODETerm(field), diffrax.Tsit5(), 0.0, days[-1], 0.5, start),
+        saveat=diffrax.SaveAt(ts=days),
+        stepsize_controller=diffrax.PIDController(rtol=1e-3, atol=1e-10),
+        max_steps=20_000,
+    )
+    return problem.exposure * p["reporting"] * jnp.diff(solution.ys[-1])
+
+
+def innovations_potential(problem: SurveillanceProblem, cases: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
+    """The textbook form: parameters, noise scales, coefficients and shocks, all standard a priori."""
+    cuts = np.cumsum([len(problem.parameters), len(problem.scales), problem.density_prior.size])
+    standard, scales, coefficients, shocks = jnp.split(x, cuts)
+    values = problem.parameters.values(standard) | problem.scales.values(scales)
+    log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, shocks)
+    counts = problem.counts.log_likelihood(jnp.log(cases(problem, values, log_density) + 1e-6), values).sum()
+    priors = problem.parameters.log_density(standard) + problem.scales.log_density(scales)
+    return jnp.sum(x[cuts[1] :] ** 2) / 2 - priors - counts
+
+
+def mode_as_innovations(problem: SurveillanceProblem, calibration: Calibration) -> np.ndarray:
+    at, scales = calibration.linearisation.prediction, calibration.rescaling.scale_centre
+    named = problem.scales.values(scales)
+    ar, anomalies = named["anomaly_ar"], at.anomalies
+    shocks = np.append(anomalies[0] * np.sqrt(1 - ar**2), anomalies[1:] - ar * anomalies[:-1]) / named["anomaly_sd"]
+    standard, coefficients, _ = np.split(at.standard, np.cumsum([len(problem.parameters), problem.density_prior.size]))
+    return np.concatenate([standard, scales, coefficients, shocks])
+
+
+def worst_ess(draws: np.ndarray) -> float:
+    """Of draws by chain, draw and parameter."""
+    return min(rhat_and_ess(draws[..., column])[1] for column in range(draws.shape[-1]))
+
+
+def cost(function: Callable[[], Any], repeats: int) -> tuple[float, float]:
+    """Seconds to compile, and for each later call."""
+    times = [time.process_time()]
+    for count in (1, repeats):
+        for _ in range(count):
+            jax.block_until_ready(function())
+        times.append(time.process_time())
+    each = (times[2] - times[1]) / repeats
+    return times[1] - times[0] - each, each
+
+
+def textbook_steps_per_sample(problem: SurveillanceProblem, mode: np.ndarray) -> float:
+    def chain(seed: int) -> tuple[np.ndarray, int]:
+        kernel = NUTS(potential_fn=functools.partial(innovations_potential, problem, stepper_cases))
+        sampler = MCMC(kernel, num_warmup=TEXTBOOK_DRAWS, num_samples=TEXTBOOK_DRAWS, progress_bar=False)
+        sampler.run(jax.random.key(seed), init_params=jnp.asarray(mode), extra_fields=("num_steps",))
+        return np.asarray(sampler.get_samples()), int(sampler.get_extra_fields()["num_steps"].sum())
+
+    draws, steps = zip(*on_threads([functools.partial(chain, seed) for seed in (1, 2)]), strict=True)
+    return sum(steps) / worst_ess(np.stack(draws)[..., : len(problem.parameters) + len(problem.scales)])
+
+
+def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[float, float, float]:
+    """Compilation, the cost of a step, and steps per effective sample.
+
+    It is given our latent variables and, as its first proposal, our Laplace approximation. The covariance and the
+    step adapt during the first third of the rounds (Haario et al. 2001).
+    """
+    rescaling, split = calibration.rescaling, len(problem.scales)
+    mode = np.concatenate([rescaling.scale_centre, rescaling.centre])
+    first_root = jax.scipy.linalg.block_diag(rescaling.scale_spread, rescaling.basis)
+
+    @jax.jit
+    def walk(x: jax.Array, root: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def step(state: tuple, given: tuple) -> tuple[tuple, jax.Array]:
+            proposal = state[0] + given[0]
+            value = problem.potential(proposal[split:], proposal[:split])
+            taken = given[1] > value - state[1]
+            return jax.tree.map(functools.partial(jnp.where, taken), (proposal, value), state), taken
+
+        def thinned(state: tuple, keys: jax.Array) -> tuple[tuple, tuple]:
+            moves = jax.random.normal(keys[0], (METROPOLIS_THINNING, len(x))) @ root.T
+            state, taken = jax.lax.scan(step, state, (moves, jax.random.exponential(keys[1], (METROPOLIS_THINNING,))))
+            return state, (state[0], taken.mean())
+
+        first = x, problem.potential(x[split:], x[:split])
+        return jax.lax.scan(thinned, first, jax.random.split(key, (METROPOLIS_KEPT, 2)))[1]
+
+    def chain(seed: int) -> np.ndarray:
+        rounds, root, size = [mode[None]], first_root, 1 / np.sqrt(len(mode))
+        for turn, key in enumerate(jax.random.split(jax.random.key(seed), METROPOLIS_ROUNDS)):
+            draws, taken = map(np.asarray, walk(rounds[-1][-1], size * root, key))
+            rounds.append(draws)
+            if turn < METROPOLIS_ROUNDS // 3:
+                size *= np.exp(3 * (taken.mean() - 0.234))
+                root = np.linalg.cholesky(0.9 * first_root @ first_root.T + 0.1 * np.cov(np.vstack(rounds).T))
+        return np.vstack(rounds[1 + METROPOLIS_ROUNDS // 3 :])[:, : split + len(problem.parameters)]
+
+    compiling, each = cost(lambda: walk(mode, 0.01 * first_root, jax.random.key(0)), 1)
+    draws = np.stack(on_threads([functools.partial(chain, seed) for seed in (1, 2)]))
+    steps = draws.shape[0] * draws.shape[1] * METROPOLIS_THINNING
+    return compiling, each / METROPOLIS_KEPT / METROPOLIS_THINNING, steps / worst_ess(draws)
+
+
+def main(folder: Path) -> None:
+    series = jaxmal.read_cases(folder / "surat.csv")[0].head(120)
+    settings = completed(gather_settings(), series)
+    problem, found = SurveillanceProblem.of(series, settings), []
+    given = (problem, starting_points(problem, series, settings), "nuts", settings.sampler)
+    compiling, seconds = cost(lambda: found.append(estimate(*given, np.random.default_rng(0))), 1)
+    steps, calibration = found[-1].statistics["n_steps"].sum(), found[-1].calibration
+    rows = {"jaxmal": (compiling, seconds / steps, steps / min(found[-1].verdict.ess_bulk.values()))}
+
+    mode = mode_as_innovations(problem, calibration)
+    per_sample = textbook_steps_per_sample(problem, mode)
+    for name, cases in (("Textbook NumPyro, diffrax chain", chain_cases), ("The same on our stepper", stepper_cases)):
+        gradient = jax.jit(jax.value_and_grad(functools.partial(innovations_potential, problem, cases)))
+        rows[name] = (*cost(functools.partial(gradient, mode), 20), per_sample)
+    rows["Adaptive random-walk Metropolis"] = metropolis(problem, calibration)
+
+    print("| Sampler | Compilation (s) | ms a step | Steps per effective sample | ESS a second | jaxmal is faster by |")
+    print("|---" * 6 + "|")
+    ours = np.prod(rows["jaxmal"][1:])
+    for name, (compiling, each, steps) in rows.items():
+        speed = f"{1 / (each * steps):.3g} | {each * steps / ours:,.0f}×"
+        print(f"| {name} | {compiling:.0f} | {each * 1e3:.2f} | {steps:,.0f} | {speed} |")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        raise SystemExit(__doc__)
+    prefer_fused_loops()
+    jax.config.update("jax_enable_x64", True)
+    main(Path(sys.argv[1]))
