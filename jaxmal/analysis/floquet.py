@@ -44,7 +44,7 @@ def _on_grid(samples: Array, points: int) -> Array:
     each = len(samples) // points
     weights = _interpolation_weights((np.arange(each) + 0.5) / each) / each
     shares = jnp.einsum("sk,ps...->kp...", weights, samples.reshape(points, each, *samples.shape[1:]))
-    return sum(jnp.roll(share, offset, axis=0) for share, offset in zip(shares, _NEIGHBOURS, strict=True))
+    return jnp.stack([jnp.roll(share, k, axis=0) for share, k in zip(shares, _NEIGHBOURS, strict=True)]).sum(0)
 
 
 def _passage(season: Season, index: int, points: int) -> Callable[[Array], Array]:

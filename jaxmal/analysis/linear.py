@@ -96,7 +96,7 @@ def state_sizes(disease_free: Array) -> Array:
 
 def arbitrary_points(model: Model, sizes: Array, count: int) -> tuple[Array, Array]:
     """States and outflows with no special relation, at which an identity holds only if it always does."""
-    draws = np.random.default_rng(0).uniform(0.1, 0.9, (count, len(sizes) + len(model.channels())))
+    draws: Any = np.random.default_rng(0).uniform(0.1, 0.9, (count, len(sizes) + len(model.channels())))
     return draws[:, : len(sizes)] * sizes[None], draws[:, len(sizes) :] * sizes.min() / 10
 
 
@@ -199,7 +199,7 @@ def at_disease_free(model: Model) -> tuple[Array, Waits, Slopes, Array]:
 def spectral_radius(matrix: Array, squarings: int = 54) -> Array:
     """By Gelfand's formula, which is differentiable, runs on any device and is not troubled by tied eigenvalues."""
 
-    def square(power: Array, weight: Array) -> tuple[Array, Array]:
+    def square(power: Array, weight: Any) -> tuple[Array, Array]:
         norm = jnp.abs(power).sum()
         safe = jnp.where(norm == 0, 1.0, norm)
         power = power / safe

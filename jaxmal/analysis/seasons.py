@@ -25,7 +25,7 @@ _ANCHOR = 1e-9
 
 def drivers_of(model: Model) -> dict[str, Any]:
     """The coefficients that are functions of time, by name."""
-    found = {}
+    found: dict[str, Any] = {}
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
         if isinstance(value, Model):
@@ -39,7 +39,7 @@ def period_of(model: Model, given: Any = None) -> Any:
     """The time after which all coefficients repeat, or None if they are constant."""
     if given is not None:
         return checked("period", given, above=0)
-    periods = {name: getattr(driver, "period", None) for name, driver in drivers_of(model).items()}
+    periods: dict[str, Any] = {name: getattr(driver, "period", None) for name, driver in drivers_of(model).items()}
     unknown = [name for name, period in periods.items() if period is None]
     if unknown:
         raise Undefined(
@@ -51,8 +51,8 @@ def period_of(model: Model, given: Any = None) -> Any:
     known = concrete(list(periods.values()))
     if known is None:
         each = jnp.array(list(periods.values()), float)
-        cycles = each.max() / each
-        return jnp.where(jnp.all(jnp.abs(cycles - jnp.round(cycles)) < 1e-9), each.max(), jnp.nan)
+        repeats = each.max() / each
+        return jnp.where(jnp.all(jnp.abs(repeats - jnp.round(repeats)) < 1e-9), each.max(), jnp.nan)
     ratios = [float(period / max(known)) for period in known]
     fractions = [Fraction(ratio).limit_denominator(1000) for ratio in ratios]
     cycles = math.lcm(*(fraction.numerator for fraction in fractions))

@@ -62,7 +62,7 @@ def elasticities(
 
     def result(*numbers: Array) -> Any:
         moved = iter(numbers)
-        return of(structure.unflatten([next(moved) if _is_real(leaf) else leaf for leaf in leaves]))
+        return of(jax.tree.unflatten(structure, [next(moved) if _is_real(leaf) else leaf for leaf in leaves]))
 
     def along(*direction: Array) -> Any:
         values, slopes = jax.jvp(result, tuple(_numbers(model)), direction)

@@ -4,10 +4,10 @@ A function of time may also offer `period` (days), `jumps` (the times at which i
 `bounds` (its least and greatest value). Solving, analysis and validation use whichever it has.
 """
 
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
-Coefficient: TypeAlias = Any | Callable[[Any], Any]
+# No narrower type fits: the same field holds a function, and a number once the model is held at one time.
+Coefficient: TypeAlias = Any
 
 
 def value_at(coefficient: Coefficient, t: Any) -> Any:

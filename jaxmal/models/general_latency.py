@@ -21,8 +21,8 @@ class _TwoLatencies(Model):
     kernel1: Latency = latency_parameter("latency in humans")
     kernel2: Latency = latency_parameter("latency in mosquitoes")
 
-    states: ClassVar = ("S1", "L1", "I1", "S2", "L2", "I2")
-    infected: ClassVar = ("I1", "I2")
+    states: ClassVar[tuple[str, ...]] = ("S1", "L1", "I1", "S2", "L2", "I2")
+    infected: ClassVar[tuple[str, ...]] = ("I1", "I2")
     generations: ClassVar = 2
 
     def new_infections(self, t: Any, y: Values, outflow: Values) -> dict[str, Any]:

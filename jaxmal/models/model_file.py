@@ -112,7 +112,7 @@ def _model(name: str, params: Mapping[str, Any]) -> Model:
     kinds = {field.name: field.metadata["parameter"].kind for field in dataclasses.fields(system)}
     if not params:
         raise InputError(f"params is empty. Give a value for each of: {', '.join(kinds)}.")
-    values = {}
+    values: dict[str, Any] = {}
     for key, value in params.items():
         if key not in kinds:
             raise unknown_name("parameter", key, kinds)
@@ -177,7 +177,7 @@ def _times(spec: Any) -> np.ndarray:
         _table("It", spec, ("start", "stop", "step"))
         if "stop" not in spec:
             raise InputError("A range needs a stop, as in {stop = 365, step = 1}.")
-        start, stop, step = (_number(key, value) for key, value in ({"start": 0, "stop": 0, "step": 1} | spec).items())
+        start, stop, step = (_number(key, value) for key, value in {"start": 0, "stop": 0, "step": 1, **spec}.items())
         if step <= 0 or stop < start or (stop - start) / step > MAX_TIMES:
             raise InputError(f"A range needs a step above 0, a stop after its start and at most {MAX_TIMES:,} times.")
         times = start + step * np.arange(math.floor((stop - start) / step + 1e-9) + 1)
