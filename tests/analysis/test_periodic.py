@@ -53,5 +53,5 @@ def seasonal(kernel, period, target, rng):
 def test_strong_seasons_with_short_and_long_delays(kernel, period, target):
     model = seasonal(kernel, period, target, np.random.default_rng(4))
     assert R0(model) == pytest.approx(target, rel=1e-6)
-    growth = brentq(lambda z: cycle_gain(model, z) - 1, -0.1, 0.1, xtol=1e-14)
+    growth = brentq(lambda z: cycle_gain(model, z) - 1, -0.1, 2, xtol=1e-14)
     assert leading_root(model) == pytest.approx(growth, rel=1e-6)
