@@ -17,7 +17,7 @@ from jaxmal.drivers.effects import Effects
 from jaxmal.drivers.periodic import as_real, is_numeric
 
 YEAR = 365.25
-MOST_ROUNDS = 500
+MOST_ROUNDS = 200
 
 
 def setting(default: Any = dataclasses.MISSING, *, low: float = 0.0, high: float = math.inf, **options: Any) -> Any:
@@ -161,10 +161,10 @@ def latest_reached(interventions: Sequence[Any], t: Any, width: float) -> Any:
         begun, age = progress(one.times, t, width)
         parts.append((one.times, one.coverage * begun, one.protection(age, width)))
     times, reach, protection = jax.tree.map(lambda *each: jnp.concatenate(each, axis=-1), *parts)
-    newest_first = jnp.argsort(times)[::-1]
-    reach = reach[..., newest_first]
-    missed = jnp.cumprod(jnp.concatenate([jnp.ones_like(reach[..., :1]), 1 - reach[..., :-1]], axis=-1), axis=-1)
-    return jax.tree.map(lambda values: jnp.sum(reach * missed * values[..., newest_first], axis=-1), protection)
+    if len(times) > 1:
+        is_later = (times > times[:, None]) | ((times == times[:, None]) & ~np.tri(len(times), dtype=bool))
+        reach = reach * jnp.prod(1 - is_later * reach[..., None, :], axis=-1)
+    return jax.tree.map(lambda values: jnp.sum(reach * values, axis=-1), protection)
 
 
 class Lasting(Intervention):

@@ -7,6 +7,7 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxmal._errors import InputError
@@ -61,6 +62,7 @@ class Control(eqx.Module):
     def jumps(self) -> Any:
         return jnp.concatenate([jnp.zeros(0), *(one.jumps for one in self.interventions)])
 
+    @functools.partial(jax.jit, static_argnums=2)  # a solver calls it at every stage, and it is traced once
     def __call__(self, t: Any, width: float = 0.0) -> Measures:
         """At `t`, or over `width` days around it."""
 

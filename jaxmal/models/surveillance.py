@@ -53,24 +53,26 @@ class Controlled(XiaoZou):
 
     def force_of_infection(self, t: Any, y: Values) -> Any:
         """Infectious bites that take hold, per person per day."""
-        p, effects = self.at(t), self.effects(t)
+        p = self.at(t)
+        effects = p.effects(t)
         return p.a * effects.biting * effects.exposure * p.e1 * p.m * (y["I2"] + getattr(p, "epsilon", 0.0))
 
     def inflow(self, t: Any, y: Values) -> dict[str, Any]:
         p, infectious = self.at(t), y["I1"] + y.get("T1", 0.0)
         return {
-            "human": self.force_of_infection(t, y) * y["S1"],
-            "mosquito": p.a * self.effects(t).biting * p.e2 * y["S2"] * infectious,
+            "human": p.force_of_infection(t, y) * y["S1"],
+            "mosquito": p.a * p.effects(t).biting * p.e2 * y["S2"] * infectious,
         }
 
     def new_infections(self, t: Any, y: Values, outflow: Values) -> dict[str, Any]:
-        missed = (1 - getattr(self.at(t), "treated", 0.0)) * self.effects(t).untreated
+        p = self.at(t)
+        missed = (1 - getattr(p, "treated", 0.0)) * p.effects(t).untreated
         new = {"I1": missed * outflow["human"], "T1": (1 - missed) * outflow["human"], "I2": outflow["mosquito"]}
         return {name: new[name] for name in self.infected}
 
     def field(self, t: Any, y: Values, outflow: Values) -> dict[str, Any]:
-        p, effects = self.at(t), self.effects(t)
-        f, u, new = self.inflow(t, y), outflow, self.new_infections(t, y, outflow)
+        p = self.at(t)  # once, since control is costly to trace
+        effects, f, u, new = p.effects(t), p.inflow(t, y), outflow, p.new_infections(t, y, outflow)
         gamma_treated, immunity, waning = (getattr(p, name, 0.0) for name in ("gamma_treated", "immunity", "waning"))
         T1, R1, death = y.get("T1", 0.0), y.get("R1", 0.0), p.d2 * effects.death
         recovered, dosed = p.gamma1 * y["I1"] + gamma_treated * T1, effects.clearance * (y["I1"] + T1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.inference.result import Fit
+from jaxmal.inference.timeline import day_number
 from jaxmal.report import wording
 from jaxmal.report.charts import BLUE, GREY, INK, ORANGE, Chart
 from jaxmal.report.draws import middles
@@ -52,7 +53,10 @@ def _described(one: dict[str, Any]) -> dict[str, str]:
 
 
 def _own_charts(plan: dict[str, Any], now: dict[str, Any], days: np.ndarray, colour: str, noun: str) -> list[Chart]:
-    cases, periods = Chart(f"Cases per {noun}"), plan["periods"]
+    new_years = np.arange(days[0].astype("datetime64[Y]"), days[-1].astype("datetime64[Y]") + 1)
+    new_years = new_years[new_years >= days[0]][:: -(-len(new_years) // 5)]
+    labels = {float(day_number(year)): str(year) for year in new_years}
+    cases, periods = Chart(f"Cases per {noun}", xticks=labels if len(labels) > 1 else None), plan["periods"]
     cases.band(days, periods["cases_q05"], periods["cases_q95"], "90%", colour)
     cases.line(days, periods["cases"], "this plan", colour)
     cases.line(days, now["periods"]["cases"], "as now", INK, width=1.2, dashed=True)

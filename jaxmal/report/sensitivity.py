@@ -12,6 +12,7 @@ from jaxmal.report.terminal import aligned
 from jaxmal.scenarios.sensitivities import Sensitivity
 
 _CURVES = 6
+_NOTHING, _NEAR_THRESHOLD = 1e-12, 20
 _FEW_TIMES = 40
 _WITHIN = {"prior": "the prior", "posterior": "the posterior", "ranges": "the ranges given"}
 _INDICES = {"first": "Sobol, first order", "total": "Sobol, total", "derivative": "derivative-based"}
@@ -22,26 +23,35 @@ def _ranked(values: dict[str, Any]) -> list[str]:
 
 
 def _signed(value: float) -> str:
-    return "n/a" if not np.isfinite(value) else "0" if abs(value) < 1e-12 else f"{value:+.3f}"
+    digits = 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 3
+    return "n/a" if not np.isfinite(value) else "0" if abs(value) < _NOTHING else f"{value:+.{digits}f}"
 
 
 def sensitivity_text(found: Sensitivity) -> str:
     median, low, high = (found.quantile(level) for level in (0.5, 0.05, 0.95))
 
     def column(*path: str) -> dict[str, list[str]]:
-        middle, least, most = (part[path[0]][path[1]] if path[1:] else part[path[0]] for part in (median, low, high))
-        if not found.has_draws:
-            return {name: [_signed(value)] for name, value in middle.items()}
-        return {name: [_signed(middle[name]), f"({least[name]:.2f} to {most[name]:.2f})"] for name in middle}
+        parts = [part[path[0]][path[1]] if path[1:] else part[path[0]] for part in (median, low, high)]
+        cells = {}
+        for name in found.R0:
+            middle, least, most = (_signed(part[name]) for part in parts)
+            cells[name] = [middle, "" if least == most else f"({least} to {most})"][: 1 + found.has_draws]
+        return cells
 
-    shown = list(found.endemic)[: 2 if found.has_draws else 4]
+    shown = list(found.endemic)[: 2 if found.has_draws else 3]
     columns = {"R0": column("R0")} | {f"endemic {name}": column("endemic", name) for name in shown}
-    padding = [""] * found.has_draws
-    rows = [["", *itertools.chain.from_iterable([*padding, title] for title in columns)]]
+    for name, curves in itertools.islice(median["through_time"].items(), not found.has_draws):
+        columns[f"{name}, day {found.times[-1]:g}"] = {key: [_signed(curve[-1])] for key, curve in curves.items()}
+    rows = [["", *itertools.chain(*([title, ""][: 1 + found.has_draws] for title in columns))]]
     rows += [[name, *itertools.chain(*(cells[name] for cells in columns.values()))] for name in _ranked(median["R0"])]
+    idle = [row[0] for row in rows[1:] if set(row[1:]) <= {"0", ""}]
+    rows = [row for row in rows if row[0] not in idle]
     lines = ["Elasticities: the per cent change in each result for one per cent more of a parameter."]
     lines += ["Posterior medians and 90% intervals, at the time-averaged coefficients."] * found.has_draws
-    lines += ["", *aligned(rows, numeric=tuple(range(1, len(rows[0]))))]
+    lines += ["", *aligned(rows, numeric=tuple(range(1, len(rows[0]), 1 + found.has_draws)))]
+    lines += ["", f"No effect on these: {', '.join(idle)}."] * bool(idle)
+    if found.endemic and max(map(abs, next(iter(median["endemic"].values())).values())) > _NEAR_THRESHOLD:
+        lines += ["", "The endemic state is close to a threshold, so its elasticities hold for tiny changes only."]
     if not found.endemic:
         lines += ["", "There is no steady endemic state."]
     if found.over:
@@ -50,13 +60,12 @@ def sensitivity_text(found: Sensitivity) -> str:
         lines += ["", f"Global indices of log R0 over {_WITHIN[found.over]}, as shares of its variance.", ""]
         lines += aligned([["", *_INDICES.values()], *rows], numeric=(1, 2, 3))
     if found.over == "posterior":
-        lines += ["", "The posterior's parameters offset each other. So total indices are small, and those from"]
-        lines += ["derivatives, which move one parameter alone, can pass 1."]
+        lines += ["", "Density follows the other parameters as the counts require, and m is what they leave of it."]
     return "\n".join(lines)
 
 
 def _bars(axes: Axes, title: str, quantiles: list[dict[str, Any]], has_draws: bool) -> None:
-    names = [name for name in _ranked(quantiles[0]) if abs(quantiles[0][name]) > 1e-12] or list(quantiles[0])
+    names = [name for name in _ranked(quantiles[0]) if abs(quantiles[0][name]) > _NOTHING] or list(quantiles[0])
     median, low, high = (np.array([part[name] for name in names]) for part in quantiles)
     axes.barh(names, median, color=[BLUE if value > 0 else ORANGE for value in median], alpha=0.75)
     if has_draws:

@@ -1,7 +1,7 @@
 """The periodic R0 of the surveillance model, fast enough for every draw, plan and year.
 
-It is the spectral radius of the stepper's own next-generation operator. That is applied without being formed, and the
-ratios of one generation to the last enclose its radius.
+It is the spectral radius of the next-generation operator on the stepper's grid. That is applied without being formed,
+and the ratios of one generation to the last enclose its radius.
 """
 
 from collections.abc import Callable
@@ -41,6 +41,17 @@ def _earlier(values: jax.Array, lags: int) -> jax.Array:
     return values[(np.arange(len(values))[:, None] - np.arange(1, lags + 1)) % len(values)]
 
 
+def _spared(dynamics: Dynamics, kinetics: Kinetics, killed: jax.Array) -> jax.Array:
+    """By step and lag, the chance of living through control whose hazard in each step is `killed`."""
+    shares, lags = kinetics.mosquito_shares, np.arange(1, dynamics.mosquito_lags + 1)
+    before = _earlier(killed, len(lags))
+    hazard = jnp.cumsum(before, axis=1) - before / 2 + killed[:, None] / 2
+    # The grid blurs the incubation, which spares too many. Scale to the exact survival under a steady hazard.
+    steady = hazard @ shares / (lags @ shares)
+    exact = dynamics.mosquito_latency(kinetics.values).laplace(kinetics.values["d2"] + steady / kinetics.step)
+    return jnp.exp(-hazard) * (exact / (jnp.exp(-steady[:, None] * lags) @ shares))[:, None]
+
+
 def periodic_r0(
     dynamics: Dynamics, kinetics: Kinetics, density: jax.Array, control: Effects, traits: Traits | None
 ) -> jax.Array:
@@ -53,9 +64,7 @@ def periodic_r0(
         weather, shares = jax.tree.map(lambda rows: rows[-steps:], (thermal.effects, thermal.mosquito_shares))
     effects = Effects(*(jnp.broadcast_to(factor, steps) for factor in weather.then(control)))
 
-    killed = p["d2"] * (effects.death - weather.death) * h
-    killed_before = _earlier(killed, dynamics.mosquito_lags)
-    shares = shares * jnp.exp(killed_before / 2 - jnp.cumsum(killed_before, axis=1) - killed[:, None] / 2)
+    shares = shares * _spared(dynamics, kinetics, p["d2"] * (effects.death - weather.death) * h)
     mosquitoes = _pool(p["d2"] * effects.death * h)
     untreated, treated = (_pool((p[name] + effects.clearance + p["d1"]) * h) for name in ("gamma1", "gamma_treated"))
     missed = (1 - p["treated"]) * effects.untreated

@@ -18,11 +18,13 @@ from jaxmal.analysis import (
     endemic_equilibrium,
     sobol_indices,
 )
+from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.seasons import drivers_of
 from jaxmal.inference.outlook import Outlook
 from jaxmal.inference.result import Fit, settings_of
 from jaxmal.models.base import Model
-from jaxmal.scenarios.sensitivity_fit import fit_elasticities, log_r0_over
+from jaxmal.scenarios.sensitivity_fit import fit_elasticities, log_r0_over_posterior, log_r0_over_prior
+from jaxmal.solving import simulate
 
 DEFAULT_DRAWS, MOST_DRAWS = 200, 5000
 _FEWEST_WITH_A_STATE = 0.5
@@ -102,7 +104,9 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     elif present < 1:
         message = f"Only {present:.0%} of the draws have an endemic state, and its elasticities are of those."
         warnings.warn(message, JaxmalWarning, stacklevel=3)
-    indices = {} if over is None else _indices(*log_r0_over(fit, outlook, over), seed)
+    indices = {}
+    if over is not None:
+        indices = _indices(*(log_r0_over_prior(fit, outlook) if over == "prior" else log_r0_over_posterior(fit)), seed)
     return Sensitivity(found["R0"], endemic, {"cases": found["cases"]}, fit.series.start, True, indices, over)
 
 
@@ -132,19 +136,26 @@ def model_sensitivity(
     def r0(model: Model) -> Any:
         return R0(model, period=period)
 
-    def by_quantity(found: Mapping[str, Mapping[str, Any]], labels: Mapping[str, str]) -> dict[str, Any]:
-        return {label: {k: np.asarray(each[key])[None] for k, each in found.items()} for label, key in labels.items()}
+    def by_quantity(find: Callable[[], Any], labels: Mapping[str, str]) -> dict[str, Any]:
+        found = compiled(find)()  # as one program, which compiles several times faster than its parts
+        return {
+            label: {k: np.asarray(found[k][key])[None] for k in model.parameters()} for label, key in labels.items()
+        }
 
-    r0(model)  # a model that has none is refused here, with the reason
-    of_r0 = {name: np.asarray(value)[None] for name, value in elasticities(model, r0).items()}
+    if not r0(model) > 0:  # a model that has no R0 is refused here, with the reason
+        raise InputError("R0 is 0, so it has no elasticities. Check that no parameter of transmission is 0.")
+    of_r0 = by_quantity(lambda: elasticities(model, lambda model: {"R0": r0(model)}), {"R0": "R0"})["R0"]
     endemic, through_time, indices = {}, {}, {}
     if not drivers_of(model) and endemic_equilibrium(model) is not None:
         states = {name: name for name in (*model.infected, *model.states)}
-        endemic = by_quantity(elasticities(model, endemic_equilibrium), states)
+        endemic = by_quantity(lambda: elasticities(model, endemic_equilibrium), states)
     if initial is not None and times is not None:
+        step = float(simulate(model, initial, times, history=history).end.step)
         labels = {"cases": "inflow.human"} if "human" in model.channels() else {}
-        run = elasticities_through_time(model, initial, times, history=history)
-        through_time = by_quantity(run, labels | {name: name for name in model.infected})
+        through_time = by_quantity(
+            lambda: elasticities_through_time(model, initial, times, history=history, step=step),
+            labels | {name: name for name in model.infected},
+        )
     if ranges:
         indices = _indices(lambda values: jnp.log(r0(model.replace(**values))), ranges, seed)
     shown = np.asarray(times, float) if through_time else np.zeros(0)

@@ -115,14 +115,37 @@ def fit_elasticities(fit: Fit, outlook: Outlook) -> dict[str, Any]:
     return jax.tree.map(lambda rows: dict(zip(names, np.moveaxis(rows, -1, 0), strict=True)), slopes)
 
 
-def log_r0_over(fit: Fit, outlook: Outlook, group: str) -> tuple[Callable[[Values], Any], dict[str, Any]]:
-    """Log R0 as a function of the logs of its free parameters, and those logs under the "prior" or "posterior"."""
-    model = averaged(fit, outlook)[0]
-    draws = {name: fit.draws(name, group) for name in _IN_R0 if name in fit.priors}
-    draws["m"] = fit.draws("R0", group) / np.asarray(jax.jit(jax.vmap(model.r0))(draws | {"m": draws["m"] ** 0}))
-    fixed = {name: rows[0] for name, rows in draws.items() if np.ptp(rows) <= 1e-12 * rows[0]}
-    inputs: dict[str, Any] = {name: np.log(rows) for name, rows in draws.items() if name not in fixed}
-    if group == "prior":  # these are independent, which their draws would show only roughly
-        for name in inputs.keys() - {"m"}:
-            inputs[name] = SimpleNamespace(ppf=lambda level, name=name: np.log(fit.priors[name].quantile(level)))
+def log_r0_over_prior(fit: Fit, outlook: Outlook) -> tuple[Callable[[Values], Any], dict[str, Any]]:
+    """Log R0 as a function of the logs of its free parameters, and the prior of each of those logs."""
+    model, priors = averaged(fit, outlook)[0], fit.priors
+    draws = {name: fit.draws(name, "prior") for name in _IN_R0 if name in priors}
+    density = fit.draws("R0", "prior") / np.asarray(jax.jit(jax.vmap(model.r0))(draws | {"m": draws["m"] ** 0}))
+    fixed = {name: rows[0] for name, rows in draws.items() if priors[name].is_fixed}
+    inputs: dict[str, Any] = {
+        name: SimpleNamespace(ppf=lambda level, name=name: np.log(priors[name].quantile(level)))
+        for name in draws
+        if name not in fixed
+    }
+    if np.ptp(density) > 1e-9 * density[0]:
+        inputs["m"] = np.log(density)
     return lambda logs: jnp.log(model.r0(fixed | {name: jnp.exp(log) for name, log in logs.items()})), inputs
+
+
+def log_r0_over_posterior(fit: Fit) -> tuple[Callable[[Values], Any], dict[str, Any]]:
+    """Log R0 as a function of the other free parameters and of "m", the part of density that they do not imply.
+
+    The counts pin R0, so density offsets the rest along a thin ridge. Moving one parameter alone would leave the
+    posterior. So density follows the others by regression.
+    """
+    free = [name for name in (*_IN_R0, *_BEYOND_R0) if name in fit.priors and not fit.priors[name].is_fixed]
+    logs = {name: np.log(fit.draws(name)) for name in free if name != "m"}
+    inputs = {name: (rows - rows.mean()) / rows.std() for name, rows in logs.items()}
+
+    def terms(values: Values) -> list[Any]:
+        return [values["m"] ** 0, *(values[name] ** power for name in logs for power in (1, 2))]
+
+    log_r0 = np.log(fit.draws("R0"))
+    design = np.column_stack(terms(inputs | {"m": log_r0}))
+    weights = np.linalg.lstsq(design, log_r0)[0]
+    inputs["m"] = log_r0 - design @ weights
+    return lambda values: jnp.stack(terms(values)) @ weights + values["m"], inputs

@@ -1,0 +1,78 @@
+import datetime
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from jaxmal import InputError
+from jaxmal.scenarios import load_plans
+from jaxmal.scenarios.plan_file import plan_text
+
+KEPT = Path(__file__).parents[1] / "data" / "format1" / "plan.toml"
+
+
+def test_a_plan_file_of_format_1_opens_whole():
+    written, opened = tomllib.loads(KEPT.read_text(encoding="utf-8")), load_plans(KEPT)
+    assert (opened.years, opened.budget) == (4, 250000.5)
+    assert list(opened.plans) == ["Lutte antivectorielle, région côtière", "Medicines"]
+    written["plan"][1]["vaccination"]["start"] = datetime.date(2026, 1, 15)
+    for table in written["plan"]:
+        plan = opened.plans[table.pop("name")]
+        assert vars(plan.feeding) == written["feeding"]
+        wanted = [(kind, one) for kind, each in table.items() for one in (each if isinstance(each, list) else [each])]
+        for (kind, values), found in zip(wanted, plan.interventions, strict=True):
+            assert (found.kind, {key: getattr(found, key) for key in values}) == (kind, values)
+
+
+def test_a_written_plan_reads_back_the_same():
+    for plan in load_plans(KEPT).plans.values():
+        name = 'Nets "A" \\ 蚊帳 🦟'
+        assert load_plans(tomllib.loads(plan_text(name, plan, 4))).plans == {name: plan}
+
+
+def test_the_example_plans_open():
+    files = (Path(__file__).parents[2] / "examples" / "plans").glob("*.toml")
+    assert {file.stem: len(load_plans(file).plans) for file in files} == {"compare": 5, "seasonal": 2, "budget": 1}
+
+
+PLAN = '[[plan]]\nname = "A"\n'
+NETS = PLAN + "nets = { coverage = 0.5 }\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "There is no plan"),
+        ("format_version = 2\n" + NETS, "Upgrade jaxmal"),
+        ("years = 0\n" + NETS, "years must be a whole number"),
+        ("year = 2\n" + NETS, "Did you mean 'years'"),
+        ('budget = "$5"\n' + NETS, "budget must be a number"),
+        (NETS + "years = 2", "Move it to the top"),
+        (NETS + NETS, "Two plans are named 'A'"),
+        (NETS.replace('"A"', '"As now"'), "always run"),
+        (NETS.replace('"A"', '"a\\u001b[2J"'), "control characters"),
+        (NETS.replace('name = "A"', ""), "with a name"),
+        (NETS + "[feeding]\nindoors = 0.5", "feeding: in_bed"),
+        (PLAN, "no intervention"),
+        (PLAN + "net = { coverage = 0.5 }", "Did you mean 'nets'"),
+        (PLAN + "nets = 0.5", "plan 'A': nets: It must be a table"),
+        (PLAN + "nets = {}", "There is no coverage"),
+        (PLAN + "nets = { coverage = 80 }", "For 80%, write 0.8"),
+        (PLAN + "nets = { coverage = nan }", "one finite number"),
+        (PLAN + "nets = { coverage = true }", "one finite number"),
+        (PLAN + "nets = { coverage = 2026-01-01 }", "one finite number"),
+        (PLAN + 'nets = { coverage = "0,8" }', "without quotes"),
+        (PLAN + 'nets = { coverage = 0.5, start = "01/02/2026" }', "is not a date"),
+        (PLAN + 'nets = { coverage = 0.5, product = "pob" }', "Did you mean 'pbo'"),
+        (PLAN + "nets = { coverage = 0.5, kill = 0.9 }", "add up to over 1"),
+        (PLAN + "nets = { coverage = 0.5, rounds = 2 }", "need `every`"),
+        (PLAN + "nets = { coverage = 0.5, every = 1095 }", "needs `rounds`"),
+        (PLAN + "nets = { coverage = 0.5, rounds = 1000000000, every = 1 }", "rounds must be a whole number"),
+        (PLAN + 'spraying = { coverage = 0.5, product = "actellic", kill = 0.5 }', "curves of its own"),
+        (PLAN + "larval_control = { coverage = 0.5, seasons = 2 }", "need `days`"),
+    ],
+)
+def test_a_fault_is_named_with_its_file(tmp_path, text, message):
+    (tmp_path / "plan.toml").write_text(text)
+    with pytest.raises(InputError, match=f"plan.toml: .*{message}"):
+        load_plans(tmp_path / "plan.toml")

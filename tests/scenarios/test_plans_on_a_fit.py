@@ -1,0 +1,138 @@
+import csv
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+from jaxmal import InputError
+from jaxmal.inference.outlook import Outlook, expected_cases
+from jaxmal.scenarios import (
+    CaseManagement,
+    DrugRounds,
+    LarvalControl,
+    Nets,
+    Plan,
+    Spraying,
+    Vaccination,
+    compare_plans,
+    load_plans,
+    optimise,
+)
+from jaxmal.scenarios.optimisation import _Choices
+from jaxmal.scenarios.projection import Projection
+
+SMALL = {"years": 2, "draws": 8, "progress": False}
+FLAGS = ("--years", 2, "--draws", 8)
+PEOPLE = 250_000
+
+
+@pytest.fixture(scope="module")
+def found(example_fit):
+    kinds = (Nets, Spraying, LarvalControl, CaseManagement, DrugRounds, Vaccination)
+    plans = {
+        "nothing": Plan(*(kind(0) for kind in kinds)),
+        "half the larvae": LarvalControl(0.5),
+        "all the larvae": LarvalControl(1),
+        "nets": Nets(0.4, start=181, cost=2),
+        "dated nets": Nets(0.4, start="2025-07-01", cost=2),
+        "more nets": Nets(0.8, start=181, cost=2),
+    }
+    return compare_plans(example_fit, plans, **SMALL)
+
+
+@pytest.fixture
+def folder(example_fit, tmp_path):
+    return example_fit.save(tmp_path / "out")
+
+
+def test_carrying_on_is_the_fitted_model_run_on(example_fit, found):
+    outlook = Outlook.of(example_fit, 24, 8, np.random.default_rng(0))
+    assert found.cases[0] == pytest.approx(np.asarray(expected_cases(outlook))[:, -24:], rel=1e-6)
+
+
+def test_zero_coverage_averts_exactly_nothing(found):
+    assert np.array_equal(found.cases[1], found.cases[0]) and np.array_equal(found.R0[1], found.R0[0])
+
+
+def test_r0_falls_in_proportion_to_the_larvae(found):
+    assert found.R0[2, :, 1] == pytest.approx(found.R0[0, :, 1] / 2, rel=1e-9)
+    assert np.all(found.R0[3, :, 1] == 0)
+
+
+def test_nets_act_from_their_date_and_more_avert_more(found):
+    assert np.array_equal(found.cases[4], found.cases[5])
+    assert np.array_equal(found.cases[4, :, :5], found.cases[0, :, :5])
+    assert np.all(found.averted[4] > 0) and np.all(found.averted[6] > found.averted[4])
+
+
+def test_the_table_pairs_the_draws(found):
+    rows = found.table().set_index(["plan", "year"]).loc["nets"]
+    second = (found.cases[0] - found.cases[4])[:, 12:].sum(axis=1)
+    assert list(rows.loc["2", ["averted_q05", "averted", "averted_q95"]]) == pytest.approx(
+        np.quantile(second, [0.05, 0.5, 0.95])
+    )
+    assert list(rows.loc["2", ["start", "end"]]) == ["2026-01-01", "2026-12-31"]
+    assert rows.loc["2", "chance_R0_below_1"] == np.mean(found.R0[4, :, 1] < 1)
+    assert rows.loc["all", "cost"] == pytest.approx(0.4 * 2 * PEOPLE)
+
+
+@pytest.mark.parametrize("start", ["2024-12-31", 730, 2026])
+def test_a_start_outside_the_years_ahead_is_refused(example_fit, start):
+    with pytest.raises(InputError, match=r"Plan 'A', nets: start .* from 0 \(2025-01-01\) to 729"):
+        compare_plans(example_fit, {"A": Nets(0.5, start=start)}, **SMALL)
+
+
+def test_a_name_stays_text_in_the_page_and_the_csv(run, folder, tmp_path):
+    name = '=HYPERLINK("x"), <script>alert(1)</script>'
+    plans = {"plan": [{"name": name, "larval_control": {"coverage": 0.5}}]}
+    (tmp_path / "plan.json").write_text(json.dumps(plans))
+    result = run("scenarios", folder, tmp_path / "plan.json", *FLAGS)
+    assert result.code == 0 and name in result.out
+    with open(folder / "scenarios.csv", newline="") as table:
+        assert [row["plan"] for row in csv.DictReader(table)] == ["as now"] * 3 + [f"'{name}"] * 3
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;alert(1)" in page
+    for text in (page, result.out):
+        assert "on top of the control that is already in the data" in text and "parameters are assumptions" in text
+
+
+def test_the_optimiser_beats_a_fine_grid_and_keeps_to_the_budget(example_fit):
+    budget = 1.2 * PEOPLE
+    options = Plan(Nets(0.9, cost=2), DrugRounds(0.8, cost=0.7, latest_start=300))
+    best = optimise(example_fit, options, budget, **SMALL)
+    nets, drugs = best.plan.interventions
+    assert best.cost == pytest.approx(PEOPLE * (2 * nets.coverage + 0.7 * drugs.coverage)) and best.cost <= budget
+    assert 0 < nets.coverage < 0.9 and 0 < drugs.coverage <= 0.8
+
+    def averted(choices):
+        plans = [Plan(Nets((1.2 - 0.7 * share) / 2), DrugRounds(share, start=day)) for share, day in choices]
+        cases = Projection.of(example_fit, 2, 8, 0).outcomes([Plan(), *plans], lambda _: None)[0]
+        return (cases[0] - cases[1:]).sum(axis=2).mean(axis=1)
+
+    day = (drugs.start - np.datetime64("2025-01-01").item()).days
+    own, *on_grid = averted([(drugs.coverage, day), *itertools.product(np.linspace(0, 0.8, 33), range(0, 301, 10))])
+    assert best.averted == pytest.approx(own) and own >= max(on_grid)
+
+
+def test_any_choice_is_brought_within_the_budget():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        prices = rng.lognormal(0, 3, 4) * (rng.random(4) < 0.8)
+        choices = _Choices(None, None, prices, prices.sum() * rng.choice([0, rng.random(), 2]))
+        wanted = rng.normal(0.5, 1, (2, 4))
+        kept, clipped = choices.affordable(wanted), wanted.clip(0, 1)
+        assert np.all((kept >= 0) & (kept <= clipped))
+        assert kept[0] @ prices <= choices.budget
+        assert kept[0] @ prices == pytest.approx(min(clipped[0] @ prices, choices.budget), rel=1e-6, abs=1e-9)
+
+
+def test_the_command_writes_the_best_plan_as_a_plan_file(run, folder, tmp_path):
+    text = '[[plan]]\nname = "A"\nnets = { coverage = 0.9, cost = 2 }\ndrug_rounds = { coverage = 0.8, cost = 1 }\n'
+    (file := tmp_path / "options.toml").write_text(text.replace("cost = 1", "cost = 1, latest_start = 0"))
+    assert "no budget" in run("optimise", folder, file).err
+    assert run("optimise", folder, file, "--budget", 1e9, *FLAGS).code == 0
+    (plan,) = load_plans(folder / "optimised.toml").plans.values()
+    assert [(one.coverage, str(one.start)) for one in plan.interventions] == [(0.9, "2025-01-01"), (0.8, "2025-01-01")]
+    file.write_text(text.replace(", cost = 1", ""))
+    assert "Give drug_rounds a cost" in run("optimise", folder, file, "--budget", 1).err
