@@ -57,10 +57,16 @@ def identifiability(problem: Problem, calibration: Calibration, priors: Mapping[
         contraction = 1 - rounded @ covariance @ rounded / (rounded @ rounded)
         return {"name": _product(named, signed), "powers": named, "contraction": float(contraction)}
 
-    determined = [combination(weights) for weights in _determined(covariance)] if names else []
+    def whole(part: dict[str, Any]) -> dict[str, Any]:
+        """A product that leaves out members of a confounded group would suggest that the data can part them."""
+        groups = [group for group in confounded if set(part["powers"]) <= set(group["powers"])]
+        return groups[0] if len(part["powers"]) > 1 and groups and groups[0]["contraction"] > INFORMED else part
+
+    confounded = [combination(weights) for weights in _confounded(covariance)] if names else []
+    determined = [whole(combination(weights)) for weights in _determined(covariance)] if names else []
     return {
         "determined": sorted(determined, key=lambda one: -one["contraction"]),
-        "confounded": [combination(weights) for weights in _confounded(covariance)] if names else [],
+        "confounded": confounded,
         "undetermined": [name for name, left in zip(names, np.diag(covariance), strict=True) if 1 - left <= INFORMED],
         "measurements": _measurements(linear.probes, linear.probe_jacobian, basis),
     }
