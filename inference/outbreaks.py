@@ -21,11 +21,15 @@ class Outbreak(NamedTuple):
     cases: str
     population: int
     published: str
+    introduction: jaxmal.Prior | None = None
 
 
+GIRARDOT = Outbreak("girardot_zika.csv", "date", "cases", 102_225, "4.61 (4.11 to 5.16)")
 OUTBREAKS = {
     "Yap": Outbreak("yap_zika.csv", "onset_date", "value", 7391, "4.8 to 14, or 4.8 (2.9 to 8.1)"),
-    "Girardot": Outbreak("girardot_zika.csv", "date", "cases", 102_225, "4.61 (4.11 to 5.16)"),
+    "Girardot": GIRARDOT,
+    # Girardot's first infection lies at the edge of its default prior, so this shows how much the edge matters.
+    "Girardot, wider": GIRARDOT._replace(introduction=jaxmal.Prior("uniform", lo=-365, hi=96)),
 }
 
 
@@ -33,7 +37,8 @@ def trial(outbreak: Outbreak, data: Path, seed: int, folder: Path) -> study.Reco
     series = jaxmal.read_cases(
         data / outbreak.file, period=outbreak.period, cases=outbreak.cases, population=outbreak.population
     )
-    fit = jaxmal.fit(series, disease="zika", seed=seed, progress=False)
+    priors = {"introduction": outbreak.introduction} if outbreak.introduction else None
+    fit = jaxmal.fit(series, disease="zika", priors=priors, seed=seed, progress=False)
     fit.save(folder, overwrite=True)
     return study.record_of(fit, {})
 
@@ -71,6 +76,8 @@ def column(outbreak: Outbreak, fit: jaxmal.Fit) -> dict[str, str]:
         "Published R0": outbreak.published,
         "R0": interval(r0),
         "Infections reported, %": interval(100 * fit.draws("reporting")),
+        "First infection, days before the series": interval(-fit.draws("introduction")),
+        "Noise beyond Poisson": interval(fit.draws("noise")),
         "First doubling time, days": interval(np.log(2) / growth),
         "Mean generation interval, days": interval(generation),
         "R0 in the tenth of draws with the shortest": interval(r0[generation <= short]),
@@ -83,8 +90,8 @@ def main() -> None:
     parser = study.parser(__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    if missing := [one.file for one in OUTBREAKS.values() if not (options.data / one.file).is_file()]:
-        parser.error(f"{options.data} does not hold {' or '.join(missing)}.")
+    if missing := {one.file for one in OUTBREAKS.values() if not (options.data / one.file).is_file()}:
+        parser.error(f"{options.data} does not hold {' or '.join(sorted(missing))}.")
     results, columns = study.Results("outbreaks", options), []
     for name, outbreak in OUTBREAKS.items():
         record = results.get(

@@ -1,4 +1,3 @@
-import dataclasses
 from typing import ClassVar
 
 import jax
@@ -200,9 +199,11 @@ def test_a_season_that_dips_below_zero_is_not_admitted():
 
 
 def test_the_observed_inflow_is_the_channels_own():
-    run = dataclasses.replace(OBSERVED, history=lambda t: FRACTIONS).run({}, np.arange(0.0, 30, 2), step=2.0)
+    states = {"S": 0.9, "I": 0.005}
+    observed = ObservedModel(MODEL.replace(kernel=Fixed(8)), states, lambda t: states, "inflow.incubation", 0.0, 30.0)
+    run = observed.run({}, np.arange(0.0, 30, 2), step=2.0)
     assert run[TOTAL][-1] > 0.05
-    np.testing.assert_allclose(run[TOTAL], run.inflow["human"], rtol=1e-12)
+    np.testing.assert_allclose(run[TOTAL], 0.9 - run["S"], atol=1e-12)
 
 
 def test_only_what_no_prior_moves_is_stated_as_fixed():
