@@ -1,0 +1,1 @@
+"""jaxmal as an external model of Chap, the DHIS2 forecasting platform."""
