@@ -6,7 +6,6 @@ from scipy import integrate, stats
 from solving.toys import CASES, MALARIA, RATES, SEEDED, Feedback, Pipe, entered, error, feedback_solution, states_of
 
 from jaxmal._errors import JaxmalWarning
-from jaxmal.drivers import Interpolated
 from jaxmal.latencies import Erlang, Fixed, Gamma, LogNormal, Mixture, Uniform, Weibull
 from jaxmal.models import Model, load_model
 from jaxmal.solving import simulate
@@ -119,8 +118,9 @@ def test_an_equilibrium_stays_flat_for_twenty_years(R0):
 
 def test_those_latent_at_the_start_all_leave():
     state = endemic_state(3.0)[1]
-    cut = Interpolated([-1e-9, 0.0, 100.0, 101.0], [3.0, 0.05, 0.05, 0.05])
-    run = simulate(MALARIA.replace(m=cut), state, np.geomspace(1, 1500, 8), history="constant")
+    fewer = state["L1"] / 60  # a sixtieth of the mosquitoes have made a sixtieth of the infections
+    state |= {"L1": fewer, "S1": 1 - fewer - state["I1"]}
+    run = simulate(MALARIA.replace(m=0.05), state, np.linspace(10, 1500, 8), history="constant")
     infected = np.array([run[name] for name in ("L1", "I1", "L2", "I2")])
     assert infected.min() > -1e-9 and infected[:, -1].max() < 1e-9
 

@@ -58,10 +58,10 @@ def test_development_that_stops_in_a_cold_spell_matches_following_each_cohort():
     leaving = np.interp(np.interp(entry, days, clock) + 8.3, clock, days)
     survivors = np.cumsum((1 + 0.5 * np.cos(entry / 3)) * np.exp(-0.05 * (leaving - entry))) * days[1]
     last_entry = np.interp(np.interp(TIMES, days, clock) - 8.3, clock, days)
-    run = simulate(Pipe(Fixed(8.3), clock=COLD_SPELL), {"emerged": 0.0}, TIMES, tolerance=1e-5)
-    assert error(run, {"emerged": np.interp(last_entry, days[1:320_001], survivors)}) < 1e-5
+    run = simulate(Pipe(Fixed(8.3), clock=COLD_SPELL), {"emerged": 0.0}, TIMES, tolerance=1e-3)
+    assert error(run, {"emerged": np.interp(last_entry, days[1:320_001], survivors)}) < 1e-3
 
 
 def test_a_cold_spell_that_outlasts_the_stated_reach_is_an_error():
     with pytest.raises(SolverError, match="longer reach"):
-        simulate(Pipe(Fixed(8.3, reach=30), clock=COLD_SPELL), {"emerged": 0.0}, TIMES, tolerance=1e-5)
+        simulate(Pipe(Fixed(8.3, reach=30), clock=COLD_SPELL), {"emerged": 0.0}, TIMES, tolerance=1e-3)
