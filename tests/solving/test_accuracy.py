@@ -118,8 +118,7 @@ def test_an_equilibrium_stays_flat_for_twenty_years(R0):
 
 def test_those_latent_at_the_start_all_leave():
     state = endemic_state(3.0)[1]
-    fewer = state["L1"] / 60  # a sixtieth of the mosquitoes have made a sixtieth of the infections
-    state |= {"L1": fewer, "S1": 1 - fewer - state["I1"]}
+    state["L1"] /= 60  # a sixtieth of the mosquitoes have made a sixtieth of the infections
     run = simulate(MALARIA.replace(m=0.05), state, np.linspace(10, 1500, 8), history="constant")
     infected = np.array([run[name] for name in ("L1", "I1", "L2", "I2")])
     assert infected.min() > -1e-9 and infected[:, -1].max() < 1e-9
