@@ -22,7 +22,7 @@ MOST_ROUNDS = 200
 
 def setting(default: Any = dataclasses.MISSING, *, low: float = 0.0, high: float = math.inf, **options: Any) -> Any:
     """Declare a number and its range. It may be None only if that is its default."""
-    options = {"converter": as_real, "kw_only": True} | options
+    options = {"converter": as_real, "kw_only": True, **options}
     return eqx.field(default=default, metadata={"range": (low, high)}, **options)
 
 

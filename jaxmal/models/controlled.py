@@ -55,7 +55,8 @@ class Plan(eqx.Module):
             )
         for one in self.interventions:
             one.times  # noqa: B018  refuses a date now, and not in the middle of a run
-        values = {"gamma1": 0.0} | {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+        values = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+        values.setdefault("gamma1", 0.0)
         earlier = values.pop("control", None)
         whole = self if earlier is None else Plan(*earlier.interventions, feeding=earlier.feeding) + self
         treats = any(isinstance(one, CaseManagement) for one in whole.interventions)

@@ -102,7 +102,7 @@ class Treated(Controlled):
 
     gamma_treated: Coefficient = parameter("recovery rate with treatment", "1/day", default=TREATED_CLEARANCE)
 
-    states: ClassVar = ("S1", "L1", "I1", "T1", "S2", "L2", "I2")
+    states: ClassVar[tuple[str, ...]] = ("S1", "L1", "I1", "T1", "S2", "L2", "I2")
     infected: ClassVar = ("I1", "T1", "I2")
 
 

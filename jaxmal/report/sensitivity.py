@@ -56,7 +56,7 @@ def sensitivity_text(found: Sensitivity) -> str:
         lines += ["", "There is no steady endemic state."]
     if found.over:
         order = sorted(found.indices, key=lambda name: -found.indices[name]["first"])
-        rows = [[name, *(f"{found.indices[name][kind]:.3f}" for kind in _INDICES)] for name in order]
+        rows = [[name, *(f"{found.indices[name][kind]:z.3f}" for kind in _INDICES)] for name in order]
         lines += ["", f"Global indices of log R0 over {_WITHIN[found.over]}, as shares of its variance.", ""]
         lines += aligned([["", *_INDICES.values()], *rows], numeric=(1, 2, 3))
     if found.over == "posterior":

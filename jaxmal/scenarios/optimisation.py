@@ -172,8 +172,8 @@ def optimise(
         tasks = [lambda first=first: _descend(cases, choices, first, advance) for first in ranked[:_DESCENTS]]
         best = min(on_threads(tasks), key=lambda found: found[0])[1]
 
-    coverages, days = choices.values(best)
-    days = np.round(days)
+    values = choices.values(best)
+    coverages, days = values[0], np.rint(values[1])
     before, after = (float(_mean_cases(np.stack([c, days]), *given)) for c in (0 * coverages, coverages))
     chosen = [
         dataclasses.replace(one, coverage=float(coverage), start=date_of(projection.start[0], day), latest_start=None)

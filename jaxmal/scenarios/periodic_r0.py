@@ -71,7 +71,7 @@ def periodic_r0(
     to_mosquitoes = p["a"] * p["e2"] * h * effects.biting * mosquitoes(p["d2"] * effects.emergence * h)
     to_humans = p["a"] * p["e1"] * h * effects.biting * effects.exposure * density
 
-    def generation(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def generation(state: Any) -> Any:
         infected, _, _, count = state
         patent = jnp.sum(kinetics.human_shares * _earlier(infected, dynamics.human_lags), axis=1)
         bitten = to_mosquitoes * (untreated(missed * patent) + treated((1 - missed) * patent))
@@ -81,7 +81,7 @@ def periodic_r0(
         gap = jnp.max(ratios, where=counts, initial=0.0) - jnp.min(ratios, where=counts, initial=jnp.inf)
         return offspring / radius, radius, gap, count + 1
 
-    def is_open(state: tuple[jax.Array, ...]) -> jax.Array:
+    def is_open(state: Any) -> jax.Array:
         _, radius, gap, count = state
         return (gap > _ENCLOSED * radius) & (count < _MOST_GENERATIONS)
 

@@ -102,7 +102,8 @@ def _built(kind: Any, given: Any) -> Any:
 def _read(content: Mapping[str, Any]) -> PlanFile:
     version = content.get("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
-        raise InputError(f"format_version is {version!r}, and this jaxmal reads {FORMAT_VERSION}. Upgrade jaxmal.")
+        remedy = "Write numbers without quotes" if isinstance(version, str) else "Upgrade jaxmal"
+        raise InputError(f"format_version is {version!r}, and this jaxmal reads {FORMAT_VERSION}. {remedy}.")
     if not content.get("plan") and "plans" not in content:
         raise InputError(f"There is no plan. Write {_EXAMPLE}.")
     _table(content, ("format_version", "years", "budget", "feeding", "plan"))

@@ -106,7 +106,7 @@ def checked_plan(name: str, plan: Plan | Intervention, fit: Fit, years: int) -> 
     return plan
 
 
-def date_of(origin: np.datetime64, day: float) -> datetime.date:
+def date_of(origin: Any, day: float) -> datetime.date:
     return origin.item() + datetime.timedelta(days=round(day))
 
 

@@ -64,7 +64,7 @@ class Sensitivity:
         numbers = self.quantile(0.5) | {name: self.quantile(level) for name, level in levels.items()}
         numbers |= {"global": self.indices}
         times = self.times.astype(str) if self.times.dtype.kind == "M" else self.times
-        plain = _mapped(lambda values: np.where(np.isfinite(values), values, None).tolist(), numbers)  # type: ignore[call-overload]
+        plain = _mapped(lambda values: np.where(np.isfinite(values), values, np.array(None)).tolist(), numbers)
         return plain | {"global_over": self.over, "times": times.tolist()}
 
 
@@ -136,26 +136,25 @@ def model_sensitivity(
     def r0(model: Model) -> Any:
         return R0(model, period=period)
 
-    def by_quantity(find: Callable[[], Any], labels: Mapping[str, str]) -> dict[str, Any]:
-        found = compiled(find)()  # as one program, which compiles several times faster than its parts
-        return {
-            label: {k: np.asarray(found[k][key])[None] for k in model.parameters()} for label, key in labels.items()
-        }
+    def of(result: Callable[[Model], Any]) -> dict[str, Any]:
+        return compiled(lambda: elasticities(model, result))()  # one program compiles faster than its parts
+
+    def by_quantity(found: Mapping[str, Any], labels: Mapping[str, str]) -> dict[str, Any]:
+        names = model.parameters()
+        return {label: {name: np.asarray(found[name][key])[None] for name in names} for label, key in labels.items()}
 
     if not r0(model) > 0:  # a model that has no R0 is refused here, with the reason
         raise InputError("R0 is 0, so it has no elasticities. Check that no parameter of transmission is 0.")
-    of_r0 = by_quantity(lambda: elasticities(model, lambda model: {"R0": r0(model)}), {"R0": "R0"})["R0"]
+    of_r0 = by_quantity(of(lambda model: {"R0": r0(model)}), {"R0": "R0"})["R0"]
     endemic, through_time, indices = {}, {}, {}
     if not drivers_of(model) and endemic_equilibrium(model) is not None:
-        states = {name: name for name in (*model.infected, *model.states)}
-        endemic = by_quantity(lambda: elasticities(model, endemic_equilibrium), states)
+        endemic = by_quantity(of(endemic_equilibrium), {name: name for name in (*model.infected, *model.states)})
     if initial is not None and times is not None:
+        # The step is settled first, so that the search for it is not differentiated.
         step = float(simulate(model, initial, times, history=history).end.step)
+        run = elasticities_through_time(model, initial, times, history=history, step=step)
         labels = {"cases": "inflow.human"} if "human" in model.channels() else {}
-        through_time = by_quantity(
-            lambda: elasticities_through_time(model, initial, times, history=history, step=step),
-            labels | {name: name for name in model.infected},
-        )
+        through_time = by_quantity(run, labels | {name: name for name in model.infected})
     if ranges:
         indices = _indices(lambda values: jnp.log(r0(model.replace(**values))), ranges, seed)
     shown = np.asarray(times, float) if through_time else np.zeros(0)

@@ -87,7 +87,7 @@ def averaged(fit: Fit, outlook: Outlook) -> tuple[Averaged, np.ndarray]:
 def _logs(model: Averaged, weights: jax.Array, outlook: Outlook, draw: Draw, shifts: Values) -> dict[str, Any]:
     """The log of each result of one draw, with the logs of its parameters moved by `shifts`."""
     values = draw.values | {name: draw.values[name] * jnp.exp(shift) for name, shift in shifts.items()}
-    draw = Draw(values, draw.log_density + shifts["m"], draw.weather)
+    draw = draw._replace(values=values, log_density=draw.log_density + shifts["m"])
     alone = eqx.tree_at(lambda outlook: outlook.draws, outlook, jax.tree.map(lambda leaf: leaf[None], draw))
     cases = inspect.unwrap(expected_cases)(alone)[0, :-1]
     at_mean = values | {"m": weights @ jnp.exp(draw.log_density)}

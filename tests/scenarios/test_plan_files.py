@@ -44,6 +44,7 @@ NETS = PLAN + "nets = { coverage = 0.5 }\n"
     [
         ("", "There is no plan"),
         ("format_version = 2\n" + NETS, "Upgrade jaxmal"),
+        ('format_version = "1"\n' + NETS, "without quotes"),
         ("years = 0\n" + NETS, "years must be a whole number"),
         ("year = 2\n" + NETS, "Did you mean 'years'"),
         ('budget = "$5"\n' + NETS, "budget must be a number"),
