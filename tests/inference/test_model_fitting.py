@@ -114,7 +114,7 @@ def test_it_saves_loads_and_gets_a_report(fever_fit, tmp_path):
 def test_the_fast_method_is_close_to_nuts(fever_fit):
     fast = fitted(method="fast")
     assert abs(np.median(fast.draws("R0")) - np.median(fever_fit.draws("R0"))) < 0.5 * fever_fit.draws("R0").std()
-    with pytest.warns(JaxmalWarning, match="fast method"):
+    with pytest.warns(JaxmalWarning, match="^fast: "):
         assert compare({"nuts": fever_fit, "fast": fast}).table.loc["nuts", "p_loo"] == pytest.approx(3.5, abs=1.5)
 
 
