@@ -25,6 +25,7 @@ from jaxmal.inference.arviz_versions import rhat_and_ess
 from jaxmal.inference.calibration import Calibration
 from jaxmal.inference.density import anomalies_from
 from jaxmal.inference.estimation import estimate
+from jaxmal.inference.habits import log_habit
 from jaxmal.inference.settings import completed, gather_settings
 from jaxmal.inference.surveillance_problem import SurveillanceProblem, starting_points
 from jaxmal.inference.timeline import BLOCK
@@ -87,11 +88,14 @@ def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Arra
 
 def innovations_potential(problem: SurveillanceProblem, cases: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
     """The textbook form: parameters, noise scales, coefficients and shocks, all standard a priori."""
-    cuts = np.cumsum([len(problem.parameters), len(problem.scales), problem.density_prior.size])
-    standard, scales, coefficients, shocks = jnp.split(x, cuts)
+    cuts = np.cumsum(
+        [len(problem.parameters), len(problem.scales), problem.density_prior.size, problem.habit_waves.shape[1]]
+    )
+    standard, scales, coefficients, habits, shocks = jnp.split(x, cuts)
     values = problem.parameters.values(standard) | problem.scales.values(scales)
     log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, shocks)
-    counts = problem.counts.log_likelihood(jnp.log(cases(problem, values, log_density) + 1e-6), values).sum()
+    log_expected = jnp.log(cases(problem, values, log_density) + 1e-6) + log_habit(values, problem.habit_waves, habits)
+    counts = problem.counts.log_likelihood(log_expected, values).sum()
     priors = problem.parameters.log_density(standard) + problem.scales.log_density(scales)
     return jnp.sum(x[cuts[1] :] ** 2) / 2 - priors - counts
 
@@ -101,7 +105,7 @@ def mode_as_innovations(problem: SurveillanceProblem, calibration: Calibration) 
     named = problem.scales.values(scales)
     ar, anomalies = named["anomaly_ar"], at.anomalies
     shocks = np.append(anomalies[0] * np.sqrt(1 - ar**2), anomalies[1:] - ar * anomalies[:-1]) / named["anomaly_sd"]
-    standard, coefficients, _ = np.split(at.standard, np.cumsum([len(problem.parameters), problem.density_prior.size]))
+    standard, coefficients, _ = np.split(at.standard, [len(problem.parameters), -len(anomalies)])
     return np.concatenate([standard, scales, coefficients, shocks])
 
 

@@ -15,7 +15,7 @@ YEAR = 365.25
 BLOCK = YEAR / 12
 STEPS_PER_BLOCK = 600
 BURN_IN_BLOCKS = 3
-HARMONICS = (1, 0.5, 0.25, 0.2, 0.15, 0.1)
+HARMONICS = (1, 0.5, 0.25)
 POOLS = ("S1", "untreated", "treated", "immune", "S2", "I2")
 
 Values = Mapping[str, float]
@@ -142,6 +142,13 @@ def expected_cases(p: Values, solution: pd.DataFrame, edges: np.ndarray, populat
     waits = delays.ppf((np.arange(2000) + 0.5) / 2000)
     reported = np.interp(edges[:, None] - waits, solution.index, solution["episodes"]).mean(axis=1)
     return population * p["reporting"] * np.diff(reported)
+
+
+def draw_habit(rng: np.random.Generator, p: Values, edges: np.ndarray) -> np.ndarray:
+    """The factor on reporting between `edges`: the mean of harmonics 3 to 6, from their integrals."""
+    speeds = 2 * np.pi * np.arange(3, 7)[:, None] / YEAR
+    integrals = np.vstack([np.sin(speeds * edges) / speeds, np.cos(speeds * edges) / speeds])
+    return np.exp(p["habit_sd"] * rng.standard_normal(8) @ np.diff(integrals) / np.diff(edges))
 
 
 def draw_cases(rng: np.random.Generator, expected: np.ndarray, noise: float) -> np.ndarray:

@@ -83,6 +83,7 @@ def simulated(rng: np.random.Generator, truth: Mapping[str, float], r0: float | 
     truth = {**truth, "m": factor * truth["m"], "R0": float(simulator.true_r0(truth, density, calendar))}
     solution = simulator.solve(truth, density, calendar, POPULATION)
     expected = simulator.expected_cases(truth, solution, calendar.edges, POPULATION)
+    expected *= simulator.draw_habit(rng, truth, calendar.edges)
     table = simulator.case_table(calendar, simulator.draw_cases(rng, expected, truth["noise"]), POPULATION)
     return DataSet(truth, calendar, density, solution, expected, table)
 

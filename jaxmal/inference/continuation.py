@@ -25,6 +25,7 @@ class Start(NamedTuple):
     episodes: Any  # cumulative, over the reporting delay's reach before
     log_density: Any  # by block from here on
     traits: Traits | None  # by step, from the incubation's reach before
+    habit: Any = (1.0,)  # the factor on reporting, by period
 
 
 class Continuation(eqx.Module):
@@ -68,7 +69,8 @@ class Continuation(eqx.Module):
         kinetics, inputs = self.prepare(start, control)
         run = self.dynamics.run(kinetics, start.state, start.log_density, inputs)
         episodes = jnp.concatenate([start.episodes, run.pools.episodes])
-        return self.exposure * self.dynamics.reported(start.values, episodes, self.edges)[0]
+        habit = jnp.asarray(start.habit)[-len(self.exposure) :]
+        return self.exposure * habit * self.dynamics.reported(start.values, episodes, self.edges)[0]
 
 
 def _start_of_each(outlook: Outlook, first_block: int) -> Start:
@@ -85,7 +87,7 @@ def _start_of_each(outlook: Outlook, first_block: int) -> Start:
         run = dynamics.run(kinetics, first, draw.log_density[:first_block], inputs)
         episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
         traits = jax.tree.map(recent_and_future, setting.traits)
-        return Start(draw.values, run.end, episodes[first_step:-1], draw.log_density[first_block:], traits)
+        return Start(draw.values, run.end, episodes[first_step:-1], draw.log_density[first_block:], traits, draw.habit)
 
     return jax.lax.map(one, outlook.draws)
 

@@ -13,8 +13,7 @@ from jaxmal.inference.settings import Settings, coefficient_name
 from jaxmal.inference.timeline import YEAR, Timeline, interval_means, period_edges
 from jaxmal.surveillance.series import CaseSeries
 
-# Six harmonics give each month a level of its own, which habits of reporting can call for.
-HARMONIC_SIZES = (1.0, 0.5, 0.25, 0.2, 0.15, 0.1)
+HARMONIC_SIZES = (1.0, 0.5, 0.25)
 DRIFTING_HARMONICS = 2
 SLOW_TERMS = 1 + 2 * DRIFTING_HARMONICS
 

@@ -32,6 +32,7 @@ _AXES = {
     "density": "block",
     "anomaly": "block",
     "coefficients": "term",
+    "habits": "wave",
 }
 
 
@@ -137,7 +138,7 @@ def fit_series(
     timeline, years = Timeline.of(series, settings), year_edges(series)[0]
     blocks = timeline.blocks_until(period_edges(series)[-1])
     terms = DensityPrior.of(series, settings, timeline, blocks).size
-    sizes = {"period": len(series), "year": len(years), "block": blocks, "term": terms}
+    sizes = {"period": len(series), "year": len(years), "block": blocks, "term": terms, "wave": None}
     for name, axis in _AXES.items():
         found.draws[name] = found.draws[name][..., : sizes[axis]]
         if not found.draws[name].size:

@@ -12,6 +12,7 @@ from jaxmal._errors import InputError
 from jaxmal.inference.compiling import program
 from jaxmal.inference.density import DensityPrior
 from jaxmal.inference.dynamics import Dynamics, Setting
+from jaxmal.inference.habits import habit_waves, log_habit
 from jaxmal.inference.observation import FEWEST_EXPECTED
 from jaxmal.inference.result import Fit, settings_of
 from jaxmal.inference.settings import covariates_named
@@ -26,6 +27,7 @@ class Draw(NamedTuple):
     values: dict[str, Any]
     log_density: Any  # by block
     weather: Any  # which of the futures of the covariates it meets
+    habit: Any  # the factor on reporting, by period
 
 
 class Outlook(eqx.Module):
@@ -75,7 +77,10 @@ class Outlook(eqx.Module):
                 anomaly = values["anomaly_ar"] * anomaly + values["anomaly_sd"] * rng.standard_normal(count)
                 log_density[:, block] += anomaly
         exposure = np.append(series.population * series.completeness, np.full(periods, series.population[-1]))
-        draws = Draw(values, log_density, weather)
+        waves = habit_waves(settings, edges)
+        habits = fit.draws("habits")[rows] if waves.size else np.zeros((count, 0))
+        habit = np.exp(log_habit({name: column[:, None] for name, column in values.items()}, waves, habits))
+        draws = Draw(values, log_density, weather, habit)
         return cls(Dynamics.of(settings, timeline), weathers, timeline.in_steps(edges), exposure, draws)
 
     def setting(self, draw: Draw) -> Setting:
@@ -92,7 +97,7 @@ def expected_cases(outlook: Outlook) -> jax.Array:
         run = dynamics.run(kinetics, first, draw.log_density, inputs)
         episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
         per_person = dynamics.reported(draw.values, episodes, outlook.edges)[0]
-        return jnp.where(fits, outlook.exposure * per_person + FEWEST_EXPECTED, jnp.nan)
+        return jnp.where(fits, outlook.exposure * draw.habit * per_person + FEWEST_EXPECTED, jnp.nan)
 
     return jax.lax.map(one, outlook.draws)
 

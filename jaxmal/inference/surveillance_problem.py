@@ -12,6 +12,7 @@ from jaxmal._errors import InputError
 from jaxmal.drivers.temperature import Traits
 from jaxmal.inference.density import DensityPrior, anomalies_from
 from jaxmal.inference.dynamics import Dynamics, Run, Setting
+from jaxmal.inference.habits import habit_waves, log_habit
 from jaxmal.inference.observation import EVIDENCE_KINDS, FEWEST_EXPECTED, SHARE_KINDS, Counts, Evidence, linked
 from jaxmal.inference.problem import SCALE_NAMES, Prediction, Problem
 from jaxmal.inference.settings import Settings
@@ -24,15 +25,18 @@ PROBE_DATES = 4  # a further measurement is imagined at this many dates, spread 
 
 def year_edges(series: CaseSeries) -> tuple[np.ndarray, np.ndarray]:
     """The calendar years of a series, and their edges cut to it."""
-    years = np.arange(series.start[0].astype("datetime64[Y]"), series.end[-1].astype("datetime64[Y]") + 2)
+    years = np.arange(
+        series.start[0].astype("datetime64[Y]"), series.end[-1].astype("datetime64[Y]") + np.timedelta64(2, "Y")
+    )
     edges = period_edges(series)
     return years[:-1].astype(int) + 1970, np.clip(day_number(years), edges[0], edges[-1])
 
 
 class SurveillanceProblem(Problem):
-    """A position holds the parameters, each block's anchor (flexible transmission only) and density's coefficients.
+    """A position holds the parameters, each block's anchor, density's coefficients, and those of the habits.
 
     An anchor is the log rate of reported episodes at a block's start, which the counts pin almost directly.
+    Only flexible transmission has anchors and habits.
     """
 
     dynamics: Dynamics
@@ -40,6 +44,7 @@ class SurveillanceProblem(Problem):
     density_prior: DensityPrior
     edges: np.ndarray  # of the periods, in steps
     exposure: np.ndarray  # people whose cases can be reported, by period
+    habit_waves: np.ndarray
     spans: np.ndarray  # each block's weight in the whole series (first row) and in each year
     evidence_steps: np.ndarray
     evidence_kinds: np.ndarray
@@ -75,6 +80,7 @@ class SurveillanceProblem(Problem):
             density_prior=DensityPrior.of(series, settings, timeline, blocks),
             edges=timeline.in_steps(edges),
             exposure=np.append(series.population * series.completeness, np.ones(padding)),
+            habit_waves=habit_waves(settings, edges),
             spans=spans / spans.sum(axis=1, keepdims=True),
             evidence_steps=timeline.in_steps(days),
             evidence_kinds=np.array([] if evidence is None else [*map(EVIDENCE_KINDS.index, evidence["kind"])], int),
@@ -97,13 +103,13 @@ class SurveillanceProblem(Problem):
         values = self.parameters.values(standard)
         kinetics, first, inputs, is_valid = self.setting.prepare(self.dynamics, values)
         if self.active.size:
-            coefficients = rest
+            coefficients = rest[: self.density_prior.size]
             run = self.dynamics.run(kinetics, first, latent, inputs, self.active)
             departures = run.log_density - self.density_prior(values, coefficients)
             standard = self._with_level(standard, jnp.sum(run.log_density * self.active) / self.active.sum())
             values = values | {"m": self.parameters.values(standard)["m"]}
             anomalies = jnp.where(self.active, departures - jnp.log(values["m"]), 0.0)
-            normal = jnp.concatenate([coefficients, jnp.where(self.active, 0.0, latent)])
+            normal = jnp.concatenate([rest, jnp.where(self.active, 0.0, latent)])
         else:
             coefficients = normal = latent
             standard = self._with_level(standard, -jnp.log(self.dynamics.r0_per_mosquito(values)))
@@ -113,14 +119,15 @@ class SurveillanceProblem(Problem):
 
         episodes = jnp.concatenate([self.dynamics.episodes_before(kinetics, first), run.pools.episodes])
         per_person, delay_fits = self.dynamics.reported(values, episodes, self.edges)
-        expected = self.exposure * per_person + FEWEST_EXPECTED
+        habits = rest[self.density_prior.size :]
+        expected = self.exposure * per_person * jnp.exp(log_habit(values, self.habit_waves, habits)) + FEWEST_EXPECTED
         evidence = jnp.zeros(0)
         if self.evidence_kinds.size:
             every_kind = self._measurements(values, run, self.evidence_steps)
             evidence = every_kind[self.evidence_kinds, np.arange(self.evidence_kinds.size)]
         prediction = Prediction(jnp.log(expected), evidence, anomalies, jnp.concatenate([standard, normal]))
         quantities = {name: values[name] for name in self.parameters.names} | self._described(values, run)
-        quantities |= {"expected": expected, "anomaly": anomalies, "coefficients": coefficients}
+        quantities |= {"expected": expected, "anomaly": anomalies, "coefficients": coefficients, "habits": habits}
         return prediction, is_valid & delay_fits, quantities
 
     def reproduction_numbers(self, values: Mapping[str, Any], log_density: jax.Array) -> jax.Array:
@@ -197,7 +204,7 @@ def starting_points(problem: SurveillanceProblem, series: CaseSeries, settings: 
             standard[names.index(name)] = np.clip(standardised(priors[name], values[name]), -3, 3)
         if problem.parameters.is_logarithmic("m"):
             standard[names.index("m")] = np.log(r0) / problem.parameters.spread[names.index("m")]
-        return np.concatenate([standard, latent, np.zeros(problem.density_prior.size)])
+        return np.concatenate([standard, latent, np.zeros(problem.density_prior.size + problem.habit_waves.shape[1])])
 
     start = np.exp(log_rate[0]) / priors["reporting"].quantile(0.5)
     if problem.active.size:

@@ -49,7 +49,9 @@ def test_change_of_variables_keeps_the_plain_density(latency):
     def plain_variables(position):
         prediction, _, quantities = problem.at(position)
         blocks = jnp.log(quantities["density"])
-        return jnp.concatenate([prediction.standard[: len(names)], blocks, quantities["coefficients"]])
+        return jnp.concatenate(
+            [prediction.standard[: len(names)], blocks, quantities["coefficients"], quantities["habits"]]
+        )
 
     with_jacobian = program(jax.jacfwd(lambda position: (plain_variables(position),) * 2, has_aux=True))
     run_forward = program(forward)
@@ -65,10 +67,11 @@ def test_change_of_variables_keeps_the_plain_density(latency):
     def plain_log_density(plain, scales):
         standard, log_density, coefficients = np.split(plain, [len(names), len(names) + problem.active.size])
         values, noise = problem.parameters.values(standard), jax.tree.map(float, problem.scales.values(scales))
-        mean = np.log(values["m"]) + problem.density_prior(values, coefficients)
+        mean = np.log(values["m"]) + problem.density_prior(values, coefficients[:-8])
         gaps = np.abs(np.subtract.outer(*[np.arange(len(mean))] * 2))
         covariance = noise["anomaly_sd"] ** 2 / (1 - noise["anomaly_ar"] ** 2) * noise["anomaly_ar"] ** gaps
-        expected, size = np.asarray(run_forward(problem, values, log_density)) + 1e-6, noise["noise"] ** -2
+        habit = np.exp(values["habit_sd"] * problem.habit_waves @ coefficients[-8:])
+        expected, size = np.asarray(habit * run_forward(problem, values, log_density)) + 1e-6, noise["noise"] ** -2
         return (
             sum(log_prior(priors[name], float((values | noise)[name])) for name in (*names, *noise))
             + stats.norm.logpdf(coefficients).sum()
