@@ -25,9 +25,11 @@ from jaxmal.inference.result import Fit, settings_of
 from jaxmal.models.base import Model
 from jaxmal.scenarios.sensitivity_fit import fit_elasticities, log_r0_over_posterior, log_r0_over_prior
 from jaxmal.solving import simulate
+from jaxmal.solving.grid import as_arrays
 
 DEFAULT_DRAWS, MOST_DRAWS = 200, 5000
 _FEWEST_WITH_A_STATE = 0.5
+_TOLERANCE = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -137,7 +139,8 @@ def model_sensitivity(
         return R0(model, period=period)
 
     def of(result: Callable[[Model], Any]) -> dict[str, Any]:
-        return compiled(lambda: elasticities(model, result))()  # one program compiles faster than its parts
+        # One program compiles faster than its parts.
+        return compiled(lambda model: elasticities(model, result))(as_arrays(model))
 
     def by_quantity(found: Mapping[str, Any], labels: Mapping[str, str]) -> dict[str, Any]:
         names = model.parameters()
@@ -151,7 +154,7 @@ def model_sensitivity(
         endemic = by_quantity(of(endemic_equilibrium), {name: name for name in (*model.infected, *model.states)})
     if initial is not None and times is not None:
         # The step is settled first, so that the search for it is not differentiated.
-        step = float(simulate(model, initial, times, history=history).end.step)
+        step = float(simulate(model, initial, times, history=history, tolerance=_TOLERANCE).end.step)
         run = elasticities_through_time(model, initial, times, history=history, step=step)
         labels = {"cases": "inflow.human"} if "human" in model.channels() else {}
         through_time = by_quantity(run, labels | {name: name for name in model.infected})

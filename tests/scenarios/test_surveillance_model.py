@@ -38,7 +38,8 @@ EXTRAS = {"treated": 0.3, "gamma_treated": 0.1, "immunity": 0.4, "waning": 0.004
 VALUES = RATES | EXTRAS | {"tau1": 22.3, "tau2": 10.7, "importation": 20.0}
 BASIC = RATES | {"m": 4.0, "kernel1": 22.3, "kernel2": 10.7}
 START = {"S1": 0.95, "L1": 0.0, "I1": 0.05, "S2": 1.0, "L2": 0.0, "I2": 0.0}
-WEATHER = Periodic(24.0, sin=4.0)
+# A steady 25 degrees changes nothing, and lets the general solver and analysis compile once for both.
+WEATHER, STEADY = Periodic(24.0, sin=4.0), Periodic(25.0)
 
 
 def everything(share):
@@ -86,6 +87,11 @@ def solved(model):
     return simulate(model, initial, BLOCK * np.arange(13), step=BLOCK / 128).states
 
 
+@compiled
+def general_r0(model):
+    return R0(model, period=YEAR, points=96)
+
+
 def floats(values):
     return {name: float(value) for name, value in values.items()}
 
@@ -112,8 +118,8 @@ def test_the_stepper_approaches_the_general_solver_at_second_order(share, warm, 
     """`error` is that at the steps of a fit, in an epidemic that grows from importation alone."""
     control = as_arrays(everything(share).control)
     (coarse, epsilon), (fine, _) = (stepped(count, control, warm, as_arrays(VALUES)) for count in (steps, 64))
-    model = Counting(**BASIC, **EXTRAS, epsilon=epsilon, control=control, temperature=WEATHER if warm else None)
-    run = jax.device_get(solved(model))
+    model = Counting(**BASIC, **EXTRAS, epsilon=epsilon, control=control, temperature=WEATHER if warm else STEADY)
+    run = jax.device_get(solved(as_arrays(model)))
     exact = [run[name] for name in ("S1", "I1", "T1", "R1")]
     exact = np.array([*exact, run["S2"] + run["L2"] + run["I2"], run["S2"], run["I2"], run["episodes"]])
     errors = [np.max(np.abs(np.array(pools) - exact).max(axis=1) / exact.max(axis=1)) for pools in (coarse, fine)]
@@ -134,8 +140,10 @@ def test_the_fast_periodic_r0_is_that_of_the_general_analysis(warm, steps):
         traits = jax.tree.map(lambda rows: rows[-len(middles) :], traits)
         return periodic_r0(dynamics, dynamics.kinetics(values, 0.0)[0], season(middles), effects, traits)
 
-    model = SurveillanceModel(**BASIC | {"m": season}, **EXTRAS, control=control, temperature=WEATHER if warm else None)
-    general = compiled(lambda model: R0(model, period=YEAR, points=96))(model)
+    model = SurveillanceModel(
+        **BASIC | {"m": season}, **EXTRAS, control=control, temperature=WEATHER if warm else STEADY
+    )
+    general = general_r0(as_arrays(model))
     found = fast(*as_arrays((VALUES, control, traits)))
     assert float(found) == pytest.approx(float(general), rel=0.01)
 
