@@ -21,11 +21,9 @@ OFFSET = 1.2  # prior standard deviations, on the log or logit scale
 R0 = 3.0
 TESTED = {"prevalence": 2000, "sporozoite": 3000, "mosquito_infection": 3000, "parity": 500}
 RATE_CV = 0.2
-DESIGNS = {
-    "counts": (),
-    "sporozoites": ("sporozoite",),
-    "everything": (*TESTED, "biting_rate", "blood_feeding"),
-}
+KINDS = (*TESTED, "biting_rate", "blood_feeding")
+# The kinds of survey, and how many times the usual effort goes into each.
+DESIGNS = {"counts": ((), 1), "sporozoites": (("sporozoite",), 1), "everything": (KINDS, 1), "tenfold": (KINDS, 10)}
 
 
 def off_centre(index: int) -> dict[str, float]:
@@ -38,7 +36,7 @@ def off_centre(index: int) -> dict[str, float]:
     }
 
 
-def surveys(rng: np.random.Generator, data: study.DataSet) -> pd.DataFrame:
+def surveys(rng: np.random.Generator, data: study.DataSet, effort: int) -> pd.DataFrame:
     """One of each kind on the tenth of every other month."""
     p, days = data.truth, data.calendar.edges[:-1:2] + 9
     pools = {name: np.interp(days + 0.5, data.solution.index, data.solution[name]) for name in simulator.POOLS}
@@ -51,21 +49,23 @@ def surveys(rng: np.random.Generator, data: study.DataSet) -> pd.DataFrame:
         "biting_rate": p["a"] * density,
         "blood_feeding": np.full(len(days), p["a"]),
     }
-    tables, variance = [], np.log1p(RATE_CV**2)
+    tables, cv = [], RATE_CV / np.sqrt(effort)
+    variance = np.log1p(cv**2)
     for kind, mean in means.items():
         if kind in TESTED:
-            columns = {"positive": rng.binomial(TESTED[kind], mean), "tested": TESTED[kind]}
+            columns = {"positive": rng.binomial(effort * TESTED[kind], mean), "tested": effort * TESTED[kind]}
         else:
             columns = {"value": stats.lognorm(variance**0.5, scale=mean / np.exp(variance / 2)).rvs(random_state=rng)}
-            columns["cv"] = RATE_CV
+            columns["cv"] = cv
         tables.append(pd.DataFrame({"date": days.astype(int).astype("datetime64[D]"), "kind": kind, **columns}))
     return pd.concat(tables, ignore_index=True)
 
 
-def trial(seed: int, index: int, kinds: Sequence[str], method: str, folder: Path) -> study.Record:
+def trial(seed: int, index: int, design: str, method: str, folder: Path) -> study.Record:
     rng = np.random.default_rng([seed, index])
     data = study.simulated(rng, study.draw_truth(rng) | off_centre(index), R0)
-    table = surveys(rng, data)
+    kinds, effort = DESIGNS[design]
+    table = surveys(rng, data, effort)
     evidence = table[table["kind"].isin(kinds)] if kinds else None
     fit = jaxmal.fit(
         data.table.assign(location="Simulated"), evidence=evidence, method=method, seed=index, progress=False
@@ -91,11 +91,10 @@ def main() -> None:
     options = parser.parse_args()
     results, rows = study.Results("recovery", options), []
     for design in options.designs:
-        kinds = DESIGNS[design]
         names = [f"{design}-{options.method}-{index}" for index in range(options.sets)]
         records = [
             results.get(
-                name, functools.partial(trial, options.seed, index, kinds, options.method, results.folder / name)
+                name, functools.partial(trial, options.seed, index, design, options.method, results.folder / name)
             )
             for index, name in enumerate(names)
         ]
