@@ -1,20 +1,66 @@
-"""Differentiable models of malaria transmission with latencies."""
+"""Differentiable models of malaria transmission with latencies.
+
+The names here are the public API. Each is imported on first use, so that reading a file does not wait for JAX.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from jaxmal._errors import InputError as InputError
+from jaxmal._errors import JaxmalWarning as JaxmalWarning
+from jaxmal._errors import SolverError as SolverError
+
+if TYPE_CHECKING:
+    from jaxmal.analysis import *  # noqa: F403
+    from jaxmal.drivers import *  # noqa: F403
+    from jaxmal.inference import *  # noqa: F403
+    from jaxmal.latencies import *  # noqa: F403
+    from jaxmal.models import *  # noqa: F403
+    from jaxmal.places import *  # noqa: F403
+    from jaxmal.report import *  # noqa: F403
+    from jaxmal.scenarios import *  # noqa: F403
+    from jaxmal.solving import *  # noqa: F403
+    from jaxmal.surveillance import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-_PARTS = "_errors surveillance latencies drivers models solving analysis inference scenarios report places".split()
+_NAMES = {
+    "latencies": "Erlang Exponential Fixed Gamma Latency LogNormal Mixture Uniform Weibull",
+    "drivers": "Interpolated Periodic",
+    "models": (
+        "Channel Model human_incubation load_model lou_zhao parameter ross_macdonald "
+        "ruan_xiao_beier samanta_avian sveir sveir_delay sveir_ode vector_bias_delay "
+        "vector_bias_ode wang_pang_kuniya wang_teng_zhang xiao_zou xiao_zou_unscaled "
+        "zhang_jia_song"
+    ),
+    "solving": "Status Trajectory diffrax_arguments simulate",
+    "analysis": (
+        "R0 Analysis DerivativeIndices Lyapunov R0_ngm SobolIndices Theorem analyse "
+        "critical_value derivative_indices disease_free_equilibrium elasticities "
+        "elasticities_through_time endemic_equilibrium is_stable leading_root lyapunov "
+        "periodic_solution sobol_indices theorems thresholds"
+    ),
+    "surveillance": "CaseSeries check_series read_cases read_evidence",
+    "inference": "Backtest Comparison Fit Forecast Prior backtest compare fit fit_model forecast load_fit",
+    "scenarios": (
+        "Allocation CaseManagement DrugRounds Feeding LarvalControl Nets Plan Scenarios "
+        "Sensitivity Spraying SurveillanceModel Vaccination compare_plans ensemble "
+        "fit_sensitivity load_plans model_sensitivity optimise"
+    ),
+    "report": "write_report",
+    "places": "fit_places",
+}
+_HOMES = {name: part for part, names in _NAMES.items() for name in names.split()}
+
+if not TYPE_CHECKING:  # a type checker cannot follow a computed list, and takes the imports above instead
+    __all__ = ["InputError", "JaxmalWarning", "SolverError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if not name.startswith("_") and name not in _PARTS:
-        for part in _PARTS:
-            try:
-                module = importlib.import_module(f"jaxmal.{part}")
-            except ImportError:
-                continue
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(f"module 'jaxmal' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmal' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxmal.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

@@ -1,7 +1,6 @@
 """The `jaxmal` command. Each subcommand imports JAX only once it runs, so that help and `read` start at once."""
 
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -22,8 +21,7 @@ _COMMANDS = (
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in _COMMANDS:
-    if importlib.util.find_spec(f"jaxmal.cli.{_name}"):
-        app.command(_name)(importlib.import_module(f"jaxmal.cli.{_name}").command)
+    app.command(_name)(importlib.import_module(f"jaxmal.cli.{_name}").command)
 
 
 @app.callback(invoke_without_command=True)

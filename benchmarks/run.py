@@ -1,0 +1,29 @@
+"""Every benchmark, one after another, on an otherwise idle machine: python benchmarks/run.py SERIES_FOLDER
+
+The folder holds the real series that docs/performance.md lists.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+
+def main(folder: Path) -> int:
+    scripts = {
+        "fit": [folder],
+        "samplers": [folder],
+        "solvers": [],
+        "ensemble": [],
+        "scenarios": [folder / "surat.csv"],
+        "places": [folder / "bangladesh_panel.csv"],
+        "reading": [],
+    }
+    failures = 0
+    for name, arguments in scripts.items():
+        print(f"\n## {name}\n", flush=True)
+        failures += subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py"), *arguments]).returncode != 0
+    return failures
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1])) if len(sys.argv) == 2 else __doc__)

@@ -1,0 +1,51 @@
+"""A fit saved in format version 1 opens whole, and means what it meant. Never save that folder again."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxmal
+from jaxmal.inference.density import DensityPrior
+from jaxmal.inference.outlook import Outlook, expected_cases
+from jaxmal.inference.result import settings_of
+from jaxmal.inference.timeline import Timeline
+
+KEPT = Path(__file__).parents[1] / "data" / "format1" / "fit"
+
+
+def keys(table, prefix=""):
+    inner = (keys(value, f"{prefix}{key}.") for key, value in table.items() if isinstance(value, dict))
+    return {prefix + key for key in table}.union(*inner)
+
+
+def test_it_opens_whole(tmp_path):
+    fit = jaxmal.load_fit(KEPT)
+    assert fit.summary() == json.loads((KEPT / "summary.json").read_text())
+    assert (fit.series.location, len(fit.series), list(fit.series.covariates)) == ("Simulated district", 18, ["rain"])
+    assert fit.evidence[["kind", "positive", "tested"]].to_numpy().tolist() == [["prevalence", 12, 500]]
+    assert fit.priors["tau2"] == jaxmal.Prior("fixed", value=10)
+    assert fit.idata["log_likelihood"]["cases"].shape == (2, 20, 17)
+    fit.save(tmp_path)
+    pd.testing.assert_frame_equal(*(pd.read_csv(folder / "fitted.csv") for folder in (tmp_path, KEPT)))
+    assert "Simulated district" in jaxmal.write_report(fit, tmp_path).read_text(encoding="utf-8")
+
+
+def test_its_draws_still_give_its_cases_and_its_density():
+    fit = jaxmal.load_fit(KEPT)
+    outlook = Outlook.of(fit, 3, 40, np.random.default_rng(0))
+    np.testing.assert_allclose(expected_cases(outlook)[:, :18], fit.draws("expected"), rtol=1e-8)
+
+    series, settings = fit.series, settings_of(fit)
+    timeline = Timeline.of(series, settings)
+    prior = DensityPrior.of(series, settings, timeline, fit.draws("density").shape[1])
+    first = {name: fit.draws(name)[0] for name in (*settings.priors, "coefficients", "anomaly", "density")}
+    rebuilt = first["m"] * np.exp(prior(first, first["coefficients"]) + first["anomaly"])
+    np.testing.assert_allclose(rebuilt, first["density"], rtol=1e-8)
+
+
+def test_a_new_summary_has_every_released_field(example_fit):
+    released = keys(json.loads((KEPT / "summary.json").read_text()))
+    particular = {key for key in released if "rain_lag" in key}
+    assert not released - particular - keys(example_fit.summary())
