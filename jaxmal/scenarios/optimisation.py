@@ -33,6 +33,7 @@ from jaxmal.scenarios.projection import (
 DEFAULT_DRAWS = 200
 _CANDIDATES, _DESCENTS, _STEPS = 256, 4, 60
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS), b1=0.6, b2=0.9, eps=1e-12)
+_NEARBY_DAYS = 15
 _PROBE, _SETTLED = 1e-3, 1e-9
 
 
@@ -125,6 +126,15 @@ def _descend(cases: Callable[[np.ndarray], Any], choices: _Choices, choice: np.n
     return best
 
 
+def _best_days(cases: Callable[[np.ndarray], float], days: Any, earliest: np.ndarray, latest: np.ndarray) -> Any:
+    """Whole days near `days`, tried one by one: the model's steps leave ripples in which a descent can stop."""
+    days = np.rint(days)
+    for at in np.flatnonzero(latest > earliest):
+        nearby = np.clip(days[at] + np.arange(-_NEARBY_DAYS, _NEARBY_DAYS + 1), earliest[at], latest[at])
+        days = min((np.where(np.arange(len(days)) == at, day, days) for day in np.unique(np.rint(nearby))), key=cases)
+    return days
+
+
 @in_float64
 def optimise(
     fit: Fit,
@@ -173,7 +183,8 @@ def optimise(
         best = min(on_threads(tasks), key=lambda found: found[0])[1]
 
     values = choices.values(best)
-    coverages, days = values[0], np.rint(values[1])
+    coverages = values[0]
+    days = _best_days(lambda days: float(_mean_cases(np.stack([coverages, days]), *given)), values[1], earliest, latest)
     before, after = (float(_mean_cases(np.stack([c, days]), *given)) for c in (0 * coverages, coverages))
     chosen = [
         dataclasses.replace(one, coverage=float(coverage), start=date_of(projection.start[0], day), latest_start=None)

@@ -112,7 +112,7 @@ def test_the_optimiser_beats_a_fine_grid_and_keeps_to_the_budget(example_fit):
 
     day = (drugs.start - np.datetime64("2025-01-01").item()).days
     own, *on_grid = averted([(drugs.coverage, day), *itertools.product(np.linspace(0, 0.8, 17), range(0, 301, 10))])
-    assert best.averted == pytest.approx(own) and own >= max(on_grid)
+    assert best.averted == pytest.approx(own) and own >= max(on_grid) * (1 - 1e-10)  # a tie, but for rounding
 
 
 def test_any_choice_is_brought_within_the_budget():
