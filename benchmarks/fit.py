@@ -38,7 +38,8 @@ def fit(label: str, cache: Path, *arguments: object, show: bool = True) -> None:
         print(
             f"| {label} | {seconds:.0f} | {usage.ru_utime + usage.ru_stime:.0f} | {gigabytes:.2f} "
             f"| {r0['median']:.2f} ({r0['q05']:.2f}–{r0['q95']:.2f}) | {'yes' if about['converged'] else 'NO'} "
-            f"| {about['draws']} | {table['rhat'].max():.3f} | {table['ess_bulk'].min():.0f} | {about['divergences']} |",
+            f"| {about['draws']} | {table['rhat'].max():.3f} | {table['ess_bulk'].min():.0f} "
+            f"| {about['divergences']} |",
             flush=True,
         )
 

@@ -29,10 +29,11 @@ def rank(truth: float, draws: np.ndarray) -> int:
     return int(np.sum(draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)] < truth))
 
 
-def trial(seed: int, index: int, method: str) -> study.Record:
+def trial(seed: int, index: int, method: str, max_draws: int | None) -> study.Record:
     rng = np.random.default_rng([seed, index])
     data = study.simulated(rng, study.draw_truth(rng))
-    fit = jaxmal.fit(data.table, method=method, seed=int(rng.integers(2**32)), progress=False)
+    config = {"sampler": {"max_draws": max_draws}} if max_draws else None
+    fit = jaxmal.fit(data.table, method=method, seed=int(rng.integers(2**32)), config=config, progress=False)
     cases = data.table["cases"].to_numpy()
     at_truth = log_likelihood(cases, data.expected + 1e-6, data.truth["noise"])
     at_draws = log_likelihood(cases, fit.draws("expected"), fit.draws("noise"))
@@ -56,12 +57,14 @@ def column(records: Sequence[study.Record]) -> dict[str, str]:
 def main() -> None:
     parser = study.parser(__doc__, sets=100)
     parser.add_argument("--methods", nargs="+", choices=["nuts", "fast"], default=["nuts", "fast"])
+    parser.add_argument("--max-draws", type=int, help="per chain, to save time on the sets that are slow to converge")
     options = parser.parse_args()
     results = study.Results("calibration", options)
     records: dict[str, list[study.Record]] = {method: [] for method in options.methods}
     for index in range(options.sets):
         for method, found in records.items():
-            found.append(results.get(f"{method}-{index:03}", functools.partial(trial, options.seed, index, method)))
+            name = f"{method}-{index:03}-{options.max_draws or 'default'}"
+            found.append(results.get(name, functools.partial(trial, options.seed, index, method, options.max_draws)))
     columns = [column(found) for found in records.values()]
     study.print_table(["", *records], [[label, *(cells[label] for cells in columns)] for label in columns[0]])
 

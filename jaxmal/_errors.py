@@ -1,7 +1,8 @@
 """The errors and warnings that jaxmal addresses to its users."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 
 __all__ = ["InputError", "JaxmalWarning", "SolverError"]
@@ -27,6 +28,15 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     shown = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {shown or 'nothing'}.")
+
+
+@contextlib.contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put `place` before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def require_count(name: str, value: object, least: int, most: int) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import tempfile
 import tomllib
 import uuid
 from collections.abc import Iterator
@@ -45,6 +46,17 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold named settings, not a {type(content).__name__}.")
     return content
+
+
+def require_writable(folder: Path, option: str) -> None:
+    """Find out before the work, not after it, that its results could not be written."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, and results need a folder. Choose another with {option}.")
+    try:
+        tempfile.TemporaryDirectory(dir=nearest).cleanup()
+    except OSError as error:
+        raise InputError(f"Cannot write in {nearest}: {error.strerror}. Choose another with {option}.") from None
 
 
 @contextlib.contextmanager

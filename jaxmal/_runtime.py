@@ -25,6 +25,18 @@ def prefer_fused_loops() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_FUSED_LOOPS}".strip()
 
 
+@functools.cache
+def xla_accepts(name: str, value: Any) -> bool:
+    """XLA renames its compiler options between releases, and refuses one that it does not know."""
+    import jax
+
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def is_traced(tree: Any) -> bool:
     import jax
 

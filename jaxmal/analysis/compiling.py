@@ -1,6 +1,5 @@
 """Compiling for one model, where the answer takes milliseconds and an optimising compiler would take seconds."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,7 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import is_traced, xla_accepts
 
 T = TypeVar("T")
 
@@ -19,15 +18,8 @@ _HASTE = {
 }
 
 
-@functools.cache
 def _known_options() -> dict[str, Any]:
-    """Those that this version of XLA has."""
-    known = {}
-    for name, value in _HASTE.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            known[name] = value
-    return known
+    return {name: value for name, value in _HASTE.items() if xla_accepts(name, value)}
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import write_text
+from jaxmal._files import require_writable, write_text
 from jaxmal.cli.fitting import with_fitting_options
 
 if TYPE_CHECKING:
@@ -33,8 +33,10 @@ def command(
     """Forecast from past dates, each time from the data before, and score that against a seasonal naive forecast."""
     from jaxmal.inference import backtest
 
-    if scores is not None and scores.exists() and not overwrite:
-        raise InputError(f"{scores} exists. Give --scores another name, or add --overwrite.")
+    if scores is not None:
+        require_writable(scores.parent, "--scores")
+        if scores.exists() and not overwrite:
+            raise InputError(f"{scores} exists. Give --scores another name, or add --overwrite.")
     result = backtest(series, horizon=horizon, origins=origins, stride=stride, config=settings)
     typer.echo(result.summary().to_string(float_format="{:.3g}".format))
     typer.echo(f"\n{result.verdict()}")

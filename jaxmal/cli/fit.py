@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, SolverError
 from jaxmal.cli.fitting import with_fitting_options
 from jaxmal.cli.reading import echo_some
 
@@ -41,11 +41,13 @@ def command(
     if evidence:
         raise InputError("--evidence belongs to one place, fitted on this machine. Add --where location=NAME.")
     from jaxmal.places import fit_places
-    from jaxmal.places.overview import terminal_overview
+    from jaxmal.places.overview import FAILED, terminal_overview
 
     table = fit_places(series, out, config=settings, scheduler=scheduler, overwrite=overwrite, faults=faults)
     typer.echo(terminal_overview(table))
     typer.echo(f"Table: {out / 'places.csv'}\nIndex: {out / 'index.html'}")
+    if (table["status"] == FAILED).all():
+        raise SolverError("No place could be fitted. The table gives the reason for each.")
 
 
 def _fit_one(

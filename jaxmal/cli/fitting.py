@@ -40,8 +40,9 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
         shape = options.pop("latency")
         settings = gather_settings(**options, latency1=shape, latency2=shape)
         flagged = arguments["covariates"] or []
-        if settings.covariates is not None:
-            settings = gather_settings(settings, covariates=dict.fromkeys(flagged, DEFAULT_LAGS) | settings.covariates)
+        if flagged:
+            lags = dict.fromkeys(flagged, DEFAULT_LAGS) | (settings.covariates or {})
+            settings = gather_settings(settings, covariates=lags)
         arguments["covariates"] = list(dict.fromkeys([*flagged, *covariates_named(settings)]))
         if "out" in own and arguments["out"] is None:
             arguments["out"] = Path(f"{arguments['files'][0].stem}_{command.__module__.rpartition('.')[2]}")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, require_count
 
 if TYPE_CHECKING:
     from jaxmal.inference import Fit
@@ -21,15 +21,17 @@ def command(
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")] = 0,
 ) -> None:
     """Forecast cases from a fit: DIR/forecast.csv in hubverse form, and a fan chart in the report."""
-    from jaxmal._errors import require_count
     from jaxmal.inference import forecast, load_fit
     from jaxmal.inference.forecasting import DEFAULT_DRAWS, MAX_HORIZON
+    from jaxmal.inference.storage import DERIVED_FILES
     from jaxmal.report import write_report
 
     require_count("--horizon", horizon, 1, MAX_HORIZON)
     require_count("--samples", samples, 0, DEFAULT_DRAWS)
     fit = load_fit(folder)
     folder = folder if folder.is_dir() else folder.parent
+    if covariate_file and covariate_file.resolve() in [(folder / name).resolve() for name in DERIVED_FILES]:
+        raise InputError(f"The results would overwrite {covariate_file}. Rename it, or move it out of {folder}.")
     covariates = None if covariate_file is None else _read_future(fit, covariate_file, horizon)
     ahead = forecast(fit, horizon, covariates=covariates, seed=seed)
     written = ahead.save(folder, samples=samples)

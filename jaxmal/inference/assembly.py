@@ -3,7 +3,7 @@
 import json
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,7 @@ def assemble(
     coordinates: Mapping[str, Any],
     extra: Mapping[str, Any],
     rng: np.random.Generator,
+    cautions: Sequence[str] = (),
 ) -> Fit:
     """`before` holds prior draws. `settings` is plain data with at least `priors`, `method` and `seed`.
 
@@ -117,7 +118,7 @@ def assemble(
             "observed": int(np.isfinite(series.cases).sum()),
             "cases": float(np.nansum(series.cases)),
             "surveys": 0 if evidence is None else len(evidence),
-            "warnings": [str(text) for text in check_series(series)],
+            "warnings": [str(text) for text in (*check_series(series), *cautions)],
         },
         "parameters": {name: _parameter(name, priors.get(name), posterior, before, verdict) for name in names},
         **extra,
@@ -130,6 +131,8 @@ def assemble(
         },
         "identifiability": identifiability(problem, found.calibration, priors),
     }
+    for caution in cautions:
+        warnings.warn(caution, JaxmalWarning, stacklevel=4)
     if verdict.problems:
         remedy = "Use --method nuts" if settings["method"] == "fast" else "Raise max_draws or narrow the priors"
         message = f"The fit of {series.location} did not converge: {'; '.join(verdict.problems[:3])}. {remedy}."

@@ -12,7 +12,7 @@ from jaxmal._progress import progress_bar
 from jaxmal.inference.fitting import fit_series, one_series
 from jaxmal.inference.forecasting import DEFAULT_DRAWS, MAX_HORIZON, predictive_draws
 from jaxmal.inference.scoring import scores
-from jaxmal.inference.settings import Config, Settings, covariates_named, gather_settings
+from jaxmal.inference.settings import Config, Settings, completed, covariates_named, gather_settings
 from jaxmal.inference.timeline import YEAR, period_edges
 from jaxmal.surveillance.series import MIN_OBSERVED_PERIODS, CaseSeries
 
@@ -64,6 +64,9 @@ def backtest(
         settings = gather_settings(settings, method="fast")
     series = one_series(data, population, covariates_named(settings))
     series.require_fittable()
+    # Left to each origin, these could change as the series grows. They depend on its dates alone.
+    whole = completed(settings, series)
+    settings = gather_settings(settings, outbreak=whole.outbreak, transmission=whole.transmission)
     tables = []
     lengths = training_lengths(series, horizon, origins, stride)
     with progress_bar("Refitting", len(lengths), progress) as advance:
@@ -105,7 +108,8 @@ def forecast_from(series: CaseSeries, length: int, horizon: int, settings: Setti
 
 
 def scored(model: str, draws: np.ndarray, series: CaseSeries, length: int) -> pd.DataFrame:
-    table = scores(draws, series.cases[length : length + draws.shape[1]])
+    """Forecasts are of complete reports, so they meet the counts made up to that."""
+    table = scores(draws, (series.cases / series.completeness)[length : length + draws.shape[1]])
     table.insert(0, "origin", series.end[length - 1])
     table.insert(0, "model", model)
     return table
@@ -116,7 +120,7 @@ def seasonal_naive(past: CaseSeries, horizon: int, rng: np.random.Generator) -> 
 
     With under a year and a quarter of data the season is one period long, which makes it a random walk.
     """
-    level, season = np.log1p(past.cases), round(YEAR / _period_days(past))
+    level, season = np.log1p(past.cases / past.completeness), round(YEAR / _period_days(past))
     season = season if len(past) >= 1.25 * season else 1
     changes = level[season:] - level[:-season]
     spread = np.sqrt(np.nanmean(changes**2)) if np.isfinite(changes).any() else np.nanstd(level)

@@ -48,7 +48,8 @@ def _descend(problem: Problem, rescaling: Rescaling, scales: np.ndarray) -> tupl
 
     def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _value_and_grad(centre + basis @ offset, problem, scales)
-        slope = np.asarray(gradient) @ basis
+        with np.errstate(invalid="ignore", over="ignore"):
+            slope = np.asarray(gradient) @ basis
         return (float(value) if np.isfinite(slope).all() else np.inf), slope
 
     offset = np.zeros(len(centre))

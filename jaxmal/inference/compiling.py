@@ -5,24 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-# XLA renames its options between releases, so the first that it accepts is used. Other devices ignore them.
-_CANDIDATES: tuple[dict[str, Any], ...] = (
-    {"xla_cpu_use_fusion_emitters": False},
-    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
-)
+from jaxmal._runtime import xla_accepts
+
+# The first that XLA accepts is used. Other devices ignore them.
+_CANDIDATES = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
 
 
-@functools.cache
 def _options() -> dict[str, Any]:
-    for options in _CANDIDATES:
-        try:
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
-    return {}
+    return next(({name: value} for name, value in _CANDIDATES.items() if xla_accepts(name, value)), {})
 
 
 def program(function: Callable[..., Any], **arguments: Any) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmal._errors import SolverError
+from jaxmal._errors import InputError, SolverError
 from jaxmal._progress import progress_bar
 from jaxmal._runtime import on_threads
 from jaxmal.inference.calibration import Calibration, calibrate
@@ -58,15 +58,23 @@ def _describe(problem: Problem, rescaling: Rescaling, coordinates: np.ndarray) -
     return {name: values.reshape(coordinates.shape[:-1] + values.shape[1:]) for name, values in joined.items()}
 
 
+def _is_solved(described: Arrays) -> np.ndarray:
+    return described.pop("_is_valid") & np.isfinite(described["_log_likelihood"]).all(axis=-1)
+
+
 def _laplace(problem: Problem, calibration: Calibration, sampler: Sampler, rng: np.random.Generator) -> Estimate:
     size = len(problem.scales) + len(calibration.rescaling.centre)
     draws = _describe(problem, calibration.rescaling, rng.standard_normal((sampler.chains * sampler.draws, size)))
-    solved = draws.pop("_is_valid") & np.isfinite(draws["_log_likelihood"]).all(axis=-1)
+    solved = _is_solved(draws)
     if solved.sum() < 20:
         raise SolverError("The model cannot be solved over most of the Laplace approximation. Use --method nuts.")
     problems = [] if calibration.converged else ["the search for the most probable parameters did not settle"]
     if 1 - solved.mean() > _MOST_UNSOLVED:
         problems.append(f"the model could not be solved at {1 - solved.mean():.0%} of the draws")
+    # Anchors keep every draw near the counts. Without them, straight-line draws can leave a curved ridge.
+    at_mode = _describe(problem, calibration.rescaling, np.zeros((1, size)))["_log_likelihood"].sum()
+    if not problem.active.size and at_mode - np.median(draws["_log_likelihood"][solved].sum(axis=-1)) > size:
+        problems.append("the posterior is too curved for the approximation, whose draws miss the counts")
     draws = {name: values[None, solved] for name, values in draws.items()}
     return Estimate(draws, draws.pop("_log_likelihood"), {}, Verdict({}, {}, problems), calibration)
 
@@ -77,6 +85,17 @@ def _tuning(problem: Problem, sampler: Sampler) -> Tuning:
     return Tuning(sampler.warmup or (500 if adapts_metric else 50), adapts_metric)
 
 
+def _starts(problem: Problem, rescaling: Rescaling, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the Laplace approximation, drawn in to the mode until solvable: elsewhere a chain could not move."""
+    starts = rng.standard_normal((count, len(problem.scales) + len(rescaling.centre)))
+    for factor in (0.5, 0.5, 0.5, 0.0):
+        is_solved = _is_solved(_describe(problem, rescaling, starts))
+        if is_solved.all():
+            break
+        starts[~is_solved] *= factor
+    return starts
+
+
 def _nuts(
     problem: Problem, calibration: Calibration, sampler: Sampler, rng: np.random.Generator, progress: bool
 ) -> Estimate:
@@ -84,7 +103,7 @@ def _nuts(
     targets = [sampler.target_accept, *(target for target in _CAUTIOUS_TARGETS if target > sampler.target_accept)]
     cap = max(sampler.max_draws, sampler.draws)
     for target in targets:
-        chains = Chains(problem, rescaling, tuning, target, sampler.chains, rng)
+        chains = Chains(problem, rescaling, tuning, target, _starts(problem, rescaling, sampler.chains, rng), rng)
         kept: Arrays = {}
         with progress_bar("Warming up", sampler.chains * tuning.warmup, progress) as advance:
             chains.warm_up(advance)
@@ -118,12 +137,14 @@ def estimate(
     progress: bool = False,
 ) -> Estimate:
     """Draws from the posterior by `method`, "nuts" or "fast". Call it in double precision."""
+    if not len(starts[0]):
+        raise InputError("Every parameter of the model is fixed, so there is nothing to fit. Give one a prior.")
 
     def compile_ahead() -> None:
-        blank = blank_rescaling(problem, len(starts[0]))
+        blank, origin = blank_rescaling(problem, len(starts[0])), np.zeros((1, len(problem.scales) + len(starts[0])))
         if method == "nuts":
-            Chains(problem, blank, _tuning(problem, sampler), 0.8, 1, np.random.default_rng(0)).compile()
-        _describe(problem, blank, np.zeros((1, len(problem.scales) + len(starts[0]))))
+            Chains(problem, blank, _tuning(problem, sampler), 0.8, origin, np.random.default_rng(0)).compile()
+        _describe(problem, blank, origin)
 
     # The matrices are small: threads of the linear algebra library would only spin against ours.
     with threadpool_limits(1, "blas"):

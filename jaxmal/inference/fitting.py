@@ -23,6 +23,7 @@ from jaxmal.inference.timeline import Timeline, period_edges
 from jaxmal.surveillance import CaseSeries, read_cases, read_evidence
 
 MAX_PERIODS = 7500
+_STALLED_DEVELOPMENT = 0.2  # of its speed at 25 degrees
 
 _AXES = {
     "expected": "period",
@@ -159,4 +160,18 @@ def fit_series(
         coordinates={"year": years, "block": block_starts},
         extra={"disease": settings.disease, "transmission": settings.transmission, "R0_by_year": by_year},
         rng=rng,
+        cautions=_cautions(problem, blocks),
     )
+
+
+def _cautions(problem: SurveillanceProblem, blocks: int) -> list[str]:
+    traits = problem.setting.traits
+    if traits is None:
+        return []
+    stalled = np.mean(traits.development[: blocks * problem.dynamics.steps_per_block] < _STALLED_DEVELOPMENT)
+    caution = (
+        f"Temperature all but stops the parasite's development for {stalled:.0%} of the time. R0 is taken at "
+        "average conditions, so it understates transmission in the season, perhaps by far. Read the effective "
+        "reproduction number, or the periodic R0 of jaxmal scenarios."
+    )
+    return [caution] if stalled > 0.05 else []

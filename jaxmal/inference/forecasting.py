@@ -1,6 +1,5 @@
 """Forecasts of reported cases from a fit."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError, JaxmalWarning, SolverError, require_count, unknown_name
+from jaxmal._errors import InputError, SolverError, require_count, unknown_name
 from jaxmal._files import PathLike, spreadsheet_safe, write_text
 from jaxmal._runtime import in_float64
 from jaxmal.inference.observation import draw_counts
 from jaxmal.inference.outlook import Outlook, expected_cases
-from jaxmal.inference.result import Fit, settings_of
+from jaxmal.inference.result import Fit, settings_of, warn_unless_converged
 from jaxmal.inference.settings import covariates_named
 from jaxmal.inference.timeline import YEAR, period_edges
 from jaxmal.surveillance.series import CaseSeries
@@ -104,8 +103,7 @@ def forecast(
     require_count("draws", draws, 1, _MOST_VALUES // (len(fit.series) + horizon))
     require_count("seed", seed, 0, 2**32 - 1)
     future = _checked(covariates, covariates_named(settings_of(fit, "A forecast")), horizon)
-    if not fit.converged:
-        warnings.warn("The fit did not converge, so its forecast is unreliable.", JaxmalWarning, stacklevel=2)
+    warn_unless_converged(fit)
     return Forecast(fit.series, predictive_draws(fit, horizon, draws, np.random.default_rng(seed), future))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._files import PathLike
 from jaxmal.inference import storage
 from jaxmal.inference.arviz_versions import inference_data
@@ -66,9 +67,10 @@ class Fit:
         if name in dataset.data_vars:
             values = dataset[name].to_numpy()
             return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-        if name in self.priors:
+        if name in self.priors and self.priors[name].is_fixed:
             return np.full(dataset.sizes["chain"] * dataset.sizes["draw"], self.priors[name].arguments[0])
-        raise unknown_name("quantity", name, dict.fromkeys([*map(str, dataset.data_vars), *self.priors]))
+        fixed = [known for known, prior in self.priors.items() if prior.is_fixed]
+        raise unknown_name(f"quantity of the {group}", name, [*map(str, dataset.data_vars), *fixed])
 
     def fitted(self) -> pd.DataFrame:
         """The content of fitted.csv: each period's count beside its posterior predictive median and 90% interval."""
@@ -84,6 +86,11 @@ class Fit:
 def load_fit(folder: PathLike) -> Fit:
     """Open a saved fit, from its folder or its posterior.nc."""
     return Fit(storage.read(folder))
+
+
+def warn_unless_converged(fit: Fit) -> None:
+    if not fit.converged:
+        warnings.warn("The fit did not converge, so what follows from it is unreliable.", JaxmalWarning, stacklevel=4)
 
 
 def tree_of(fit: Fit) -> xr.DataTree:

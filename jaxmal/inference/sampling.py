@@ -90,7 +90,7 @@ def _clear_of_full_turns(step: float) -> float:
 
 
 class Chains:
-    """Several chains, which start at draws from the Laplace approximation."""
+    """A chain from each row of `starts`."""
 
     def __init__(
         self,
@@ -98,12 +98,11 @@ class Chains:
         rescaling: Rescaling,
         tuning: Tuning,
         target_accept: float,
-        count: int,
+        starts: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
         self._given = jax.device_put((problem, rescaling))
         self._tuning, self._target_accept = tuning, float(target_accept)
-        starts = rng.standard_normal((count, len(problem.scales) + len(rescaling.centre)))
         self._states = [_first_state(start, rng.integers(2**31), tuning) for start in starts]
 
     def compile(self) -> None:

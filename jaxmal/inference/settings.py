@@ -120,7 +120,7 @@ def completed(settings: Settings, series: CaseSeries) -> Settings:
     days = int((series.end[-1] - series.start[0]) / np.timedelta64(1, "D")) + 1
     outbreak = settings.outbreak
     if outbreak is None:
-        is_short = days <= LONGEST_OUTBREAK_DAYS and settings.transmission in (None, "constant")
+        is_short = days <= LONGEST_OUTBREAK_DAYS and settings.transmission != "flexible"
         outbreak = disease.vector == "aedes" and is_short
     transmission = settings.transmission or ("constant" if outbreak else "flexible")
     if outbreak and transmission == "flexible":

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxmal._errors import InputError
-from jaxmal._files import PathLike, replacing
+from jaxmal._files import PathLike, replacing, require_writable
 from jaxmal.surveillance.series import CaseSeries
 
 FORMAT_VERSION = 1
@@ -55,9 +55,7 @@ def evidence_from(tree: xr.DataTree) -> pd.DataFrame | None:
 def require_free(folder: PathLike, overwrite: bool) -> None:
     """Refuse a folder that holds a result, or that cannot be one. Call it before the work, too."""
     folder = Path(folder)
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, and results need a folder. Choose another with --out.")
+    require_writable(folder, "--out")
     taken = [name for name in (*OWN_FILES, *DERIVED_FILES) if (folder / name).exists()]
     if taken and not overwrite:
         raise InputError(f"{folder} already holds {taken[0]}. Choose another folder with --out, or add --overwrite.")
@@ -78,7 +76,7 @@ def write(tree: xr.DataTree, fitted: pd.DataFrame, folder: PathLike, overwrite: 
 
 
 def read(folder: PathLike) -> xr.DataTree:
-    path = Path(folder) if Path(folder).suffix == ".nc" else Path(folder) / POSTERIOR_FILE
+    path = Path(folder) if Path(folder).suffix == ".nc" and not Path(folder).is_dir() else Path(folder) / POSTERIOR_FILE
     if not path.is_file():
         raise InputError(
             f"There is no saved fit in {folder}: {POSTERIOR_FILE} is missing. Give the folder that `jaxmal fit --out` "

@@ -1,17 +1,16 @@
 """Model files: a system, its parameters, a start and the times wanted, in TOML or JSON."""
 
-import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._errors import InputError, JaxmalWarning, unknown_name
+from jaxmal._errors import InputError, JaxmalWarning, unknown_name, within
 from jaxmal._files import PathLike, read_settings
 from jaxmal.drivers.interpolated import Interpolated
 from jaxmal.drivers.periodic import Periodic
@@ -59,16 +58,8 @@ def load_model(source: PathLike | Mapping[str, Any]) -> ModelFile:
     if isinstance(source, Mapping):
         return _read(source)
     content = read_settings(source)
-    with _within(str(source)):
+    with within(str(source)):
         return _read(content)
-
-
-@contextlib.contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _read(content: Mapping[str, Any]) -> ModelFile:
@@ -84,9 +75,9 @@ def _read(content: Mapping[str, Any]) -> ModelFile:
     model = _model(str(content["system"]), _table("params", content["params"]))
     initial, history = None, "constant"
     if content.get("initial") is not None:
-        with _within("initial"):
+        with within("initial"):
             initial, history = _start(model, _table("initial", content["initial"]))
-    with _within("times"):
+    with within("times"):
         times = None if content.get("times") is None else _times(content["times"])
     return ModelFile(model, initial, times, Ripple(initial) if initial and history == "ripple" else history)
 
@@ -119,7 +110,7 @@ def _model(name: str, params: Mapping[str, Any]) -> Model:
         if not isinstance(value, Mapping):
             values[key] = _number(key, value)
             continue
-        with _within(key):
+        with within(key):
             if kinds[key] == "constant":
                 raise InputError("It cannot vary in time. Give a number.")
             values[key] = latency_from_spec(dict(value)) if kinds[key] == "latency" else _driver(value)

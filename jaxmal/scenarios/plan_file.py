@@ -1,14 +1,13 @@
 """Plan files: named plans, the years over which to judge them and a budget, in TOML or JSON."""
 
-import contextlib
 import dataclasses
 import datetime
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxmal._errors import InputError, require_count, unknown_name
+from jaxmal._errors import InputError, require_count, unknown_name, within
 from jaxmal._files import PathLike, read_settings
 from jaxmal.drivers.interventions_control import Feeding
 from jaxmal.drivers.interventions_medical import CaseManagement, DrugRounds, Vaccination
@@ -38,7 +37,7 @@ def load_plans(source: PathLike | Mapping[str, Any]) -> PlanFile:
     if isinstance(source, Mapping):
         return _read(source)
     content = read_settings(source)
-    with _within(str(source)):
+    with within(str(source)):
         return _read(content)
 
 
@@ -65,14 +64,6 @@ def checked_budget(budget: Any) -> float:
     if not is_numeric(budget) or not 0 <= budget < math.inf:
         raise InputError(f"budget must be a number from 0 up, without quotes or a currency, not {budget!r:.60}.")
     return float(budget)
-
-
-@contextlib.contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _table(value: Any, keys: Iterable[str]) -> Mapping[str, Any]:
@@ -110,7 +101,7 @@ def _read(content: Mapping[str, Any]) -> PlanFile:
     years, budget = content.get("years", DEFAULT_YEARS), content.get("budget")
     years = int(years) if isinstance(years, float) and years.is_integer() else years
     require_count("years", years, 1, MOST_YEARS)
-    with _within("feeding"):
+    with within("feeding"):
         feeding = _built(Feeding, content.get("feeding", {}))
     tables = _listed(content["plan"])
     if not all(isinstance(table, Mapping) and "name" in table for table in tables):
@@ -122,12 +113,12 @@ def _read(content: Mapping[str, Any]) -> PlanFile:
 
 def _plan(table: Mapping[str, Any], feeding: Feeding) -> Plan:
     interventions = []
-    with _within(f"plan {table['name']!r}"):
+    with within(f"plan {table['name']!r}"):
         for key in ("years", "budget"):
             if key in table:
                 raise InputError(f"{key} holds for the whole file. Move it to the top, above the first [[plan]].")
         for kind, given in _table(table, ("name", *_KINDS)).items():
-            with _within(kind):
+            with within(kind):
                 interventions += [] if kind == "name" else [_built(_KINDS[kind], one) for one in _listed(given)]
         if not interventions:
             raise InputError(f"It has no intervention. Add one of: {', '.join(_KINDS)}.")

@@ -16,7 +16,7 @@ from jaxmal.drivers.interventions import Intervention
 from jaxmal.drivers.interventions_control import Control, Feeding, Measures
 from jaxmal.inference.compiling import program
 from jaxmal.inference.continuation import Continuation, Start
-from jaxmal.inference.result import Fit, settings_of
+from jaxmal.inference.result import Fit, settings_of, warn_unless_converged
 from jaxmal.inference.timeline import YEAR, day_number
 from jaxmal.models.controlled import Plan
 from jaxmal.scenarios.periodic_r0 import periodic_r0
@@ -41,8 +41,7 @@ class Projection:
     def of(cls, fit: Fit, years: int, draws: int, seed: int) -> "Projection":
         require_count("draws", draws, 1, MOST_DRAWS)
         require_count("seed", seed, 0, 2**32 - 1)
-        if not fit.converged:
-            warnings.warn("The fit did not converge, so what follows from it is unreliable.", JaxmalWarning, 4)
+        warn_unless_converged(fit)
         start, end = periods_ahead(fit, years)
         return cls(Continuation.of(fit, len(start), draws, np.random.default_rng(seed)), start, end, years)
 

@@ -21,7 +21,7 @@ from jaxmal.analysis import (
 from jaxmal.analysis.compiling import compiled
 from jaxmal.analysis.seasons import drivers_of
 from jaxmal.inference.outlook import Outlook
-from jaxmal.inference.result import Fit, settings_of
+from jaxmal.inference.result import Fit, settings_of, warn_unless_converged
 from jaxmal.models.base import Model
 from jaxmal.scenarios.sensitivity_fit import fit_elasticities, log_r0_over_posterior, log_r0_over_prior
 from jaxmal.solving import simulate
@@ -95,8 +95,7 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     if over not in (None, "prior", "posterior"):
         raise unknown_name("source of global indices", str(over), ("prior", "posterior"))
     settings_of(fit, "Sensitivity")
-    if not fit.converged:
-        warnings.warn("The fit did not converge, so what follows from it is unreliable.", JaxmalWarning, stacklevel=3)
+    warn_unless_converged(fit)
     outlook = Outlook.of(fit, 1, draws, np.random.default_rng(seed))
     found = fit_elasticities(fit, outlook)
     endemic = {name: found["endemic"][name] for name in ("prevalence", "cases", "sporozoite")}

@@ -25,6 +25,7 @@ def test_from_example_to_forecast(run, tmp_path, monkeypatch):
     assert len(pd.read_csv(out / "forecast.csv")) == 4 * 23
     assert "threshold" in (out / "report.html").read_text().replace("threshold", "", before.count("threshold"))
 
+    assert "would overwrite" in run("forecast", out, "--covariate-file", out / "forecast.csv").err
     again = run("fit", "cases.csv", "--method", "fast")
     assert again.code == 2 and "--overwrite" in again.err and (out / "forecast.csv").exists()
 

@@ -12,7 +12,10 @@ import pytest
 
 import jaxmal
 from jaxmal.inference.convergence import HEADLINE, judge
+from jaxmal.inference.fitting import _cautions
 from jaxmal.inference.outlook import Outlook, expected_cases
+from jaxmal.inference.settings import completed, gather_settings
+from jaxmal.inference.surveillance_problem import SurveillanceProblem
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "inference"))
 import make_example  # noqa: E402
@@ -131,3 +134,31 @@ def test_real_series_calibrate(real_data, name):
     fitted = jaxmal.fit(series, method="fast", progress=False)
     table = fitted.fitted()
     assert fitted.converged and table["cases"].between(table["q05"], table["q95"]).mean() > 0.85
+
+
+def test_a_free_parameter_is_never_passed_off_as_fixed(example_fit):
+    assert set(example_fit.draws("reporting_delay", "prior")) == {14}
+    with pytest.raises(jaxmal.InputError, match="'a'"):
+        example_fit.draws("a", "posterior_predictive")
+
+
+def test_with_nothing_free_there_is_nothing_to_fit(example_file):
+    names = ["a", "e1", "e2", "tau1", "tau2", "reporting", "m", "d2", "gamma1", "gamma_treated", "treated", "start"]
+    priors = {name: 10.0 if name.startswith("tau") else 0.1 for name in names}
+    with pytest.raises(jaxmal.InputError, match="nothing to fit"):
+        jaxmal.fit(example_file, transmission="constant", priors=priors)
+
+
+def test_the_fast_method_says_when_its_draws_leave_a_curved_ridge(example_fit):
+    flat = dataclasses.replace(example_fit.series.head(36), cases=np.random.default_rng(0).poisson(300, 36))
+    with pytest.warns(jaxmal.JaxmalWarning, match="too curved"):
+        assert not jaxmal.fit(flat, transmission="constant", method="fast", progress=False).converged
+
+
+def test_a_winter_brings_a_caution_about_r0(example_fit):
+    def cautions(mean, swing):
+        degrees = mean + swing * np.cos(np.arange(60) * np.pi / 6)
+        series = dataclasses.replace(example_fit.series, covariates={"degrees": degrees})
+        return _cautions(SurveillanceProblem.of(series, completed(gather_settings(temperature="degrees"), series)), 60)
+
+    assert "understates" in cautions(13, 13)[0] and not cautions(26, 4)

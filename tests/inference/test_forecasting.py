@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmal
-from jaxmal.inference.backtesting import forecast_from, seasonal_naive, training_lengths
+from jaxmal.inference.backtesting import forecast_from, scored, seasonal_naive, training_lengths
 from jaxmal.inference.forecasting import LEVELS, epidemic_thresholds
 from jaxmal.inference.outlook import _futures
 from jaxmal.inference.scoring import crps, weighted_interval_score
@@ -63,6 +63,11 @@ def test_a_backtest_scores_both_models_and_says_who_won(series):
     assert result.scores.loc[ours, "crps_log"].mean() < 0.25
     for penalty, word in ((10, "LOST to"), (-10, "beat")):
         assert word in jaxmal.Backtest(result.scores.assign(crps_log=10 + penalty * ours)).verdict()
+
+
+def test_incomplete_reports_are_made_up_before_scoring(series):
+    half = dataclasses.replace(series, cases=series.cases / 2, completeness=0.5)
+    assert scored("exact", np.tile(series.cases[50:53], (9, 1)), half, 50)["crps_log"].max() < 1e-12
 
 
 def test_too_many_origins_are_refused(series):
