@@ -1,7 +1,7 @@
 """The parameters of the surveillance model, and each disease's default priors with their sources."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmal.inference.priors import Prior
 
@@ -145,7 +145,8 @@ _DENGUE_PRIORS = _FALCIPARUM | {
 
 def _borrowed(prior: Prior) -> Prior:
     source = prior.source if prior.source.startswith(ASSUMED) else f"assumption: as for dengue, {prior.source}"
-    return Prior(**prior.to_dict() | {"source": source})
+    table: dict[str, Any] = {**prior.to_dict(), "source": source}
+    return Prior(**table)
 
 
 _ZIKA_PRIORS = {name: _borrowed(prior) for name, prior in _DENGUE_PRIORS.items()} | {

@@ -146,7 +146,7 @@ class Dynamics(eqx.Module):
         per_step = hazard * self.step * kinetics.at_risk(state.pools.susceptible, state.pools.immune)
         return per_step * np.arange(-self.reporting_lags, 0)
 
-    def reported(self, values: Values, episodes: jax.Array, edges: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """Reported cases per person between `edges`, and whether the delay lies within the history.
 
         `edges` are in steps, and the cumulative `episodes` begin `reporting_lags` steps before step 0.

@@ -23,6 +23,7 @@ Arrays = dict[str, np.ndarray]
 
 _CHUNK = 50
 _CAUTIOUS_TARGETS = (0.95, 0.99)  # of acceptance, tried in turn while too many draws diverge
+_STEPS_PER_DRAW = 128  # a draw of more steps counts as several against max_draws, which so bounds the time
 _MOST_UNSOLVED = 0.1  # of the draws from a Laplace approximation
 
 
@@ -101,26 +102,28 @@ def _nuts(
 ) -> Estimate:
     tuning, rescaling = _tuning(problem, sampler), calibration.rescaling
     targets = [sampler.target_accept, *(target for target in _CAUTIOUS_TARGETS if target > sampler.target_accept)]
-    cap = max(sampler.max_draws, sampler.draws)
+    allowance = float(max(sampler.max_draws, sampler.draws))  # per chain, over all attempts
     for target in targets:
         chains = Chains(problem, rescaling, tuning, target, _starts(problem, rescaling, sampler.chains, rng), rng)
-        kept: Arrays = {}
         with progress_bar("Warming up", sampler.chains * tuning.warmup, progress) as advance:
             chains.warm_up(advance)
-        label, drawn = "Sampling" if target == targets[0] else "Sampling with shorter steps", 0
-        while batch := min(max(drawn // 5, 10) if drawn else sampler.draws, cap - drawn):
+        kept: Arrays = {}
+        label, batch = "Sampling" if target == targets[0] else "Sampling with shorter steps", sampler.draws
+        while batch > 0:
             with progress_bar(label, sampler.chains * batch, progress) as advance:
                 new = chains.draw(batch, advance)
+            allowance -= batch * max(1.0, new["n_steps"].mean() / _STEPS_PER_DRAW)
             statistics = [name for name in new if name != "coordinates"]
             new |= _describe(problem, rescaling, new.pop("coordinates"))
             kept = {name: np.concatenate([kept[name], new[name]], axis=1) for name in new} if kept else new
             sampled = [*problem.parameters.names, *problem.scales.names]
             sampled += ["R0"] if "R0" in kept and np.ptp(kept["R0"]) > 0 else []
             verdict = judge({name: kept[name] for name in sampled}, kept["diverging"])
-            if not verdict.problems or (is_too_divergent(kept["diverging"]) and target != targets[-1]):
+            starts_again = is_too_divergent(kept["diverging"]) and target != targets[-1] and allowance >= sampler.draws
+            if starts_again or not verdict.problems:
                 break
-            label, drawn = "Drawing more", drawn + batch
-        if not is_too_divergent(kept["diverging"]):
+            label, batch = "Drawing more", min(max(kept["diverging"].shape[1] // 5, 10), int(allowance))
+        if not starts_again:
             break
     del kept["_is_valid"]
     return Estimate(

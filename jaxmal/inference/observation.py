@@ -43,7 +43,7 @@ class Counts(eqx.Module):
         return damping * (self.cases - mean), damping * mean
 
 
-def draw_counts(rng: np.random.Generator, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def draw_counts(rng: np.random.Generator, mean: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     """Counts about `mean`, whose last axis is time, with each draw's `noise`."""
     variance = np.asarray(noise)[..., None] ** 2
     return rng.poisson(np.minimum(mean * rng.gamma(1 / variance, variance, mean.shape), 1e15))

@@ -28,11 +28,11 @@ class _Strict(pydantic.BaseModel):
 class Sampler(_Strict):
     """Counts are per chain. Drawing goes on past `draws` until the fit converges or reaches `max_draws`."""
 
-    chains: int = pydantic.Field(4, ge=2, le=64)
-    warmup: int | None = pydantic.Field(None, ge=20, le=100_000)
-    draws: int = pydantic.Field(250, ge=20, le=100_000)
-    max_draws: int = pydantic.Field(2500, ge=20, le=100_000)
-    target_accept: float = pydantic.Field(0.8, gt=0, lt=1)
+    chains: int = pydantic.Field(default=4, ge=2, le=64)
+    warmup: int | None = pydantic.Field(default=None, ge=20, le=100_000)
+    draws: int = pydantic.Field(default=250, ge=20, le=100_000)
+    max_draws: int = pydantic.Field(default=2500, ge=20, le=100_000)
+    target_accept: float = pydantic.Field(default=0.8, gt=0, lt=1)
 
 
 class Settings(_Strict):
@@ -48,7 +48,7 @@ class Settings(_Strict):
     temperature: str | None = None
     priors: dict[str, Any] = {}
     method: Literal["nuts", "fast"] = "nuts"
-    seed: int = pydantic.Field(0, ge=0, lt=2**32)
+    seed: int = pydantic.Field(default=0, ge=0, lt=2**32)
     sampler: Sampler = Sampler()
 
     @pydantic.field_validator("covariates", mode="before")

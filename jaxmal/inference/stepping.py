@@ -79,9 +79,8 @@ def advance(kinetics: Kinetics, state: State, density: Any, inputs: Inputs) -> S
     effects = inputs.effects or Effects()
     death = p["d2"] * effects.death
 
-    mosquito_history, spared = state.mosquito_history, 1.0
-    if inputs.control_death is not None:
-        spared = jnp.exp(-inputs.control_death * h / 2)
+    mosquito_history = state.mosquito_history
+    spared = 1.0 if inputs.control_death is None else jnp.exp(-inputs.control_death * h / 2)
     shares = kinetics.mosquito_shares if inputs.mosquito_shares is None else inputs.mosquito_shares
     matured = jnp.sum(shares * mosquito_history) * spared
     infectious_mosquitoes, biting = _drain(pools.infectious_mosquitoes, matured, death * h)

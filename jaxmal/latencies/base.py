@@ -27,7 +27,7 @@ def concrete(tree: Any) -> Any | None:
             if leaf is None:
                 return None
         values.append(np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf)
-    return structure.unflatten(values)
+    return jax.tree.unflatten(structure, values)
 
 
 def checked(label: str, value: Number, *, above: float | None = None, at_least: float | None = None) -> Number:

@@ -122,7 +122,7 @@ class Exponential(Staged):
         self.rate = checked("rate of an exponential latency", rate, above=0)
         self.stated_reach = checked_reach(reach)
 
-    @property
+    @property  # type: ignore[misc]
     def shape(self) -> int:  # type: ignore[override]
         return 1
 

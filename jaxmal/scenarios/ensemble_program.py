@@ -132,7 +132,7 @@ def survey_of(group: Group, model: Model, settings: Settings) -> Survey:
     waits, jumps = jax.device_get(_waits_and_jumps(group, np.arange(math.prod(group.sizes))))
     span, step = settings.offsets[-1], settings.step or CHAIN_STEP
     needs = {
-        name: needs_of(name, Channel(*waits[name], channel.clock), settings.history, span, step, settings.tolerance)
+        name: needs_of(name, Channel(*waits[name], channel.clock), settings.history, span, step, settings.tolerance)  # type: ignore[call-arg]
         for name, channel in model.channels().items()
     }
     distinct = np.unique(jumps)
@@ -154,4 +154,4 @@ def program_of(group: Group, survey: Survey, settings: Settings, first: int, cou
     days = {name: float(needs.days) for name, needs in survey.needs.items()}
     arrays = as_arrays((group, settings.history, grid, days, settings.tolerance))
     own_offsets = tuple(offsets.tolist()) if survey.jumps is None else None
-    return Program(*arrays, layouts, own_offsets, start, first, room, settings.variables, settings.dtype)
+    return Program(*arrays, layouts, own_offsets, start, first, room, settings.variables, settings.dtype)  # type: ignore[call-arg]

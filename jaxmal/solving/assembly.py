@@ -41,7 +41,8 @@ def assemble(
     decay_varies = callable(channel.decay) or layout.clocked or carried is not None
     folded, mean_decay = 0.0 if decay_varies else channel.decay, jnp.mean(record.decay)
     chains, routes, clocked = [], list[Any](), []
-    distant, overreach, stable = 0.0, 0.0, True
+    overreach: Any = 0.0
+    distant, stable = 0.0, True
     for kind, (latency, share, reach) in zip(layout.kinds, components(channel.latency), strict=True):
         limit = jnp.minimum(reach, record.trusted)
         if kind == "chain":

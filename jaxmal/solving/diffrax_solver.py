@@ -71,10 +71,10 @@ def arguments(
     common |= {"t0": start, "t1": start + span, "saveat": diffrax.SaveAt(ts=start + offsets, fn=_states)}
     if step is None:
         tolerance, known = problem.tolerance / 100, jumps if len(jumps) else None
-        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance / 1000, jump_ts=known)
+        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance / 1000, jump_ts=known)  # type: ignore[call-arg]
         return common | {"solver": diffrax.Tsit5(), "stepsize_controller": controller, "max_steps": 2**17}
     pieces = Piece(*(column[grid.pieces.end > grid.pieces.begin] for column in grid.pieces))
-    ends = np.concatenate([[start], start + grid.step * (pieces.cell + pieces.end)[:-1], [start + span]])
+    ends: Any = np.concatenate([[start], start + grid.step * (pieces.cell + pieces.end)[:-1], [start + span]])
     solver = HistoryGrid(ready.stepper, Piece(pieces.cell.astype(np.int32), *pieces[1:]), ready.first)
     return common | {"solver": solver, "stepsize_controller": diffrax.StepTo(ends), "max_steps": len(ends)}
 

@@ -68,8 +68,8 @@ class Passage(eqx.Module):
         earlier = tuple(weights for weights, _ in each)
         if not self.brief:
             return Weights(earlier, None, None)
-        present = sum(matrix for _, matrix in each)
-        nodes = np.reshape(NODES, (3,) + (1,) * (present.ndim - 2))
+        present: Any = sum(matrix for _, matrix in each)
+        nodes = np.array(NODES).reshape((3,) + (1,) * (present.ndim - 2))
         gain = present.sum(1)
         lead = present[:, 1] / 2 + present[:, 2] - gain * (piece.begin + nodes * (piece.end - piece.begin))
         return Weights(earlier, gain, lead)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-Triple = Sequence[Any]
+Triple = Any  # three values, as a sequence or down the first axis of an array
 
 NODES = (0.0, 0.5, 1.0)
 #: The amounts that have passed by these fractions of a cell determine its quadratic.

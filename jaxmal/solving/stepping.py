@@ -59,7 +59,8 @@ def rates_of_change(model: Model, chains: Mapping[str, Any], t: Any, y: Contents
     """The derivative of `y`, where `delayed(name, inflow)` is a channel's outflow other than from its chains."""
     channels = model.channels()
     inflow = named("inflow", model.inflow(t, y.states), channels) if channels else {}
-    stages, outflow = {}, {}
+    stages: dict[str, tuple[Any, ...]] = {}
+    outflow = {}
     for name, channel in channels.items():
         outflow[name], stages[name] = delayed(name, inflow[name]), ()
         for chain, held in zip(chains[name], y.stages[name], strict=True):
@@ -97,7 +98,8 @@ class Stepper(eqx.Module):
         y, memories, one = carry
         times, length = self._times(piece), (piece.end - piece.begin) * self.step
         model = with_pinned_seasons(self.model, one)
-        channels, opened, rates = model.channels(), {}, {}
+        channels, rates = model.channels(), {}
+        opened: dict[str, Any] = {}
         for name, passage in self.passages.items():
             rates[name] = Rates(
                 model.inflow(times[0], y.states)[name] if passage.clocked else None,
@@ -117,7 +119,8 @@ class Stepper(eqx.Module):
             return rate if node == 2 else Contents(*pinned(rate[:3], one), rate.outflow)
 
         def moved(days: Any, rate: Contents) -> Contents:
-            return Contents(*jax.tree.map(lambda value, rate: value + days * rate, y[:2], rate[:2]), {}, {})
+            states, stages = jax.tree.map(lambda value, rate: value + days * rate, y[:2], rate[:2])
+            return Contents(states, stages, {}, {})
 
         k1 = slope(0, y)
         k2 = slope(1, moved(length / 2, k1))
