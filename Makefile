@@ -9,7 +9,7 @@ demo: install  ## Fit the simulated example and say where its report is
 	$(BIN)/jaxmal fit out/simulated_cases.csv --out out/demo --overwrite
 
 test: install
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .
