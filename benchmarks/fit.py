@@ -2,7 +2,7 @@
 
 speed: Surat with an empty compilation cache, then with a full one.
 series: every other real series, with an empty cache.
-length: simulated series of 60 and 600 months, with a full cache.
+length: simulated series of 60 and 600 months, with an empty cache.
 """
 
 import json
@@ -21,7 +21,7 @@ KOREA_AT_RISK = 3_000_000  # assumed: the file states no population
 MONTHLY = ("surat_long", "malawi_chankhungu", "malawi_muloza", "bangladesh_alikadam", "bangladesh_sunamganj")
 
 
-def fit(label: str, cache: Path, *arguments: object, show: bool = True) -> None:
+def fit(label: str, cache: Path, *arguments: object) -> None:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "jaxmal", "fit", *map(str, arguments), "--out", out]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
@@ -34,14 +34,13 @@ def fit(label: str, cache: Path, *arguments: object, show: bool = True) -> None:
         summary = json.loads(Path(out, "summary.json").read_text())
     table, about = pd.DataFrame(summary["parameters"]).T.loc[list(HEADLINE)], summary["diagnostics"]
     r0, gigabytes = summary["parameters"]["R0"], usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    if show:
-        print(
-            f"| {label} | {seconds:.0f} | {usage.ru_utime + usage.ru_stime:.0f} | {gigabytes:.2f} "
-            f"| {r0['median']:.2f} ({r0['q05']:.2f}–{r0['q95']:.2f}) | {'yes' if about['converged'] else 'NO'} "
-            f"| {about['draws']} | {table['rhat'].max():.3f} | {table['ess_bulk'].min():.0f} "
-            f"| {about['divergences']} |",
-            flush=True,
-        )
+    print(
+        f"| {label} | {seconds:.0f} | {usage.ru_utime + usage.ru_stime:.0f} | {gigabytes:.2f} "
+        f"| {r0['median']:.2f} ({r0['q05']:.2f}–{r0['q95']:.2f}) | {'yes' if about['converged'] else 'NO'} "
+        f"| {about['draws']} | {table['rhat'].max():.3f} | {table['ess_bulk'].min():.0f} "
+        f"| {about['divergences']} |",
+        flush=True,
+    )
 
 
 def speed(folder: Path, scratch: Path) -> None:
@@ -74,8 +73,7 @@ def length(folder: Path, scratch: Path) -> None:
     table = pd.DataFrame({"month": months, "cases": rng.negative_binomial(50, 50 / (50 + mean)), "population": 500_000})
     for count in (60, 600):
         table.head(count).to_csv(scratch / "simulated.csv", index=False)
-        for is_warm in (False, True):
-            fit(f"simulated, {count} months, warm", scratch / "length", scratch / "simulated.csv", show=is_warm)
+        fit(f"simulated, {count} months", scratch / str(count), scratch / "simulated.csv")
 
 
 if __name__ == "__main__":
