@@ -39,7 +39,7 @@ def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Ar
     dynamics = problem.dynamics
     kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
     run = dynamics.run(kinetics, first, log_density, inputs)
-    episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
+    episodes = dynamics.episodes(kinetics, first, run)
     return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0]
 
 

@@ -43,7 +43,7 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
         if flagged:
             lags = dict.fromkeys(flagged, DEFAULT_LAGS) | (settings.covariates or {})
             settings = gather_settings(settings, covariates=lags)
-        arguments["covariates"] = list(dict.fromkeys([*flagged, *covariates_named(settings)]))
+        arguments["covariates"] = covariates_named(settings)
         if "out" in own and arguments["out"] is None:
             arguments["out"] = Path(f"{arguments['files'][0].stem}_{command.__module__.rpartition('.')[2]}")
         reading_command(settings=settings, **arguments)

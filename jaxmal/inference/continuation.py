@@ -85,7 +85,7 @@ def _start_of_each(outlook: Outlook, first_block: int) -> Start:
         kinetics, first, inputs, _ = setting.prepare(dynamics, draw.values)
         inputs = jax.tree.map(lambda rows: rows[:first_step], inputs)
         run = dynamics.run(kinetics, first, draw.log_density[:first_block], inputs)
-        episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
+        episodes = dynamics.episodes(kinetics, first, run)
         traits = jax.tree.map(recent_and_future, setting.traits)
         return Start(draw.values, run.end, episodes[first_step:-1], draw.log_density[first_block:], traits, draw.habit)
 

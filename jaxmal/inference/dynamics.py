@@ -140,11 +140,11 @@ class Dynamics(eqx.Module):
         log_density = drive if anchored is None else jnp.log(density[::steps])
         return Run(jax.tree.map(jnp.append, state.pools, pools), log_density, end)
 
-    def episodes_before(self, kinetics: Kinetics, state: State) -> jax.Array:
-        """Cumulative episodes over the reporting delay's reach before the steady `state`."""
+    def episodes(self, kinetics: Kinetics, state: State, run: Run) -> jax.Array:
+        """Cumulative, over the reporting delay's reach before the steady `state` and then over the `run` from it."""
         hazard = kinetics.values.get("start", 0.0)
         per_step = hazard * self.step * kinetics.at_risk(state.pools.susceptible, state.pools.immune)
-        return per_step * np.arange(-self.reporting_lags, 0)
+        return jnp.concatenate([per_step * np.arange(-self.reporting_lags, 0), run.pools.episodes])
 
     def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """Reported cases per person between `edges`, and whether the delay lies within the history.

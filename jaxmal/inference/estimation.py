@@ -74,9 +74,10 @@ def _laplace(problem: Problem, calibration: Calibration, sampler: Sampler, rng: 
         problems.append(f"the model could not be solved at {1 - solved.mean():.0%} of the draws")
     # Anchors keep every draw near the counts. Without them, straight-line draws can leave a curved ridge.
     # Draws from a normal posterior fall short of the mode by half their dimension at most, on average.
-    at_mode = _describe(problem, calibration.rescaling, np.zeros((1, size)))["_log_likelihood"].sum()
-    if not problem.active.size and at_mode - np.mean(draws["_log_likelihood"][solved].sum(axis=-1)) > size:
-        problems.append("the posterior is too curved for the approximation, whose draws miss the counts")
+    if not problem.active.size:
+        at_mode = _describe(problem, calibration.rescaling, np.zeros((1, size)))["_log_likelihood"].sum()
+        if at_mode - np.mean(draws["_log_likelihood"][solved].sum(axis=-1)) > size:
+            problems.append("the posterior is too curved for the approximation, whose draws miss the counts")
     draws = {name: values[None, solved] for name, values in draws.items()}
     return Estimate(draws, draws.pop("_log_likelihood"), {}, Verdict({}, {}, problems), calibration)
 

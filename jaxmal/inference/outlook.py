@@ -95,7 +95,7 @@ def expected_cases(outlook: Outlook) -> jax.Array:
     def one(draw: Draw) -> jax.Array:
         kinetics, first, inputs, fits = outlook.setting(draw).prepare(dynamics, draw.values)
         run = dynamics.run(kinetics, first, draw.log_density, inputs)
-        episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
+        episodes = dynamics.episodes(kinetics, first, run)
         per_person = dynamics.reported(draw.values, episodes, outlook.edges)[0]
         return jnp.where(fits, outlook.exposure * draw.habit * per_person + FEWEST_EXPECTED, jnp.nan)
 
@@ -118,10 +118,9 @@ def _futures(
         return [{name: given[name] for name in names}]
     own = period_edges(series)
     recorded_years = max(int((own[-1] - own[0]) / YEAR + 0.01), 1)
+    ahead = ((edges[:-1] + edges[1:]) / 2 - edges[0]) // YEAR
     futures = []
     for choice in range(WEATHER_YEARS):
-        middles = (edges[:-1] + edges[1:]) / 2 - edges[0]
-        ahead = middles // YEAR
         shifts = YEAR * (ahead + 1 + (choice - ahead) % min(recorded_years, WEATHER_YEARS))
         futures.append({name: given.get(name, _shifted(own, series.covariates[name], edges, shifts)) for name in names})
     return futures

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError, unknown_name, within
 
 USER_SOURCE = "set by the user"
 
@@ -132,15 +132,13 @@ def unbounded_moments(prior: Prior) -> tuple[float, float]:
 
 def as_prior(name: str, given: Any) -> Prior:
     """A Prior from a Prior, a number (which fixes the parameter) or a table with a `type`."""
-    try:
+    with within(f"Prior of {name}"):
         if isinstance(given, Prior):
             return given
         if isinstance(given, Mapping) and "type" in given:
             return Prior(**given)
         if isinstance(given, Real):
             return Prior("fixed", value=given)  # type: ignore[arg-type]
-    except InputError as error:
-        raise InputError(f"Prior of {name}: {error}") from None
     raise InputError(
         f"Prior of {name}: give a number to fix it, or a table such as "
         f'{{ type = "lognormal", median = 0.3, sd = 0.3 }}, not {given!r}.'

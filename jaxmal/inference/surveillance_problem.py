@@ -117,7 +117,7 @@ class SurveillanceProblem(Problem):
             log_density = jnp.log(values["m"]) + self.density_prior(values, coefficients)
             run, anomalies = self.dynamics.run(kinetics, first, log_density, inputs), jnp.zeros(0)
 
-        episodes = jnp.concatenate([self.dynamics.episodes_before(kinetics, first), run.pools.episodes])
+        episodes = self.dynamics.episodes(kinetics, first, run)
         per_person, delay_fits = self.dynamics.reported(values, episodes, self.edges)
         habits = rest[self.density_prior.size :]
         expected = self.exposure * per_person * jnp.exp(log_habit(values, self.habit_waves, habits)) + FEWEST_EXPECTED

@@ -35,7 +35,7 @@ def forward(problem, values, log_density):
     dynamics = problem.dynamics
     kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
     run = dynamics.run(kinetics, first, log_density, inputs)
-    episodes = jnp.concatenate([dynamics.episodes_before(kinetics, first), run.pools.episodes])
+    episodes = dynamics.episodes(kinetics, first, run)
     return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0]
 
 
