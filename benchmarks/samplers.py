@@ -3,7 +3,8 @@
 Each sampler meets the same posterior and is judged by its worst bulk ESS among the parameters. Times are processor
 time without compilation. Ours includes calibration and warm-up. The baselines start at the mode and pay for no
 warm-up. Textbook NumPyro would take days, so its steps per effective sample are measured on our stepper and
-multiplied by the measured cost of a gradient through a stock diffrax chain.
+multiplied by the measured cost of a gradient through a stock diffrax chain. The response of density to prevalence is
+left out for all, which spares the baselines a restart of their solver every month.
 """
 
 import functools
@@ -94,7 +95,9 @@ def innovations_potential(problem: SurveillanceProblem, cases: Callable[..., jax
     standard, scales, coefficients, habits, shocks = jnp.split(x, cuts)
     values = problem.parameters.values(standard) | problem.scales.values(scales)
     log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, shocks)
-    log_expected = jnp.log(cases(problem, values, log_density) + 1e-6) + log_habit(values, problem.habit_waves, habits)
+    amplitude = problem.density_prior.amplitude(values, coefficients)[problem.period_blocks]
+    log_expected = jnp.log(cases(problem, values, log_density) + 1e-6)
+    log_expected += log_habit(values, problem.habit_waves, habits, amplitude)
     counts = problem.counts.log_likelihood(log_expected, values).sum()
     priors = problem.parameters.log_density(standard) + problem.scales.log_density(scales)
     return jnp.sum(x[cuts[1] :] ** 2) / 2 - priors - counts
@@ -180,7 +183,7 @@ def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[
 
 def main(folder: Path) -> None:
     series = jaxmal.read_cases(folder / "surat.csv")[0].head(120)
-    settings = completed(gather_settings(), series)
+    settings = completed(gather_settings(priors={"response": 0}), series)
     problem, found = SurveillanceProblem.of(series, settings), []
     given = (problem, starting_points(problem, series, settings), "nuts", settings.sampler)
     compiling, seconds = cost(lambda: found.append(estimate(*given, np.random.default_rng(0))), 1)

@@ -16,6 +16,7 @@ BLOCK = YEAR / 12
 STEPS_PER_BLOCK = 600
 BURN_IN_BLOCKS = 3
 HARMONICS = (1, 0.5, 0.25)
+MEMORY_BLOCKS = 48
 POOLS = ("S1", "untreated", "treated", "immune", "S2", "I2")
 
 Values = Mapping[str, float]
@@ -47,36 +48,47 @@ def autoregression(rng: np.random.Generator, correlation: float, shape: tuple[in
     return values
 
 
-def draw_density(rng: np.random.Generator, p: Values, calendar: Calendar) -> np.ndarray:
-    """Mosquitoes per human in each block, from the prior of flexible transmission."""
+def waves_at(days: np.ndarray) -> np.ndarray:
+    angle = 2 * np.pi * days / YEAR
+    return np.array([size * wave(k * angle) for k, size in enumerate(HARMONICS, 1) for wave in (np.cos, np.sin)])
+
+
+def draw_density(rng: np.random.Generator, p: Values, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """By block, from the flexible prior: mosquitoes per human before the response, and the season's amplitude."""
     middles = calendar.block_edges[:-1] + BLOCK / 2
-    angle = 2 * np.pi * middles / YEAR
-    waves = np.array([size * wave(k * angle) for k, size in enumerate(HARMONICS, 1) for wave in (np.cos, np.sin)])
     years = (middles - calendar.block_edges[0]) / YEAR
-    knots = autoregression(rng, p["persistence"], (int(years[-1]) + 2, 5))
-    trend, *drifts = (np.interp(years, np.arange(len(knots)), column) for column in knots.T)
-    season = p["season_sd"] * rng.standard_normal(len(waves)) @ waves + p["drift_sd"] * np.sum(
-        drifts * waves[:4], axis=0
-    )
+    knots = autoregression(rng, p["persistence"], (int(years[-1]) + 2, 6))
+    trend, swell, *drifts = (np.interp(years, np.arange(len(knots)), column) for column in knots.T)
+    amplitude = np.exp(p["amplitude_sd"] * (swell - swell.mean()))
+    weights = np.outer(p["season_sd"] * rng.standard_normal(6), amplitude)
+    weights[:4] += p["drift_sd"] * np.array(drifts)
+    whole_year = np.exp(weights.T @ waves_at(BLOCK * np.arange(12))).mean(axis=1)
+    season = np.exp(np.sum(weights * waves_at(middles), axis=0)) / whole_year
     anomalies = (
         autoregression(rng, p["anomaly_ar"], middles.shape) * p["anomaly_sd"] / np.sqrt(1 - p["anomaly_ar"] ** 2)
     )
-    return p["m"] * np.exp(season + p["trend_sd"] * trend + anomalies)
+    return p["m"] * season * np.exp(p["trend_sd"] * trend + anomalies), amplitude
 
 
 def infectious_days(p: Values) -> float:
     return (1 - p["treated"]) / (p["gamma1"] + p["d1"]) + p["treated"] / (p["gamma_treated"] + p["d1"])
 
 
-def true_r0(p: Values, density: np.ndarray, calendar: Calendar) -> float:
+def density_of(solution: pd.DataFrame) -> np.ndarray:
+    """Mosquitoes per human in each block, with the response."""
+    return solution["m"].to_numpy()[1::STEPS_PER_BLOCK]
+
+
+def true_r0(p: Values, solution: pd.DataFrame, calendar: Calendar) -> float:
     """At the mean density over the months."""
+    density = density_of(solution)
     days = np.diff(np.clip(calendar.block_edges, calendar.edges[0], calendar.edges[-1]))
     survival = np.exp(-p["d1"] * p["tau1"] - p["d2"] * p["tau2"])
     return np.average(density, weights=days) * p["a"] ** 2 * p["e1"] * p["e2"] * survival * infectious_days(p) / p["d2"]
 
 
 def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float) -> pd.DataFrame:
-    """The pools, and cumulative episodes per person, indexed by day."""
+    """The pools, cumulative episodes per person, and the density `m` that held until then, indexed by day."""
     a, e1, e2, d1, d2, treated, immunity = (p[name] for name in ("a", "e1", "e2", "d1", "d2", "treated", "immunity"))
     slow, fast, waning = p["gamma1"], p["gamma_treated"], p["waning"]
     alive1, alive2 = float(np.exp(-d1 * p["tau1"])), float(np.exp(-d2 * p["tau2"]))
@@ -118,8 +130,12 @@ def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float)
             hazard2 * s2,
         ]
 
-    rows = [y]
-    for step, m in enumerate(np.repeat(density, STEPS_PER_BLOCK).tolist()):
+    rows, usual = [[*y, np.nan]], np.log(y[1] + y[2])
+    for step in range(len(density) * STEPS_PER_BLOCK):
+        if step % STEPS_PER_BLOCK == 0:
+            excess = np.log(y[1] + y[2]) - usual
+            m = float(density[step // STEPS_PER_BLOCK] * np.exp(-p["response"] * excess))
+            usual += excess / MEMORY_BLOCKS
         out1, out2 = (
             alive * (infected_by(species, step + 1 - wait / h) - infected_by(species, step - wait / h)) / h
             for species, (alive, wait) in enumerate([(alive1, p["tau1"]), (alive2, p["tau2"])])
@@ -131,8 +147,8 @@ def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float)
             y = [x + h / parts * (k1 + k2) / 2 for x, k1, k2 in zip(y, first, second, strict=True)]
         for species in (0, 1):
             infected[species].append(infected[species][-1] + y[7 + species])
-        rows.append(y := y[:7])
-    return pd.DataFrame(rows, calendar.block_edges[0] + h * np.arange(len(rows)), [*POOLS, "episodes"])
+        rows.append([*(y := y[:7]), m])
+    return pd.DataFrame(rows, calendar.block_edges[0] + h * np.arange(len(rows)), [*POOLS, "episodes", "m"])
 
 
 def expected_cases(p: Values, solution: pd.DataFrame, edges: np.ndarray, population: float) -> np.ndarray:
@@ -144,11 +160,13 @@ def expected_cases(p: Values, solution: pd.DataFrame, edges: np.ndarray, populat
     return population * p["reporting"] * np.diff(reported)
 
 
-def draw_habit(rng: np.random.Generator, p: Values, edges: np.ndarray) -> np.ndarray:
-    """The factor on reporting between `edges`: the mean of harmonics 3 to 6, from their integrals."""
+def draw_habit(rng: np.random.Generator, p: Values, calendar: Calendar, amplitude: np.ndarray) -> np.ndarray:
+    """The factor on each month's reporting: the mean of harmonics 3 to 6, from their integrals."""
+    edges = calendar.edges
+    size = p["habit_sd"] * amplitude[np.searchsorted(calendar.block_edges, (edges[:-1] + edges[1:]) / 2) - 1]
     speeds = 2 * np.pi * np.arange(3, 7)[:, None] / YEAR
     integrals = np.vstack([np.sin(speeds * edges) / speeds, np.cos(speeds * edges) / speeds])
-    return np.exp(p["habit_sd"] * rng.standard_normal(8) @ np.diff(integrals) / np.diff(edges))
+    return np.exp(size * (rng.standard_normal(8) @ np.diff(integrals)) / np.diff(edges))
 
 
 def draw_cases(rng: np.random.Generator, expected: np.ndarray, noise: float) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxmal.inference.diseases import DISEASES
 PRIORS = DISEASES["falciparum"].priors
 MONTHS = 60
 POPULATION = 250_000
+SCALINGS = 30  # the response undoes part of each
 
 Record = dict[str, Any]
 
@@ -75,17 +76,23 @@ def draw_truth(rng: np.random.Generator) -> dict[str, float]:
 
 
 def simulated(rng: np.random.Generator, truth: Mapping[str, float], r0: float | None = None) -> DataSet:
-    """With `r0`, mosquito density is scaled to give it."""
+    """With `r0`, mosquito density is scaled to give it within 5%."""
     calendar = simulator.Calendar(pd.period_range("2020-01", periods=MONTHS, freq="M"), truth["reporting_delay"])
-    density = simulator.draw_density(rng, truth, calendar)
-    factor = 1.0 if r0 is None else r0 / simulator.true_r0(truth, density, calendar)
-    density = factor * density
-    truth = {**truth, "m": factor * truth["m"], "R0": float(simulator.true_r0(truth, density, calendar))}
-    solution = simulator.solve(truth, density, calendar, POPULATION)
+    density, amplitude = simulator.draw_density(rng, truth, calendar)
+    factor = 1.0
+    for _ in range(SCALINGS):
+        solution = simulator.solve(truth, factor * density, calendar, POPULATION)
+        truth = {**truth, "R0": float(simulator.true_r0(truth, solution, calendar))}
+        if r0 is None or abs(truth["R0"] / r0 - 1) < 0.05:
+            break
+        factor *= r0 / truth["R0"]
+    else:
+        raise RuntimeError(f"No density gave an R0 of {r0}.")
+    truth["m"] *= factor
     expected = simulator.expected_cases(truth, solution, calendar.edges, POPULATION)
-    expected *= simulator.draw_habit(rng, truth, calendar.edges)
+    expected *= simulator.draw_habit(rng, truth, calendar, amplitude)
     table = simulator.case_table(calendar, simulator.draw_cases(rng, expected, truth["noise"]), POPULATION)
-    return DataSet(truth, calendar, density, solution, expected, table)
+    return DataSet(truth, calendar, simulator.density_of(solution), solution, expected, table)
 
 
 def record_of(fit: Any, truth: Mapping[str, float]) -> Record:

@@ -29,7 +29,7 @@ class Calibration(NamedTuple):
     converged: bool
 
 
-_value_and_grad = program(jax.value_and_grad(lambda position, problem, scales: problem.potential(position, scales)))
+value_and_gradients = program(jax.value_and_grad(lambda problem, *place: problem.potential(*place), (1, 2)))
 _direction = program(_LBFGS.update)
 _empty_memory = program(_LBFGS.init)
 
@@ -47,7 +47,7 @@ def _descend(problem: Problem, rescaling: Rescaling, scales: np.ndarray) -> tupl
     centre, basis = np.asarray(rescaling.centre), np.asarray(rescaling.basis)
 
     def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _value_and_grad(centre + basis @ offset, problem, scales)
+        value, (gradient, _) = value_and_gradients(problem, centre + basis @ offset, scales)
         with np.errstate(invalid="ignore", over="ignore"):
             slope = np.asarray(gradient) @ basis
         return (float(value) if np.isfinite(slope).all() else np.inf), slope
@@ -112,7 +112,7 @@ def _rescaled(problem: Problem, position: np.ndarray, scales: np.ndarray) -> tup
 def _best_start(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarray) -> np.ndarray:
     reached = []
     for position in starts:
-        if not np.isfinite(_value_and_grad(position, problem, scales)[0]):
+        if not np.isfinite(value_and_gradients(problem, position, scales)[0]):
             continue
         try:
             for _ in range(1 if len(starts) == 1 else 3):
@@ -141,5 +141,5 @@ def calibrate(problem: Problem, starts: Sequence[np.ndarray]) -> Calibration:
                 break
         else:
             position = _descend(problem, rescaling_at(problem, linear, scales), scales)[0]
-    rescaling = _with_scale_spread(problem, rescaling, scales)
-    return Calibration(eqx.tree_at(lambda tree: tree.scale_centre, rescaling, scales), linear, converged)
+    rescaling = _with_scale_spread(problem, rescaling_at(problem, linear, scales, final=True), scales)
+    return Calibration(rescaling, linear, converged)

@@ -1,4 +1,4 @@
-"""The prior of log mosquito density: a level, a season that drifts, a damped trend, and covariates."""
+"""The prior of log mosquito density: a level, a season that drifts and swells, a damped trend, and covariates."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.inference.settings import Settings, coefficient_name
-from jaxmal.inference.timeline import YEAR, Timeline, interval_means, period_edges
+from jaxmal.inference.timeline import BLOCK, YEAR, Timeline, interval_means, period_edges
 from jaxmal.surveillance.series import CaseSeries
 
 HARMONIC_SIZES = (1.0, 0.5, 0.25)
 DRIFTING_HARMONICS = 2
-SLOW_TERMS = 1 + 2 * DRIFTING_HARMONICS
+SLOW_TERMS = 2 + 2 * DRIFTING_HARMONICS  # the trend, the amplitude, and the drift of each wave
 
 
 def harmonics(days: np.ndarray) -> np.ndarray:
@@ -48,12 +48,13 @@ def continued(series: CaseSeries, name: str, future: Mapping[str, np.ndarray] | 
 class DensityPrior(eqx.Module):
     """The part of log density, by block, that is not its level or its anomaly.
 
-    It is linear in standard normal `coefficients`: those of the season, then a row of slow innovations for each
+    It follows from standard normal `coefficients`: those of the season, then a row of slow innovations for each
     year. More years add rows and change none, so a projection continues a fit by appending fresh draws.
     """
 
     waves: np.ndarray
     knot_weights: np.ndarray
+    mean_knot_weights: np.ndarray  # over the blocks of the series
     covariates: np.ndarray
     covariate_names: tuple[str, ...] = eqx.field(static=True)
 
@@ -70,9 +71,11 @@ class DensityPrior(eqx.Module):
         waves = harmonics((edges[:-1] + edges[1:]) / 2)
         years = (np.arange(blocks) + 0.5) / 12
         knots = np.arange(int(years[-1]) + 2 if settings.transmission == "flexible" else 0)
+        knot_weights = np.maximum(1 - np.abs(years[:, None] - knots), 0)
         return cls(
             waves[:, :0] if settings.transmission == "constant" else waves,
-            np.maximum(1 - np.abs(years[:, None] - knots), 0),
+            knot_weights,
+            knot_weights[: timeline.blocks_until(period_edges(series)[-1])].mean(axis=0),
             covariate_columns(series, settings, edges, future),
             tuple(coefficient_name(name, lag) for name, lags in (settings.covariates or {}).items() for lag in lags),
         )
@@ -85,14 +88,27 @@ class DensityPrior(eqx.Module):
         total = jnp.zeros(len(self.waves))
         for column, name in enumerate(self.covariate_names):
             total += values[name] * self.covariates[:, column]
-        seasonal, knots = self.waves.shape[1], self.knot_weights.shape[1]
-        if seasonal:
-            total += values["season_sd"] * (self.waves @ coefficients[:seasonal])
-        if knots:
-            slow = self.knot_weights @ _stationary(values["persistence"], coefficients[seasonal:].reshape(knots, -1))
-            drift = jnp.sum(slow[:, 1:] * self.waves[:, : SLOW_TERMS - 1], axis=1)
-            total += values["trend_sd"] * slow[:, 0] + values["drift_sd"] * drift
-        return total
+        if not self.size:
+            return total
+        weights = values["season_sd"] * coefficients[None, : self.waves.shape[1]]
+        if self.knot_weights.size:
+            slow = self.knot_weights @ self._knots(values, coefficients)
+            total += values["trend_sd"] * slow[:, 0]
+            drift = jnp.pad(slow[:, 2:], ((0, 0), (0, weights.shape[1] - 2 * DRIFTING_HARMONICS)))
+            weights = self.amplitude(values, coefficients)[:, None] * weights + values["drift_sd"] * drift
+        # The season shares out the year's mosquitoes. Else a sharper one would also mean more, and cases would grow.
+        log_mean = jax.nn.logsumexp(weights @ harmonics(BLOCK * np.arange(12)).T, axis=1) - np.log(12)
+        return total + jnp.sum(weights * self.waves, axis=1) - log_mean
+
+    def amplitude(self, values: Mapping[str, Any], coefficients: jax.Array) -> jax.Array:
+        """The factor on the yearly pattern, by block. Its log averages 0 over the series, which fixes its scale."""
+        if not self.knot_weights.size:
+            return jnp.ones(len(self.waves))
+        centred = (self.knot_weights - self.mean_knot_weights) @ self._knots(values, coefficients)[:, 1]
+        return jnp.exp(values["amplitude_sd"] * centred)
+
+    def _knots(self, values: Mapping[str, Any], coefficients: jax.Array) -> jax.Array:
+        return _stationary(values["persistence"], coefficients[self.waves.shape[1] :].reshape(-1, SLOW_TERMS))
 
 
 def _stationary(correlation: Any, innovations: jax.Array) -> jax.Array:

@@ -154,10 +154,10 @@ class Dynamics(eqx.Module):
         delay = lags.shaped_latency("lognormal", values["reporting_delay"], values["reporting_cv"])
         shares, fits = lags.emerging_shares(lags.with_long_incubation(delay, values), self.step, self.reporting_lags)
         below = jnp.minimum(jnp.floor(edges).astype(int), len(episodes) - self.reporting_lags - 2)
-        beyond = (edges - below)[:, None]
-        weights = beyond * jnp.append(shares, 0.0) + (1 - beyond) * jnp.append(0.0, shares)
-        recent = episodes[below[:, None] + np.arange(self.reporting_lags + 1, -1, -1)]
-        totals = jnp.sum(weights * recent, axis=1) / shares.sum()
+        # Whole windows, since the gradient of indexing entry by entry is many times slower.
+        recent = jax.vmap(lambda first: jax.lax.dynamic_slice(episodes, (first,), (self.reporting_lags + 2,)))(below)
+        before, after = (recent @ jnp.pad(shares[::-1], ends) for ends in ((0, 1), (1, 0)))
+        totals = (before + (edges - below) * (after - before)) / shares.sum()
         return values["reporting"] * jnp.maximum(jnp.diff(totals), 0.0), fits
 
 

@@ -112,7 +112,7 @@ def fit(
 
 @program
 def _prior_r0(problem: SurveillanceProblem, values: Any, coefficients: jax.Array, shocks: jax.Array) -> jax.Array:
-    return jax.vmap(problem.prior_r0)(values, coefficients, shocks)
+    return jax.lax.map(lambda draw: problem.prior_r0(*draw), (values, coefficients, shocks))
 
 
 @in_float64

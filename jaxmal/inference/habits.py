@@ -22,6 +22,9 @@ def habit_waves(settings: Settings, edges: np.ndarray) -> np.ndarray:
     return np.hstack([wave(angle) * np.sinc(np.outer(np.diff(edges), cycles)) for wave in (np.cos, np.sin)])
 
 
-def log_habit(values: Mapping[str, Any], waves: np.ndarray, coefficients: Any) -> Any:
-    """The log of the factor on each period's expected count, from standard normal `coefficients`."""
-    return values.get("habit_sd", 0.0) * (coefficients @ waves.T)
+def log_habit(values: Mapping[str, Any], waves: np.ndarray, coefficients: Any, amplitude: Any) -> Any:
+    """The log of the factor on each period's expected count, from standard normal `coefficients`.
+
+    Habits swell and fade with the season's `amplitude`, given by period.
+    """
+    return values.get("habit_sd", 0.0) * amplitude * (coefficients @ waves.T)

@@ -14,6 +14,7 @@ from jaxmal.inference.density import DensityPrior
 from jaxmal.inference.dynamics import Dynamics, Setting
 from jaxmal.inference.habits import habit_waves, log_habit
 from jaxmal.inference.observation import FEWEST_EXPECTED
+from jaxmal.inference.response import with_response
 from jaxmal.inference.result import Fit, settings_of
 from jaxmal.inference.settings import covariates_named
 from jaxmal.inference.timeline import YEAR, Timeline, interval_means, period_edges
@@ -69,7 +70,7 @@ class Outlook(eqx.Module):
             known = fit.draws("coefficients")[rows]
             coefficients[:, : known.shape[1]] = known
         weather = rng.integers(len(futures), size=count)
-        log_density = np.array(_expected_log_density(_stacked(priors), values, coefficients, weather))
+        log_density, amplitude = map(np.array, _density_and_amplitude(_stacked(priors), values, coefficients, weather))
         log_density[:, : fitted.shape[1]] = fitted[rows]
         if settings.transmission == "flexible":
             anomaly = fit.draws("anomaly")[rows, -1]
@@ -79,9 +80,14 @@ class Outlook(eqx.Module):
         exposure = np.append(series.population * series.completeness, np.full(periods, series.population[-1]))
         waves = habit_waves(settings, edges)
         habits = fit.draws("habits")[rows] if waves.size else np.zeros((count, 0))
-        habit = np.exp(log_habit({name: column[:, None] for name, column in values.items()}, waves, habits))
+        columns = {name: column[:, None] for name, column in values.items()}
+        habit = np.exp(log_habit(columns, waves, habits, amplitude[:, timeline.blocks_holding(edges)]))
         draws = Draw(values, log_density, weather, habit)
-        return cls(Dynamics.of(settings, timeline), weathers, timeline.in_steps(edges), exposure, draws)
+        outlook = cls(Dynamics.of(settings, timeline), weathers, timeline.in_steps(edges), exposure, draws)
+        if "response" not in values:
+            return outlook
+        responded = np.asarray(_responded(outlook, np.arange(blocks) >= fitted.shape[1]))
+        return eqx.tree_at(lambda tree: tree.draws.log_density, outlook, responded)
 
     def setting(self, draw: Draw) -> Setting:
         return _row(self.weathers, draw.weather)
@@ -103,9 +109,21 @@ def expected_cases(outlook: Outlook) -> jax.Array:
 
 
 @program
-def _expected_log_density(priors: DensityPrior, values: Any, coefficients: jax.Array, weather: jax.Array) -> jax.Array:
-    def one(values: Any, coefficients: jax.Array, weather: jax.Array) -> jax.Array:
-        return jnp.log(values["m"]) + _row(priors, weather)(values, coefficients)
+def _responded(outlook: Outlook, is_future: np.ndarray) -> jax.Array:
+    def one(draw: Draw) -> jax.Array:
+        kinetics, first, inputs, _ = outlook.setting(draw).prepare(outlook.dynamics, draw.values)
+        return with_response(outlook.dynamics, kinetics, first, inputs, draw.log_density, is_future)
+
+    return jax.lax.map(one, outlook.draws)
+
+
+@program
+def _density_and_amplitude(priors: DensityPrior, values: Any, coefficients: jax.Array, weather: jax.Array) -> Any:
+    """By draw and block: log density before the anomalies, and the season's amplitude."""
+
+    def one(values: Any, coefficients: jax.Array, weather: jax.Array) -> tuple[jax.Array, jax.Array]:
+        prior = _row(priors, weather)
+        return jnp.log(values["m"]) + prior(values, coefficients), prior.amplitude(values, coefficients)
 
     return jax.lax.map(lambda given: one(*given), (values, coefficients, weather))
 

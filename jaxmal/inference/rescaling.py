@@ -14,6 +14,8 @@ import scipy.linalg
 from jaxmal.inference.compiling import program
 from jaxmal.inference.problem import Prediction, Problem, autoregression_sums, autoregression_weights, predict
 
+_BLENDS = (-0.05, -1.0, 0.5)
+
 
 class Linearisation(eqx.Module):
     """A problem's prediction at a position, with its Jacobian; likewise for the probes."""
@@ -75,10 +77,6 @@ class Rescaling(eqx.Module):
         position = self.centre + self.basis @ (score / precision + coordinates[split:] * jax.lax.rsqrt(precision))
         return position, scales, -jnp.sum(jnp.log(precision)) / 2
 
-    def potential(self, problem: Problem, coordinates: jax.Array) -> jax.Array:
-        position, scales, log_jacobian = self(problem, coordinates)
-        return problem.potential(position, scales) - log_jacobian
-
     def marginal_potential(self, problem: Problem, scales: jax.Array) -> jax.Array:
         """Minus the log posterior of the scales alone, with the position integrated out of the linearised model."""
         score, precision = self.conditional(problem, scales)
@@ -94,18 +92,18 @@ def blank_rescaling(problem: Problem, size: int) -> Rescaling:
 
 
 @program
-def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The Fisher information of the data, and the precision of the prior, both in the position."""
+def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, ...]:
+    """In the position: the data's Fisher information, and the prior precision of the anomalies and of the rest."""
     named, slopes = problem.scales.values(scales), linear.jacobian
     counts = problem.counts.score_and_information(linear.prediction.log_expected, named)[1]
     evidence = problem.evidence.score_and_information(linear.prediction.evidence)[1]
     data = (slopes.log_expected.T * counts) @ slopes.log_expected + (slopes.evidence.T * evidence) @ slopes.evidence
-    prior = slopes.standard.T @ slopes.standard
+    anomalies = jnp.zeros_like(data)
     if problem.active.size:
         ar, rows = named["anomaly_ar"], slopes.anomalies
         shocks = jnp.vstack([jnp.sqrt(1 - ar**2) * rows[:1], (rows[1:] - ar * rows[:-1]) * problem.active[1:, None]])
-        prior += shocks.T @ shocks / named["anomaly_sd"] ** 2
-    return data, prior
+        anomalies = shocks.T @ shocks / named["anomaly_sd"] ** 2
+    return data, anomalies, slopes.standard.T @ slopes.standard
 
 
 @program
@@ -128,9 +126,19 @@ def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales:
     return Rescaling(*fields)  # type: ignore[arg-type]
 
 
-def rescaling_at(problem: Problem, linear: Linearisation, scales: np.ndarray) -> Rescaling:
-    """At `scales` the basis is orthonormal in the linearised posterior's precision."""
-    data, prior = map(np.asarray, _precisions(problem, linear, scales))
-    total = data + prior
+def rescaling_at(problem: Problem, linear: Linearisation, scales: np.ndarray, *, final: bool = False) -> Rescaling:
+    """At `scales` the basis is orthonormal in the linearised posterior's precision.
+
+    No basis diagonalises all three of its parts. One from a blend of two comes close, and a `final` rescaling
+    tries several blends.
+    """
+    data, anomalies, other = map(np.asarray, _precisions(problem, linear, scales))
+    total = data + anomalies + other
     total[np.diag_indices_from(total)] *= 1 + 1e-12  # rounding must not cost the matrix its definiteness
-    return _in_basis(problem, linear, scipy.linalg.eigh(data, total)[1], scales)
+
+    def off_diagonal(basis: np.ndarray) -> float:
+        return sum(np.sum(np.triu(basis.T @ part @ basis, 1) ** 2) for part in (data, anomalies))
+
+    blends = _BLENDS if final and problem.active.size else _BLENDS[:1]
+    bases = [scipy.linalg.eigh(data + blend * anomalies, total)[1] for blend in blends]
+    return _in_basis(problem, linear, min(bases, key=off_diagonal) if len(bases) > 1 else bases[0], scales)

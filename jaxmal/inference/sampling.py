@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from jaxmal._runtime import on_threads
 from jaxmal.inference.compiling import program
 from jaxmal.inference.problem import Problem
-from jaxmal.inference.rescaling import Rescaling
+from jaxmal.inference.transport import Transport
 
 _DRAWS_PER_CALL = 25  # between two looks at the progress bar and at Ctrl-C
 _DRAWS_PER_ADJUSTMENT = 10
@@ -58,9 +58,9 @@ def _first_state(start: jax.Array, seed: jax.Array, tuning: Tuning) -> HMCState:
 
 @functools.partial(program, static_argnames="tuning")
 def _advance(
-    problem: Problem, rescaling: Rescaling, state: HMCState, target_accept: Any, count: Any, tuning: Tuning
+    problem: Problem, transport: Transport, state: HMCState, target_accept: Any, count: Any, tuning: Tuning
 ) -> tuple[HMCState, dict[str, jax.Array]]:
-    step = _nuts(functools.partial(rescaling.potential, problem), state.z, state.rng_key, target_accept, tuning)[1]
+    step = _nuts(functools.partial(transport.potential, problem), state.z, state.rng_key, target_accept, tuning)[1]
 
     def record(state: HMCState) -> dict[str, Any]:
         return {
@@ -95,13 +95,13 @@ class Chains:
     def __init__(
         self,
         problem: Problem,
-        rescaling: Rescaling,
+        transport: Transport,
         tuning: Tuning,
         target_accept: float,
         starts: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._given = jax.device_put((problem, rescaling))
+        self._given = jax.device_put((problem, transport))
         self._tuning, self._target_accept = tuning, float(target_accept)
         self._states = [_first_state(start, rng.integers(2**31), tuning) for start in starts]
 

@@ -186,7 +186,16 @@ def _refuse_degenerate(settings: Settings, priors: Mapping[str, Prior]) -> None:
 
 def _unused(settings: Settings, priors: Mapping[str, Prior]) -> dict[str, str]:
     """The parameters that these settings leave out, with what each needs."""
-    flexible = ("trend_sd", "drift_sd", "persistence", "anomaly_sd", "anomaly_ar", "habit_sd")
+    flexible = (
+        "trend_sd",
+        "drift_sd",
+        "amplitude_sd",
+        "persistence",
+        "anomaly_sd",
+        "anomaly_ar",
+        "habit_sd",
+        "response",
+    )
     rules = [
         (settings.latency1 in ("fixed", "exponential"), ["tau1_cv"], "a gamma, lognormal or uniform latency1"),
         (settings.latency2 in ("fixed", "exponential"), ["tau2_cv"], "a gamma, lognormal or uniform latency2"),

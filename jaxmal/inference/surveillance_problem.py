@@ -15,6 +15,7 @@ from jaxmal.inference.dynamics import Dynamics, Run, Setting
 from jaxmal.inference.habits import habit_waves, log_habit
 from jaxmal.inference.observation import EVIDENCE_KINDS, FEWEST_EXPECTED, SHARE_KINDS, Counts, Evidence, linked
 from jaxmal.inference.problem import SCALE_NAMES, Prediction, Problem
+from jaxmal.inference.response import log_response, with_response
 from jaxmal.inference.settings import Settings
 from jaxmal.inference.space import Space, standardised
 from jaxmal.inference.timeline import YEAR, Timeline, day_number, period_edges
@@ -45,6 +46,7 @@ class SurveillanceProblem(Problem):
     edges: np.ndarray  # of the periods, in steps
     exposure: np.ndarray  # people whose cases can be reported, by period
     habit_waves: np.ndarray
+    period_blocks: np.ndarray
     spans: np.ndarray  # each block's weight in the whole series (first row) and in each year
     evidence_steps: np.ndarray
     evidence_kinds: np.ndarray
@@ -81,6 +83,7 @@ class SurveillanceProblem(Problem):
             edges=timeline.in_steps(edges),
             exposure=np.append(series.population * series.completeness, np.ones(padding)),
             habit_waves=habit_waves(settings, edges),
+            period_blocks=timeline.blocks_holding(edges),
             spans=spans / spans.sum(axis=1, keepdims=True),
             evidence_steps=timeline.in_steps(days),
             evidence_kinds=np.array([] if evidence is None else [*map(EVIDENCE_KINDS.index, evidence["kind"])], int),
@@ -106,7 +109,8 @@ class SurveillanceProblem(Problem):
             coefficients = rest[: self.density_prior.size]
             run = self.dynamics.run(kinetics, first, latent, inputs, self.active)
             departures = run.log_density - self.density_prior(values, coefficients)
-            standard = self._with_level(standard, jnp.sum(run.log_density * self.active) / self.active.sum())
+            departures -= log_response(self.dynamics, values["response"], run.pools)
+            standard = self._with_level(standard, jnp.sum(departures * self.active) / self.active.sum())
             values = values | {"m": self.parameters.values(standard)["m"]}
             anomalies = jnp.where(self.active, departures - jnp.log(values["m"]), 0.0)
             normal = jnp.concatenate([rest, jnp.where(self.active, 0.0, latent)])
@@ -120,7 +124,9 @@ class SurveillanceProblem(Problem):
         episodes = self.dynamics.episodes(kinetics, first, run)
         per_person, delay_fits = self.dynamics.reported(values, episodes, self.edges)
         habits = rest[self.density_prior.size :]
-        expected = self.exposure * per_person * jnp.exp(log_habit(values, self.habit_waves, habits)) + FEWEST_EXPECTED
+        amplitude = self.density_prior.amplitude(values, coefficients)[self.period_blocks]
+        habit = jnp.exp(log_habit(values, self.habit_waves, habits, amplitude))
+        expected = self.exposure * per_person * habit + FEWEST_EXPECTED
         evidence = jnp.zeros(0)
         if self.evidence_kinds.size:
             every_kind = self._measurements(values, run, self.evidence_steps)
@@ -142,6 +148,8 @@ class SurveillanceProblem(Problem):
         log_density = jnp.log(values["m"]) + self.density_prior(values, coefficients)
         if self.active.size:
             log_density += anomalies_from(values, shocks)
+            kinetics, first, inputs, _ = self.setting.prepare(self.dynamics, values)
+            log_density = with_response(self.dynamics, kinetics, first, inputs, log_density, self.active)
         return self.reproduction_numbers(values, log_density)[0]
 
     def _described(self, values: Mapping[str, Any], run: Run) -> dict[str, jax.Array]:

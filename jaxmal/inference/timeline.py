@@ -70,6 +70,10 @@ class Timeline:
     def in_steps(self, days: np.ndarray) -> np.ndarray:
         return (days - self.origin) / self.step
 
+    def blocks_holding(self, edges: np.ndarray) -> np.ndarray:
+        """The block in which the middle of each interval between `edges` falls."""
+        return (((edges[:-1] + edges[1:]) / 2 - self.origin) // BLOCK).astype(int)
+
     def overlap(self, blocks: int, edges: np.ndarray) -> np.ndarray:
         """The days that each interval between `edges` (rows) shares with each block."""
         own = self.block_edges(blocks)

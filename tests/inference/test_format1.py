@@ -1,5 +1,6 @@
 """A fit saved in format version 1 opens whole, and means what it meant. Never save that folder again."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 import jaxmal
 from jaxmal.inference.density import DensityPrior
-from jaxmal.inference.outlook import Outlook, expected_cases
+from jaxmal.inference.outlook import Outlook, _responded, expected_cases
 from jaxmal.inference.result import settings_of
 from jaxmal.inference.timeline import Timeline
 
@@ -41,8 +42,11 @@ def test_its_draws_still_give_its_cases_and_its_density():
     timeline = Timeline.of(series, settings)
     prior = DensityPrior.of(series, settings, timeline, fit.draws("density").shape[1])
     first = {name: fit.draws(name)[0] for name in (*settings.priors, "coefficients", "anomaly", "density")}
-    rebuilt = first["m"] * np.exp(prior(first, first["coefficients"]) + first["anomaly"])
-    np.testing.assert_allclose(rebuilt, first["density"], rtol=1e-8)
+    before_response = np.log(first["m"]) + prior(first, first["coefficients"]) + first["anomaly"]
+    draws = outlook.draws._replace(log_density=outlook.draws.log_density.copy())
+    draws.log_density[0, : len(before_response)] = before_response
+    rebuilt = _responded(dataclasses.replace(outlook, draws=draws), np.ones(draws.log_density.shape[1], bool))
+    np.testing.assert_allclose(np.exp(rebuilt[0, : len(before_response)]), first["density"], rtol=1e-8)
 
 
 def test_a_new_summary_has_every_released_field(example_fit):

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxmal import CaseSeries, read_cases
-from jaxmal.inference.calibration import _value_and_grad
+from jaxmal.inference.calibration import value_and_gradients
 from jaxmal.inference.compiling import program
 from jaxmal.inference.problem import Problem, predict
 from jaxmal.inference.settings import completed, gather_settings
@@ -17,6 +17,11 @@ from jaxmal.inference.timeline import Timeline, period_edges
 
 SCALES = np.array([0.3, -0.2, 0.1])
 potential = program(Problem.potential)
+
+
+def value_and_gradient(position, problem, scales):
+    value, gradients = value_and_gradients(problem, position, scales)
+    return value, gradients[0]
 
 
 def series_of(cases, frequency="M", first="2021-01-04", population=50_000):
@@ -31,12 +36,13 @@ def problem_of(series, periods=0, **options):
 
 
 def forward(problem, values, log_density):
-    """The generative model: from density to expected cases, with no anchors."""
+    """The generative model: from density to expected cases and each block's first prevalence, with no anchors."""
     dynamics = problem.dynamics
     kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
     run = dynamics.run(kinetics, first, log_density, inputs)
     episodes = dynamics.episodes(kinetics, first, run)
-    return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0]
+    prevalence = (run.pools.untreated + run.pools.treated)[: -1 : dynamics.steps_per_block]
+    return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0], prevalence
 
 
 @pytest.mark.parametrize("latency", ["fixed", "exponential"])
@@ -67,11 +73,15 @@ def test_change_of_variables_keeps_the_plain_density(latency):
     def plain_log_density(plain, scales):
         standard, log_density, coefficients = np.split(plain, [len(names), len(names) + problem.active.size])
         values, noise = problem.parameters.values(standard), jax.tree.map(float, problem.scales.values(scales))
+        cases, prevalence = map(np.asarray, run_forward(problem, values, log_density))
+        usual = pd.Series(np.log(prevalence)).ewm(alpha=1 / 48, adjust=False).mean().shift().bfill().to_numpy()
         mean = np.log(values["m"]) + problem.density_prior(values, coefficients[:-8])
+        mean -= values["response"] * (np.log(prevalence) - usual)
         gaps = np.abs(np.subtract.outer(*[np.arange(len(mean))] * 2))
         covariance = noise["anomaly_sd"] ** 2 / (1 - noise["anomaly_ar"] ** 2) * noise["anomaly_ar"] ** gaps
-        habit = np.exp(values["habit_sd"] * problem.habit_waves @ coefficients[-8:])
-        expected, size = np.asarray(habit * run_forward(problem, values, log_density)) + 1e-6, noise["noise"] ** -2
+        amplitude = problem.density_prior.amplitude(values, coefficients[:-8])[problem.period_blocks]
+        habit = np.exp(values["habit_sd"] * amplitude * (problem.habit_waves @ coefficients[-8:]))
+        expected, size = habit * cases + 1e-6, noise["noise"] ** -2
         return (
             sum(log_prior(priors[name], float((values | noise)[name])) for name in (*names, *noise))
             + stats.norm.logpdf(coefficients).sum()
@@ -97,7 +107,7 @@ def density_and_gradient(series, position, **changes):
     problem = problem_of(series)[0]
     for name, value in changes.items():
         object.__setattr__(problem.counts, name, value)
-    return jax.tree.map(np.asarray, _value_and_grad(position, problem, SCALES))
+    return jax.tree.map(np.asarray, value_and_gradient(position, problem, SCALES))
 
 
 def with_cases(series, changes):
@@ -109,10 +119,10 @@ def with_cases(series, changes):
 
 def test_gradient_matches_finite_differences(example):
     problem, start, _ = problem_of(example)
-    gradient = _value_and_grad(start, problem, SCALES)[1]
+    gradient = value_and_gradient(start, problem, SCALES)[1]
     for index in [*range(len(problem.parameters) + 2), len(start) - 1]:
         nudge = 1e-5 * np.eye(len(start))[index]
-        up, down = (float(_value_and_grad(start + sign * nudge, problem, SCALES)[0]) for sign in (1, -1))
+        up, down = (float(value_and_gradient(start + sign * nudge, problem, SCALES)[0]) for sign in (1, -1))
         assert gradient[index] == pytest.approx((up - down) / 2e-5, rel=1e-5, abs=1e-5)
 
 
@@ -134,20 +144,20 @@ def test_padding_changes_no_density(example):
     short = example.head(40)
     (plain, start, _), (padded, padded_start, _) = problem_of(short), problem_of(short, periods=len(example))
     expected = float(potential(plain, start, SCALES))
-    assert _value_and_grad(padded_start, padded, SCALES)[0] == pytest.approx(expected, rel=1e-12)
+    assert value_and_gradient(padded_start, padded, SCALES)[0] == pytest.approx(expected, rel=1e-12)
 
 
 def test_a_case_without_any_infection_has_a_finite_density():
     priors = {"importation": 0, "start": 1e-300}
     problem, start, _ = problem_of(series_of([0] * 11 + [1]), transmission="constant", priors=priors)
-    value, gradient = _value_and_grad(start, problem, np.zeros(1))
+    value, gradient = value_and_gradient(start, problem, np.zeros(1))
     assert 10 < value < np.inf and np.isfinite(gradient).all()
 
 
 def test_a_latency_beyond_the_history_is_rejected(example):
     problem, start, _ = problem_of(example)
     start[problem.parameters.names.index("tau2")] = 8.0
-    assert _value_and_grad(start, problem, SCALES)[0] == np.inf
+    assert value_and_gradient(start, problem, SCALES)[0] == np.inf
 
 
 def expected_under(series, settings, episodes_by):
