@@ -15,7 +15,7 @@ from jaxmal._files import PathLike
 from jaxmal.inference import storage
 from jaxmal.inference.arviz_versions import inference_data
 from jaxmal.inference.priors import Prior
-from jaxmal.inference.settings import Settings, validated
+from jaxmal.inference.settings import Settings, absent_parameters, validated
 from jaxmal.surveillance.series import CaseSeries
 
 
@@ -101,4 +101,7 @@ def settings_of(fit: Fit, purpose: str = "This") -> Settings:
     """The completed settings of a fit of the surveillance model."""
     if fit._tree.attrs["model"] != storage.SURVEILLANCE:
         raise InputError(f"{purpose} needs a fit of the surveillance model, from `jaxmal fit` or jaxmal.fit.")
-    return validated(Settings, json.loads(fit._tree.attrs["settings"]), "The saved fit")
+    settings = validated(Settings, json.loads(fit._tree.attrs["settings"]), "The saved fit")
+    if absent := absent_parameters(settings):
+        raise InputError(f"The saved fit lacks {', '.join(absent)}, so its model cannot be run on. Fit the data again.")
+    return settings

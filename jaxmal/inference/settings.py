@@ -173,6 +173,13 @@ def _priors_in_use(settings: Settings, days: int) -> dict[str, Prior]:
     return priors
 
 
+def absent_parameters(settings: Settings) -> list[str]:
+    """Those that the model needs and that `settings`, which should be complete, give no prior."""
+    defaults = DISEASES[settings.disease].priors
+    unused = _unused(settings, {**defaults, **settings.priors})
+    return [name for name in defaults if name not in settings.priors and name not in unused]
+
+
 def _refuse_degenerate(settings: Settings, priors: Mapping[str, Prior]) -> None:
     for name in ("anomaly_ar", "persistence"):
         if priors[name].support[0] == 1:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxmal
 from jaxmal.inference.density import DensityPrior
 from jaxmal.inference.outlook import Outlook, _responded, expected_cases
-from jaxmal.inference.result import settings_of
+from jaxmal.inference.result import settings_of, tree_of
 from jaxmal.inference.timeline import Timeline
 
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "fit"
@@ -53,3 +54,12 @@ def test_a_new_summary_has_every_released_field(example_fit):
     released = keys(json.loads((KEPT / "summary.json").read_text()))
     particular = {key for key in released if "rain_lag" in key}
     assert not released - particular - keys(example_fit.summary())
+
+
+def test_a_fit_that_lacks_a_parameter_is_not_run_on():
+    fit = jaxmal.load_fit(KEPT)
+    stored = json.loads(tree_of(fit).attrs["settings"])
+    del stored["priors"]["amplitude_sd"]
+    tree_of(fit).attrs["settings"] = json.dumps(stored)
+    with pytest.raises(jaxmal.InputError, match=r"lacks amplitude_sd.*Fit the data again"):
+        jaxmal.forecast(fit, 3)
