@@ -12,6 +12,7 @@ from jaxmal._errors import InputError, SolverError
 from jaxmal._progress import progress_bar
 from jaxmal._runtime import on_threads
 from jaxmal.inference.calibration import Calibration, calibrate
+from jaxmal.inference.centring import centred_on_mean
 from jaxmal.inference.compiling import program
 from jaxmal.inference.convergence import HEADLINE, Verdict, is_too_divergent, judge
 from jaxmal.inference.problem import Problem
@@ -68,6 +69,8 @@ def _is_solved(described: Arrays) -> np.ndarray:
 
 def _laplace(problem: Problem, calibration: Calibration, sampler: Sampler, rng: np.random.Generator) -> Estimate:
     transport = Transport.plain(problem, calibration.rescaling)
+    if problem.active.size:  # without anchors the posterior is often too curved for one step to find its mean
+        transport = centred_on_mean(problem, transport)
     size = len(transport.offset)
     draws = _describe(problem, transport, rng.standard_normal((sampler.chains * sampler.draws, size)))
     solved = _is_solved(draws)

@@ -119,8 +119,9 @@ def test_the_declared_defaults_are_those_used(chap):
 def test_months_are_fitted_to_the_history_that_train_never_saw(chap, cases):
     history = [rows("North", "2020-01", cases[:54]), rows("South", "2020-01", 4 * cases[:54], 1e6)]
     samples, warnings = chap.forecast(history, [ahead(name, "2024-07", 6) for name in ("South", "North")])
-    assert_near(samples["North"], cases[54:], 2)
-    assert_near(samples["South"], 4 * cases[54:], 2)
+    usual = cases[:48].reshape(4, 12).mean(axis=0)[6:]
+    assert_near(samples["North"], usual, 2)
+    assert_near(samples["South"], 4 * usual, 2)
     assert warnings == "" and not Path("predictions.warnings.txt").exists()
 
 

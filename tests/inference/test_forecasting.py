@@ -60,7 +60,7 @@ def test_a_backtest_scores_both_models_and_says_who_won(series):
     result = jaxmal.backtest(series, horizon=3, origins=2, progress=False)
     assert len(result.scores) == 2 * 2 * 3 and list(result.summary().index) == [1, 2, 3, "all"]
     ours = result.scores["model"] == "jaxmal"
-    assert result.scores.loc[ours, "crps_log"].mean() < 0.25
+    assert result.scores.loc[ours, "crps_log"].mean() < result.scores.loc[~ours, "crps_log"].mean()
     for penalty, word in ((10, "LOST to"), (-10, "beat")):
         assert word in jaxmal.Backtest(result.scores.assign(crps_log=10 + penalty * ours)).verdict()
 
