@@ -80,3 +80,8 @@ def write_text(path: PathLike, text: str) -> None:
 def spreadsheet_safe(text: str) -> str:
     """`text` as a CSV cell that no spreadsheet runs as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+
+
+def folder_of(path: Path) -> Path:
+    """Where a saved fit's other files go, whether the user named its folder or the file in it."""
+    return path if path.is_dir() else path.parent

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxmal._errors import InputError, require_count
+from jaxmal._files import folder_of
 
 if TYPE_CHECKING:
     from jaxmal.inference import Fit
@@ -29,7 +30,7 @@ def command(
     require_count("--horizon", horizon, 1, MAX_HORIZON)
     require_count("--samples", samples, 0, DEFAULT_DRAWS)
     fit = load_fit(folder)
-    folder = folder if folder.is_dir() else folder.parent
+    folder = folder_of(folder)
     if covariate_file and covariate_file.resolve() in [(folder / name).resolve() for name in DERIVED_FILES]:
         raise InputError(f"The results would overwrite {covariate_file}. Rename it, or move it out of {folder}.")
     covariates = None if covariate_file is None else _read_future(fit, covariate_file, horizon)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal._files import write_text
+from jaxmal._files import folder_of, write_text
 from jaxmal.cli.scenarios import Draws, Folder, Seed, Years
 
 _RESULT = "optimised.toml"
@@ -30,7 +30,7 @@ def command(
     from jaxmal.scenarios.projection import price_of
 
     fit, planned = load_fit(folder), load_plans(file)
-    folder = folder if folder.is_dir() else folder.parent
+    folder = folder_of(folder)
     budget, years = planned.budget if budget is None else budget, planned.years if years is None else years
     if budget is None:
         raise InputError(f"There is no budget. Give --budget, or a line such as budget = 500000 at the top of {file}.")

@@ -22,6 +22,7 @@ def command(
 ) -> None:
     """Compare plans with carrying on as now: DIR/scenarios.csv, and a section of the report."""
     from jaxmal._errors import InputError
+    from jaxmal._files import folder_of
     from jaxmal.inference import load_fit
     from jaxmal.report import write_report
     from jaxmal.report.scenarios import scenarios_text
@@ -29,7 +30,7 @@ def command(
     from jaxmal.scenarios.comparison import RECORD_FILE
 
     fit, planned = load_fit(folder), load_plans(file)
-    folder = folder if folder.is_dir() else folder.parent
+    folder = folder_of(folder)
     if file.resolve() == (folder / RECORD_FILE).resolve():
         raise InputError(f"The results would overwrite {file}. Give the plan file another name.")
     found = compare_plans(fit, planned.plans, years=planned.years if years is None else years, draws=draws, seed=seed)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import replacing
+from jaxmal._files import folder_of, replacing
 from jaxmal.cli.models import Changes, open_model
 from jaxmal.cli.scenarios import Seed
 
@@ -67,7 +67,7 @@ def command(
 
     if is_fit:
         found = fit_sensitivity(load_fit(source), over=over, draws=DEFAULT_DRAWS if draws is None else draws, seed=seed)
-        plot = plot or (source if source.is_dir() else source.parent) / _FIT_PICTURE
+        plot = plot or folder_of(source) / _FIT_PICTURE
     else:
         file = open_model(source, changes)
         options = {"history": file.history, "ranges": varied, "period": period, "seed": seed}
