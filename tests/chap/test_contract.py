@@ -87,6 +87,11 @@ def cases(example_file):
     return pd.read_csv(example_file)["cases"].to_numpy(float)
 
 
+def usual_year(cases):
+    """A fairer mark for a forecast than what followed, which is one random draw."""
+    return cases[:48].reshape(4, 12).mean(axis=0)
+
+
 def assert_near(samples, truth, factor):
     assert np.abs(np.log(np.median(samples, axis=1) / truth)).max() < np.log(factor)
 
@@ -119,7 +124,7 @@ def test_the_declared_defaults_are_those_used(chap):
 def test_months_are_fitted_to_the_history_that_train_never_saw(chap, cases):
     history = [rows("North", "2020-01", cases[:54]), rows("South", "2020-01", 4 * cases[:54], 1e6)]
     samples, warnings = chap.forecast(history, [ahead(name, "2024-07", 6) for name in ("South", "North")])
-    usual = cases[:48].reshape(4, 12).mean(axis=0)[6:]
+    usual = usual_year(cases)[6:]
     assert_near(samples["North"], usual, 2)
     assert_near(samples["South"], 4 * usual, 2)
     assert warnings == "" and not Path("predictions.warnings.txt").exists()
@@ -133,7 +138,7 @@ def test_blanks_and_gaps_leave_each_forecast_in_its_own_month(chap, cases):
     future = ahead("A", "2024-09", 4, population=np.nan)
     last_four, warnings = chap.forecast([whole.drop(index=17)[::-1]], [future[::-1]])
     np.testing.assert_array_equal(last_four["A"][::-1], nine["A"][5:])
-    assert_near(nine["A"], cases[51:], 2.5)
+    assert_near(nine["A"], usual_year(cases)[3:], 2)
     assert "A: its last count is of 2024-03" in warnings
 
 
