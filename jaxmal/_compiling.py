@@ -6,7 +6,7 @@ import inspect
 import re
 import sys
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxmal._executables import Executable, cache_folder, executable, types_of
 from jaxmal._fingerprints import Foreign, spelled
-from jaxmal._runtime import is_traced, xla_accepts
+from jaxmal._runtime import cores, is_traced, xla_accepts
 from jaxmal._types import Number
 
 T = TypeVar("T")
@@ -38,7 +38,14 @@ _HELD: list[dict[Hashable, Executable | None]] = []
 
 
 def _options() -> dict[str, str | int]:
-    return next(({name: value} for name, value in _CANDIDATES.items() if xla_accepts(name, value)), {})
+    first = next(({name: value} for name, value in _CANDIDATES.items() if xla_accepts(name, value)), {})
+    # Every further part of a program has a cost of its own, and two programs usually compile side by side.
+    thrift = {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1)}
+    return first | _accepted(thrift)
+
+
+def _accepted(options: Mapping[str, str | int]) -> dict[str, str | int]:
+    return {name: value for name, value in options.items() if xla_accepts(name, value)}
 
 
 def program(
@@ -72,12 +79,13 @@ def program(
             return jitted()(*args)
         fixed = {at: args[at] for at in static if at < len(args)}
         leaves, structure = jax.tree.flatten([None if at in fixed else one for at, one in enumerate(args)])
-        key = structure, types_of(leaves), *fixed.values(), *map(type, fixed.values())
-        if (found := held.get(key)) is None:
+        form = structure, *fixed.values(), *map(type, fixed.values())
+        if (found := held.get(key := (form, types_of(leaves)))) is None:
+            either = form, types_of(()), *map(jax.typeof, leaves)  # the same for NumPy's arrays and JAX's
             with lock:
-                if key not in held:
-                    held[key] = find(folder, fixed, structure, leaves)
-                found = held[key]
+                if either not in held:
+                    held[either] = find(folder, fixed, structure, leaves)
+                found = held[key] = held[either]
         return found.result.unflatten(found.run(*leaves)) if found else jitted()(*args)
 
     return call
@@ -99,14 +107,10 @@ def _site(maker: FrameType) -> str | None:
     return f"{module} {_MADE[module]}"
 
 
-def _known_options() -> dict[str, str | int]:
-    return {name: value for name, value in _HASTE.items() if xla_accepts(name, value)}
-
-
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`eqx.filter_jit`, compiled in haste for a plain call and in full under jit, vmap or grad."""
     thorough = eqx.filter_jit(function)
-    hasty = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_known_options()))  # type: ignore[call-overload]
+    hasty = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_accepted(_HASTE)))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any) -> T:

@@ -26,6 +26,16 @@ def prefer_fused_loops() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_FUSED_LOOPS}".strip()
 
 
+def cores() -> int:
+    """Those that this process may use, which on a cluster's node are few of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threads() -> int:
+    """For work that is partly Python's: any more would only wait for the interpreter, and hold memory."""
+    return min(cores(), 8)
+
+
 @functools.cache
 def xla_accepts(name: str, value: str | int) -> bool:
     """XLA renames its compiler options between releases, and refuses one that it does not know."""
@@ -89,7 +99,7 @@ def in_batches(function: Callable[[Rows], T], tree: Rows, size: int) -> T:
         return [jax.device_get(function(jax.tree.map(lambda leaf, rows=rows: leaf[rows], tree))) for rows in share]
 
     found = run(batches[:1])  # alone, so that it compiles once
-    shares = np.array_split(batches[1:], min(os.cpu_count() or 1, 8))
+    shares = np.array_split(batches[1:], threads())
     found += [one for share in on_threads([functools.partial(run, share) for share in shares]) for one in share]
     return jax.tree.map(lambda *each: np.concatenate(each)[:count], *found)
 

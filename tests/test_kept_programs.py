@@ -100,6 +100,13 @@ def test_a_damaged_entry_is_replaced(anew, traces, tmp_path):
         assert [anew(lambda x: x + 1)(ONES)[0] for _ in range(2)] == [2, 2] and len(traces) == 1
 
 
+def test_arrays_of_numpy_and_of_jax_share_one_loaded_program(anew, monkeypatch):
+    anew(lambda x: x + 1)(ONES)
+    loads, load, again = [], _executables.load, anew(lambda x: x + 1)
+    monkeypatch.setattr(_executables, "load", lambda *given: loads.append(given) or load(*given))
+    assert again(ONES)[0] == again(jax.device_put(ONES))[0] == 2 and len(loads) == 1
+
+
 def test_threads_compile_once_and_need_no_writable_folder(anew, traces, tmp_path):
     tmp_path.rmdir(), tmp_path.touch()
     with ThreadPoolExecutor(4) as pool:

@@ -2,14 +2,13 @@
 
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from jaxmal._runtime import on_threads
+from jaxmal._runtime import cores, on_threads
 from jaxmal._types import Array
 from jaxmal.ensembles.members import Group
 from jaxmal.ensembles.program import Program, Solving, chunk_function, program_of, survey_of
@@ -140,7 +139,7 @@ class Runner:
 
         begins = range(0, len(members), size)
         work(begins[:1])  # alone, so that it compiles once
-        workers = min(len(begins) - 1, _cores() if on_cpu and devices == 1 else 1)
+        workers = min(len(begins) - 1, cores() if on_cpu and devices == 1 else 1)
         if workers:
             on_threads([functools.partial(work, begins[1 + n :: workers]) for n in range(workers)], stopped)
 
@@ -149,7 +148,3 @@ def _gap(results: Results, places: np.ndarray, values: dict[str, np.ndarray]) ->
     """How far `values`, which begin with the initial ones, are from those stored."""
     stored = {name: results.values[name][places] for name in values}
     return disagreement(stored, {k: v[:, 1:] for k, v in values.items()}, {k: v[:, 0] for k, v in values.items()})
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -4,7 +4,6 @@ import collections
 import hashlib
 import itertools
 import json
-import os
 import shutil
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,21 +15,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxmal._files import Json, replacing
+from jaxmal._runtime import threads
 from jaxmal._version import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8
-
 
 def side_by_side(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`task` of each item, in order. Few items are held at once, and the first runs alone so that it compiles once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads, waiting = min(cores, _MOST_THREADS), iter(items)
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    waiting = iter(items)
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads()) as pool:
         yield from map(task, itertools.islice(waiting, 1))
-        running = collections.deque(pool.submit(task, item) for item in itertools.islice(waiting, threads))
+        running = collections.deque(pool.submit(task, item) for item in itertools.islice(waiting, threads()))
         while running:
             running.extend(pool.submit(task, item) for item in itertools.islice(waiting, 1))
             yield running.popleft().result()

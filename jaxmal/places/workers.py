@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import itertools
-import os
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from jaxmal._errors import InputError, SolverError
+from jaxmal._runtime import threads
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.routine.settings import Settings, has_imports
@@ -21,8 +21,6 @@ from jaxmal.surveillance.series import CaseSeries
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_MOST_THREADS = 8  # beyond which they only wait for the interpreter, and hold memory
 
 
 class Job(NamedTuple):
@@ -69,15 +67,14 @@ def workers(scheduler: str | None) -> Iterator[Callable[[Mapping[str, Job]], Out
 
 
 def _on_threads(jobs: Mapping[str, Job]) -> Outcomes:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads, waiting = min(cores, _MOST_THREADS), ((name, job.opened()) for name, job in jobs.items())
+    waiting = ((name, job.opened()) for name, job in jobs.items())
     running: dict[concurrent.futures.Future[Outcome], str] = {}
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads()) as pool:
         # Jobs start only as others are handed over, so that finished fits never queue up unsaved.
         def start(count: int) -> None:
             running.update({pool.submit(fit_place, job): name for name, job in itertools.islice(waiting, count)})
 
-        start(threads)
+        start(threads())
         while running:
             future = next(concurrent.futures.as_completed(running))
             start(1)
