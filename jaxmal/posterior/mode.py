@@ -1,6 +1,7 @@
 """The posterior's mode, by optax, and the Laplace approximation about it."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import scipy.optimize
 
 from jaxmal._compiling import program
 from jaxmal._errors import SolverError
-from jaxmal.posterior.geometry.rescaling import Linearisation, Rescaling, linearise, rescaling_at
+from jaxmal.posterior.geometry.rescaling import Linearisation, Rescaling, covariance_root, linearise, rescaling_at
 from jaxmal.posterior.problem import Problem
 
 MAX_ROUNDS = 25
@@ -48,12 +49,12 @@ def _marginal(rescaling: Rescaling, problem: Problem, linear: Linearisation, sca
     return jax.value_and_grad(rescaling.marginal_potential, argnums=2)(problem, linear, scales)
 
 
-def _descend(problem: Problem, rescaling: Rescaling, scales: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """L-BFGS in the rescaled basis: the position reached, its potential, and the gain.
+def _descend(problem: Problem, linear: Linearisation, scales: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """L-BFGS in the basis that `linear` suggests: the position reached, its potential, and the gain.
 
     The line search runs on the host, so the solver is compiled once and a failed solve only shortens the step.
     """
-    centre, basis = np.asarray(rescaling.centre), np.asarray(rescaling.basis)
+    centre, basis = linear.position, covariance_root(problem, linear, scales)
 
     def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray]:
         value, (gradient, _) = value_and_gradients(problem, centre + basis @ offset, scales)
@@ -102,10 +103,10 @@ def _scale_spread(problem: Problem, linear: Linearisation, rescaling: Rescaling,
     return axes / np.sqrt(np.maximum(curvature, 1.0))  # never wider than the prior
 
 
-def _rescaled(problem: Problem, position: np.ndarray, scales: np.ndarray) -> tuple[Linearisation, Rescaling]:
-    linear = linearise(problem, position)
+@contextlib.contextmanager
+def _needing_derivatives() -> Iterator[None]:
     try:
-        return linear, rescaling_at(problem, linear, scales)
+        yield
     except (np.linalg.LinAlgError, ValueError):
         raise SolverError(
             "Calibration reached parameters at which the model has no usable derivatives. Check the population and "
@@ -118,12 +119,10 @@ def _best_start(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarr
     for position in starts:
         if not np.isfinite(value_and_gradients(problem, position, scales)[0]):
             continue
-        try:
+        with contextlib.suppress(SolverError), _needing_derivatives():
             for _ in range(1 if len(starts) == 1 else 3):
-                position, value, _ = _descend(problem, _rescaled(problem, position, scales)[1], scales)
-        except SolverError:
-            continue
-        reached.append((value, position))
+                position, value, _ = _descend(problem, linearise(problem, position), scales)
+            reached.append((value, position))
     if not reached:
         raise SolverError(
             "The model could not be solved near the centre of its priors: a latency outruns its history, or the "
@@ -137,13 +136,12 @@ def calibrate(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarray
     scales = np.zeros(len(problem.scales)) if scales is None else scales
     position, converged = _best_start(problem, starts, scales), False
     for _ in range(MAX_ROUNDS):
-        linear, rescaling = _rescaled(problem, position, scales)
-        previous, scales = scales, _best_scales(problem, linear, rescaling, scales)
-        if np.all(np.abs(scales - previous) < _SETTLED_SCALES):
-            position, _, gain = _descend(problem, rescaling, previous)
-            if converged := bool(gain < 5 * _SETTLED_GAIN):
-                break
-        else:
-            position = _descend(problem, rescaling_at(problem, linear, scales), scales)[0]
+        linear = linearise(problem, position)
+        with _needing_derivatives():
+            previous, scales = scales, _best_scales(problem, linear, rescaling_at(problem, linear, scales), scales)
+            is_settled = np.all(np.abs(scales - previous) < _SETTLED_SCALES)
+            position, _, gain = _descend(problem, linear, previous if is_settled else scales)
+        if converged := bool(is_settled and gain < 5 * _SETTLED_GAIN):
+            break
     rescaling = rescaling_at(problem, linear, scales)
     return Calibration(rescaling, linear, scales, _scale_spread(problem, linear, rescaling, scales), converged)

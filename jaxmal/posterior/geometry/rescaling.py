@@ -133,15 +133,26 @@ def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales:
     return Rescaling(linear.position, basis, *tables)  # type: ignore[arg-type]
 
 
+def _precision_parts(problem: Problem, linear: Linearisation, scales: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The data's, the anomalies', and the whole."""
+    data, anomalies, other = map(np.asarray, _precisions(problem, linear, scales))
+    total = data + anomalies + other
+    total[np.diag_indices_from(total)] *= 1 + 1e-12  # rounding must not cost the matrix its definiteness
+    return data, anomalies, total
+
+
+def covariance_root(problem: Problem, linear: Linearisation, scales: np.ndarray) -> np.ndarray:
+    """A basis that suits these `scales` alone, at a tenth of the cost of a rescaling's."""
+    return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(_precision_parts(problem, linear, scales)[2]))[0]
+
+
 def rescaling_at(problem: Problem, linear: Linearisation, scales: np.ndarray, *, final: bool = False) -> Rescaling:
     """At `scales` the basis is orthonormal in the linearised posterior's precision.
 
     No basis diagonalises all three of its parts. One from a blend of two comes close, and a `final` rescaling
     tries several blends.
     """
-    data, anomalies, other = map(np.asarray, _precisions(problem, linear, scales))
-    total = data + anomalies + other
-    total[np.diag_indices_from(total)] *= 1 + 1e-12  # rounding must not cost the matrix its definiteness
+    data, anomalies, total = _precision_parts(problem, linear, scales)
 
     def off_diagonal(basis: np.ndarray) -> float:
         return sum(np.sum(np.triu(basis.T @ part @ basis, 1) ** 2) for part in (data, anomalies))
