@@ -57,6 +57,7 @@ def command(
     from jaxmal.places import fit_places
     from jaxmal.places.overview import FAILED, terminal_overview
 
+    gc.freeze()
     gc.enable()  # a finished fit is freed only by the collector
     table = fit_places(
         series,

@@ -8,7 +8,7 @@ from jaxmal._types import Array
 from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points
 from jaxmal.inference.routine.settings import Settings
 from jaxmal.inference.routine.timeline import standard_length
-from jaxmal.posterior.mode import calibrate
+from jaxmal.posterior.estimation import calibrate_while_compiling
 from jaxmal.surveillance.series import CaseSeries
 
 
@@ -20,7 +20,8 @@ def sketch(series: CaseSeries, settings: Settings, periods: int) -> dict[str, np
     one for each harmonic and "shocks" one for each block, on the scale of log density.
     """
     problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
-    found = calibrate(problem, starting_points(problem, series, settings))
+    starts = starting_points(problem, series, settings)
+    found = calibrate_while_compiling(problem, starts, settings.method, settings.sampler)  # for the fits that follow
     if not found.converged:
         return {}
     at, slopes, rescaling = found.linearisation.prediction, found.linearisation.jacobian, found.rescaling

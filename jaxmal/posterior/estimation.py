@@ -1,7 +1,6 @@
 """From a problem to draws from its posterior: calibrate, then sample until converged."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,6 +50,10 @@ def _effort(problem: Problem, method: str, sampler: Sampler) -> _Effort:
     return _Effort(STRICT, (SHORT_OF_THE_TURN, PAST_THE_TURN), slow, targets, sampler.warmup or warmup, allowance, True)
 
 
+def _is_weighted(problem: Problem, method: str) -> bool:
+    return method == "fast" and not problem.active.size
+
+
 def _adaptation(problem: Problem, effort: _Effort) -> int:
     """With anomalies the transport is a better metric than warm-up could estimate in hundreds of dimensions."""
     return 0 if problem.active.size else effort.warmup
@@ -75,6 +78,21 @@ def _is_slow(verdict: Verdict, least: float) -> bool:
     return any(ess < least * (2 if name in HEADLINE else 1) for name, ess in verdict.ess_bulk.items())
 
 
+class _Attempt(NamedTuple):
+    """How one run of the chains is made."""
+
+    number: int  # the first is 0
+    targets: tuple[float, ...]  # its own, and those left to try
+    longest_step: float = np.inf
+
+    def following(self, draws: Arrays, is_more_cautious: bool) -> "_Attempt":
+        if not is_more_cautious:
+            return self._replace(number=self.number + 1)
+        # The last try's warm-up may never meet the rare places that diverge.
+        longest = draws["step_size"].mean() / 3 if len(self.targets) == 2 else np.inf
+        return _Attempt(self.number + 1, self.targets[1:], longest)
+
+
 def _sampled(
     problem: Problem,
     calibration: Calibration,
@@ -88,12 +106,11 @@ def _sampled(
 
     The first adds to the draws already `kept`, which are from the same posterior.
     """
-    adaptation, targets, allowance = _adaptation(problem, effort), list(effort.targets), float(effort.allowance)
+    adaptation, allowance = _adaptation(problem, effort), float(effort.allowance)
     lessons: list[Points] = []
-    longest_step = np.inf
     was_hard = bool(kept) and kept["n_steps"].mean() > _EASY_STEPS
-    learn_from, done = (kept, len(effort.slow)) if was_hard else ({}, 0)
-    for attempt in itertools.count(done):
+    learn_from, attempt = kept if was_hard else {}, _Attempt(len(effort.slow) if was_hard else 0, effort.targets)
+    while True:
         if learn_from and not adaptation:
             with progress_bar("Learning the posterior's shape", None, progress):
                 lessons.append(points_of(problem, learn_from["_position"], learn_from["_scales"]))
@@ -101,14 +118,17 @@ def _sampled(
         else:
             transport = _first_transport(problem, calibration)
             starts = _starts(problem, transport, sampler.chains, rng)
-        chains = Chains(problem, transport, starts, rng, targets[0], effort.paths[attempt > 0], adaptation)
+        chains = Chains(
+            problem, transport, starts, rng, attempt.targets[0], effort.paths[attempt.number > 0], adaptation
+        )
         with progress_bar("Warming up", sampler.chains * effort.warmup, progress) as advance:
-            chains.warm_up(effort.warmup, advance, longest_step)
-        is_first_lesson = not adaptation and not attempt
-        slow = effort.slow[attempt] if attempt < len(effort.slow) else 0.0
+            chains.warm_up(effort.warmup, advance, attempt.longest_step)
+        is_first_lesson, has_caution_left = not adaptation and not attempt.number, len(attempt.targets) > 1
+        slow = effort.slow[attempt.number] if attempt.number < len(effort.slow) else 0.0
         # Where steps must be short, a few draws are enough to learn from.
-        is_scouting = is_first_lesson and chains.steps_per_draw() > 2 * _EASY_STEPS and allowance > 2 * sampler.draws
-        label, batch = "Sampling again" if attempt else "Sampling", max(sampler.draws // (3 if is_scouting else 1), 20)
+        is_scouting = is_first_lesson and chains.steps_per_draw() > _EASY_STEPS and allowance > 2 * sampler.draws
+        label = "Sampling again" if attempt.number else "Sampling"
+        batch = max(sampler.draws // (3 if is_scouting else 1), 20)
         while True:
             if kept:
                 label, batch = "Drawing more", min(max(kept["diverging"].shape[1] // 5, 10), int(allowance))
@@ -120,17 +140,13 @@ def _sampled(
             verdict = judged(problem, kept, effort.limits)
             diverges = kept["diverging"].mean() > effort.limits.divergent
             can_improve = _is_slow(verdict, slow * kept["diverging"].size)
-            can_improve |= diverges and (is_first_lesson or len(targets) > 1)
+            can_improve |= diverges and (is_first_lesson or has_caution_left)
             if (is_scouting or (verdict.problems and can_improve)) and allowance >= sampler.draws:
                 break
             if not verdict.problems or allowance < 1 or not effort.draws_on:
                 return kept, verdict
-        if diverges and not is_first_lesson and len(targets) > 1:
-            del targets[0]
-            if len(targets) == 1:  # the last try, whose warm-up may never meet the rare places that diverge
-                longest_step = kept["step_size"].mean() / 3
+        attempt = attempt.following(kept, diverges and has_caution_left and not is_first_lesson)
         learn_from, kept = kept, {}
-    raise AssertionError  # for the type checker: the count has no end
 
 
 def _as_fast(draws: Arrays, verdict: Verdict, calibration: Calibration, account: dict[str, float]) -> Estimate:
@@ -139,6 +155,22 @@ def _as_fast(draws: Arrays, verdict: Verdict, calibration: Calibration, account:
     headline = [ess for name, ess in verdict.ess_bulk.items() if name in HEADLINE] or verdict.ess_bulk.values()
     found = estimate_of(joined, Verdict({}, {}, verdict.problems), calibration, account)
     return found._replace(statistics={}, account=account | {"effective_draws": min(headline, default=0.0)})
+
+
+def calibrate_while_compiling(
+    problem: Problem, starts: Sequence[np.ndarray], method: str, sampler: Sampler, earlier: Earlier | None = None
+) -> Calibration:
+    """`calibrate`, while another core compiles what drawing by `method` will need."""
+
+    def compile_ahead() -> None:
+        blank = Transport.blank(problem, len(starts[0]))
+        origin, adaptation = blank.offset[None], _adaptation(problem, _effort(problem, method, sampler))
+        if not _is_weighted(problem, method) and earlier is None:
+            Chains(problem, blank, origin, np.random.default_rng(0), 0.8, BRIEF, adaptation).compile()
+        described_at(problem, blank, origin)
+
+    scales = None if earlier is None else np.median(earlier.draws["_scales"], axis=(0, 1))
+    return on_threads([functools.partial(calibrate, problem, starts, scales), compile_ahead])[0]
 
 
 def estimate(
@@ -156,21 +188,12 @@ def estimate(
     """
     if not len(starts[0]):
         raise InputError("Every parameter of the model is fixed, so there is nothing to fit. Give one a prior.")
-    effort, is_weighted = _effort(problem, method, sampler), method == "fast" and not problem.active.size
-
-    def compile_ahead() -> None:
-        blank = Transport.blank(problem, len(starts[0]))
-        origin = blank.offset[None]
-        if not is_weighted and earlier is None:
-            Chains(problem, blank, origin, np.random.default_rng(0), 0.8, BRIEF, _adaptation(problem, effort)).compile()
-        described_at(problem, blank, origin)
-
-    scales = None if earlier is None else np.median(earlier.draws["_scales"], axis=(0, 1))
+    effort = _effort(problem, method, sampler)
     # The matrices are small: threads of the linear algebra library would only spin against ours.
     with threadpool_limits(1, "blas"):
         with progress_bar("Compiling and calibrating", None, progress):
-            calibration = on_threads([functools.partial(calibrate, problem, starts, scales), compile_ahead])[0]
-        if is_weighted:
+            calibration = calibrate_while_compiling(problem, starts, method, sampler, earlier)
+        if _is_weighted(problem, method):
             count = sampler.chains * sampler.draws
             return weighted_laplace(problem, calibration, _first_transport(problem, calibration), count, rng)
         kept = earlier and carried_over(problem, calibration, earlier, _MOST_CARRIED * sampler.draws, rng)
