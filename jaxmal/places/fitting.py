@@ -17,7 +17,7 @@ from jaxmal.inference.results.storage import POSTERIOR_FILE
 from jaxmal.inference.routine.settings import Config, Settings, completed, gather_settings
 from jaxmal.inference.routine.updating import require_same_model
 from jaxmal.places.atlas import checked_boundaries, save_boundaries
-from jaxmal.places.country import forget_results
+from jaxmal.places.country import Place, forget_results
 from jaxmal.places.ledger import Ledger, fingerprint, panel_fingerprint
 from jaxmal.places.names import folder_names
 from jaxmal.places.national import write_national_page
@@ -69,7 +69,7 @@ def fit_places(
     names = folder_names([*places, *faults])
     jobs = _jobs(places, settings, faults)
     if earlier is not None:
-        jobs = _with_earlier(jobs, {place: Path(earlier, names[place]) for place in jobs}, pool)
+        jobs = _with_earlier(jobs, Path(earlier), names, pool)
     inputs = {names[place]: fingerprint(job.series, completed(settings, job.series)) for place, job in jobs.items()}
     regions = {place: job.series.region for place, job in jobs.items()}
     boundaries = None if map_file is None else checked_boundaries(map_file, regions)
@@ -143,11 +143,21 @@ def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str
     return {place: Job(span, settings, longest[span.frequency]) for place, span in spans.items()}
 
 
-def _with_earlier(jobs: dict[str, Job], folders: Mapping[str, Path], pool: bool) -> dict[str, Job]:
+def _earlier_folders(earlier: Path, names: Mapping[str, str]) -> dict[str, Path]:
+    """By place. A folder has a code in its name only in a run where two names clash, so the fits are asked too."""
+    folders = {place: earlier / name for place, name in names.items() if (earlier / name / POSTERIOR_FILE).is_file()}
+    for folder in sorted({path.parent for path in earlier.glob(f"*/{POSTERIOR_FILE}")} - set(folders.values())):
+        with contextlib.suppress(InputError):
+            if (place := Place.read(folder).location) in names:
+                folders.setdefault(place, folder)
+    return folders
+
+
+def _with_earlier(jobs: dict[str, Job], earlier: Path, names: Mapping[str, str], pool: bool) -> dict[str, Job]:
     """A place that the earlier run lacks is fitted afresh."""
-    known = {place: folder for place, folder in folders.items() if (folder / POSTERIOR_FILE).is_file()}
+    known = _earlier_folders(earlier, {place: names[place] for place in jobs})
     if not known:
-        raise InputError(f"{folders[min(jobs)].parent} holds a fit of none of these places. Check --from, or drop it.")
+        raise InputError(f"{earlier} holds a fit of none of these places. Check --from, or drop it.")
     first = jobs[min(known)]
     require_same_model(load_fit(known[min(known)]), first.series, completed(first.settings, first.series))
     if pool:

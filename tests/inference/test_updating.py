@@ -1,5 +1,7 @@
 """An update by new months against a fresh fit, and what makes both quick."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -69,6 +71,18 @@ def test_a_country_is_updated_in_its_own_folder(run, table, tmp_path):
     north, south = (jaxmal.load_fit(folder / name).summary() for name in ("north", "south"))
     assert north["diagnostics"]["carried_draws"] == 1000 and north["data"]["periods"] == len(table)
     assert "carried_draws" not in south["diagnostics"]
+
+
+def test_a_place_is_updated_though_a_newcomer_changes_the_name_of_its_folder(table, tmp_path):
+    config, options = {"method": "fast"}, {"progress": False}
+    (old,), (new,) = (jaxmal.read_cases(rows.assign(district="North")) for rows in (table[:-1], table))
+    jaxmal.fit_places([old], tmp_path / "old", config=config, **options)
+    places = [new, dataclasses.replace(new, location="NORTH")]
+    found = jaxmal.fit_places(places, tmp_path / "new", config=config, earlier=tmp_path / "old", **options)
+    folders = dict(zip(found["location"], found["folder"], strict=True))
+    north, other = (jaxmal.load_fit(tmp_path / "new" / folders[name]).summary() for name in ("North", "NORTH"))
+    assert folders["North"] != "north" and north["diagnostics"]["carried_draws"] == 1000
+    assert "carried_draws" not in other["diagnostics"]
 
 
 @pytest.mark.parametrize(("frequency", "lengths"), [("MS", (169, 216, 228)), ("MS", (49, 72)), ("W", (210, 260, 312))])
