@@ -18,6 +18,7 @@ from jaxmal.inference.routine.imports import import_basis, import_rate
 from jaxmal.inference.routine.settings import has_imports
 from jaxmal.inference.routine.timeline import BURN_IN_BLOCKS, Timeline, period_edges
 from jaxmal.models.flows import unchecked
+from jaxmal.solving.positive import stepping
 from jaxmal.solving.positive.stepping import BITES, IMPORTS, Inputs, Kinetics, State
 from jaxmal.solving.stochastic.stepping import march, whole_state
 
@@ -49,14 +50,15 @@ def _started(dynamics: Dynamics, place: Surroundings, draws: tuple[Values, jax.A
     def one(draw: tuple[Values, jax.Array]) -> _Start:
         kinetics, first, inputs, _ = place.prepare(dynamics, draw[0])
         inputs = jax.tree.map(lambda rows: rows[: -dynamics.steps_per_block], inputs)
-        run, steps = dynamics.run(kinetics, first, draw[1][:-1], inputs), 12 * years * dynamics.steps_per_block
+        density = jnp.repeat(jnp.exp(draw[1][:-1]), dynamics.steps_per_block)
+        levels, _, end = stepping.march(kinetics, first, density, inputs)
+        steps = 12 * years * dynamics.steps_per_block
         imported = jnp.zeros(1)
         if inputs.imported is not None:
-            new = jnp.diff(run.levels.episodes, axis=0)[::-1]
+            new = jnp.diff(levels.episodes, axis=0)[::-1]
             imported = new[:, IMPORTS] / (new[:, IMPORTS] + new[:, BITES] + 1e-300)
-        density = jnp.repeat(jnp.exp(run.log_density), dynamics.steps_per_block)
         density, inputs = jax.tree.map(lambda rows: rows[-steps:], (density, inputs))
-        return _Start(kinetics, run.end, density, inputs, imported)
+        return _Start(kinetics, end, density, inputs, imported)
 
     return jax.lax.map(one, draws)
 

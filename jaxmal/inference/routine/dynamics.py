@@ -23,6 +23,8 @@ from jaxmal.latencies import Latency, Mixture
 from jaxmal.models import flows, steady
 from jaxmal.models.base import Values
 from jaxmal.models.flows import FlowModel
+from jaxmal.models.hosts import is_nothing
+from jaxmal.posterior.priors import Prior
 from jaxmal.solving.positive import lags, loops
 from jaxmal.solving.positive.periodic_r0 import periodic_r0
 from jaxmal.solving.positive.stepping import (
@@ -45,7 +47,6 @@ _THERMAL_REACH_DAYS = 180  # cold has no limit on the incubation, but few mosqui
 class Run(NamedTuple):
     levels: Levels  # at the edges of the steps
     log_density: jax.Array  # by block
-    end: State
 
 
 def _with_long_incubation(short: Latency, values: Values) -> Latency:
@@ -114,6 +115,16 @@ class Dynamics(eqx.Module):
         kernels = {"kernel1": _with_long_incubation(short, values), "kernel2": kernel2}
         return flows.unchecked(self.declaration, {**values, **kernels, **dict(self.options)})
 
+    def counts_relapses(self, priors: Mapping[str, Prior]) -> bool:
+        """Whether the model has relapses, and its flows count them as episodes, which a user's may not."""
+        if "relapse" not in priors or "relapse" in dict(self.options):
+            return False
+        values = {name: float(prior.quantile(0.5)) for name, prior in priors.items()}
+        model = flows.unchecked(self.declaration, values | dict(self.options))
+        ones = np.ones(np.shape(flows.turnover(model)))
+        declared = model.flows({pool.name: ones for pool in model.pools()}, ones, steady.NO_EFFECTS)
+        return any(not is_nothing(flow.episodes) for flow in declared)
+
     def kinetics(self, values: Values, one_person: Number) -> tuple[Kinetics, jax.Array]:
         """One draw on the grid, and whether its latencies lie within the history."""
         model, counts, shares, fit = self.model(values), dict(self.wait_lags), {}, jnp.asarray(True)
@@ -176,8 +187,8 @@ class Dynamics(eqx.Module):
 
     def run(self, kinetics: Kinetics, state: State, log_density: jax.Array, inputs: Inputs) -> Run:
         """Step through a block for each entry of `log_density`."""
-        levels, _, end = march(kinetics, state, jnp.repeat(jnp.exp(log_density), self.steps_per_block), inputs)
-        return Run(levels, log_density, end)
+        density = jnp.repeat(jnp.exp(log_density), self.steps_per_block)
+        return Run(march(kinetics, state, density, inputs)[0], log_density)
 
     def _foresight(self, kinetics: Kinetics, inputs: Inputs) -> tuple[Number, Number]:
         """Weights on infectious mosquitoes and on those just infected, which foretell the former's mean in a block."""
@@ -201,8 +212,7 @@ class Dynamics(eqx.Module):
 
         They are per person per day, on the log scale. The density then depends on earlier blocks only, so the change of
         variables has a triangular Jacobian, whose log determinant comes second. Anchors include relapses if they have a
-        `softness`. A block that is not `active` keeps the density of the one before. The end has no histories, so it
-        cannot be run on from.
+        `softness`. A block that is not `active` keeps the density of the one before.
         """
         steps, model = self.steps_per_block, kinetics.model
         kept, coming = self._foresight(kinetics, inputs)
@@ -240,8 +250,8 @@ class Dynamics(eqx.Module):
         by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps), (level, softness, biting))
         given = (*by_step, jnp.outer(active, np.arange(steps) == 0).ravel(), inputs)
         first = state._replace(histories=state.histories | due), jnp.ones(()), relapse_rate(state)
-        (end, _, _), (levels, density, relapsing) = loops.scan(one_step, first, given)
-        run = Run(from_first(state.levels, levels), jnp.log(density[::steps]), end._replace(histories={}))
+        levels, density, relapsing = loops.scan(one_step, first, given)[1]
+        run = Run(from_first(state.levels, levels), jnp.log(density[::steps]))
         return run, 0.0 if softness is None else relapses.log_jacobian(level, relapsing[::steps], softness)
 
     def episodes(self, kinetics: Kinetics, first: State, run: Run) -> jax.Array:

@@ -65,7 +65,7 @@ class SurveillanceProblem(Problem):
     imports: Imports | None
     periods_before: np.ndarray | None  # the share of each that lies before a change in reporting
     blocks_before: np.ndarray | None
-    softness: np.ndarray  # of the anchors, which matters only with relapses
+    softness: np.ndarray | None  # of the anchors, where there are relapses
 
     @classmethod
     def of(
@@ -90,14 +90,16 @@ class SurveillanceProblem(Problem):
         is_flexible = settings.transmission == "flexible"
         exposure = series.population * series.completeness * testing_rate(series)
         waves, reported_in = habit_waves(settings, edges), timeline.overlap(blocks, edges - _delay(settings))
-        counts = _counts(series, padding)
+        counts, dynamics, softness = _counts(series, padding), Dynamics.of(settings, timeline), None
+        if dynamics.counts_relapses(settings.priors):
+            softness = softness_of(np.nan_to_num(counts[: len(edges) - 1]) / np.diff(edges) @ reported_in)
         return cls(
             parameters=Space({name: prior for name, prior in settings.priors.items() if name not in SCALE_NAMES}),
             scales=Space({name: prior for name, prior in settings.priors.items() if name in SCALE_NAMES}),
             counts=Counts(counts),
             evidence=Evidence(evidence),
             active=np.arange(blocks if is_flexible else 0) < timeline.blocks_until(own_edges[-1]),
-            dynamics=Dynamics.of(settings, timeline),
+            dynamics=dynamics,
             setting=Surroundings.of(series, settings, timeline, blocks),
             density_prior=DensityPrior.of(series, settings, timeline, blocks),
             edges=timeline.in_steps(edges),
@@ -112,13 +114,12 @@ class SurveillanceProblem(Problem):
             imports=Imports.of(series, settings, timeline, blocks, exposure),
             periods_before=before_change(settings, edges),
             blocks_before=before_change(settings, timeline.block_edges(blocks) + _delay(settings)),
-            softness=softness_of(np.nan_to_num(counts[: len(edges) - 1]) / np.diff(edges) @ reported_in),
+            softness=softness,
         )
 
     @property
     def has_relapses(self) -> bool:
-        names = (*self.parameters.names, *self.parameters.fixed_names)
-        return "relapse" in names and "relapse" not in dict(self.dynamics.options)
+        return self.softness is not None
 
     @property
     def import_size(self) -> int:
@@ -162,9 +163,7 @@ class SurveillanceProblem(Problem):
         if self.active.size:
             coefficients = rest[: self.density_prior.size]
             anchors = latent - jnp.log(values["reporting"] * step_factor(values, self.blocks_before))
-            has_origins = np.ndim(flows.average(kinetics.model, first.episode_rate)) > 0  # a user's flows may lack them
-            softness = self.softness if self.has_relapses and has_origins else None
-            run, log_jacobian = self.dynamics.anchored_run(kinetics, first, anchors, inputs, self.active, softness)
+            run, log_jacobian = self.dynamics.anchored_run(kinetics, first, anchors, inputs, self.active, self.softness)
             departures = run.log_density - self.density_prior(values, coefficients)
             departures -= log_response(self.dynamics, values["response"], kinetics, run.levels)
             standard = self._with_level(standard, jnp.sum(departures * self.active) / self.active.sum())
@@ -195,7 +194,7 @@ class SurveillanceProblem(Problem):
             kinetics.model, values, run
         )
         quantities |= {"expected": expected, "anomaly": anomalies, "coefficients": coefficients, "habits": habits}
-        if self.has_relapses and len(by_origin) > RELAPSES:
+        if self.has_relapses:
             totals = by_origin @ self.counts.seen[: len(self.exposure)]
             quantities["relapse_share"] = totals[RELAPSES] / totals.sum()
         if self.imports is not None:
@@ -319,7 +318,7 @@ def starting_points(problem: SurveillanceProblem, series: CaseSeries, settings: 
         raised["reporting"] = reporting = min(least, 0.9)  # only the uninfected fall ill, which limits the episodes
     start = np.exp(log_rate[0]) / reporting
     if problem.active.size:
-        anchors = log_rate - problem.has_relapses * (1 - problem.softness) * np.log(_FROM_BITES)
+        anchors = log_rate if problem.softness is None else log_rate - (1 - problem.softness) * np.log(_FROM_BITES)
         return [position(np.where(problem.active, anchors, 0.0), start=start, **raised)]
     if not settings.outbreak:
         return [position(np.zeros(0), r0, start=start) for r0 in (0.5, 1.0, 1.5, 5.0)]
