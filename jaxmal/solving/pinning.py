@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 def hidden_one(count: Number, dtype: DTypeLike) -> jax.Array:
-    """1, whatever the whole number `count`."""
+    """1, whatever `count`, which should change from step to step."""
     return ((jnp.asarray(count, jnp.int32) | 1) & 1).astype(dtype)
 
 

@@ -4,6 +4,7 @@ The scheme moves amounts between pools, is of second order, and keeps every pool
 sampler's wildest proposal cannot blow it up. `solver.py` gives it to diffrax.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,9 +18,9 @@ from jaxmal.models import flows
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.hosts import Amounts, Host, is_nothing, summed
 from jaxmal.models.steady import NO_EFFECTS, Watched, settled, steady_people
+from jaxmal.solving.pinning import hidden_one, pinned
 
 BITES, RELAPSES, IMPORTS = range(3)
-_FEW_POOLS = 6  # of people and mosquitoes
 
 Once = Callable[[Number], Number]
 
@@ -83,15 +84,10 @@ def _as_it_is(value: Number) -> Number:
 
 
 def _computed_once(model: FlowModel, pools: Amounts) -> Once:
-    """What marks a value that many others follow from, and leaves it as it is.
-
-    XLA computes a chain of sums and products anew for each result that needs it, but never a division. So with many
-    pools, dividing by a 1 that it cannot see through makes the gradient three times as fast.
-    """
-    if len(pools) <= _FEW_POOLS or model._classes is not None:
+    """What pins a value that many others follow from. With many pools that makes the gradient three times as fast."""
+    if model._classes is not None:
         return _as_it_is
-    one = 1 + 0 * jax.lax.stop_gradient(model.d2)
-    return lambda value: value / one
+    return functools.partial(pinned, one=hidden_one(pools["I2"], jnp.result_type(pools["I2"])))
 
 
 def moved(
