@@ -1,6 +1,7 @@
 """Loading a fit's programs takes as long as importing its libraries, so a second core does it meanwhile."""
 
 import contextlib
+import functools
 import json
 import zlib
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import jax
 from jaxmal import _fingerprints
 from jaxmal._cache import PROGRAM_ENTRY, read_entry, write_entry
 from jaxmal._executables import AHEAD, USED, Code, cache_folder, load
+from jaxmal._runtime import in_double
 
 _MOST = 24  # programs, which is more than one fit has
 
@@ -26,14 +28,10 @@ def loading_ahead(job: str) -> Iterator[None]:
         yield
         return
 
-    def in_double(code: Code) -> jax.stages.Compiled:
-        with jax.enable_x64(True):
-            return load(folder, code)
-
     last, pool = [], ThreadPoolExecutor(1)
     with contextlib.suppress(OSError, zlib.error):
         last = [Code(*row) for row in json.loads(read_entry(note))]
-    AHEAD.update({code: pool.submit(in_double, code) for code in last})
+    AHEAD.update({code: pool.submit(in_double, functools.partial(load, folder, code)) for code in last})
     try:
         yield
     finally:

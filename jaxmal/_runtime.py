@@ -1,10 +1,11 @@
 """Precision and compiler settings, applied per call so that importing jaxmal changes nothing."""
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 from jaxmal._errors import InputError
@@ -104,17 +105,25 @@ def in_batches(function: Callable[[Rows], T], tree: Rows, size: int) -> T:
     return jax.tree.map(lambda *each: np.concatenate(each)[:count], *found)
 
 
+def in_double(task: Callable[[], T]) -> T:
+    import jax
+
+    with jax.enable_x64(True):  # each thread has a setting of its own
+        return task()
+
+
+@contextlib.contextmanager
+def meanwhile(task: Callable[[], T]) -> Iterator[Future[T]]:
+    """A brief `task` in double precision beside the block, which stays on this thread and so answers to Ctrl-C."""
+    with ThreadPoolExecutor(1) as pool:
+        yield pool.submit(in_double, task)
+
+
 def on_threads(tasks: Sequence[Callable[[], Any]], stopped: threading.Event | None = None) -> list[Any]:
     """The results of `tasks`, run side by side in double precision. Compiled code runs on all cores that way.
 
     `stopped` is set on an error or on Ctrl-C, so that a long task can return early.
     """
-    import jax
-
-    def in_double(task: Callable[[], T]) -> T:
-        with jax.enable_x64(True):  # each thread has a setting of its own
-            return task()
-
     with ThreadPoolExecutor(len(tasks)) as pool:
         try:
             return list(pool.map(in_double, tasks))

@@ -1,4 +1,4 @@
-"""What a fit works out once its draws are in hand: prior R0, the periodic R0 and the second stage."""
+"""What a fit works out besides its draws: prior R0, the periodic R0 and the second stage."""
 
 from typing import Any, NamedTuple
 
@@ -40,30 +40,43 @@ def _prior_r0(problem: SurveillanceProblem, values: Values, coefficients: jax.Ar
     return jax.lax.map(lambda draw: problem.prior_r0(*draw), (values, coefficients, shocks), batch_size=_ABREAST)
 
 
+def _periodic(
+    problem: SurveillanceProblem, settings: Settings, values: Arrays, density: np.ndarray, most: int
+) -> np.ndarray | None:
+    """Of `most` draws at even spaces, each standing for those up to the next."""
+    if settings.outbreak or month_weights(problem) is None:
+        return None
+    rows = np.arange(0, len(density), -(-len(density) // most))
+    radii = average_year_r0(problem, {name: values[name][rows] for name in settings.priors}, density[rows])
+    settled = np.isfinite(radii)
+    return radii[settled][np.arange(len(density)) * settled.sum() // len(density)] if settled.mean() > 0.95 else None
+
+
+def from_the_prior(problem: SurveillanceProblem, settings: Settings) -> Arrays:
+    """Draws of every parameter, and of what follows from them."""
+    rng, count = np.random.default_rng([settings.seed, 3]), POOLED_PRIOR_DRAWS if settings.shared else PRIOR_DRAWS
+    before = prior_draws(settings.priors, rng, count)
+    normal = [rng.standard_normal((count, size)) for size in (problem.density_prior.size, problem.active.size)]
+    before["R0"], density = jax.device_get(_prior_r0(problem, before, *normal))
+    if problem.has_relapses:
+        before["relapse_share"] = np.asarray(prior_relapse_share(problem.dynamics, before))
+    if (radii := _periodic(problem, settings, before, density, _FEW_DRAWS)) is not None:
+        before["R0_periodic"] = radii
+    return before
+
+
 def derive(
     problem: SurveillanceProblem,
     series: CaseSeries,
     settings: Settings,
     evidence: pd.DataFrame | None,
     posterior: Arrays,
-    rng: np.random.Generator,
+    before: Arrays,
 ) -> Derived:
-    count = POOLED_PRIOR_DRAWS if settings.shared else PRIOR_DRAWS
-    found, shape = Derived({}, prior_draws(settings.priors, rng, count), {}, {}, []), posterior["R0"].shape
-    normal = [rng.standard_normal((count, size)) for size in (problem.density_prior.size, problem.active.size)]
+    """`before` is what `from_the_prior` gave."""
+    found, shape = Derived({}, dict(before), {}, {}, []), posterior["R0"].shape
     first = {name: np.full(shape, prior.arguments[0]) for name, prior in settings.priors.items()} | posterior
     first = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in first.items()}
-
-    def periodic(values: Arrays, density: np.ndarray, most: int) -> np.ndarray | None:
-        """Of `most` draws at even spaces, each standing for those up to the next."""
-        if settings.outbreak or month_weights(problem) is None:
-            return None
-        rows = np.arange(0, len(density), -(-len(density) // most))
-        radii = average_year_r0(problem, {name: values[name][rows] for name in settings.priors}, density[rows])
-        settled = np.isfinite(radii)
-        return (
-            radii[settled][np.arange(len(density)) * settled.sum() // len(density)] if settled.mean() > 0.95 else None
-        )
 
     def second_stage() -> Endemicity | None:
         try:
@@ -74,22 +87,15 @@ def derive(
 
     # Temperature lengthens each generation's history, and brief infections take many generations to settle.
     is_dear = settings.temperature or DISEASES[settings.disease].vector == "aedes"
-    (found.before["R0"], prior_density), radii, endemicity = on_threads(
-        [
-            lambda: jax.device_get(_prior_r0(problem, found.before, *normal)),
-            lambda: periodic(first, first["density"], _FEW_DRAWS if is_dear else len(first["density"])),
-            second_stage,
-        ]
-    )
-    if "relapse_share" in posterior:
-        found.before["relapse_share"] = np.asarray(prior_relapse_share(problem.dynamics, found.before))
+    most = _FEW_DRAWS if is_dear else len(first["density"])
+    radii, endemicity = on_threads([lambda: _periodic(problem, settings, first, first["density"], most), second_stage])
+    if problem.has_relapses:
         found.priors["relapse_share"] = None
-    if radii is not None and (at_prior := periodic(found.before, prior_density, _FEW_DRAWS)) is not None:
-        found.before["R0_periodic"] = at_prior
+    if radii is not None and "R0_periodic" in before:
         found.draws["R0_periodic"], found.priors["R0_periodic"] = radii.reshape(shape), None
     if endemicity is not None:
         found.priors.update({"R0_without_immunity": None, **priors_of(settings)})
-        found.before.update(prior_draws(priors_of(settings), np.random.default_rng(settings.seed), count))
+        found.before.update(prior_draws(priors_of(settings), np.random.default_rng(settings.seed), len(before["R0"])))
         steady = Steady.of(found.before["fever_treated"], np.minimum(found.before["EIR"], HIGHEST_EIR))
         found.before["R0_without_immunity"] = steady.r0_without_immunity(found.before)
         found.draws.update({name: rows.reshape(shape) for name, rows in endemicity.draws.items()})

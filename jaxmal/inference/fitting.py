@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._files import PathLike
-from jaxmal._runtime import in_float64
-from jaxmal.inference.derived import derive
+from jaxmal._runtime import in_float64, meanwhile
+from jaxmal.inference.derived import derive, from_the_prior
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.inputs import Data, Population, observed_span, of_all_ages, one_series
 from jaxmal.inference.results.assembly import assemble, interval
@@ -23,7 +23,8 @@ from jaxmal.inference.routine.timeline import Timeline, period_edges, standard_l
 from jaxmal.inference.routine.updating import earlier_of, require_same_model, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
-from jaxmal.posterior.estimation import estimate
+from jaxmal.posterior.draws import Arrays
+from jaxmal.posterior.estimation import compile_drawing, estimate
 from jaxmal.posterior.priors import PriorLike
 from jaxmal.surveillance import CaseSeries, read_evidence
 
@@ -159,7 +160,13 @@ def fit_series(
     starts = starting_points(problem, series, settings)
     carried = None if earlier is None else earlier_of(earlier, problem, series, settings, rng)
     starts = starts if carried is None else [start_from(carried, starts[0])]
-    found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, carried)
+
+    def spare_work() -> Arrays:
+        compile_drawing(problem, len(starts[0]), settings.method, settings.sampler)
+        return from_the_prior(problem, settings)
+
+    with meanwhile(spare_work) as before:
+        found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, carried)
     found = with_origins_joined(problem, found)
     if earlier is not None:
         found.account.setdefault("carried_draws", 0)
@@ -177,7 +184,7 @@ def fit_series(
             del found.draws[name]
     for name in ("prevalence", "R_effective"):  # only ever drawn, and large
         found.draws[name] = found.draws[name].astype(np.float32)
-    derived = derive(problem, series, settings, evidence, found.draws, rng)
+    derived = derive(problem, series, settings, evidence, found.draws, before.result())
     found.draws.update(derived.draws)
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})
     block_starts = np.round(timeline.block_edges(blocks)[:-1] * 86400).astype("datetime64[s]")

@@ -1,6 +1,5 @@
 """From a problem to draws from its posterior: calibrate, then sample until converged."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ from threadpoolctl import threadpool_limits
 
 from jaxmal._errors import InputError
 from jaxmal._progress import progress_bar
-from jaxmal._runtime import on_threads
 from jaxmal.posterior.convergence import HEADLINE, STRICT, Limits, Verdict, loose_limits
 from jaxmal.posterior.draws import Arrays, Estimate, described_at, estimate_of, is_solved, judged
 from jaxmal.posterior.geometry.refinement import Points, points_of, refined
@@ -108,6 +106,7 @@ def _sampled(
     """
     adaptation, allowance = _adaptation(problem, effort), float(effort.allowance)
     lessons: list[Points] = []
+    repeats = kept["diverging"].size / 2 if kept else 0.0  # about so many of resampled draws, which is no slow mixing
     was_hard = bool(kept) and kept["n_steps"].mean() > _EASY_STEPS
     learn_from, attempt = kept if was_hard else {}, _Attempt(len(effort.slow) if was_hard else 0, effort.targets)
     while True:
@@ -139,14 +138,14 @@ def _sampled(
             kept = {name: np.concatenate([kept[name], new[name]], axis=1) for name in new} if kept else new
             verdict = judged(problem, kept, effort.limits)
             diverges = kept["diverging"].mean() > effort.limits.divergent
-            can_improve = _is_slow(verdict, slow * kept["diverging"].size)
+            can_improve = _is_slow(verdict, slow * (kept["diverging"].size - repeats))
             can_improve |= diverges and (is_first_lesson or has_caution_left)
             if (is_scouting or (verdict.problems and can_improve)) and allowance >= sampler.draws:
                 break
             if not verdict.problems or allowance < 1 or not effort.draws_on:
                 return kept, verdict
         attempt = attempt.following(kept, diverges and has_caution_left and not is_first_lesson)
-        learn_from, kept = kept, {}
+        learn_from, kept, repeats = kept, {}, 0.0
 
 
 def _as_fast(draws: Arrays, verdict: Verdict, calibration: Calibration, account: dict[str, float]) -> Estimate:
@@ -157,20 +156,15 @@ def _as_fast(draws: Arrays, verdict: Verdict, calibration: Calibration, account:
     return found._replace(statistics={}, account=account | {"effective_draws": min(headline, default=0.0)})
 
 
-def calibrate_while_compiling(
-    problem: Problem, starts: Sequence[np.ndarray], method: str, sampler: Sampler, earlier: Earlier | None = None
-) -> Calibration:
-    """`calibrate`, while another core compiles what drawing by `method` will need."""
-
-    def compile_ahead() -> None:
-        blank = Transport.blank(problem, len(starts[0]))
-        origin, adaptation = blank.offset[None], _adaptation(problem, _effort(problem, method, sampler))
-        if not _is_weighted(problem, method) and earlier is None:
-            Chains(problem, blank, origin, np.random.default_rng(0), 0.8, BRIEF, adaptation).compile()
-        described_at(problem, blank, origin)
-
-    scales = None if earlier is None else np.median(earlier.draws["_scales"], axis=(0, 1))
-    return on_threads([functools.partial(calibrate, problem, starts, scales), compile_ahead])[0]
+def compile_drawing(problem: Problem, size: int, method: str, sampler: Sampler) -> None:
+    """What `estimate` needs once it has calibrated positions of that `size`, for another core to compile meanwhile."""
+    if not size:
+        return
+    blank = Transport.blank(problem, size)
+    origin, adaptation = blank.offset[None], _adaptation(problem, _effort(problem, method, sampler))
+    if not _is_weighted(problem, method):
+        Chains(problem, blank, origin, np.random.default_rng(0), 0.8, BRIEF, adaptation).compile()
+    described_at(problem, blank, origin)
 
 
 def estimate(
@@ -189,10 +183,11 @@ def estimate(
     if not len(starts[0]):
         raise InputError("Every parameter of the model is fixed, so there is nothing to fit. Give one a prior.")
     effort = _effort(problem, method, sampler)
+    scales = None if earlier is None else np.median(earlier.draws["_scales"], axis=(0, 1))
     # The matrices are small: threads of the linear algebra library would only spin against ours.
     with threadpool_limits(1, "blas"):
         with progress_bar("Compiling and calibrating", None, progress):
-            calibration = calibrate_while_compiling(problem, starts, method, sampler, earlier)
+            calibration = calibrate(problem, starts, scales)
         if _is_weighted(problem, method):
             count = sampler.chains * sampler.draws
             return weighted_laplace(problem, calibration, _first_transport(problem, calibration), count, rng)
