@@ -14,6 +14,7 @@ from jaxmal.inference.routine.imports import import_basis, import_rate
 from jaxmal.inference.routine.problem import SurveillanceProblem
 from jaxmal.inference.routine.settings import as_saved, completed, gather_settings
 from jaxmal.inference.routine.timeline import Timeline
+from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.surveillance import read_cases
 
 MONTHS = pd.period_range("2020-01", periods=36, freq="M")
@@ -44,6 +45,19 @@ def test_only_new_vivax_fits_relapse():
         assert name not in settled().priors
     for settings in (as_saved(stored), settled(), settled(disease="vivax", priors={"relapse": 0})):
         assert pools(settings) == ["S1", "L1", "I1", "T1"]
+
+
+class SilentRelapses(SurveillanceModel):
+    def flows(self, y, force, effects):
+        return (dataclasses.replace(flow, episodes=0.0) for flow in super().flows(y, force, effects))
+
+
+@pytest.mark.parametrize(
+    ("options", "are_counted"),
+    [({}, True), ({"priors": {"relapse": 0}}, False), ({"model": SilentRelapses, "imported_share": 0.1}, False)],
+)
+def test_anchors_include_relapses_only_where_they_are_counted(options, are_counted):
+    assert SurveillanceProblem.of(SERIES, settled(disease="vivax", **options)).has_relapses == are_counted
 
 
 @pytest.mark.parametrize(
