@@ -7,6 +7,7 @@ vivax: Korea and Dengzhou, with an empty cache.
 length: simulated series of 60 and 600 months, with an empty cache and with a full one.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -52,12 +53,13 @@ def fit(label: str, cache: Path, *arguments: object, source: str | None = None) 
 
 
 def speed(folder: Path, scratch: Path) -> None:
-    surat, cache, baseline = folder / "surat.csv", scratch / "surat", os.environ.get("JAXMAL_BASELINE")
-    for label, seed in [("cold", 0), *((f"warm, seed {seed}", seed) for seed in range(SEEDS))]:
-        fit(f"Surat, {label}", cache, surat, "--seed", seed)
+    surat, baseline = folder / "surat.csv", os.environ.get("JAXMAL_BASELINE")
+    for seed, state in itertools.product(range(SEEDS), ("cold", "warm")):
+        label, cache = f"Surat, {state}, seed {seed}", scratch / f"surat{seed}"
+        fit(label, cache, surat, "--seed", seed)
         if baseline:
-            fit(f"Surat, {label}, baseline", scratch / "baseline", surat, "--seed", seed, source=baseline)
-    for label in ("first", "again"):
+            fit(f"{label}, baseline", scratch / f"baseline{seed}", surat, "--seed", seed, source=baseline)
+    for label in ("first", "second", "third", "fourth"):
         fit(f"Surat, fast, {label}", cache, surat, "--method", "fast")
     pd.read_csv(folder / "surat_long.csv").tail(200).to_csv(scratch / "other.csv", index=False)
     fit("The last 200 months of surat_long, with Surat's cache", cache, scratch / "other.csv")
