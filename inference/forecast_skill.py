@@ -27,7 +27,7 @@ from jaxmal.places.pooling import pooled_settings
 from jaxmal.places.resuming import Checkpoints
 
 HORIZON, SINGLE_ORIGINS, PANEL_ORIGINS = 6, 12, 5
-SHORT_MONTHS, SHORT_PLACES = 24, 8
+SHORT_MONTHS, SHORT_PLACES = 24, 24
 SINGLES = "surat surat_long malawi_chankhungu malawi_muloza bangladesh_alikadam bangladesh_sunamganj"
 PEERS = ("AutoARIMA", "AutoETS", "Chronos-2", "Chronos-2 joint", "Chronos-2 counts", "Chronos-2 counts joint")
 SETTINGS = gather_settings(method="fast")
@@ -135,6 +135,16 @@ def scores_of(model: str, case: Case, results: Path) -> pd.DataFrame:
     return pd.read_csv(path).assign(case=case.name)
 
 
+def gains(scores: pd.DataFrame) -> str:
+    """The error of the short series pooled, and of the same places' whole series. Intervals resample the places."""
+    paired = scores.pivot_table("crps_log", ["location", "origin"], "model")[["alone", "pooled", OURS]].dropna()
+    sums = paired.groupby("location").sum().to_numpy()
+    again = sums[np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))].sum(axis=1)
+    ratios, (low, high) = sums.sum(axis=0) / sums[:, 0].sum(), np.quantile(again / again[:, :1], [0.05, 0.95], axis=0)
+    labels = {1: "pooled", 2: "the whole series pooled"}
+    return ", ".join(f"{label} {ratios[at]:.2f} ({low[at]:.2f} to {high[at]:.2f})" for at, label in labels.items())
+
+
 def report(scores: pd.DataFrame, panels: list[str]) -> None:
     is_total, is_ours = scores["location"] == TOTAL, scores["model"] == OURS
     crps = scores[~is_total].pivot_table("crps_log", "case", "model", sort=False)
@@ -149,8 +159,7 @@ def report(scores: pd.DataFrame, panels: list[str]) -> None:
             cells += [f"{shares.reindex(names).mean():.0%}" for shares in held]
             print(f"| {row} | {' | '.join(cells).replace('nan%', '').replace('nan', '')} |")
     for name in panels if "pooled" in crps else ():
-        alone, pooled = crps.loc[name, ["alone", "pooled"]]
-        print(f"{name}, {SHORT_MONTHS} months of a place: CRPS {alone:.3f} alone, {pooled:.3f} pooled")
+        print(f"{name}, against {SHORT_MONTHS} months of a place alone: {gains(scores[scores['case'] == name])}")
 
 
 def is_run(model: str, case: Case) -> bool:
