@@ -57,8 +57,9 @@ def command(
     from jaxmal.places import fit_places
     from jaxmal.places.overview import FAILED, terminal_overview
 
-    gc.freeze()
-    gc.enable()  # a finished fit is freed only by the collector
+    if not gc.isenabled():  # the process is ours, and what it has imported will last
+        gc.freeze()
+        gc.enable()  # a finished fit is freed only by the collector
     table = fit_places(
         series,
         out,
