@@ -1,7 +1,7 @@
 """The posterior's mode, by optax, and the Laplace approximation about it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ _STEPS_PER_ROUND = 40
 _SETTLED_SCALES = 0.05  # in prior standard deviations
 _SETTLED_GAIN = 0.02  # in log density
 _WIDEST_SCALE_STEP = 1.5
+_NO_DERIVATIVES = (np.linalg.LinAlgError, ValueError)  # from a precision that is not definite, or not finite
 
 
 class Calibration(NamedTuple):
@@ -103,23 +104,12 @@ def _scale_spread(problem: Problem, linear: Linearisation, rescaling: Rescaling,
     return axes / np.sqrt(np.maximum(curvature, 1.0))  # never wider than the prior
 
 
-@contextlib.contextmanager
-def _needing_derivatives() -> Iterator[None]:
-    try:
-        yield
-    except (np.linalg.LinAlgError, ValueError):
-        raise SolverError(
-            "Calibration reached parameters at which the model has no usable derivatives. Check the population and "
-            "the priors, or try another kind of transmission."
-        ) from None
-
-
 def _best_start(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarray) -> np.ndarray:
     reached = []
     for position in starts:
         if not np.isfinite(value_and_gradients(problem, position, scales)[0]):
             continue
-        with contextlib.suppress(SolverError), _needing_derivatives():
+        with contextlib.suppress(*_NO_DERIVATIVES):
             for _ in range(1 if len(starts) == 1 else 3):
                 position, value, _ = _descend(problem, linearise(problem, position), scales)
             reached.append((value, position))
@@ -137,10 +127,15 @@ def calibrate(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarray
     position, converged = _best_start(problem, starts, scales), False
     for _ in range(MAX_ROUNDS):
         linear = linearise(problem, position)
-        with _needing_derivatives():
+        try:
             previous, scales = scales, _best_scales(problem, linear, rescaling_at(problem, linear, scales), scales)
             is_settled = np.all(np.abs(scales - previous) < _SETTLED_SCALES)
             position, _, gain = _descend(problem, linear, previous if is_settled else scales)
+        except _NO_DERIVATIVES:
+            raise SolverError(
+                "Calibration reached parameters at which the model has no usable derivatives. Check the population and "
+                "the priors, or try another kind of transmission."
+            ) from None
         if converged := bool(is_settled and gain < 5 * _SETTLED_GAIN):
             break
     rescaling = rescaling_at(problem, linear, scales)

@@ -142,7 +142,7 @@ def _precision_parts(problem: Problem, linear: Linearisation, scales: np.ndarray
 
 
 def covariance_root(problem: Problem, linear: Linearisation, scales: np.ndarray) -> np.ndarray:
-    """A basis that suits these `scales` alone, at a tenth of the cost of a rescaling's."""
+    """A basis that suits these `scales` alone, and so needs no eigenvectors."""
     return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(_precision_parts(problem, linear, scales)[2]))[0]
 
 
