@@ -5,6 +5,7 @@ signpost, named after jaxmal's source and the call's structure, leads to the cod
 """
 
 import contextlib
+import copyreg
 import functools
 import io
 import pickle
@@ -30,6 +31,14 @@ try:  # none of these is stable, and without them programs are plainly jitted
     _CAN_KEEP = callable(persistent_cache_min_compile_time_secs) and hasattr(_lapack, "initialize")
 except ImportError:
     _CAN_KEEP = False
+
+with contextlib.suppress(ImportError):
+    from jax._src.layout import AutoLayoutSingleton  # type: ignore[attr-defined, unused-ignore]
+
+    # JAX 0.12 would save a copy of this marker, and a loaded program's results would then match no other array's type.
+    copyreg.pickle(AutoLayoutSingleton, lambda _: "AutoLayout")
+
+_FORM = 2  # of the saved code: entries of another are never looked for
 
 T = TypeVar("T")
 
@@ -80,7 +89,7 @@ def executable(
     options: Callable[[], Mapping[str, str | int]],
 ) -> Executable:
     """`function` of the `leaves`, loaded or else compiled. With jaxmal's source, `call` must fix what it computes."""
-    given = _fingerprints.surroundings(), repr([jax.typeof(leaf) for leaf in leaves])
+    given = _fingerprints.surroundings(), repr([_FORM, *map(jax.typeof, leaves)])
     signpost = folder / f"{name}-{_fingerprints.digest(_fingerprints.source(), call, *given)}{PROGRAM_ENTRY}"
     with contextlib.suppress(Exception):  # missing or damaged, in whatever way
         code, result = _Unpickler(io.BytesIO(read_entry(signpost))).load()

@@ -107,6 +107,12 @@ def test_arrays_of_numpy_and_of_jax_share_one_loaded_program(anew, monkeypatch):
     assert again(ONES)[0] == again(jax.device_put(ONES))[0] == 2 and len(loads) == 1
 
 
+def test_a_loaded_programs_result_is_an_array_like_any_other(anew):
+    _, loaded = (anew(lambda x: x @ x)(np.eye(3)) for _ in range(2))
+    either = anew(lambda x: jax.lax.cond(x[0, 0] > 0, lambda: x, lambda: jax.numpy.zeros((3, 3))), "jaxmal.other")
+    np.testing.assert_array_equal(either(loaded), np.eye(3))
+
+
 def test_threads_compile_once_and_need_no_writable_folder(anew, traces, tmp_path):
     tmp_path.rmdir(), tmp_path.touch()
     with ThreadPoolExecutor(4) as pool:

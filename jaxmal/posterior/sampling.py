@@ -201,12 +201,11 @@ class Chains:
     def _tune_metrics(self, tuned: "dict[int, HMCAdaptState]", count: int, advance_bar: Callable[[int], None]) -> None:
         def run(which: int, stopped: threading.Event) -> None:
             first = 0, np.float64(0), (self._chains[which].coordinates,)
-            # On the host: arrays from a loaded program bear a layout, which NumPyro's branches would not match.
-            tuned[which] = jax.device_get(_adapted(None, first, self._target_accept, count))
+            tuned[which] = _adapted(None, first, self._target_accept, count)
             for number in itertools.takewhile(lambda _: not stopped.is_set(), range(count)):
                 drawn = self._next(which, 1)
                 seen = number, drawn["acceptance_rate"][0], (drawn["coordinates"][0],)
-                tuned[which] = jax.device_get(_adapted(tuned[which], seen, self._target_accept, count))
+                tuned[which] = _adapted(tuned[which], seen, self._target_accept, count)
                 advance_bar(1)
 
         self._each(run)
