@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 import os
 import tempfile
 import threading
@@ -53,19 +52,6 @@ def inference_data(tree: xr.DataTree) -> Any:
     if not arviz.__version__.startswith("0."):
         return tree.copy()
     return arviz.InferenceData(attrs=tree.attrs, **{name: group.to_dataset() for name, group in tree.children.items()})
-
-
-def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Log importance weights with their tail smoothed, and its shape k."""
-    if np.ptp(log_weights) < 1e-6:  # no tail to fit
-        return log_weights, 0.0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the caller reports a high k in its own words
-        if load_arviz().__version__.startswith("0."):
-            smoothed, k = load_arviz().psislw(log_weights)
-        else:
-            smoothed, k = importlib.import_module("arviz_stats.base").array_stats.psislw(-log_weights)
-    return np.asarray(smoothed), float(k)
 
 
 def leave_one_out(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxmal._compiling import program
 from jaxmal._errors import SolverError
-from jaxmal.posterior.arviz_versions import pareto_smoothed
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.convergence import Verdict
 from jaxmal.posterior.draws import Estimate, described_at, estimate_of, is_solved
 from jaxmal.posterior.forward import Arrays, Linearisation, by_row, described, linearise
 from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.pareto import pareto_smoothed
 from jaxmal.posterior.problem import Problem
 from jaxmal.posterior.sampling import slopes_under
 
@@ -134,12 +134,11 @@ def _usable(log_weights: np.ndarray) -> np.ndarray | None:
     solved, count = np.isfinite(log_weights), log_weights.shape[1]
     if not np.all(solved.sum(axis=1) >= _LEAST_CARRIED * count):
         return None
-    if _effective_size(log_weights).min() < _EVEN_ENOUGH * count:  # else the import of ArviZ is spared
-        log_weights = log_weights.copy()
-        log_weights[solved], k = pareto_smoothed(log_weights[solved])
-        if not k <= _HIGHEST_PARETO_K:
-            return None
-    return log_weights if _effective_size(log_weights).min() >= _LEAST_CARRIED * count else None
+    if _effective_size(log_weights).min() >= _EVEN_ENOUGH * count:
+        return log_weights
+    smoothed = log_weights.copy()
+    smoothed[solved], k = pareto_smoothed(log_weights[solved])
+    return smoothed if k <= _HIGHEST_PARETO_K and _effective_size(smoothed).min() >= _LEAST_CARRIED * count else None
 
 
 def carried_over(
