@@ -88,12 +88,13 @@ def _descend(
 
     offset, memory = np.zeros(len(centre)), None
     first, slope = evaluate(offset)
-    value = first
     if aim.pairs:
         # A draw that cannot be solved, or is on a cliff, would rule the average and push the centre anywhere.
         rise = first - slopes(np.zeros((1, len(scales) + len(centre))))[0][0]
         if not rise <= _STEEPEST * (len(centre) + 5) / 2:
-            return _descend(problem, linear, scales)
+            around, aim = np.zeros((1, len(centre))), _MODE
+            first, slope = evaluate(offset)
+    value = first
     for _ in range(_STEPS_PER_ROUND):
         if slope @ slope < aim.slope:
             break

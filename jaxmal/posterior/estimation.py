@@ -24,7 +24,7 @@ _STEPS_PER_DRAW = 128  # a draw of more steps counts as several against max_draw
 _EASY_STEPS = 8  # a draw of more means that the first transport is a poor one
 _FOR_RHAT = 1.25  # it seldom passes before the effective draws are this far above their limit
 _FEWEST_TO_LEARN_FROM = 400
-_STEPS_OF_A_LAST_TRY = 24  # for each draw kept: the fast method cannot draw on, so where paths are short it thins
+_STEPS_OF_A_LAST_TRY = 24  # the fast method cannot draw on, so where paths are short it thins
 _MOST_CARRIED = 4  # times `draws`, so that updates do not grow for ever
 
 
@@ -39,13 +39,15 @@ class _Effort(NamedTuple):
     allowance: int  # draws per chain, over all attempts
     draws_on: bool
     noise_width: float = 1.0  # the first map of the noise is too narrow, but a wider one does not bear long steps
+    later_steps: int = 0  # for each draw that attempts after the first keep
 
 
 def _effort(problem: Problem, method: str, sampler: Sampler) -> _Effort:
     if method == "fast":
         limits, paths = loose_limits(sampler.chains * sampler.draws), (BRIEF, SHORT_OF_THE_TURN)
         attempts = 2 if sampler.chains * sampler.draws >= _FEWEST_TO_LEARN_FROM else 1
-        return _Effort(limits, paths, (-np.inf,), (0.7,), sampler.warmup or 20, attempts * sampler.draws, False)
+        warmup, allowance = sampler.warmup or 20, attempts * sampler.draws
+        return _Effort(limits, paths, (-np.inf,), (0.7,), warmup, allowance, False, later_steps=_STEPS_OF_A_LAST_TRY)
     targets = sampler.target_accept, *(target for target in _CAUTIOUS_TARGETS if target > sampler.target_accept)
     patience, warmup = ((2.0, 3.2), 30) if problem.active.size else ((), 500)
     allowance = max(sampler.max_draws, sampler.draws)
@@ -127,9 +129,7 @@ def _sampled(
         is_scouting = is_first_lesson and chains.steps_per_draw() > _EASY_STEPS and allowance > 2 * sampler.draws
         label = "Sampling again" if attempt.number else "Sampling"
         batch = max(sampler.draws // (3 if is_scouting else 1), 20)
-        stride = (
-            max(_STEPS_OF_A_LAST_TRY // chains.steps_per_draw(), 1) if attempt.number and not effort.draws_on else 1
-        )
+        stride = max(effort.later_steps // chains.steps_per_draw(), 1) if attempt.number else 1
         while True:
             if kept:
                 label, batch = "Drawing more", min(max(kept["diverging"].shape[1] // 5, 10), int(allowance))
