@@ -18,8 +18,6 @@ T = TypeVar("T")
 
 _BATCH = 40
 _NUDGE = 1e-6
-_STRIDE = 0.25  # prior standard deviations
-_RAMP = 5  # a slope this many times that over a stride is no guide to the posterior
 
 
 class Linearisation(eqx.Module):
@@ -69,21 +67,11 @@ def _predicted(problem: Problem, positions: np.ndarray) -> tuple[Prediction, Arr
 
 
 def linearise(problem: Problem, position: np.ndarray) -> Linearisation:
-    """By finite differences. Six digits are ample: it only shapes the search and the sampler's variables.
-
-    Where a winter stalls development, the counts follow a latency in steps. On a step's ramp a secant stands in.
-    """
-    size, tried = len(position), np.arange(len(problem.parameters) if problem.active.size else 0)
-    steps = np.repeat([_NUDGE, _STRIDE], [size, len(tried)])
-    moves = steps[:, None] * np.eye(size)[np.append(np.arange(size), tried)]
-    found = _predicted(problem, position + np.vstack([np.zeros(size), moves]))
+    """By finite differences. Six digits are ample: it only shapes the search and the sampler's variables."""
+    found = _predicted(problem, position + _NUDGE * np.eye(len(position) + 1, len(position), -1))
     prediction, probes = jax.tree.map(lambda rows: rows[0].copy(), found)
     with np.errstate(invalid="ignore", over="ignore"):
-        slopes = jax.tree.map(lambda rows: np.moveaxis(rows[1:] - rows[0], 0, -1) / steps, found)
-        steepest = np.abs(slopes[0].log_expected).max(axis=0)
-        columns = np.arange(size)
-        columns[tried[steepest[tried] > _RAMP * np.maximum(steepest[size:], 1)]] += size
-    slopes = jax.tree.map(lambda rows: rows.take(columns, axis=-1), slopes)
+        slopes = jax.tree.map(lambda rows: np.moveaxis(rows[1:] - rows[0], 0, -1).copy() / _NUDGE, found)
     return Linearisation(position, prediction, slopes[0], probes, slopes[1])
 
 

@@ -12,7 +12,7 @@ from jaxmal._compiling import program
 from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points
 from jaxmal.inference.routine.settings import completed, gather_settings
 from jaxmal.inference.routine.timeline import Timeline, period_edges
-from jaxmal.posterior.forward import linearise
+from jaxmal.posterior.forward import described, linearise
 from jaxmal.posterior.geometry.refinement import points_of
 from jaxmal.posterior.problem import Problem
 
@@ -174,6 +174,18 @@ def test_a_latency_beyond_the_history_is_rejected(example):
     problem, start, _ = problem_of(example)
     start[problem.parameters.names.index("tau2")] = 8.0
     assert value_and_gradient(start, problem, SCALES)[0] == np.inf
+
+
+def test_after_a_winter_the_anchors_foretell_the_counts_whatever_the_incubation():
+    """A winter's mosquitoes become infectious together, on a day that tau2 decides."""
+    summer = np.cos((np.arange(24) - 6) * np.pi / 6)
+    series = series_of(np.round(30 * np.exp(3 * np.roll(summer, 1) - 1)), first="2020-01-01")
+    series = dataclasses.replace(series, covariates={"degrees": 13 + 13 * summer})
+    problem, start, _ = problem_of(series, temperature="degrees")
+    along_tau2 = np.eye(len(start))[problem.parameters.names.index("tau2")]
+    positions = start + np.outer(np.linspace(-2, 2, 79), along_tau2)
+    expected = described(problem, positions[None], np.zeros((1, 79, 3)))["expected"][0]
+    assert np.abs(np.log(expected / (series.cases + 0.5))).max() < 0.5
 
 
 def expected_under(series, settings, episodes_by):

@@ -7,7 +7,6 @@ from scipy import stats
 
 from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.forward import linearise
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.observation import Counts, Evidence
 from jaxmal.posterior.problem import Prediction, Problem
@@ -57,25 +56,15 @@ def test_the_samplers_program_gives_the_potential_and_slope_of_each_row(problem)
     np.testing.assert_allclose(slopes[:, 1:], latents / widths**2, atol=1e-9)
 
 
-class Rough(Problem):
-    """The log count climbs with x in stairs, whose ramps are 80 times as steep as the whole; a cliff is at y = 0.5."""
+class Cliff(Problem):
+    """x is standard normal up to 0.5, where its density falls away."""
 
     def predict(self, position):
-        x, y = position[:2]
-        stairs = jnp.sum(jnp.tanh(3200 * (x - jnp.arange(-40, 41) * 0.05))) / 40
-        prediction = Prediction(stairs[None], jnp.zeros(0), position[2:], position[:2], -1e3 * jnp.maximum(y - 0.5, 0))
+        x = position[0]
+        prediction = Prediction(jnp.zeros(1), jnp.zeros(0), position[1:], position[:1], -1e3 * jnp.maximum(x - 0.5, 0))
         return prediction, jnp.array(True), {"x": x}
 
 
-@pytest.fixture(scope="module")
-def rough(problem):
-    parameters = Space(dict.fromkeys("xy", Prior("normal", mean=0, sd=1)))
-    return Rough(parameters, problem.scales, problem.counts, problem.evidence, np.ones(4, bool))
-
-
-def test_the_slope_on_a_ramp_gives_way_to_that_of_the_stairs(rough):
-    assert linearise(rough, np.zeros(6)).jacobian.log_expected[0] == pytest.approx([1, 0, 0, 0, 0, 0])
-
-
-def test_a_draw_over_a_cliff_does_not_push_the_centre_away(rough):
-    assert abs(calibrate(rough, [np.zeros(6)]).linearisation.position[1]) < 0.1
+def test_a_draw_over_a_cliff_does_not_push_the_centre_away(problem):
+    cliff = Cliff(problem.parameters, problem.scales, problem.counts, problem.evidence, np.ones(4, bool))
+    assert abs(calibrate(cliff, [np.zeros(5)]).linearisation.position[0]) < 0.1

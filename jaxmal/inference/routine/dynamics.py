@@ -13,7 +13,7 @@ from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
 from jaxmal.drivers.effects import Effects
 from jaxmal.drivers.temperature import Traits, relative_traits
-from jaxmal.inference.routine import relapses
+from jaxmal.inference.routine import foresight, relapses
 from jaxmal.inference.routine.density import continued
 from jaxmal.inference.routine.diseases import DISEASES
 from jaxmal.inference.routine.meanings import declared_parameters
@@ -160,7 +160,7 @@ class Dynamics(eqx.Module):
             return Inputs(), True
         speed, death = (jnp.concatenate([jnp.ones(self.mosquito_lags), x]) for x in (traits.development, traits.death))
         integral = model.kernel2.cdf_integral
-        shares, fits = lags.clocked_shares(integral, speed, model.d2 * death, self.step, self.mosquito_lags)
+        shares, fits = lags.clocked_shares(integral, model.d2, speed, death, self.step, self.mosquito_lags)
         ones = jnp.ones_like(traits.death)
         effects = Effects(*(usual * ones for usual in Effects()))._replace(biting=traits.biting, death=traits.death)
         return Inputs(effects=effects, mosquito_shares=shares), fits
@@ -190,15 +190,6 @@ class Dynamics(eqx.Module):
         density = jnp.repeat(jnp.exp(log_density), self.steps_per_block)
         return Run(march(kinetics, state, density, inputs)[0], log_density)
 
-    def _foresight(self, kinetics: Kinetics, inputs: Inputs) -> tuple[Number, Number]:
-        """Weights on infectious mosquitoes and on those just infected, which foretell the former's mean in a block."""
-        if inputs.mosquito_shares is not None:  # in the cold those just infected may never become infectious
-            return 1.0, 0.0
-        model = kinetics.model
-        ahead = BLOCK / 2 / (model.kernel2.mean + 1 / model.d2 - self.step / 2)
-        ahead /= (1 + ahead**8) ** (1 / 8)  # below 1, so that the weights are positive
-        return 1 - ahead, ahead * kinetics.survival["L2"] / model.d2
-
     def anchored_run(
         self,
         kinetics: Kinetics,
@@ -215,7 +206,8 @@ class Dynamics(eqx.Module):
         `softness`. A block that is not `active` keeps the density of the one before.
         """
         steps, model = self.steps_per_block, kinetics.model
-        kept, coming = self._foresight(kinetics, inputs)
+        usual = foresight.steady_weights(kinetics)
+        thermal = None if inputs.mosquito_shares is None else foresight.thermal_weights(kinetics, inputs, steps)
 
         # People's waits are held as what will leave them in each later step. The gradient then keeps one number of
         # each step, and not a whole history.
@@ -229,13 +221,12 @@ class Dynamics(eqx.Module):
             return 0.0 if softness is None else flows.average(model, state.episode_rate[RELAPSES])
 
         def one_step(carried: tuple[State, jax.Array, Number], given: tuple) -> tuple[tuple, tuple]:
-            (state, held, before), (level, soft, biting, is_anchor, step_inputs) = carried, given
+            (state, held, before), (level, soft, weights, is_anchor, step_inputs) = carried, given
             pools, due, latest, relapsing = state.levels.pools, state.histories, relapse_rate(state), None
             if soft is not None:
                 relapsing = relapses.foretold(latest, before, self.step)
                 level = relapses.from_bites(level, relapsing, soft)
-            infectious = kept * pools["I2"] + coming * due["L2"][0]
-            force = flows.force_per_mosquito(model, infectious, steady.NO_EFFECTS) * (1.0 if biting is None else biting)
+            force = (weights or usual).force(model, pools["I2"], due["L2"])
             density = jnp.where(is_anchor, level / flows.average(model, model.episodes(pools, force)), held)
             leaving = {name: loops.kept(due[name][..., :1]) for name in shares}
             state = advance(at_once, state._replace(histories=due | leaving), density, step_inputs)[0]
@@ -244,10 +235,9 @@ class Dynamics(eqx.Module):
                 state.histories[name] = later + rows * state.histories[name]
             return (state, density, latest), (state.levels, density, relapsing)
 
-        biting = None if inputs.effects is None else jnp.reshape(inputs.effects.biting, (-1, steps)).mean(axis=1)
         level = jnp.exp(anchors)
         # One flat loop: nested ones cost more to compile and to differentiate.
-        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps), (level, softness, biting))
+        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps, axis=0), (level, softness, thermal))
         given = (*by_step, jnp.outer(active, np.arange(steps) == 0).ravel(), inputs)
         first = state._replace(histories=state.histories | due), jnp.ones(()), relapse_rate(state)
         levels, density, relapsing = loops.scan(one_step, first, given)[1]

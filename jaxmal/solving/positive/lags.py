@@ -98,16 +98,16 @@ def spared(
 
 
 def clocked_shares(
-    cdf_integral: Callable[[Array], Number], speed: jax.Array, death: jax.Array, step: float, lags: int
+    cdf_integral: Callable[[Array], Number], death: Number, speed: Array, frailty: Array, step: float, lags: int
 ) -> tuple[jax.Array, jax.Array]:
-    """`surviving_shares` for each step, where development runs at `speed` and both it and `death` vary by step.
+    """`surviving_shares` for each step, where development runs at `speed` and `death` is multiplied by `frailty`.
 
     The two arrays start `lags` steps before the first row.
     """
     rows = np.arange(lags, len(speed))[:, None]
     cohorts = rows - np.arange(lags + 1)
     clock = jnp.concatenate([jnp.zeros(1), jnp.cumsum(speed) * step])
-    hazard = (jnp.cumsum(death) - death / 2) * step
+    exposure = (jnp.cumsum(frailty) - frailty / 2) * step  # apart from `death`, whose gradient then needs no scatter
     width = speed[cohorts] * step
     # Each cohort's share developed by the end of each step: the cdf averaged over its entry times.
     edges = cdf_integral(clock[rows + 1] - clock[rows + 1 - np.arange(lags + 2)])
@@ -115,6 +115,6 @@ def clocked_shares(
     before_first = jnp.diff(cdf_integral(clock[lags] - clock[lags - np.arange(lags + 1)])) / width[0, 1:]
     earlier = jnp.concatenate([before_first[None], developed[:-1, :-1]])
     shares = developed - jnp.pad(earlier, ((0, 0), (1, 0)))
-    survival = jnp.exp(hazard[cohorts] - hazard[rows])
+    survival = jnp.exp(death * (exposure[cohorts] - exposure[rows]))
     is_whole = jnp.max((1 - developed[:, -1]) * survival[:, -1]) < LOST_SHARE
     return without_lag_zero(jnp.maximum(shares, 0.0) * survival), is_whole
