@@ -87,8 +87,8 @@ class Outlook(eqx.Module):
         log_density[:, : fitted.shape[1]] = fitted[rows]
         if settings.transmission == "flexible":
             anomaly = fit.draws("anomaly")[rows, -1]
-            size = np.hypot(values["anomaly_sd"], settings.shared.shock_sd if settings.shared else 0.0)
             for block in range(fitted.shape[1], blocks):
+                size = np.hypot(values["anomaly_sd"], settings.shared.unknown_shock(block) if settings.shared else 0.0)
                 shock = shocks(rng, rng.standard_normal((count, 1)), "month", [month_number(series.start[0]) + block])
                 anomaly = values["anomaly_ar"] * anomaly + size * shock[:, 0]
                 log_density[:, block] += anomaly

@@ -84,6 +84,19 @@ def test_a_short_sparse_series_borrows_the_season_of_its_panel():
     assert errors[1] < errors[0] / 2
 
 
+def test_a_late_place_follows_the_surge_that_the_others_have_reported():
+    rng = np.random.default_rng(3)
+    level = SEASON[:60] + rng.normal(0, 0.2, 60) + np.log(3) * (np.arange(60) >= 57)
+    *others, own = (rng.poisson(80 * np.exp(level + rng.normal(0, 0.1, 60))) for _ in range(9))
+    late = monthly(own[33:57], first=33)
+    told, untold = (
+        extrapolate([*(monthly(one[:stop], str(at)) for at, one in enumerate(others)), late], [0] * 8 + [33])[-1]
+        for stop in (60, 57)
+    )
+    errors = [np.abs(one.mean[:3] - np.log(80) - level[57:]).mean() for one in (told, untold)]
+    assert errors[0] < errors[1] / 3
+
+
 def test_the_blend_keeps_the_order_of_draws_and_ends_with_its_reach():
     rates = np.exp(np.random.default_rng(0).normal(np.log(1000), 0.3, (1001, 5)))
     ahead = Extrapolation(mean=[np.log(16_000)] * 4, sd=[0.3] * 4, shares=[1, 0, 0, 0])

@@ -1,5 +1,6 @@
 import dataclasses
 import shutil
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxmal
+from jaxmal.forecasting import outlook
 from jaxmal.forecasting.outlook import Outlook, expected_cases
 from jaxmal.inference.results import compact
 from jaxmal.inference.results.result import settings_of, tree_of
@@ -41,6 +43,18 @@ def test_a_short_sparse_place_learns_its_season_from_the_others(pooled, panel, e
     alone = workers.fit_series(panel[3], gather_settings(CONFIG), periods=60)
     errors = [np.sqrt(np.mean((last_year(fit) - truth) ** 2)) for fit in (alone, jaxmal.load_fit(pooled / "all"))]
     assert errors[1] < 0.75 * errors[0]
+
+
+def test_a_shock_that_the_others_have_told_is_not_drawn_again(pooled):
+    def spreads(told):
+        fit = jaxmal.load_fit(pooled / "all")
+        settings, blocks = settings_of(fit), fit.draws("density").shape[1]
+        shared = settings.shared.model_copy(update={"shocks": (0.0,) * (blocks + told), "shock_sd": 5.0})
+        with mock.patch.object(outlook, "settings_of", lambda *_: settings.model_copy(update={"shared": shared})):
+            ahead = Outlook.of(fit, 6, 200, np.random.default_rng(0))
+        return ahead.draws.log_density[:, blocks:].std(axis=0)
+
+    assert spreads(0)[0] > 4 and spreads(2)[:2].max() < 1.5 and spreads(2)[2] > 4
 
 
 def test_pooling_moves_default_priors_and_leaves_the_users_alone(pooled, example_fit):

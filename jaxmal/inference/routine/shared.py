@@ -26,6 +26,10 @@ class Shared(Strict):
     shock_ar: float = pydantic.Field(default=0.0, ge=0, lt=1)
     extrapolation: Extrapolation | None = None
 
+    def unknown_shock(self, block: int) -> float:
+        """Its standard deviation. The others have already told that of a month for which this place is late."""
+        return self.shock_sd if block >= len(self.shocks) else 0.0
+
     def shocks_over(self, blocks: int) -> np.ndarray:
         """Those that are known, and then what is left of the last."""
         known = np.array(self.shocks or (0.0,))
