@@ -21,10 +21,10 @@ from jaxmal.forecasting.backtesting import OURS, TOTAL, forecast_from, known_at,
 from jaxmal.forecasting.forecasts import predictive_draws
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
-from jaxmal.inference.routine.settings import gather_settings
+from jaxmal.inference.routine.settings import Settings, gather_settings
 from jaxmal.places.backtesting import scores_of_places
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.places.resuming import Checkpoints
+from jaxmal.places.resuming import Checkpoints, side_by_side
 
 HORIZON, SINGLE_ORIGINS, PANEL_ORIGINS = 6, 12, 5
 SHORT_MONTHS, SHORT_PLACES = 24, 24
@@ -106,22 +106,30 @@ def own_scores(case: Case, results: Path) -> pd.DataFrame:
 
 
 def short_scores(case: Case, results: Path) -> pd.DataFrame:
-    """At each origin, other places drawn at random keep only their last months, and are forecast pooled and alone."""
-    tables, periods = [], len(case.every[0])
+    """At each origin, other places drawn at random keep only their last months, and are forecast in three ways.
+
+    They are "alone"; "pooled" with the rest as known at the origin; or "late", pooled with the rest's full series.
+    """
+    tables, periods, kept = [], len(case.every[0]), Checkpoints(results, f"{case.name}-short", None)
+
+    def one(task: tuple[str, jaxmal.CaseSeries, Settings, jaxmal.CaseSeries, int]) -> pd.DataFrame:
+        model, past, settings, whole, length = task
+        fit = fit_series(past, settings, periods=SHORT_MONTHS)
+        draws = predictive_draws(fit, HORIZON, 1000, np.random.default_rng(0), periods=SHORT_MONTHS + HORIZON)
+        return scored(model, draws, whole, length).assign(location=past.location)
+
     for length in case.lengths:
         pasts = [observed_span(known_at(series, length)) for series in case.every]
         able = [
             at for at, past in enumerate(pasts) if np.nansum(past.cases[-SHORT_MONTHS:]) > 0 and len(past) == length
         ]
         chosen = np.random.default_rng(length).choice(able, SHORT_PLACES, replace=False)
-        for at in chosen:
-            pasts[at] = observed_span(pasts[at]._sliced(slice(-SHORT_MONTHS, None)))
-        pooled = pooled_settings(pasts, SETTINGS, periods, Checkpoints(results, f"{case.name}-short", None))
-        for at in chosen:
-            for model, settings in (("pooled", pooled[pasts[at].location]), ("alone", SETTINGS)):
-                fit = fit_series(pasts[at], settings, periods=SHORT_MONTHS)
-                draws = predictive_draws(fit, HORIZON, 1000, np.random.default_rng(0), periods=SHORT_MONTHS + HORIZON)
-                tables.append(scored(model, draws, case.every[at], length).assign(location=pasts[at].location))
+        short = {at: observed_span(pasts[at]._sliced(slice(-SHORT_MONTHS, None))) for at in chosen}
+        tasks = [("alone", past, SETTINGS, case.every[at], length) for at, past in short.items()]
+        for model, rest in (("pooled", pasts), ("late", map(observed_span, case.every))):
+            pooled = pooled_settings([short.get(*each) for each in enumerate(rest)], SETTINGS, periods, kept)
+            tasks += [(model, past, pooled[past.location], case.every[at], length) for at, past in short.items()]
+        tables += side_by_side(one, tasks)
     return pd.concat(tables)
 
 
@@ -137,12 +145,13 @@ def scores_of(model: str, case: Case, results: Path) -> pd.DataFrame:
 
 def gains(scores: pd.DataFrame) -> str:
     """The error of the short series pooled, and of the same places' whole series. Intervals resample the places."""
-    paired = scores.pivot_table("crps_log", ["location", "origin"], "model")[["alone", "pooled", OURS]].dropna()
+    labels = {"pooled": "pooled", "late": "pooled with the others' full series", OURS: "the whole series pooled"}
+    paired = scores.pivot_table("crps_log", ["location", "origin"], "model")[["alone", *labels]].dropna()
     sums = paired.groupby("location").sum().to_numpy()
     again = sums[np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))].sum(axis=1)
     ratios, (low, high) = sums.sum(axis=0) / sums[:, 0].sum(), np.quantile(again / again[:, :1], [0.05, 0.95], axis=0)
-    labels = {1: "pooled", 2: "the whole series pooled"}
-    return ", ".join(f"{label} {ratios[at]:.2f} ({low[at]:.2f} to {high[at]:.2f})" for at, label in labels.items())
+    each = enumerate(labels.values(), 1)
+    return ", ".join(f"{label} {ratios[at]:.3f} ({low[at]:.2f} to {high[at]:.2f})" for at, label in each)
 
 
 def report(scores: pd.DataFrame, panels: list[str]) -> None:
