@@ -1,8 +1,9 @@
-"""`jaxmal fit` as a whole process: python benchmarks/fit.py SERIES_FOLDER [speed|series|vivax|length ...]
+"""`jaxmal fit` as a whole process: python benchmarks/fit.py SERIES_FOLDER [speed|series|updates|vivax|length ...]
 
 speed: Surat with an empty compilation cache and with a full one, by the fast method, and as an update by one month.
     If JAXMAL_BASELINE names a checkout of another commit, that is timed in turn with this one.
 series: the other real monthly series, with one cache among them.
+updates: Dengzhou and those series by one month, each beside a fresh fit. The first of each may compile.
 vivax: Korea and Dengzhou, with an empty cache.
 length: simulated series of 60 and 600 months, with an empty cache and with a full one.
 """
@@ -77,6 +78,16 @@ def series(folder: Path, scratch: Path) -> None:
     fit("surat, rainfall and humidity", scratch / "monthly", folder / "surat.csv", *climate)
 
 
+def updates(folder: Path, scratch: Path) -> None:
+    for name, options in (*((name, ()) for name in MONTHLY), ("dengzhou_vivax", ("--disease", "vivax"))):
+        whole, cache = folder / f"{name}.csv", scratch / "monthly"
+        pd.read_csv(whole)[:-1].to_csv(scratch / whole.name, index=False)
+        earlier = fit(f"{name} without its last month", cache, scratch / whole.name, *options)
+        for label in ("first", "again"):
+            fit(f"Its update, {label}", cache, whole, *options, "--from", earlier)
+            fit(f"{name}, {label}", cache, whole, *options)
+
+
 def vivax(folder: Path, scratch: Path) -> None:
     for name, options in (("dengzhou_vivax", ()), ("korea_vivax", ("--population", KOREA_AT_RISK))):
         fit(name, scratch / name, folder / f"{name}.csv", "--disease", "vivax", *options)
@@ -96,7 +107,7 @@ def length(folder: Path, scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "series": series, "vivax": vivax, "length": length}
+    parts = {"speed": speed, "series": series, "updates": updates, "vivax": vivax, "length": length}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(parts):
         raise SystemExit(__doc__)
     print("| Fit | Wall (s) | CPU (s) | GB | R0 (90%) | Converged | Draws | ESS |\n" + "|---" * 8 + "|")
