@@ -106,12 +106,12 @@ def worker(address, folder, setup=""):
 
 @pytest.mark.parametrize("fault", ["absent", "edited"])
 def test_a_worker_without_this_jaxmal_is_named_whether_it_comes_early_or_late(scheduler, fault, tmp_path):
-    setup = "sys.modules['jaxmal'] = None"
-    if fault == "edited":
+    if fault == "absent":
+        (tmp_path / "jaxmal.py").write_text("raise ModuleNotFoundError('No module named jaxmal', name='jaxmal')")
+    else:
         copy = shutil.copytree(Path(jaxmal.__file__).parent, tmp_path / "jaxmal", ignore=lambda *_: ["__pycache__"])
         (copy / "later.py").write_text("R0 = 2")
-        setup = ""
-    with cluster.connected(scheduler) as early, worker(scheduler, tmp_path, setup):
+    with cluster.connected(scheduler) as early, worker(scheduler, tmp_path):
         with pytest.raises(SolverError, match=r"could not run the fit .*jaxmal.*pip install '\.\[dask\]'"):
             next(cluster.results(early, abs, {"A": -1}))
         with pytest.raises(InputError, match=r"The Dask worker tcp://127.* jaxmal"), cluster.connected(scheduler):
