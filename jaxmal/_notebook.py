@@ -14,6 +14,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxmal._titles import place_name
+from jaxmal.surveillance.calendar import DAY
 
 if TYPE_CHECKING:
     from jaxmal.surveillance.series import CaseSeries
@@ -44,7 +45,7 @@ def _number(value: float) -> str:
 
 
 def _middles(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    return start + (end - start + 1).astype("timedelta64[h]") // 2
+    return start + (end - start + DAY).astype("timedelta64[h]") // 2
 
 
 def _axes(subject: str, series: "CaseSeries | None", ahead: np.ndarray | None = None) -> Axes:
@@ -64,7 +65,7 @@ def _fan(axes: Axes, start: np.ndarray, end: np.ndarray, draws: np.ndarray) -> n
     """The median within its intervals. Returns the days at which they are drawn."""
     days, levels = _middles(start, end), np.quantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     if len(days) == 1:  # a lone period has no neighbour to draw a line to
-        days, levels = np.append(start, end + 1), levels.repeat(2, axis=1)
+        days, levels = np.append(start, end + DAY), levels.repeat(2, axis=1)
     axes.plot(days, levels[2], color=_COLOURS[0], label="median")
     axes.fill_between(days, levels[1], levels[3], color=_COLOURS[0], alpha=0.32, linewidth=0, label="50% interval")
     axes.fill_between(days, levels[0], levels[4], color=_COLOURS[0], alpha=0.18, linewidth=0, label="90% interval")

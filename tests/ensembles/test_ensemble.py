@@ -87,7 +87,7 @@ def test_a_published_case_is_among_the_members_of_a_grid():
     runs = ensemble(MALARIA, SEEDED, case["times"], grid={"m": [0.25, 3.0], "tau1": [5, 12, 20]}, step=0.5)
     assert runs.I1.dims == ("m", "tau1", "time")
     for m, name in [(0.25, "xz_fixed_below"), (3.0, "xz_fixed_above")]:
-        found = runs[case["state_names"]].sel(m=m, tau1=12).to_array().T
+        found = runs[case["state_names"]].sel(m=m, tau1=12).to_dataarray().T
         np.testing.assert_allclose(found, CASES[name]["states"], atol=1e-6)
 
 

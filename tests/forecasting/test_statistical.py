@@ -18,13 +18,14 @@ from jaxmal.inference.results.result import Fit, tree_of
 from jaxmal.inference.routine.settings import completed, gather_settings
 from jaxmal.inference.routine.shared import Extrapolation, Shared
 from jaxmal.posterior.observation import draw_counts
+from jaxmal.surveillance.calendar import DAY
 
 SEASON = 1.2 * np.cos(np.arange(96) * np.pi / 6) + 0.3 * np.sin(np.arange(96) * np.pi / 3)
 
 
 def monthly(cases, name="Simulated", first=0):
-    days = (np.datetime64("2015-01") + first + np.arange(len(cases) + 1)).astype("datetime64[D]")
-    return jaxmal.CaseSeries(name, days[:-1], days[1:] - 1, cases, population=1.0)
+    days = (np.datetime64("2015-01") + (first + np.arange(len(cases) + 1)).astype("m8[M]")).astype("datetime64[D]")
+    return jaxmal.CaseSeries(name, days[:-1], days[1:] - DAY, cases, population=1.0)
 
 
 @given(st.sampled_from([0, 1, 4, 30, 2000]), st.floats(-1.5, 1.5), st.floats(0.01, 1))
@@ -119,7 +120,7 @@ def test_a_fit_saved_without_a_statistical_weight_keeps_its_forecast(example_fit
 
 
 def test_only_routine_weeks_and_months_are_blended_by_default(example_fit):
-    days = np.datetime64("2020-01-01") + np.arange(60)
+    days = np.datetime64("2020-01-01") + DAY * np.arange(60)
     daily = dataclasses.replace(example_fit.series, start=days, end=days, frequency="")
     assert completed(gather_settings(), daily).statistical_weight == 0
     assert completed(gather_settings(transmission="seasonal"), example_fit.series).statistical_weight == 0

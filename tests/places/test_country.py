@@ -12,6 +12,7 @@ from jaxmal.forecasting.joint import JointRng, Sharing, shocks
 from jaxmal.places import country, forecasts
 from jaxmal.places.country import Country, label_of
 from jaxmal.places.totals import Calendar, sharing_of, total_of
+from jaxmal.surveillance.calendar import DAY
 
 
 @pytest.fixture
@@ -20,9 +21,9 @@ def folder(local_run, tmp_path):
 
 
 def monthly(name, cases, start="2015-01", region=""):
-    months = np.datetime64(start) + np.arange(len(cases) + 1)
+    months = np.datetime64(start) + np.arange(len(cases) + 1).astype("m8[M]")
     days = months.astype("datetime64[D]")
-    return jaxmal.CaseSeries(name, days[:-1], days[1:] - 1, cases, region=region)
+    return jaxmal.CaseSeries(name, days[:-1], days[1:] - DAY, cases, region=region)
 
 
 def test_one_command_forecasts_every_place_and_their_joint_total(folder, run):
@@ -112,8 +113,8 @@ def test_a_total_says_how_much_of_it_was_reported():
 
 
 def test_places_with_other_periods_cannot_be_added():
-    days = np.datetime64("2015-01-05") + 7 * np.arange(20)
-    weekly = jaxmal.CaseSeries("b", days, days + 6, np.ones(20))
+    days = np.datetime64("2015-01-05") + 7 * DAY * np.arange(20)
+    weekly = jaxmal.CaseSeries("b", days, days + 6 * DAY, np.ones(20))
     with pytest.raises(jaxmal.InputError, match="one --frequency"):
         Calendar([monthly("a", np.ones(9)), weekly])
 

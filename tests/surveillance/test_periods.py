@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxmal._errors import InputError
+from jaxmal.surveillance.calendar import DAY
 from jaxmal.surveillance.tables import labels
 
 
@@ -163,7 +164,7 @@ def test_parts_of_months_add_up_to_complete_months(numbers, read):
 
 
 def test_twice_weekly_totals_make_complete_weeks_unless_one_is_absent(read):
-    days = [np.datetime64("2021-01-05") + 7 * week + day for week in range(6) for day in (0, 3)]
+    days = [np.datetime64("2021-01-05") + (7 * week + day) * DAY for week in range(6) for day in (0, 3)]
     (series,) = read(dated(days[:-1]), frequency="weekly")
     assert series.cases.tolist() == [20] * 5 + [10]
     assert series.completeness == pytest.approx([1] * 5 + [3 / 7])
@@ -172,7 +173,7 @@ def test_twice_weekly_totals_make_complete_weeks_unless_one_is_absent(read):
 @pytest.mark.parametrize("frequency", ["weekly", "monthly"])
 def test_other_uneven_totals_are_not_taken_for_single_days(frequency, read):
     with pytest.raises(InputError, match="not evenly spaced"):
-        read(dated(np.datetime64("2021-01-01") + 10 * np.arange(12)), frequency=frequency)
+        read(dated(np.datetime64("2021-01-01") + 10 * DAY * np.arange(12)), frequency=frequency)
 
 
 def test_a_february_among_four_weekly_periods_is_one_of_them(read):
@@ -210,7 +211,7 @@ def test_one_place_may_report_by_quarters_among_monthly_ones(read):
 
 
 def test_weeks_counted_from_each_new_year_are_put_in_step(read):
-    days = [np.datetime64(f"{year}-01-01") + 7 * week for year in (2021, 2022, 2023) for week in range(52)]
+    days = [np.datetime64(f"{year}-01-01") + 7 * week * DAY for year in (2021, 2022, 2023) for week in range(52)]
     (series,) = read(dated(days))
     assert (series.frequency, series.cases.tolist()) == ("weekly", [10] * 156)
     assert "dates move by up to 2 days" in series.notes[1]

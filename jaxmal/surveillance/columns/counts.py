@@ -1,7 +1,6 @@
 """Which columns hold the cases, and what their cells say."""
 
 import itertools
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -182,7 +181,7 @@ def read_counts(table: Table, columns: list[Column], options: Options, faults: F
 
 def _repeated_columns(table: Table, columns: list[Column], counts: np.ndarray) -> np.ndarray:
     """Which columns are the sum of others. Copies are only pointed out, since two places can report alike."""
-    shared = len(os.path.commonprefix([column.name for column in columns]))
+    shared = words.shared_length([column.name for column in columns])
     is_plain = np.array([words.words(column.name[shared:]) <= words.PLAIN for column in columns])
     is_sum = hidden_totals(counts, [column.name[shared:] for column in columns], is_doubted=is_plain).is_total
     sums = list(itertools.compress(columns, is_sum))

@@ -2,7 +2,6 @@
 
 import collections
 import difflib
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -227,10 +226,10 @@ def _without_shared_words(names: list[str]) -> tuple[str, list[str]]:
     """What all the names begin and end with, and each one's remainder."""
     split = [re.split(r"(?<=[ _])", name) for name in names]
     shortest = min(map(len, split))
-    before = min(len(os.path.commonprefix(split)), shortest - 1)
+    before = min(words.shared_length(split), shortest - 1)
     if not says("".join(split[0][:before]), words.MEASURE):
         before = 0
-    after = min(len(os.path.commonprefix([parts[::-1] for parts in split])), shortest - before - 1)
+    after = min(words.shared_length([parts[::-1] for parts in split]), shortest - before - 1)
     if not says("".join(split[0][::-1][:after]), words.MEASURE):
         after = 0
     shared = "".join(split[0][:before] + split[0][len(split[0]) - after :]).strip(" _-:")

@@ -1,6 +1,5 @@
 """The records of all the case files, sorted into named places."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -17,7 +16,7 @@ from jaxmal.surveillance.joining.assembly import Rows, kinds_of_period
 from jaxmal.surveillance.joining.records import Records, read_records
 from jaxmal.surveillance.series import flag_of
 from jaxmal.surveillance.tables.table import Column, Table, group_codes
-from jaxmal.surveillance.tables.words import is_total, listed, squeezed
+from jaxmal.surveillance.tables.words import is_total, listed, shared_length, squeezed
 from jaxmal.surveillance.times.periods import require_periods
 
 
@@ -154,5 +153,5 @@ def _stacked(table: Table, options: Options) -> tuple[Table, Options]:
 def _shared_title(tables: Sequence[Table]) -> str:
     """north_2019 and north_2020 are the series "north"."""
     titles = list(dict.fromkeys(table.title for table in tables))
-    shared = os.path.commonprefix(titles).rstrip("0123456789").strip(" _-.")
+    shared = titles[0][: shared_length(titles)].rstrip("0123456789").strip(" _-.")
     return shared if len(titles) > 1 and len(shared) > 2 else titles[0]

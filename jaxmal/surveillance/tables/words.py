@@ -2,9 +2,10 @@
 
 import fnmatch
 import functools
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def _set(text: str) -> frozenset[str]:
@@ -31,6 +32,11 @@ def says(text: str, vocabulary: frozenset[str]) -> bool:
 
 def squeezed(text: str) -> str:
     return re.sub(r"[\W_]", "", fold(text))
+
+
+def shared_length(names: Sequence[Sequence[str]]) -> int:
+    """How many letters, or words, all the names begin with."""
+    return sum(1 for _ in itertools.takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False)))
 
 
 def matching(pattern: str, names: Iterable[str], *, any_case: bool = False) -> list[str]:
