@@ -1,5 +1,6 @@
 """From a problem to draws from its posterior: calibrate, then sample until converged."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,12 +12,12 @@ from jaxmal._progress import progress_bar
 from jaxmal.posterior.calibration import Calibration, calibrate, recalibrate
 from jaxmal.posterior.convergence import HEADLINE, STRICT, Limits, Verdict, loose_limits
 from jaxmal.posterior.draws import Estimate, described_at, estimate_of, is_solved, judged
-from jaxmal.posterior.forward import Arrays
+from jaxmal.posterior.forward import Arrays, described
 from jaxmal.posterior.geometry.refinement import Points, points_of, refined
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.options import Sampler
 from jaxmal.posterior.problem import Problem
-from jaxmal.posterior.sampling import BRIEF, PAST_THE_TURN, SHORT_OF_THE_TURN, Chains, Path
+from jaxmal.posterior.sampling import BRIEF, PAST_THE_TURN, SHORT_OF_THE_TURN, STRAY_GAP, Chains, Path
 from jaxmal.posterior.weighting import Earlier, carried_over, weighted_laplace
 
 _CAUTIOUS_TARGETS = (0.95, 0.99)  # of acceptance, tried in turn while too many draws diverge
@@ -67,11 +68,21 @@ def _starts(problem: Problem, transport: Transport, count: int, rng: np.random.G
     return starts
 
 
+def _kept_near(problem: Problem, transport: Transport) -> Transport:
+    """Its origin is a Newton step from the centre. On a sharply curved ridge that can end far outside the posterior."""
+    origin, centre = described_at(problem, transport, np.zeros((1, len(transport.offset)))), transport.rescaling.centre
+    scales = origin["_scales"]
+    stepped, stayed = described(problem, np.vstack([origin["_position"], centre]), scales.repeat(2, 0))["_potential"]
+    if stepped - stayed < STRAY_GAP * np.sqrt(len(centre)):
+        return transport
+    return dataclasses.replace(transport, rescaling=transport.rescaling.held(problem, scales[0]))
+
+
 def _first_transport(problem: Problem, calibration: Calibration, effort: _Effort) -> Transport:
     transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
     if problem.active.size and "noise" in problem.scales.names:
         transport.widths[problem.scales.names.index("noise")] = effort.noise_width
-    return transport
+    return _kept_near(problem, transport) if problem.active.size else transport
 
 
 def _shortfall(verdict: Verdict, limits: Limits) -> float:

@@ -42,7 +42,7 @@ _FIRST_STEP = 0.4
 _LONGEST_STEP = 0.8
 _DRAWS_PER_CALL = 25  # between two looks at the progress bar and at Ctrl-C
 _DRAWS_PER_ADJUSTMENT = 5
-_STRAY_GAP = 8  # in standard deviations of the difference between the potentials of two draws from a normal
+STRAY_GAP = 8  # in standard deviations of the difference between the potentials of two draws from a normal
 # A chain starts as if from a very poor point, so its first move is taken and brings the true density and gradient.
 # Computing them here would compile the model a second time.
 _UNKNOWN_POTENTIAL = 1e100
@@ -228,7 +228,7 @@ class Chains:
         """Which chains lie far outside the posterior, where no shared step could move them. They join the best one."""
         potentials = np.array([chain.potential for chain in self._chains])
         best = self._chains[int(np.argmin(potentials))]
-        is_stray = potentials - potentials.min() > _STRAY_GAP * np.sqrt(len(best.coordinates))
+        is_stray = potentials - potentials.min() > STRAY_GAP * np.sqrt(len(best.coordinates))
         self._chains = [best if strays else chain for strays, chain in zip(is_stray, self._chains, strict=True)]
         return is_stray
 

@@ -10,8 +10,9 @@ import pytest
 
 from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.estimation import estimate
-from jaxmal.posterior.geometry.refinement import points_of, refined
+from jaxmal.posterior.estimation import _kept_near, estimate
+from jaxmal.posterior.forward import linearise
+from jaxmal.posterior.geometry.refinement import _sparse_regression, points_of, refined
 from jaxmal.posterior.geometry.scale_map import ScaleMap
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.observation import Counts, Evidence
@@ -99,6 +100,24 @@ def test_nuts_learns_the_ridge_and_draws_from_the_exact_posterior(problem, monke
     assert learning.called and not found.verdict.problems
     assert found.draws["x"].std() == pytest.approx(1, abs=0.12)
     assert found.draws["anomaly"].std() == pytest.approx(WIDTH, rel=0.05)
+
+
+@pytest.mark.parametrize(("x", "is_held"), [(0.3, False), (3.0, True)])
+def test_the_origin_stays_on_the_ridge_where_a_newton_step_would_end_far_from_it(problem, x, is_held):
+    centre, origin = np.append(x, ridge(x)), np.zeros(LATENTS + 2)
+    stepped = Transport.about(problem, linearise(problem, centre), np.zeros(1), np.eye(1))
+    down_the_tangent = np.append(0, -ridge(x))
+    np.testing.assert_allclose(stepped(problem, origin)[0], down_the_tangent, atol=1e-2)
+    kept = _kept_near(problem, stepped)(problem, origin)[0]
+    np.testing.assert_allclose(kept, centre if is_held else down_the_tangent, atol=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_few_distinct_draws_of_stuck_chains_can_be_regressed(seed):
+    rng = np.random.default_rng(seed)
+    distinct = np.repeat(rng.normal(size=(4, 4)), 250, axis=0)
+    features, target = np.tile(distinct, 20), distinct[:, 0]
+    np.testing.assert_allclose(features @ _sparse_regression(features, target), target, atol=1e-3)
 
 
 def test_a_chain_that_strays_in_warm_up_is_recalled_and_does_not_shorten_the_step(problem, learned):

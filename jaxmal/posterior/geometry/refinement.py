@@ -21,6 +21,7 @@ _RIDGE = 0.01  # against features that the draws barely vary
 _SPARSE_ROUNDS = 8
 _DRAWS_ALIKE = 4  # so many neighbours count as one
 _MOST_UNEXPLAINED = 0.8
+_LEAST_UNEXPLAINED = 1e-4  # a few distinct draws can be fitted exactly, and the system is then singular
 _LEAST_STRETCH = 1.25  # less is left alone, as noise
 _SHRINKAGE = 0.05  # of covariances, towards the identity
 
@@ -85,12 +86,13 @@ def _sparse_regression(features: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Few features matter to any one direction. Each gets a prior variance of its own (MacKay 1992), or is dropped."""
     gram, pull = features.T @ features, features.T @ target
     noise = target @ target / len(target)
+    least_noise = _LEAST_UNEXPLAINED * noise
     used, variances = np.arange(len(pull)), np.full(len(pull), noise / 10)
     for _ in range(_SPARSE_ROUNDS):
         covariance = np.linalg.inv(gram[np.ix_(used, used)] / noise + np.diag(1 / variances))
         weights = covariance @ pull[used] / noise
         determined = np.maximum(1 - np.diag(covariance) / variances, 1e-12)
-        noise = _DRAWS_ALIKE * np.mean((target - features[:, used] @ weights) ** 2)
+        noise = max(_DRAWS_ALIKE * np.mean((target - features[:, used] @ weights) ** 2), least_noise)
         variances = weights**2 / determined
         stays = variances * np.diag(gram)[used] > 0.01 * noise
         used, variances, weights = used[stays], variances[stays], weights[stays]

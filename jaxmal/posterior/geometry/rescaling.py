@@ -5,6 +5,8 @@ mean and precision given the scales is cheap, and standardising by them removes 
 latents. Any such map leaves the posterior exact: a poor one only slows the sampler.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -50,6 +52,12 @@ class Rescaling(eqx.Module):
         score, precision = self.conditional(problem, scales)
         position = self.centre + self.basis @ (score / precision + coordinates * jax.lax.rsqrt(precision))
         return position, -jnp.sum(jnp.log(precision)) / 2
+
+    def held(self, problem: Problem, scales: jax.Array) -> "Rescaling":
+        """At these `scales` its origin is the centre itself, and not a Newton step from it."""
+        scores = np.array(self.scores)
+        scores[-1] -= self.conditional(problem, scales)[0]
+        return dataclasses.replace(self, scores=scores)
 
     def marginal_potential(self, problem: Problem, linear: Linearisation, scales: jax.Array) -> jax.Array:
         """Minus the log posterior of the scales alone, with the position integrated out of the linearised model."""
