@@ -68,6 +68,11 @@ def _starts(problem: Problem, transport: Transport, count: int, rng: np.random.G
     return starts
 
 
+def _last_of(problem: Problem, transport: Transport, draws: Arrays) -> np.ndarray:
+    """The coordinates at which each chain ended."""
+    return coordinates_of(problem, transport, draws["_position"][:, -1], draws["_scales"][:, -1])
+
+
 def _kept_near(problem: Problem, transport: Transport) -> Transport:
     """Its origin is a Newton step from the centre. On a sharply curved ridge that can end far outside the posterior."""
     origin, scales, _ = mapped(problem, transport, np.zeros(len(transport.offset)))
@@ -126,19 +131,15 @@ def _sampled(
     was_hard = bool(kept) and kept["n_steps"].mean() > _EASY_STEPS
     learn_from, attempt = kept if was_hard else {}, _Attempt(len(effort.patience) if was_hard else 0, effort.targets)
     while True:
-        goes_on = bool(kept) and not was_hard
         if learn_from and can_learn:
             with progress_bar("Learning the posterior's shape", None, progress):
                 lessons.append(points_of(problem, learn_from["_position"], learn_from["_scales"]))
                 transport, starts = refined(problem, lessons, sampler.chains)
-        elif goes_on:
-            transport = _first_transport(problem, calibration, effort)
-            starts = coordinates_of(problem, transport, kept["_position"][:, -1], kept["_scales"][:, -1])
         else:
             transport = _first_transport(problem, calibration, effort)
-            starts = _starts(problem, transport, sampler.chains, rng)
+            starts = _last_of(problem, transport, kept) if kept else _starts(problem, transport, sampler.chains, rng)
         chains = Chains(problem, transport, starts, rng, attempt.targets[0], effort.paths[attempt.number > 0])
-        if goes_on:
+        if kept and not was_hard:
             chains.resume(float(kept["step_size"][:, -1].mean()))
         else:
             with progress_bar("Warming up", sampler.chains * effort.warmup, progress) as advance:

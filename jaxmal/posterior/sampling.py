@@ -44,7 +44,6 @@ _DRAWS_PER_CALL = 25  # between two looks at the progress bar and at Ctrl-C
 _DRAWS_PER_ADJUSTMENT = 5
 _STRAY_GAP = 8  # in standard deviations of the difference between the potentials of two draws from a normal
 # A chain starts as if from a very poor point, so its first move is taken and brings the true density and gradient.
-# Computing them here would compile the model a second time.
 _UNKNOWN_POTENTIAL = 1e100
 
 

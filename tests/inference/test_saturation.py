@@ -27,7 +27,7 @@ def test_the_wall_is_where_the_episodes_would_take_everyone_all_their_time():
     """With no treatment, each episode lasts its latency and a blood stage, and the next follows within a day."""
     problem = problem_of(priors={"treated": 0, "tau1": 20, "gamma1": 1 / 100})
     space, at = problem.parameters, problem.parameters.names.index("reporting")
-    wall = compiled(lambda problem: problem.saturation.wall(problem.parameters, problem.dynamics, np.zeros(len(space))))
+    wall = compiled(lambda it: it.saturation.standard(it.parameters, it.dynamics, jax.numpy.zeros(len(space)))[2])
     assert space.centre[at] + space.spread[at] * wall(problem) == pytest.approx(logit(RATE * 121), abs=0.02)
 
 

@@ -10,9 +10,8 @@ from jaxmal._compiling import program
 from jaxmal._types import Number
 from jaxmal.inference.routine.dynamics import Dynamics
 from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.models import flows, steady
 from jaxmal.posterior.draws import Estimate
-from jaxmal.solving.positive.stepping import RELAPSES, episode_rates
+from jaxmal.solving.positive.stepping import RELAPSES, steady_episode_rates
 
 _RARE = 1e-12  # a force of infection, per day
 
@@ -32,9 +31,7 @@ def prior_relapse_share(dynamics: Dynamics, draws: Mapping[str, np.ndarray]) -> 
     """By draw, where infection is rare and steady."""
 
     def one(values: Mapping[str, Number]) -> jax.Array:
-        model = dynamics.model(values)
-        y = steady.steady_people(model, _RARE)
-        rates = episode_rates(model, flows.people(model, y, _RARE, steady.NO_EFFECTS), y, _RARE, 0.0)
-        return jnp.asarray(rates)[RELAPSES] / jnp.sum(rates)
+        rates = steady_episode_rates(dynamics.model(values), _RARE)
+        return rates[RELAPSES] / jnp.sum(rates)
 
     return jax.lax.map(one, draws)

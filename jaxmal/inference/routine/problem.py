@@ -158,8 +158,10 @@ class SurveillanceProblem(Problem):
         cuts = len(self.parameters), len(self.parameters) + self.import_size, self.solver_size
         standard, brought, latent, rest = jnp.split(position, cuts)
         log_jacobian: Number = 0.0
+        probes = {}
         if self.saturation is not None:
-            standard, log_jacobian = self.saturation.standard(self.parameters, self.dynamics, standard)
+            standard, log_jacobian, wall = self.saturation.standard(self.parameters, self.dynamics, standard)
+            probes["probe_wall"] = wall
         values: dict[str, Any] = self.parameters.values(standard)
         if self.imports is not None:
             values = self.imports.added(values, self.imports.coefficients(brought))
@@ -203,12 +205,10 @@ class SurveillanceProblem(Problem):
         if self.has_relapses:
             totals = by_origin @ self.counts.seen[: len(self.exposure)]
             quantities["relapse_share"] = totals[RELAPSES] / totals.sum()
-        if self.saturation is not None:
-            quantities["probe_wall"] = self.saturation.wall(self.parameters, self.dynamics, position[: cuts[0]])
         if self.imports is not None:
             quantities["expected_imported"] = by_origin[IMPORTS]
             quantities["import_coefficients"] = self.imports.coefficients(brought)
-        return prediction, is_valid & delay_fits, quantities
+        return prediction, is_valid & delay_fits, quantities | probes
 
     def _as_counted(self, by_origin: jax.Array) -> jax.Array:
         """Where a period lacks the count of imported cases, its first entry holds them too."""
@@ -321,15 +321,15 @@ def starting_points(problem: SurveillanceProblem, series: CaseSeries, settings: 
         rest = np.zeros(problem.density_prior.size + problem.habit_waves.shape[1])
         return np.concatenate([standard, brought, latent, rest])
 
-    reporting, raised = float(priors["reporting"].quantile(0.5)), {}
+    reporting, guesses = float(priors["reporting"].quantile(0.5)), {}
     if problem.has_relapses and (least := YEAR * np.exp(log_rate).mean() / _MOST_BITE_EPISODES) > reporting:
-        raised["reporting"] = reporting = min(least, 0.9)  # only the uninfected fall ill, which limits the episodes
+        guesses["reporting"] = reporting = min(least, 0.9)  # only the uninfected fall ill, which limits the episodes
     start = np.exp(log_rate[0]) / reporting
     if problem.active.size:
         anchors = log_rate if problem.softness is None else log_rate - (1 - problem.softness) * np.log(_FROM_BITES)
-        if problem.saturation is not None and problem.parameters.is_logarithmic("start"):
-            return [position(np.where(problem.active, anchors, 0.0), **raised)]  # its entry is relative to the counts
-        return [position(np.where(problem.active, anchors, 0.0), start=start, **raised)]
+        if problem.saturation is None or not problem.parameters.is_logarithmic("start"):
+            guesses["start"] = start  # otherwise its entry is relative to the counts
+        return [position(np.where(problem.active, anchors, 0.0), **guesses)]
     if not settings.outbreak:
         return [position(np.zeros(0), r0, start=start) for r0 in (0.5, 1.0, 1.5, 5.0)]
     first_case = edges[np.argmax(np.nan_to_num(series.cases) > 0)] - edges[0]

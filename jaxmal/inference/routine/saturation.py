@@ -12,13 +12,14 @@ import numpy as np
 from jaxmal._compiling import program
 from jaxmal._types import Number
 from jaxmal.inference.routine.dynamics import Dynamics
-from jaxmal.models import flows, steady
+from jaxmal.models import flows
 from jaxmal.posterior.space import Space
-from jaxmal.solving.positive.stepping import episode_rates
+from jaxmal.solving.positive.stepping import steady_episode_rates
 
 _BUSY_BLOCKS = 6  # a shorter peak can pass the ceiling, on those whom the low season left uninfected
 _OVERWHELMING = 1.0  # a force of infection, per day
 _BEYOND = 0.05  # the slope past the wall, which is only an estimate and must cut nothing off
+_HIGHEST_WALL = 0.95  # as a share; the counts can ask for more than 1, which has no log odds
 _WIDENING = 1.5  # of the log of `start`'s spread, from no infection to the wall
 _EPISODES_PER_INFECTION = 3.0
 _NEWTON_STEPS = 30
@@ -53,15 +54,8 @@ class Saturation(eqx.Module):
     def _least_share(self, space: Space, dynamics: Dynamics, standard: jax.Array) -> tuple[jax.Array, jax.Array]:
         """And the wall, which is about its log odds. The map is triangular, as neither follows what it moves."""
         model = dynamics.model(space.values(jnp.where(np.isin(space.names, ("reporting", "start")), 0.0, standard)))
-        y = steady.steady_people(model, _OVERWHELMING)
-        rates = episode_rates(model, flows.people(model, y, _OVERWHELMING, steady.NO_EFFECTS), y, _OVERWHELMING, 0.0)
-        least = self.busiest / jnp.sum(flows.average(model, rates))
-        return least, jnp.log(least) - jnp.log1p(-0.95 * _under_one(least))
-
-    def wall(self, space: Space, dynamics: Dynamics, standard: jax.Array) -> jax.Array:
-        """In standard deviations of the prior of `reporting`, from its mean."""
-        at = space.names.index("reporting")
-        return (self._least_share(space, dynamics, standard)[1] - space.centre[at]) / space.spread[at]
+        least = self.busiest / jnp.sum(flows.average(model, steady_episode_rates(model, _OVERWHELMING)))
+        return least, jnp.log(least) - jnp.log1p(-_HIGHEST_WALL * _under_one(least))
 
     def _start_given(self, space: Space, least: Number, log_odds: Number) -> tuple[jax.Array, jax.Array]:
         """The centre of `start`'s entry in the standard vector, and the log of its spread."""
@@ -69,15 +63,19 @@ class Saturation(eqx.Module):
         centre = jnp.log(self.first_year / share / _EPISODES_PER_INFECTION)
         return (centre - space.centre[at]) / space.spread[at], jnp.asarray(_WIDENING * _under_one(least / share))
 
-    def standard(self, space: Space, dynamics: Dynamics, entries: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The parameters' standard vector from their `entries` in a position, and the log Jacobian determinant."""
+    def standard(self, space: Space, dynamics: Dynamics, entries: jax.Array) -> tuple[jax.Array, ...]:
+        """The parameters' standard vector from their `entries` in a position, and the log Jacobian determinant.
+
+        Last comes the wall, on the standard scale of `reporting`.
+        """
         at, (least, wall) = space.names.index("reporting"), self._least_share(space, dynamics, entries)
         log_odds, slope = _eased(space.centre[at] + space.spread[at] * entries[at], wall)
         standard = entries.at[at].set((log_odds - space.centre[at]) / space.spread[at])
+        wall = (wall - space.centre[at]) / space.spread[at]
         if not space.is_logarithmic("start"):
-            return standard, jnp.log(slope)
+            return standard, jnp.log(slope), wall
         at, (centre, log_spread) = space.names.index("start"), self._start_given(space, least, log_odds)
-        return standard.at[at].set(centre + jnp.exp(log_spread) * entries[at]), jnp.log(slope) + log_spread
+        return standard.at[at].set(centre + jnp.exp(log_spread) * entries[at]), jnp.log(slope) + log_spread, wall
 
     def entries(self, space: Space, dynamics: Dynamics, standard: jax.Array) -> jax.Array:
         """The inverse of `standard`."""

@@ -172,6 +172,12 @@ def episode_rates(model: FlowModel, host: Host, y: Amounts, force: Number, impor
     return jnp.stack(jnp.broadcast_arrays(model.episodes(y, force), summed(others), *brought))
 
 
+def steady_episode_rates(model: FlowModel, force: Number) -> jax.Array:
+    """`episode_rates` by origin, after a long time under a constant `force`."""
+    y = steady_people(model, force)
+    return jnp.asarray(episode_rates(model, flows.people(model, y, force, NO_EFFECTS), y, force, 0.0))
+
+
 def march(
     kinetics: Kinetics, state: State, drive: jax.Array, inputs: Inputs, *, is_force: bool = False
 ) -> tuple[Levels, jax.Array, State]:
