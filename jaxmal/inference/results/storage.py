@@ -10,7 +10,7 @@ import xarray as xr
 from jaxmal._errors import InputError
 from jaxmal._files import PathLike, replacing, require_writable
 from jaxmal.inference.results import compact
-from jaxmal.inference.results.netcdf import write_netcdf
+from jaxmal.inference.results.netcdf import read_netcdf, write_netcdf
 from jaxmal.surveillance.series import COMPANION_COUNTS, CaseSeries
 
 FORMAT_VERSION = 2  # it only added to the first, whose fits `as_saved` reads with the additions off
@@ -96,13 +96,20 @@ def read(folder: PathLike) -> xr.DataTree:
             "wrote or, for a run of many places, one place's folder within it."
         )
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as stored:
-            tree = stored.load()
-    except (OSError, ValueError, KeyError):
+        tree = read_netcdf(path)
+        _require_known_format(tree, path)
+        for text in (tree.attrs["settings"], tree.attrs["summary"], tree["constant_data"].attrs["about"]):
+            json.loads(text)  # HDF5 keeps no checksum of text
+        return compact.unpacked(tree)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(f"{path} is damaged, or is not a netCDF file. Restore it, or fit again.") from None
+
+
+def _require_known_format(tree: xr.DataTree, path: Path) -> None:
     version = tree.attrs.get("format_version")
     if not isinstance(version, int | np.integer) or not {"model", "settings", "summary"} <= set(tree.attrs):
         raise InputError(f"{path} was not saved by jaxmal. Give the folder that `jaxmal fit --out` wrote.")
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, and this jaxmal reads {FORMAT_VERSION}. Upgrade it.")
-    return compact.unpacked(tree)
