@@ -59,7 +59,8 @@ def _hastened(words: Sequence[str]) -> contextlib.AbstractContextManager[None]:
     gc.disable()  # until there are many places
     from jaxmal._preloading import loading_ahead
 
-    return loading_ahead("fast" if {"fast", "--method=fast"} & set(words) else "nuts")
+    method = "fast" if {"fast", "--method=fast"} & set(words) else "nuts"
+    return loading_ahead(method + " update" * any(word.startswith("--from") for word in words))
 
 
 def _show_warning(
