@@ -69,6 +69,7 @@ def speed(folder: Path, scratch: Path) -> None:
         earlier = fit(f"Surat without its last month, seed {seed}", cache, scratch / "shorter.csv", "--seed", seed)
         for label in ("first", "again")[bool(seed) :]:
             fit(f"Its update, {label}", cache, surat, "--seed", seed, "--from", earlier)
+        fit("A fresh fit beside it", cache, surat, "--seed", seed)
 
 
 def series(folder: Path, scratch: Path) -> None:

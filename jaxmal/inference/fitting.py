@@ -20,7 +20,7 @@ from jaxmal.inference.routine.origins import with_origins_joined
 from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points, year_edges
 from jaxmal.inference.routine.settings import Config, Settings, completed, covariates_named, gather_settings
 from jaxmal.inference.routine.timeline import Timeline, period_edges, standard_length
-from jaxmal.inference.routine.updating import earlier_of, require_same_model, start_from
+from jaxmal.inference.routine.updating import earlier_of, of_padding, require_same_model, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
 from jaxmal.posterior.draws import Estimate
@@ -166,14 +166,19 @@ def fit_series(
     found = with_origins_joined(problem, found)
     if earlier is not None:
         found.account.setdefault("carried_draws", 0)
-    if not settings.shared:  # for a later update, which pooled fits cannot have
-        found.draws["anchor"] = found.positions[..., problem.anchors].astype(np.float32)
+    found.draws["anchor"] = found.positions[..., problem.anchors].astype(np.float32)
 
     timeline, years = Timeline.of(series, settings), year_edges(series)[0]
     blocks = timeline.blocks_until(period_edges(series)[-1])
     terms = DensityPrior.of(series, settings, timeline, blocks).size
-    sizes = {"period": len(series), "year": len(years), "block": blocks, "term": terms, "wave": None}
+    sizes = {"period": len(series), "year": len(years), "block": blocks, "term": terms}
+    sizes["wave"] = problem.habit_waves.shape[1]
     sizes["import_term"] = import_basis(timeline, blocks).shape[1]
+    if found.statistics:
+        latent = ("anchor", "coefficients", *["import_coefficients"] * bool(problem.import_size))
+        found.statistics["lp"] += of_padding(found.draws, {name: sizes[_AXES[name]] for name in latent})
+    if settings.shared:  # anchors are for a later update, which pooled fits cannot have
+        del found.draws["anchor"]
     for name in _AXES.keys() & found.draws.keys():
         found.draws[name] = found.draws[name][..., : sizes[_AXES[name]]]
         if not found.draws[name].size:

@@ -38,10 +38,7 @@ def mapped(problem: Problem, transport: Transport, coordinates: np.ndarray) -> t
 
 
 def described_at(problem: Problem, transport: Transport, coordinates: np.ndarray) -> Arrays:
-    """Here `_potential` is that of the `coordinates`."""
-    positions, scales, log_jacobians = mapped(problem, transport, coordinates)
-    found = described(problem, positions, scales)
-    return found | {"_potential": found["_potential"] - log_jacobians}
+    return described(problem, *mapped(problem, transport, coordinates)[:2])
 
 
 def is_solved(draws: Arrays) -> np.ndarray:
@@ -56,5 +53,5 @@ def judged(problem: Problem, draws: Arrays, limits: Limits) -> Verdict:
 
 def estimate_of(draws: Arrays, verdict: Verdict, calibration: Calibration, account: dict[str, float]) -> Estimate:
     quantities = {name: values for name, values in draws.items() if name[0] != "_" and name not in STATISTICS}
-    statistics = {name: draws[name] for name in STATISTICS if name in draws}
+    statistics = {name: draws[name] for name in STATISTICS} | {"lp": -draws["_potential"]} if "energy" in draws else {}
     return Estimate(quantities, draws["_log_likelihood"], statistics, verdict, calibration, draws["_position"], account)

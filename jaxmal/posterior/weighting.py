@@ -3,6 +3,7 @@
 There are two such distributions: the Laplace approximation of a small problem, and the posterior of an earlier fit.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,14 @@ import numpy as np
 
 from jaxmal._compiling import program
 from jaxmal._errors import SolverError
+from jaxmal._types import Array
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.convergence import Verdict
-from jaxmal.posterior.draws import Estimate, described_at, estimate_of, is_solved
+from jaxmal.posterior.draws import Estimate, estimate_of, is_solved, mapped
 from jaxmal.posterior.forward import Arrays, Linearisation, by_row, described, linearise
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.pareto import pareto_smoothed
-from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.problem import Prediction, Problem
 from jaxmal.posterior.sampling import slopes_under
 
 _HIGHEST_PARETO_K = 0.7  # Vehtari et al. 2024
@@ -26,6 +28,9 @@ _SPARE = 4  # proposals for each draw, where they are cheap
 _MOST_UNSOLVED = 0.1
 _LEAST_CARRIED = 0.3  # the weights' effective share of the earlier draws
 _EVEN_ENOUGH = 0.5  # likewise
+_MARGIN = 4  # blocks before the latest, since an anomaly follows the last and a count spans several
+_CHECKED = 10  # draws of each chain
+_ROUNDING = 0.05  # of a potential, since anchors are saved in single precision
 
 
 _Side = tuple[Problem, Linearisation]
@@ -35,7 +40,7 @@ class Earlier(NamedTuple):
     """A fit to fewer counts, padded to the shapes of the new problem."""
 
     problem: Problem
-    draws: Arrays  # `_position`, `_scales`, `anomaly` and any statistics, by chain and draw
+    draws: Arrays  # `_position`, `_scales`, `anomaly`, and any `_potential` and statistics, by chain and draw
     latest: np.ndarray  # the entries of a position that the new counts may move far
 
 
@@ -56,11 +61,12 @@ def _proposed(
     """Those of `count` draws from a t distribution that can be solved, their smoothed log weights, and Pareto k."""
     offsets = rng.standard_normal((count, len(centre))) / np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
     log_density = -(_FREEDOM + len(centre)) / 2 * np.log1p(np.sum(offsets**2, axis=1) / _FREEDOM)
-    draws = described_at(problem, transport, centre + offsets) | {"_coordinates": centre + offsets}
+    positions, scales, log_jacobians = mapped(problem, transport, centre + offsets)
+    draws = described(problem, positions, scales) | {"_coordinates": centre + offsets}
     if (solved := is_solved(draws)).sum() < 20:
         raise SolverError("The model cannot be solved over most of the Laplace approximation. Use --method nuts.")
     draws = {name: values[solved] for name, values in draws.items()}
-    return draws, *pareto_smoothed(-draws["_potential"] - log_density[solved])
+    return draws, *pareto_smoothed(-draws["_potential"] + (log_jacobians - log_density)[solved])
 
 
 def weighted_laplace(
@@ -84,6 +90,30 @@ def weighted_laplace(
     account = {"pareto_k": k, "effective_draws": min(float(_effective_size(log_weights)), len(chosen))}
     draws = {name: values[None, chosen] for name, values in draws.items()}
     return estimate_of(draws, Verdict({}, {}, problems), calibration, account)
+
+
+def _within_reach(problem: Problem, linear: Linearisation, latest: np.ndarray) -> _Side:
+    """With only the terms of the density that the `latest` entries bear on, which spares most of `_moved`'s work."""
+    blocks, free, slopes = min(len(latest) + _MARGIN, problem.active.size), len(problem.parameters), linear.jacobian
+
+    def most_moved(rows: Array, count: int) -> np.ndarray:
+        return np.argsort(-np.abs(rows[:, latest]).sum(axis=1))[:count]
+
+    seen = problem.counts.seen
+    counts = most_moved(slopes.log_expected * seen[:, None], len(seen) * blocks // problem.active.size)
+    anomalies = max(problem.active.sum() - blocks, 0) + np.arange(blocks)
+    standard = np.append(np.arange(free), free + most_moved(slopes.standard[free:], len(latest)))
+
+    def cut(whole: Prediction) -> Prediction:
+        return whole._replace(
+            log_expected=whole.log_expected[counts],
+            anomalies=whole.anomalies[anomalies],
+            standard=whole.standard[standard],
+        )
+
+    fewer = jax.tree.map(lambda rows: rows[counts], problem.counts)
+    near = dataclasses.replace(linear, prediction=cut(linear.prediction), jacobian=cut(slopes))
+    return dataclasses.replace(problem, counts=fewer, active=problem.active[anomalies]), near
 
 
 def _given_the_rest(
@@ -141,22 +171,32 @@ def _usable(log_weights: np.ndarray) -> np.ndarray | None:
     return smoothed if k <= _HIGHEST_PARETO_K and _effective_size(smoothed).min() >= _LEAST_CARRIED * count else None
 
 
+def _potentials_of(earlier: Earlier) -> np.ndarray | None:
+    """None if the model that made its draws was not this one. Where it kept them, a few are enough to tell."""
+    draws, some = earlier.draws, np.s_[:, : _CHECKED if "_potential" in earlier.draws else None]
+    again, anomalies = described(earlier.problem, draws["_position"][some], draws["_scales"][some]), draws["anomaly"]
+    potentials = draws.get("_potential", again["_potential"])
+    is_same = np.allclose(again["anomaly"][..., : anomalies.shape[-1]], anomalies[some], atol=1e-3)
+    return potentials if is_same and np.allclose(again["_potential"], potentials[some], 0, _ROUNDING) else None
+
+
 def carried_over(
     problem: Problem, calibration: Calibration, earlier: Earlier, most: int, rng: np.random.Generator
 ) -> Arrays | None:
     """Up to `most` draws a chain from the new posterior, by reweighting. None if it has moved too far for that."""
     positions, scales = earlier.draws["_position"], earlier.draws["_scales"]
-    old = described(earlier.problem, positions, scales)
-    anomalies = earlier.draws["anomaly"]
-    if not np.allclose(old["anomaly"][..., : anomalies.shape[-1]], anomalies, atol=1e-3):
-        return None  # the model that made them was not this one
-    before = earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1)))
-    given = jax.device_put((before, (problem, calibration.linearisation), earlier.latest))
+    if (potentials := _potentials_of(earlier)) is None:
+        return None
+    sides = (
+        (earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1)))),
+        (problem, calibration.linearisation),
+    )
+    given = jax.device_put((*(_within_reach(*side, earlier.latest) for side in sides), earlier.latest))
     moved, log_jacobians = by_row(lambda *rows: _moved(*given, *rows), positions, scales)
     moved += _shift(calibration, (earlier.problem, positions), (problem, moved))
     new = earlier.draws | described(problem, moved, scales)
     with np.errstate(invalid="ignore"):
-        ratios = old["_potential"] - new["_potential"] + log_jacobians
+        ratios = potentials - new["_potential"] + log_jacobians
     log_weights = _usable(np.where(np.isfinite(ratios), ratios, -np.inf))
     if log_weights is None:
         return None

@@ -163,6 +163,7 @@ def test_the_filler_under_a_blank_is_ignored(example):
 def test_padding_changes_no_density(example):
     short = example.head(40)
     (plain, start, _), (padded, padded_start, _) = problem_of(short), problem_of(short, periods=len(example))
+    start[-8:] = padded_start[-8:] = 1.0  # the habits, which the last block's anchor includes
     expected = float(potential(plain, start, SCALES))
     assert value_and_gradient(padded_start, padded, SCALES)[0] == pytest.approx(expected, rel=1e-12)
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxmal
+from jaxmal.inference.results.result import tree_of
 from jaxmal.inference.routine.problem import SurveillanceProblem
 from jaxmal.inference.routine.settings import completed, gather_settings
 from jaxmal.inference.routine.timeline import standard_length
@@ -70,19 +71,42 @@ def test_an_update_that_fails_the_checks_goes_on_from_its_last_draws(table, earl
     assert seen["accepted"].mean() > 0.6 and seen["accepted"][:, 0].min() < 1
 
 
-def test_shifting_the_draws_towards_a_surprise_evens_their_weights(table, earlier, monkeypatch):
-    table, spreads = table.assign(cases=table["cases"] * (1 + 2 * (table.index == len(table) - 1))), []
+@pytest.fixture
+def log_weights(monkeypatch):
+    """Those of an update, which is stopped there. None if it would fit afresh."""
 
-    def measured(log_weights):
-        spreads.append(log_weights.std())
-        raise KeyboardInterrupt
+    def stop(found, *_):
+        raise KeyboardInterrupt(found if isinstance(found, np.ndarray) else None)
 
-    monkeypatch.setattr(weighting, "_effective_size", measured)
-    for shift in (weighting._shift, lambda *_: 0):
-        monkeypatch.setattr(weighting, "_shift", shift)
-        with pytest.raises(KeyboardInterrupt):
+    def of(table, earlier):
+        with pytest.raises(KeyboardInterrupt) as stopped:
             jaxmal.fit(table, config=LONG, earlier=earlier, progress=False)
-    assert spreads[0] < 0.7 * spreads[1]
+        return stopped.value.args[0]
+
+    monkeypatch.setattr(weighting, "_usable", stop)
+    monkeypatch.setattr(estimation, "calibrate", stop)
+    return of
+
+
+def test_shifting_the_draws_towards_a_surprise_evens_their_weights(table, earlier, log_weights, monkeypatch):
+    table = table.assign(cases=table["cases"] * (1 + 2 * (table.index == len(table) - 1)))
+    shifted = log_weights(table, earlier)
+    monkeypatch.setattr(weighting, "_shift", lambda *_: 0)
+    assert shifted.std() < 0.7 * log_weights(table, earlier).std()
+
+
+def test_terms_beyond_the_reach_of_the_latest_blocks_add_nothing_to_the_move(table, earlier, log_weights, monkeypatch):
+    near = log_weights(table, earlier)
+    monkeypatch.setattr(weighting, "_within_reach", lambda problem, linear, _: (problem, linear))
+    assert near.std() < 1.15 * log_weights(table, earlier).std()
+
+
+def test_the_saved_density_gives_the_weights_that_solving_again_does(table, earlier, log_weights):
+    without, changed = tree_of(earlier).copy(), tree_of(earlier).copy(deep=True)
+    del without["sample_stats"]["lp"]
+    changed["sample_stats"]["lp"].values *= 1.01
+    np.testing.assert_allclose(log_weights(table, earlier), log_weights(table, jaxmal.Fit(without)), atol=1e-3)
+    assert log_weights(table, jaxmal.Fit(changed)) is None
 
 
 def test_counts_that_were_rewritten_are_fitted_afresh(table, earlier):

@@ -26,7 +26,7 @@ from jaxmal.posterior.priors import Prior, unbounded, unbounded_moments
 from jaxmal.posterior.problem import Problem
 from jaxmal.surveillance import CaseSeries, check_series
 
-PRIOR_DRAWS, POOLED_PRIOR_DRAWS = 4000, 1000
+PRIOR_DRAWS, POOLED_PRIOR_DRAWS = 2000, 1000
 _SAMPLE = ("chain", "draw")
 
 

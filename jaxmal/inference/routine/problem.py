@@ -91,11 +91,11 @@ class SurveillanceProblem(Problem):
         last_year = np.linspace(max(own_edges[-1] - YEAR, own_edges[0]), own_edges[-1], 2 * PROBE_DATES + 1)[1::2]
         is_flexible = settings.transmission == "flexible"
         exposure = series.population * series.completeness * testing_rate(series)
-        waves, reported_in = habit_waves(settings, edges), timeline.overlap(blocks, edges - _delay(settings))
         counts, dynamics = _counts(series, padding), Dynamics.of(settings, timeline)
         parameters = Space({name: prior for name, prior in settings.priors.items() if name not in SCALE_NAMES})
         softness = saturation = None
         if dynamics.counts_relapses(settings.priors):
+            reported_in = timeline.overlap(blocks, edges - _delay(settings))
             cases = np.nan_to_num(counts[: len(edges) - 1]) / np.diff(edges) @ reported_in
             person_days = np.where(np.isfinite(series.cases), exposure, 0.0) @ reported_in[: len(series)]
             softness = softness_of(cases)
@@ -111,8 +111,8 @@ class SurveillanceProblem(Problem):
             density_prior=DensityPrior.of(series, settings, timeline, blocks),
             edges=timeline.in_steps(edges),
             exposure=np.append(exposure, np.ones(padding)),
-            habit_waves=waves,
-            block_waves=reported_in.T @ waves / BLOCK,
+            habit_waves=habit_waves(settings, edges),
+            block_waves=_block_waves(series, settings, timeline, blocks),
             period_blocks=timeline.blocks_holding(edges),
             spans=spans / spans.sum(axis=1, keepdims=True),
             evidence_steps=timeline.in_steps(days),
@@ -290,6 +290,13 @@ class SurveillanceProblem(Problem):
         }
         is_share = np.array([[kind in SHARE_KINDS] for kind in EVIDENCE_KINDS])
         return linked(jnp.stack([by_kind[kind] for kind in EVIDENCE_KINDS]), is_share)
+
+
+def _block_waves(series: CaseSeries, settings: Settings, timeline: Timeline, blocks: int) -> np.ndarray:
+    """From periods that outlast the series however it is padded, so that an anchor means the same in an update."""
+    own, delay = period_edges(series), _delay(settings)
+    edges = period_edges(series, int((BLOCK + delay) / np.diff(own).min()) + 2)
+    return timeline.overlap(blocks, edges - delay).T @ habit_waves(settings, edges) / BLOCK
 
 
 def _counts(series: CaseSeries, padding: int) -> np.ndarray:

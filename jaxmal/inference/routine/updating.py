@@ -1,5 +1,7 @@
 """An earlier fit of a place, laid out as a start for the fit of its longer series."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxmal._errors import InputError
@@ -9,6 +11,7 @@ from jaxmal.inference.routine.problem import SurveillanceProblem
 from jaxmal.inference.routine.saturation import entries_of
 from jaxmal.inference.routine.settings import Settings
 from jaxmal.posterior.draws import STATISTICS
+from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import unbounded
 from jaxmal.posterior.space import Space
 from jaxmal.posterior.weighting import Earlier
@@ -40,6 +43,11 @@ def require_same_model(fit: Fit, series: CaseSeries, settings: Settings) -> None
 def _standard(space: Space, settings: Settings, fit: Fit) -> np.ndarray:
     lines = [unbounded(settings.priors[name], fit.draws(name)) for name in space.names]
     return (np.reshape(lines, (len(space), len(fit.draws("expected")))).T - space.centre) / space.spread
+
+
+def of_padding(draws: Arrays, lengths: Mapping[str, int]) -> np.ndarray:
+    """The part of the potential that is due to the entries beyond these `lengths`, which are not saved."""
+    return np.sum([np.sum(draws[name][..., length:] ** 2, axis=-1) for name, length in lengths.items()], axis=0) / 2
 
 
 def earlier_of(
@@ -77,13 +85,17 @@ def earlier_of(
         "coefficients": problem.density_prior.size,
         "habits": problem.habit_waves.shape[1],
     }
+    latent = {name: padded(name, size) for name, size in parts.items()}
+    lengths = {name: held[name].shape[-1] if name in held else 0 for name in parts}
     draws = {
-        "_position": np.hstack([standard, *(padded(name, size) for name, size in parts.items())]),
+        "_position": np.hstack([standard, *latent.values()]),
         "_scales": _standard(problem.scales, settings, fit),
         "anomaly": fit.draws("anomaly"),
     }
-    if "sample_stats" in tree_of(fit).children:
-        draws |= {name: fit.draws(name, "sample_stats") for name in STATISTICS}
+    statistics = tree_of(fit).children.get("sample_stats", ())
+    draws |= {name: fit.draws(name, "sample_stats") for name in STATISTICS if name in statistics}
+    if "lp" in statistics:
+        draws["_potential"] = of_padding(latent, lengths) - fit.draws("lp", "sample_stats")
     chains = settings.sampler.chains
     draws = {name: rows.reshape(chains, count // chains, *rows.shape[1:]) for name, rows in draws.items()}
     size = min(_LATEST_BLOCKS, problem.active.size)
