@@ -175,8 +175,7 @@ def fit_series(
     sizes["wave"] = problem.habit_waves.shape[1]
     sizes["import_term"] = import_basis(timeline, blocks).shape[1]
     if found.statistics:
-        latent = ("anchor", "coefficients", *["import_coefficients"] * bool(problem.import_size))
-        found.statistics["lp"] += of_padding(found.draws, {name: sizes[_AXES[name]] for name in latent})
+        found.statistics["lp"] += of_padding(found.draws, {name: sizes[_AXES[name]] for name in problem.latent_sizes})
     if settings.shared:  # anchors are for a later update, which pooled fits cannot have
         del found.draws["anchor"]
     for name in _AXES.keys() & found.draws.keys():

@@ -12,8 +12,9 @@ from jaxmal.inference.results.result import tree_of
 from jaxmal.inference.routine.problem import SurveillanceProblem
 from jaxmal.inference.routine.settings import completed, gather_settings
 from jaxmal.inference.routine.timeline import standard_length
-from jaxmal.posterior import estimation, weighting
+from jaxmal.posterior import carrying, estimation
 from jaxmal.posterior.draws import mapped
+from jaxmal.posterior.weighting import effective_size
 
 LONG = {"sampler": {"draws": 600}}
 
@@ -83,7 +84,7 @@ def log_weights(monkeypatch):
             jaxmal.fit(table, config=LONG, earlier=earlier, progress=False)
         return stopped.value.args[0]
 
-    monkeypatch.setattr(weighting, "_usable", stop)
+    monkeypatch.setattr(carrying, "_usable", stop)
     monkeypatch.setattr(estimation, "calibrate", stop)
     return of
 
@@ -91,13 +92,13 @@ def log_weights(monkeypatch):
 def test_shifting_the_draws_towards_a_surprise_evens_their_weights(table, earlier, log_weights, monkeypatch):
     table = table.assign(cases=table["cases"] * (1 + 2 * (table.index == len(table) - 1)))
     shifted = log_weights(table, earlier)
-    monkeypatch.setattr(weighting, "_shift", lambda *_: 0)
+    monkeypatch.setattr(carrying, "_shift", lambda *_: 0)
     assert shifted.std() < 0.7 * log_weights(table, earlier).std()
 
 
 def test_terms_beyond_the_reach_of_the_latest_blocks_add_nothing_to_the_move(table, earlier, log_weights, monkeypatch):
     near = log_weights(table, earlier)
-    monkeypatch.setattr(weighting, "_within_reach", lambda problem, linear, _: (problem, linear))
+    monkeypatch.setattr(carrying, "_within_reach", lambda problem, linear, _: (problem, linear))
     assert near.std() < 1.15 * log_weights(table, earlier).std()
 
 
@@ -167,11 +168,11 @@ def test_series_of_about_one_length_have_one_shape(frequency, lengths):
 
 def test_one_heavy_draw_is_smoothed_but_weights_that_are_all_uneven_are_refused():
     logs = np.random.default_rng(0).normal(0, 0.45, (4, 300))
-    assert weighting._usable(logs) is logs
+    assert carrying._usable(logs) is logs
     heavy = logs.copy()
     heavy[1, 7], heavy[2, 0] = 4.0, -np.inf
-    assert weighting._effective_size(heavy)[1] < 50
-    smoothed = weighting._usable(heavy)
-    assert weighting._effective_size(smoothed).min() > 200 and smoothed[2, 0] == -np.inf
-    assert weighting._usable(5 * logs) is None
-    assert weighting._usable(np.where(np.arange(4)[:, None], logs, -np.inf)) is None
+    assert effective_size(heavy)[1] < 50
+    smoothed = carrying._usable(heavy)
+    assert effective_size(smoothed).min() > 200 and smoothed[2, 0] == -np.inf
+    assert carrying._usable(5 * logs) is None
+    assert carrying._usable(np.where(np.arange(4)[:, None], logs, -np.inf)) is None

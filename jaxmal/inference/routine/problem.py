@@ -134,6 +134,13 @@ class SurveillanceProblem(Problem):
         return 0 if self.imports is None else self.imports.size
 
     @property
+    def latent_sizes(self) -> dict[str, int]:
+        """Of the parts of a position that follow the parameters, in order and by their names among the draws."""
+        sizes = self.import_size, self.active.size, self.density_prior.size, self.habit_waves.shape[1]
+        names = "import_coefficients", "anchor", "coefficients", "habits"
+        return {name: size for name, size in zip(names, sizes, strict=True) if size}
+
+    @property
     def solver_size(self) -> int:
         """How many leading entries of a position reach the solver."""
         return len(self.parameters) + self.import_size + (self.active.size or self.density_prior.size)

@@ -10,11 +10,11 @@ from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.routine.problem import SurveillanceProblem
 from jaxmal.inference.routine.saturation import entries_of
 from jaxmal.inference.routine.settings import Settings
+from jaxmal.posterior.carrying import Earlier
 from jaxmal.posterior.draws import STATISTICS
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import unbounded
 from jaxmal.posterior.space import Space
-from jaxmal.posterior.weighting import Earlier
 from jaxmal.surveillance.series import CaseSeries
 
 _LATEST_BLOCKS = 16  # whose anchors follow the new counts, and any late reports among the last ones
@@ -79,14 +79,8 @@ def earlier_of(
     if problem.parameters.is_logarithmic("m"):  # a position holds it relative to the mean departure
         at = problem.parameters.names.index("m")
         standard[:, at] = -fit.draws("anomaly").mean(axis=1) / problem.parameters.spread[at]
-    parts = {
-        "import_coefficients": problem.import_size,
-        "anchor": problem.active.size,
-        "coefficients": problem.density_prior.size,
-        "habits": problem.habit_waves.shape[1],
-    }
-    latent = {name: padded(name, size) for name, size in parts.items()}
-    lengths = {name: held[name].shape[-1] if name in held else 0 for name in parts}
+    latent = {name: padded(name, size) for name, size in problem.latent_sizes.items()}
+    lengths = {name: held[name].shape[-1] if name in held else 0 for name in latent}
     draws = {
         "_position": np.hstack([standard, *latent.values()]),
         "_scales": _standard(problem.scales, settings, fit),
