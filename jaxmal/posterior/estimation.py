@@ -104,14 +104,17 @@ class _Attempt(NamedTuple):
 
     number: int  # the first is 0
     targets: tuple[float, ...]  # its own, and those left to try
-    longest_step: float = np.inf
+    diverged_at: float = np.inf  # the shortest step that has called for more caution
+
+    @property
+    def longest_step(self) -> float:
+        """The last try's warm-up may never meet the rare places that diverge."""
+        return self.diverged_at / 3 if len(self.targets) == 1 else np.inf
 
     def following(self, draws: Arrays, is_more_cautious: bool) -> "_Attempt":
         if not is_more_cautious:
             return self._replace(number=self.number + 1)
-        # The last try's warm-up may never meet the rare places that diverge.
-        longest = draws["step_size"].mean() / 3 if len(self.targets) == 2 else np.inf
-        return _Attempt(self.number + 1, self.targets[1:], longest)
+        return _Attempt(self.number + 1, self.targets[1:], min(self.diverged_at, draws["step_size"].mean()))
 
 
 def _sampled(

@@ -10,7 +10,7 @@ import pytest
 
 from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.estimation import _kept_near, estimate
+from jaxmal.posterior.estimation import _Attempt, _kept_near, estimate
 from jaxmal.posterior.forward import linearise
 from jaxmal.posterior.geometry.refinement import _sparse_regression, points_of, refined
 from jaxmal.posterior.geometry.scale_map import ScaleMap
@@ -100,6 +100,14 @@ def test_nuts_learns_the_ridge_and_draws_from_the_exact_posterior(problem, monke
     assert learning.called and not found.verdict.problems
     assert found.draws["x"].std() == pytest.approx(1, abs=0.12)
     assert found.draws["anomaly"].std() == pytest.approx(WIDTH, rel=0.05)
+
+
+def test_the_last_try_takes_a_third_of_the_shortest_step_that_diverged():
+    attempt, limits = _Attempt(0, (0.8, 0.95, 0.99)), []
+    for step, is_more_cautious in ((0.01, False), (0.09, True), (0.6, True)):
+        attempt = attempt.following({"step_size": np.array([step])}, is_more_cautious)
+        limits.append(attempt.longest_step)
+    assert limits == pytest.approx([np.inf, np.inf, 0.03])
 
 
 @pytest.mark.parametrize(("x", "is_held"), [(0.3, False), (3.0, True)])
