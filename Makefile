@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-QUICK = tests/surveillance tests/latencies tests/test_public_api.py
+QUICK = tests/reader tests/latencies tests/test_public_api.py
 
 .PHONY: demo test quick lint docs hooks install benchmarks
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxmal.surveillance import check_series, read_cases
+from jaxmal.reader.cases import read_cases
+from jaxmal.reader.checks import check_series
 
 REPEATS = 2
 

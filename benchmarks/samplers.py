@@ -21,14 +21,15 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS
 
 import jaxmal
-from jaxmal._runtime import on_threads, prefer_fused_loops
-from jaxmal.inference.routine.density import anomalies_from
-from jaxmal.inference.routine.habits import log_habit
-from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.inference.routine.timeline import BLOCK
+from jaxmal._parallel import thread_map
+from jaxmal._runtime import prefer_fused_loops
+from jaxmal.inference.surveillance.density import anomalies_from
+from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
+from jaxmal.inference.surveillance.reporting import log_habit
+from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.timeline import BLOCK
 from jaxmal.posterior.calibration import Calibration
-from jaxmal.posterior.convergence import rhat_and_ess
+from jaxmal.posterior.diagnostics import rhat_and_ess
 from jaxmal.posterior.estimation import estimate
 
 STAGES, REPORTING_STAGES = 20, 11
@@ -135,7 +136,7 @@ def textbook_steps_per_sample(problem: SurveillanceProblem, mode: np.ndarray) ->
         sampler.run(jax.random.key(seed), init_params=jnp.asarray(mode), extra_fields=("num_steps",))
         return np.asarray(sampler.get_samples()), int(sampler.get_extra_fields()["num_steps"].sum())
 
-    draws, steps = zip(*on_threads([functools.partial(chain, seed) for seed in (1, 2)]), strict=True)
+    draws, steps = zip(*list(thread_map(chain, (1, 2))), strict=True)
     return sum(steps) / worst_ess(np.stack(draws)[..., : len(problem.parameters) + len(problem.scales)])
 
 
@@ -176,7 +177,7 @@ def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[
         return np.vstack(rounds[1 + METROPOLIS_ROUNDS // 3 :])[:, : split + len(problem.parameters)]
 
     compiling, each = cost(lambda: walk(mode, 0.01 * first_root, jax.random.key(0)), 1)
-    draws = np.stack(on_threads([functools.partial(chain, seed) for seed in (1, 2)]))
+    draws = np.stack(list(thread_map(chain, (1, 2))))
     steps = draws.shape[0] * draws.shape[1] * METROPOLIS_THINNING
     return compiling, each / METROPOLIS_KEPT / METROPOLIS_THINNING, steps / worst_ess(draws)
 

@@ -20,7 +20,7 @@ from scipy.optimize import brentq
 import jaxmal
 from jaxmal.inference.endemicity import runs
 from jaxmal.scenarios.baseline import Baseline
-from jaxmal.scenarios.forks import Fork
+from jaxmal.scenarios.branch_state import Fork
 from jaxmal.solving.positive.stepping import march
 
 PEOPLE, DRAWS = 50_000, 400

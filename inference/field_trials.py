@@ -17,8 +17,8 @@ from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, PRIORS, Steady
 from jaxmal.inference.endemicity.past import powers
 from jaxmal.inference.endemicity.weights import SURVEY_ERROR, normalised, share_log_likelihood
-from jaxmal.inference.routine.diseases import DISEASES
-from jaxmal.inference.routine.dynamics import Dynamics
+from jaxmal.inference.surveillance.diseases import DISEASES
+from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.interventions.control import Control
 from jaxmal.models.immunity import among, bites_at, detectable
 from jaxmal.solving.positive.stepping import march

@@ -21,7 +21,7 @@ from jaxmal.forecasting.backtesting import OURS, TOTAL, forecast_from, known_at,
 from jaxmal.forecasting.forecasts import predictive_draws
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
-from jaxmal.inference.routine.settings import Settings, gather_settings
+from jaxmal.inference.surveillance.settings import Settings, gather_settings
 from jaxmal.places.backtesting import scores_of_places
 from jaxmal.places.pooling import pooled_settings
 from jaxmal.places.resuming import Checkpoints, side_by_side

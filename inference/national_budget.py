@@ -16,9 +16,8 @@ import numpy as np
 
 import jaxmal
 from jaxmal._runtime import prefer_fused_loops
-from jaxmal.places.plans.knapsack import Knapsack, Options
-from jaxmal.places.plans.mixes import table_of
-from jaxmal.places.plans.territory import Site, Territory
+from jaxmal.places.plans.knapsack import Knapsack, Options, table_of
+from jaxmal.places.plans.national_plans import Site, Territory
 from jaxmal.scenarios.optimisation import Objective
 
 OPTIONS = Path(__file__).parents[1] / "examples" / "plans" / "budget.toml"

@@ -14,11 +14,11 @@ import study
 import whole_infections
 
 from jaxmal._runtime import in_float64
-from jaxmal.inference.routine.diseases import DISEASES, REGIONS
-from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.routine.settings import completed, gather_settings
+from jaxmal.inference.surveillance.diseases import DISEASES, REGIONS
+from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
+from jaxmal.inference.surveillance.settings import completed, gather_settings
 from jaxmal.posterior.estimation import estimate
-from jaxmal.surveillance import read_cases
+from jaxmal.reader.cases import read_cases
 
 SETS = 50
 AT_ONE_HALF = 10  # of the data sets with imports, whose R0 is 0.5

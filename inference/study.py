@@ -16,7 +16,7 @@ import simulator
 
 import jaxmal
 from jaxmal._files import write_text
-from jaxmal.inference.routine.diseases import DISEASES
+from jaxmal.inference.surveillance.diseases import DISEASES
 
 PRIORS = DISEASES["falciparum"].priors
 MONTHS = 60

@@ -2,23 +2,50 @@
 
 import contextlib
 import json
+import math
 import os
 import tempfile
 import tomllib
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import charset_normalizer
 
 from jaxmal._errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 #: Plain data, as JSON or TOML holds it.
 Json: TypeAlias = bool | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 PathLike = str | os.PathLike[str]
 
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 MAX_SETTINGS_BYTES = 10_000_000
 MAX_NESTING = 100  # of tables and lists; far deeper, whatever walks them would exhaust the stack
 _TYPOGRAPHIC = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " ", "\u2212": "-"})
+
+
+class Text(NamedTuple):
+    content: str
+    encoding: str  # Python's name for it, such as "utf_8" or "cp1252"
+
+
+class EncodingError(InputError):
+    """A file's bytes are not text in the stated encoding, or in any that is read unasked."""
+
+
+def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text:
+    """Decode the bytes of the file `origin`, as the stated `encoding` or as whichever of ENCODINGS they are in."""
+    found = charset_normalizer.from_bytes(
+        raw, cp_isolation=[encoding] if encoding else ENCODINGS, threshold=math.inf if encoding else 0.2
+    ).best()
+    if found is None:
+        expected = encoding.upper() if encoding else "UTF-8, UTF-16 or Windows-1252"
+        raise EncodingError(f"{origin}: the text is not {expected}. Save the file again as UTF-8.")
+    return Text(str(found), found.encoding)
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
@@ -30,12 +57,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: the text is not UTF-8. Save the file again as UTF-8.") from None
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = read_text(raw, path).content.replace("\r\n", "\n").replace("\r", "\n")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         content = json.loads(text) if is_json else tomllib.loads(text)
@@ -96,6 +118,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def csv_text(table: "pd.DataFrame") -> str:
+    """`table` as CSV without its index, with every header and text cell safe to open in a spreadsheet."""
+
+    def safe(cell: object) -> object:
+        return spreadsheet_safe(cell) if isinstance(cell, str) else cell
+
+    cells = table.apply(lambda column: column.map(safe) if column.dtype.kind == "O" else column).rename(columns=safe)
+    return cells.to_csv(index=False, float_format="%.15g", lineterminator="\n")
+
+
+def write_csv(path: PathLike, table: "pd.DataFrame", *, byte_order_mark: bool = False) -> None:
+    """Write `csv_text(table)` as UTF-8. Excel needs the mark to read accents, and forecast hubs refuse it."""
+    write_text(path, "\ufeff" * byte_order_mark + csv_text(table))
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from jaxmal._titles import place_name
-from jaxmal.surveillance.calendar import DAY
+from jaxmal.reader.calendar import DAY
+from jaxmal.reader.series import place_name
 
 if TYPE_CHECKING:
-    from jaxmal.surveillance.series import CaseSeries
+    from jaxmal.reader.series import CaseSeries
 
 _INK, _ORANGE = "#1c2733", "#c8560a"
 _COLOURS = ("#1769aa", _ORANGE, "#1b8a5a", "#8e44ad", "#b8960c", "#d1456f")

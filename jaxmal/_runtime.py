@@ -1,21 +1,19 @@
-"""Precision and compiler settings, applied per call so that importing jaxmal changes nothing."""
+"""JAX's run-time settings: precision, XLA's flags and the compilation cache. Importing jaxmal changes none of them."""
 
 import contextlib
 import functools
 import os
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from jaxmal._errors import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Rows = TypeVar("Rows")
 
+MAX_CACHE_BYTES = 1_000_000_000
 _FUSED_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
-_ASIDE, _TURN = "jaxmal-meanwhile", threading.RLock()
 
 
 def prefer_fused_loops() -> None:
@@ -28,26 +26,26 @@ def prefer_fused_loops() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_FUSED_LOOPS}".strip()
 
 
-def cores() -> int:
-    """Those that this process may use, which on a cluster's node are few of the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def enable_compilation_cache() -> None:
+    """Turn on JAX's persistent cache. This is for jaxmal's own processes, before they import JAX."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(RuntimeError, OSError):  # a user without a writable home goes without
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmal"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        _evict(folder)
 
 
-def threads() -> int:
-    """For work that is partly Python's: any more would only wait for the interpreter, and hold memory."""
-    return min(cores(), 8)
-
-
-@functools.cache
-def xla_accepts(name: str, value: str | int) -> bool:
-    """XLA renames its compiler options between releases, and refuses one that it does not know."""
-    import jax
-
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _evict(folder: Path) -> None:
+    """Delete the least recently used entries. JAX's own limit stops all writing after one interrupted write."""
+    entries = {path: path.stat() for path in folder.glob("*-cache")}
+    total = 0
+    for path in sorted(entries, key=lambda path: max(entries[path].st_atime, entries[path].st_mtime), reverse=True):
+        total += entries[path].st_size
+        if total > MAX_CACHE_BYTES:
+            path.unlink(missing_ok=True)
 
 
 def is_traced(tree: Any) -> bool:
@@ -84,60 +82,3 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
 
     return wrapped
-
-
-def in_batches(function: Callable[[Rows], T], tree: Rows, size: int) -> T:
-    """`function` on batches of the rows of `tree`'s leaves, on all cores, joined again as NumPy's arrays.
-
-    The batches are of one size, so that they share what is compiled.
-    """
-    import jax
-    import numpy as np
-
-    count = len(jax.tree.leaves(tree)[0])
-    batches = np.resize(np.arange(count), (-(-count // size), min(size, count)))
-
-    found = shared_out(lambda rows: jax.device_get(function(jax.tree.map(lambda leaf: leaf[rows], tree))), batches)
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *found)
-
-
-def shared_out(function: Callable[[Rows], T], items: Iterable[Rows]) -> list[T]:
-    """`function` of each, on all cores. The first goes alone, so that what it calls compiles once."""
-    first, *rest = items
-    found = [function(first)]
-    if rest:
-        with ThreadPoolExecutor(threads()) as pool:
-            found += pool.map(in_double, [functools.partial(function, item) for item in rest])
-    return found
-
-
-def in_double(task: Callable[[], T]) -> T:
-    import jax
-
-    with jax.enable_x64(True):  # each thread has a setting of its own
-        return task()
-
-
-@contextlib.contextmanager
-def meanwhile(task: Callable[[], T]) -> Iterator[Future[T]]:
-    """A brief `task` in double precision beside the block, which stays on this thread and so answers to Ctrl-C."""
-    with ThreadPoolExecutor(1, _ASIDE) as pool:
-        yield pool.submit(in_double, task)
-
-
-def in_turn() -> contextlib.AbstractContextManager[object]:
-    """For long work. That of `meanwhile`'s tasks goes one at a time, so as to leave their block a core."""
-    return _TURN if threading.current_thread().name.startswith(_ASIDE) else contextlib.nullcontext()
-
-
-def on_threads(tasks: Sequence[Callable[[], Any]], stopped: threading.Event | None = None) -> list[Any]:
-    """The results of `tasks`, run side by side in double precision. Compiled code runs on all cores that way.
-
-    `stopped` is set on an error or on Ctrl-C, so that a long task can return early.
-    """
-    with ThreadPoolExecutor(len(tasks)) as pool:
-        try:
-            return list(pool.map(in_double, tasks))
-        finally:
-            if stopped is not None:
-                stopped.set()

@@ -4,11 +4,12 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool
 
-#: Results are NumPy's where JAX is in single precision, and JAX's otherwise.
-Array: TypeAlias = Shaped[np.ndarray | jax.Array, "..."]
+#: Results are NumPy's where JAX is in single precision, and JAX's otherwise. Give it a shape where it has a fixed
+#: one, as in `Float[Array, "draw period"]`.
+Array: TypeAlias = np.ndarray | jax.Array
 #: One number, or an array of them that broadcasts.
 Number: TypeAlias = float | Array
 #: A truth value, or an array of them.
-Flag: TypeAlias = bool | np.bool_ | Bool[np.ndarray | jax.Array, "..."]
+Flag: TypeAlias = bool | np.bool_ | Bool[Array, "..."]

@@ -26,14 +26,14 @@ def room_for_programs():
     """Each compiled kernel maps memory, and Linux aborts a process at 65,530 maps, which the suite would reach."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        from jaxmal._compiling import unload_programs
+        import jax
 
-        unload_programs()
+        jax.clear_caches()
         gc.collect()
 
 
 @pytest.fixture(scope="module")
-def compiled_in_haste():
+def unoptimised():
     """Halves the compiling of a module whose runs are short. The program is the same, and LLVM does not polish it."""
     import jax
 
@@ -62,7 +62,7 @@ def example_file():
 
 @pytest.fixture(scope="session")
 def example_fit(example_file):
-    from jaxmal.inference import fit
+    from jaxmal.inference.fitting import fit
 
     return fit(example_file, method="fast", progress=False)
 

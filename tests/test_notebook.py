@@ -8,8 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxmal
-from jaxmal._titles import place_name
 from jaxmal.inference.results.result import tree_of
+from jaxmal.reader.series import place_name
 from jaxmal.report.page import report_text
 
 AWKWARD = r"_<img src=x> $\nothing$ & co"

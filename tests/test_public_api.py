@@ -1,7 +1,6 @@
 """What has been released keeps working. To record additions: python tests/test_public_api.py"""
 
 import dataclasses
-import importlib
 import inspect
 import json
 from pathlib import Path
@@ -64,9 +63,7 @@ def test_a_break_is_noticed_and_an_addition_is_not():
     assert all(breaks(["a", "*b="], now) for now in (["a"], ["c=", "a", "*b="], ["a", "*b"], ["a", "*b=", "*c"]))
 
 
-def test_the_flat_names_are_those_of_the_parts_and_are_documented():
-    for part, names in jaxmal._NAMES.items():
-        assert sorted(names.split()) == sorted(importlib.import_module(f"jaxmal.{part}").__all__)
+def test_every_public_name_is_documented():
     page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     assert not [name for name in jaxmal.__all__ if f"`{name}`" not in page]
 

@@ -30,9 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             )
 
     from jaxmal._errors import InputError
-    from jaxmal.cli import _configure_jax
+    from jaxmal.cli import configure_jax
 
-    _configure_jax()  # before JAX is imported, so that one prediction's compilations serve the next
+    configure_jax()  # before JAX is imported, so that one prediction's compilations serve the next
 
     from . import commands
 

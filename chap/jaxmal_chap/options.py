@@ -9,7 +9,7 @@ import yaml
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._files import read_settings, require_shallow, too_deep
 from jaxmal.forecasting.forecasts import DEFAULT_DRAWS
-from jaxmal.inference.routine.settings import Settings
+from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.posterior.options import Strict, validated
 
 USER_OPTIONS = ("disease", "method", "samples", "seed")

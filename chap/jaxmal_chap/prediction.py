@@ -10,7 +10,7 @@ from jaxmal._errors import InputError, SolverError
 from jaxmal.forecasting.backtesting import seasonal_naive
 from jaxmal.forecasting.forecasts import predictive_draws
 from jaxmal.inference.fitting import fit_series
-from jaxmal.surveillance.series import MIN_OBSERVED_PERIODS, CaseSeries
+from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 
 from .options import Options
 from .tables import Place

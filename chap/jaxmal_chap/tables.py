@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError
-from jaxmal.inference.routine.timeline import YEAR, period_edges
-from jaxmal.surveillance import CaseSeries
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.reader.series import CaseSeries
 
 _SAME_SEASON_DAYS = 15
 _WEEK = re.compile(r"(\d{4})(-W|W|-S|SunW)(\d\d?)")

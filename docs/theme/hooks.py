@@ -31,7 +31,7 @@ def path_of(topic: str) -> str:
 
 
 def identifier(name: str) -> str:
-    return f"jaxmal.{jaxmal._HOMES[name]}.{name}" if name in jaxmal._HOMES else f"jaxmal.{name}"
+    return f"jaxmal.{name}"
 
 
 def commands_page() -> str:

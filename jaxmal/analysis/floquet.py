@@ -8,19 +8,24 @@ This form stays regular when a development clock stops. It is discretised by loc
 v can span many orders of magnitude over a year and a Fourier series would lose its small values.
 """
 
+import warnings
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from jaxmal._compiling import compiled
+from jaxmal._compiling import filter_jit
+from jaxmal._errors import InputError, JaxmalWarning
+from jaxmal._runtime import is_traced
 from jaxmal._types import Number
-from jaxmal.analysis.failures import Failure, first_problem
-from jaxmal.analysis.linear import Array, implicit, without_gradient
-from jaxmal.analysis.quadrature import fine_rule
-from jaxmal.analysis.seasons import Season
+from jaxmal.analysis.failures import Failure, first_problem, settle
+from jaxmal.analysis.linear import Array, fine_rule, implicit, without_gradient
+from jaxmal.analysis.periodic import Season, sample_season
+from jaxmal.latencies.base import checked
+from jaxmal.models.base import Model
 
 Quantity = Literal["radius", "exponent"]
 
@@ -158,7 +163,7 @@ def _first_singularity(pencil: Callable[[Array], Array], size: int, low: Array, 
     return jax.lax.while_loop(unfinished, improve, start)
 
 
-@compiled
+@filter_jit
 def solve_on_grid(season: Season, quantity: Quantity, points: int) -> tuple[Array, Array]:
     """The next-generation radius or the Floquet exponent from `points` times in a period, and any problem."""
     fixed = without_gradient(season)
@@ -185,3 +190,54 @@ def solve_on_grid(season: Season, quantity: Quantity, points: int) -> tuple[Arra
         (~end.converged & ~(closed & (end.remaining < 1e-6 * (jnp.abs(end.x) + unit))), Failure.NO_EXPONENT),
     )
     return (-1 / x if quantity == "radius" else x), problem
+
+
+_GRIDS = (96, 192, 384, 768, 1536)
+_SAMPLES = 32 * 1536
+_SAMPLES_PER_POINT = 16
+_MAX_UNKNOWNS = 3200
+_SETTLED, _WORTH_A_WARNING, _USELESS = 1e-6, 1e-5, 1e-3
+
+
+def _gap(season: Season, quantity: Quantity, fine: Array, coarse: Array) -> Array:
+    """The relative difference between two grids. An exponent near 0 is compared with the model's rates instead."""
+    rates = jnp.abs(jnp.diagonal(season.slopes.A, axis1=1, axis2=2)).mean()
+    return jnp.abs(fine - coarse) / (jnp.abs(fine) + (rates / 10 if quantity == "exponent" else 1e-12))
+
+
+def _refined(model: Model, quantity: Quantity, period: Number, start: Number, points: int | None) -> Number | None:
+    period, start = jnp.asarray(period, float), jnp.asarray(checked("start", start), float)
+    if points is not None:
+        if not isinstance(points, int) or not 16 <= points <= 4096:
+            raise InputError(f"points must be a whole number from 16 to 4096, not {points!r}.")
+        season = sample_season(model, period, start, _SAMPLES_PER_POINT * points)
+        return settle(*solve_on_grid(season, quantity, points))
+
+    traced = is_traced((model, period, start))
+    season = sample_season(model, period, start, _SAMPLES_PER_POINT * _GRIDS[1] if traced else _SAMPLES)
+    coarse, _ = solve_on_grid(without_gradient(season), quantity, _GRIDS[0])
+    for points in _GRIDS[1:]:
+        value, problem = solve_on_grid(season, quantity, points)
+        gap = _gap(season, quantity, value, coarse)
+        if is_traced(gap):
+            break
+        hopeless = problem not in (Failure.NONE, Failure.NO_EXPONENT)
+        if gap <= _SETTLED or hopeless or 2 * points * len(model.infected) > _MAX_UNKNOWNS:
+            break
+        coarse = value
+    result = settle(value, first_problem((problem != 0, problem), (~(gap <= _USELESS), Failure.NO_EXPONENT)))
+    if not is_traced(gap) and result is not None and gap > _WORTH_A_WARNING:
+        warnings.warn(
+            f"The periodic analysis has a relative error of about {float(gap):.0e}, "
+            "because the coefficients change abruptly.",
+            JaxmalWarning,
+            stacklevel=5,
+        )
+    return result
+
+
+def periodic_threshold(model: Model, quantity: Quantity, period: Number, start: Number, points: int | None) -> Any:
+    """The next-generation radius or the Floquet exponent, on the grid given or on one shown to be fine enough."""
+    # On a busy machine, BLAS threads that wait for each other make these small systems tens of times slower.
+    with threadpool_limits(1, "blas"):
+        return _refined(model, quantity, period, start, points)

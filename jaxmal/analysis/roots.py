@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmal._compiling import compiled
+from jaxmal._compiling import filter_jit
 from jaxmal.analysis.failures import Failure, first_problem
 from jaxmal.analysis.linear import Array, Waits, implicit, spectral_radius, without_gradient
 from jaxmal.latencies.gamma import Staged
@@ -187,7 +187,7 @@ def _search(function: Characteristic, floor: Array) -> tuple[Array, Array]:
     return root, first_problem((absent(end), Failure.ABSENT), (~located(end), Failure.NO_ROOT))
 
 
-@compiled
+@filter_jit
 def rightmost_root(function: Characteristic, floor: Array) -> tuple[Array, Array]:
     """The root with the greatest real part above `floor`, in the upper half-plane, and any problem."""
     return _search(without_gradient(function).with_poles_removed(), jax.lax.stop_gradient(floor))

@@ -5,18 +5,18 @@ from typing import Literal, get_args
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import compiled
+from jaxmal._compiling import filter_jit
 from jaxmal._errors import unknown_name
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal._types import Flag, Number
 from jaxmal.analysis import linear
+from jaxmal.analysis.equilibria import endemic_state, require_constant
 from jaxmal.analysis.failures import Failure, settle
+from jaxmal.analysis.floquet import periodic_threshold
 from jaxmal.analysis.linear import Array
-from jaxmal.analysis.periodic import periodic_threshold
+from jaxmal.analysis.periodic import period_of
 from jaxmal.analysis.reproduction import R0, constant_ngm_radius
 from jaxmal.analysis.roots import Characteristic, rightmost_root, with_derivatives
-from jaxmal.analysis.seasons import period_of
-from jaxmal.analysis.steady import endemic_state, require_constant
 from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model
 
@@ -28,7 +28,7 @@ _NEUTRAL = 1e-9
 _COMMON_SIZE = 6
 
 
-@compiled
+@filter_jit
 def _characteristic(model: Model, y: Array, chosen: Array, whole: Array, conserved: Array) -> Characteristic:
     """The equation of the `chosen` states at y. That of the `whole` system leaves out the populations' roots."""
     waits = linear.Waits.of(model)

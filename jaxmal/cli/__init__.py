@@ -1,29 +1,39 @@
 """The `jaxmal` command. Each subcommand imports JAX only once it runs, so that help and `read` start at once."""
 
-import atexit
 import contextlib
-import gc
-import importlib.metadata
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Annotated, TextIO
+from collections.abc import Iterator, Sequence
+from typing import Annotated
 
 import typer
 
-from jaxmal._cache import keep_compilations
+from jaxmal import __version__
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
-from jaxmal._runtime import prefer_fused_loops
-from jaxmal._version import __version__
-
-_COMMANDS = (
-    *("fit", "read", "example", "forecast", "backtest", "compare", "scenarios", "optimise"),
-    *("models", "simulate", "analyse", "sensitivity"),
-)
+from jaxmal._runtime import enable_compilation_cache, prefer_fused_loops
+from jaxmal.cli.files import example_command, read_command
+from jaxmal.cli.fit import compare_command, fit_command
+from jaxmal.cli.forecast import backtest_command, forecast_command
+from jaxmal.cli.models import analyse_command, models_command, simulate_command
+from jaxmal.cli.plans import optimise_command, scenarios_command
+from jaxmal.cli.sensitivity import sensitivity_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _name in _COMMANDS:
-    app.command(_name)(importlib.import_module(f"jaxmal.cli.{_name}").command)
+for _command in (
+    fit_command,
+    read_command,
+    example_command,
+    forecast_command,
+    backtest_command,
+    compare_command,
+    scenarios_command,
+    optimise_command,
+    models_command,
+    simulate_command,
+    analyse_command,
+    sensitivity_command,
+):
+    app.command(_command.__name__.removesuffix("_command"))(_command)
 
 
 @app.callback(invoke_without_command=True)
@@ -34,50 +44,30 @@ def _top(version: Annotated[bool, typer.Option("--version", help="Show the versi
         raise typer.Exit()
 
 
-def _configure_jax() -> None:
+def configure_jax() -> None:
     """The process is ours, so it may have global settings: fused loops, and compilations kept between runs."""
     prefer_fused_loops()
-    keep_compilations()
+    enable_compilation_cache()
 
 
-def _hide_dask() -> None:
-    """Up to 2026.9, xarray imports all of an installed Dask only to find that no array is Dask's."""
-    with contextlib.suppress(importlib.metadata.PackageNotFoundError, ValueError):
-        # Later ones leave it alone, and would take this entry for a Dask that has been imported.
-        if tuple(map(int, importlib.metadata.version("xarray").split(".")[:2])) <= (2026, 9):
-            sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
-
-
-def _hastened(words: Sequence[str]) -> contextlib.AbstractContextManager[None]:
-    """Savings for a process that ends with the command of these `words`."""
-    # Imports make objects that last, which the collector would search again and again, and once more on the way out.
-    atexit.register(gc.freeze)
-    if not any(word.startswith("--scheduler") for word in words):
-        _hide_dask()
-    if len(words) < 2 or words[0] != "fit" or "--help" in words:
-        return contextlib.nullcontext()
-    gc.disable()  # until there are many places
-    from jaxmal._preloading import loading_ahead
-
-    method = "fast" if {"fast", "--method=fast"} & set(words) else "nuts"
-    return loading_ahead(method + " update" * any(word.startswith("--from") for word in words))
-
-
-def _show_warning(
-    message: Warning | str, category: type[Warning], *_: str | int | TextIO | None, **__: str | int | TextIO | None
-) -> None:
-    if issubclass(category, JaxmalWarning):
-        typer.echo(f"Warning: {message}", err=True)
+@contextlib.contextmanager
+def _showing_warnings() -> Iterator[None]:
+    """Print jaxmal's warnings when the block ends. Those of other libraries mean nothing to the command's user."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield
+        finally:
+            for warning in caught:
+                if issubclass(warning.category, JaxmalWarning):
+                    typer.echo(f"Warning: {warning.message}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with 2 and a computation that failed with 1, neither with a traceback."""
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            _configure_jax()
-            with _hastened(sys.argv[1:]) if arguments is None else contextlib.nullcontext():
-                app(args=arguments, prog_name="jaxmal")
+        configure_jax()
+        with _showing_warnings():
+            app(args=arguments, prog_name="jaxmal")
     except (InputError, SolverError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,22 +1,21 @@
 """`jaxmal fit`."""
 
-import gc
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal.cli.fit_options import with_fitting_options
-from jaxmal.cli.read_options import echo_some
+from jaxmal.cli.options import echo_some, with_fitting_options
 
 if TYPE_CHECKING:
-    from jaxmal.inference.routine.settings import Settings
-    from jaxmal.surveillance import CaseSeries
+    from jaxmal.inference.surveillance.settings import Settings
+    from jaxmal.reader.series import CaseSeries
 
 
 @with_fitting_options
-def command(
+def fit_command(
     *,
     series: "list[CaseSeries]",
     faults: dict[str, str],
@@ -54,12 +53,9 @@ def command(
         return
     if evidence:
         raise InputError("--evidence belongs to one place, fitted on this machine. Add --where location=NAME.")
-    from jaxmal.places import fit_places
+    from jaxmal.places.fitting import fit_places
     from jaxmal.places.overview import FAILED, terminal_overview
 
-    if not gc.isenabled():  # the process is ours, and what it has imported will last
-        gc.freeze()
-        gc.enable()  # a finished fit is freed only by the collector
     table = fit_places(
         series,
         out,
@@ -88,9 +84,9 @@ def _fit_one(
     from jaxmal.inference.fitting import fit_series
     from jaxmal.inference.results.result import load_fit, save_or_rescue
     from jaxmal.inference.results.storage import require_free
-    from jaxmal.report import write_report
+    from jaxmal.reader.evidence import read_evidence
+    from jaxmal.report.page import write_report
     from jaxmal.report.terminal import terminal_summary
-    from jaxmal.surveillance import read_evidence
 
     require_free(out, overwrite)
     surveys = read_evidence(evidence) if evidence else None
@@ -98,3 +94,20 @@ def _fit_one(
     save_or_rescue(fit, out, overwrite)
     typer.echo(terminal_summary(fit))
     typer.echo(f"Report: {write_report(fit, out)}")
+
+
+def compare_command(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR DIR...", help="Saved fits of the same data.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+) -> None:
+    """Rank fits of the same data by how well each predicts a count from the others (PSIS-LOO)."""
+    if len(folders) < 2:
+        raise InputError("A comparison needs the folders of two fits or more, as in: jaxmal compare fixed exponential")
+    from jaxmal.inference.results.comparison import compare
+
+    result = compare(folders)
+    if as_json:
+        rows = result.table.rename_axis("name").reset_index().to_dict("records")
+        typer.echo(json.dumps({"fits": rows, "verdict": result.verdict(), "warnings": result.warnings}, indent=2))
+    else:
+        typer.echo(repr(result))

@@ -1,18 +1,23 @@
 """`jaxmal forecast`."""
 
+import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxmal._errors import InputError, require_count
-from jaxmal._files import folder_of
+from jaxmal._files import folder_of, require_writable, write_text
+from jaxmal.cli.options import with_fitting_options
 
 if TYPE_CHECKING:
-    from jaxmal.forecasting import Forecast
+    from jaxmal.forecasting.backtesting import Backtest
+    from jaxmal.forecasting.forecasts import Forecast
+    from jaxmal.inference.surveillance.settings import Settings
+    from jaxmal.reader.series import CaseSeries
 
 
-def command(
+def forecast_command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="What `jaxmal fit --out` wrote.")],
     horizon: Annotated[int, typer.Option(metavar="N", help="How many periods ahead.")] = 6,
     covariate_file: Annotated[
@@ -22,13 +27,12 @@ def command(
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")] = 0,
 ) -> None:
     """Forecast cases from a fit, or from a run of many places: DIR/forecast.csv in hubverse form, and a fan chart."""
-    from jaxmal.forecasting import forecast
-    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, read_future
-    from jaxmal.inference import load_fit
+    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, forecast, read_future
+    from jaxmal.inference.results.result import load_fit
     from jaxmal.inference.results.storage import DERIVED_FILES
     from jaxmal.places.country import is_country
-    from jaxmal.report import write_report
-    from jaxmal.surveillance.population import population_note
+    from jaxmal.reader.series import population_note
+    from jaxmal.report.page import write_report
 
     require_count("--horizon", horizon, 1, MAX_HORIZON)
     require_count("--samples", samples, 0, DEFAULT_DRAWS)
@@ -48,8 +52,8 @@ def command(
 
 
 def _forecast_country(folder: Path, horizon: int, covariate_file: Path | None, samples: int, seed: int) -> None:
-    from jaxmal.places import forecast_places
     from jaxmal.places.country import TOTAL
+    from jaxmal.places.forecasts import forecast_places
 
     ahead = forecast_places(folder, horizon, covariate_file=covariate_file, samples=samples, seed=seed)
     typer.echo(f"The total of {len(ahead) - 1} place{'s' * (len(ahead) > 2)}:")
@@ -62,3 +66,59 @@ def _echo_summary(ahead: "Forecast") -> None:
     table = ahead.summary().rename(columns={"q05": "5%", "q95": "95%", "chance_above": "chance above it"})
     formats = {"threshold": "{:.0f}".format, "chance above it": "{:.0%}".format}
     typer.echo(table.to_string(index=False, na_rep="", formatters=formats))
+
+
+@with_fitting_options
+def _of_files(
+    *,
+    series: "list[CaseSeries]",
+    horizon: Annotated[int, typer.Option(metavar="N", help="How many periods ahead.")] = 6,
+    origins: Annotated[int, typer.Option(metavar="N", help="How many forecasts to make.")] = 8,
+    stride: Annotated[
+        int | None, typer.Option(metavar="N", help="Periods between origins. [default: up to five months]")
+    ] = None,
+    scores: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every forecast's scores as CSV.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file of scores.")] = False,
+    method: Annotated[
+        str | None, typer.Option(metavar="nuts|fast", help="How to fit at each origin. [default: fast]")
+    ] = None,
+    settings: "Settings",
+) -> None:
+    """Forecast from past dates, each time from the data before, and score that against a seasonal naive forecast.
+
+    In place of FILE, the folder of a run of many places scores each of them and their total, in DIR/backtest.csv.
+    """
+    from jaxmal.forecasting.backtesting import backtest
+
+    if scores is not None:
+        require_writable(scores.parent, "--scores")
+        if scores.exists() and not overwrite:
+            raise InputError(f"{scores} exists. Give --scores another name, or add --overwrite.")
+    result = backtest(series, horizon=horizon, origins=origins, stride=stride, config=settings)
+    _echo(result)
+    if scores is not None:
+        write_text(scores, result.scores.to_csv(index=False, lineterminator="\n"))
+
+
+@functools.wraps(_of_files)
+def backtest_command(**arguments: Any) -> None:
+    if not any(path.is_dir() for path in arguments["files"]):
+        _of_files(**arguments)
+        return
+    from jaxmal.places.backtesting import SCORES_FILE, backtest_places
+
+    folder, *more = arguments.pop("files")
+    wanted = {name: arguments.pop(name) for name in ("horizon", "origins", "stride")}
+    method = arguments.pop("method") or "fast"
+    if more or any(value not in (None, [], ()) and value is not False for value in arguments.values()):
+        raise InputError(
+            "A folder is backtested with the data and settings of its run. Give one, and no options but --horizon, "
+            "--origins, --stride and --method."
+        )
+    _echo(backtest_places(folder, method=method, **wanted))
+    typer.echo(f"Scores of each place and the total: {folder / SCORES_FILE}")
+
+
+def _echo(result: "Backtest") -> None:
+    typer.echo(result.summary().to_string(float_format="{:.3g}".format))
+    typer.echo(f"\n{result.verdict()}")

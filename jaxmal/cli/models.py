@@ -1,6 +1,7 @@
 """`jaxmal models`, and the reading of a model file that other commands share."""
 
 import dataclasses
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import write_text
+from jaxmal._files import replacing, write_text
 
 if TYPE_CHECKING:
     from jaxmal.models.model_file import ModelFile
+
 
 Changes = Annotated[
     list[str] | None,
@@ -20,7 +22,7 @@ Changes = Annotated[
 
 
 def open_model(path: Path, changes: Sequence[str] | None) -> "ModelFile":
-    from jaxmal.models import load_model
+    from jaxmal.models.model_file import load_model
     from jaxmal.models.published.systems import SYSTEMS
 
     if str(path) in SYSTEMS and not path.is_file():
@@ -56,7 +58,7 @@ def _description(system: str) -> str:
     )
 
 
-def command(
+def models_command(
     system: Annotated[str | None, typer.Argument(help="Show this system's states and parameters.")] = None,
     starter: Annotated[bool, typer.Option("--starter", help="Print a model file for the system.")] = False,
     out: Annotated[Path | None, typer.Option(help="Write that file here, unless one exists.")] = None,
@@ -77,3 +79,73 @@ def command(
         typer.echo(f"Wrote {out}. Next: jaxmal analyse {out}", err=True)
     else:
         typer.echo(starters.starter(system).rstrip() if starter else _description(system))
+
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def _model_and_picture(files: list[Path], out: Path | None, plot: bool) -> tuple[Path, Path | None]:
+    """An option cannot both stand alone and take a value, so the file after --plot arrives as an argument."""
+    pictures = [path for path in files if plot and path.suffix.lower() in _PICTURES]
+    models = [path for path in files if path not in pictures]
+    if len(models) != 1 or len(pictures) > 1:
+        raise InputError(f"Give one model file, and after --plot at most one file ending in {', '.join(_PICTURES)}.")
+    picture = pictures[0] if pictures else (out or Path(models[0].name)).with_suffix(".png") if plot else None
+    if out and out.is_dir():
+        raise InputError(f"--out must be a file, but {out} is a folder. Try {out / 'run.csv'}.")
+    if out and out.resolve() in [path.resolve() for path in (models[0], picture) if path]:
+        raise InputError(f"--out would overwrite {out}. Give a name that ends in .csv.")
+    return models[0], picture
+
+
+def simulate_command(
+    files: Annotated[list[Path], typer.Argument(metavar="MODEL", help="A model file, TOML or JSON.")],
+    out: Annotated[Path | None, typer.Option(help="The CSV file to write. By default, standard output.")] = None,
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Also draw the states, beside the CSV or in the PNG, SVG or PDF named next.")
+    ] = False,
+    changes: Changes = None,
+    tolerance: Annotated[float, typer.Option(help="The error allowed in each state, relative to its peak.")] = 1e-6,
+) -> None:
+    """Solve a model file through time, from day 0. The columns are time and the states."""
+    path, picture = _model_and_picture(files, out, plot)
+    opened = open_model(path, changes)
+    if opened.initial is None or opened.times is None:
+        raise InputError(f"{path} needs `initial` and `times`. 'jaxmal models xiao_zou --starter' shows both.")
+
+    from jaxmal.models.published.systems import name_of
+    from jaxmal.solving.simulation import simulate
+
+    run = simulate(opened.model, opened.initial, opened.times, history=opened.history, start=0.0, tolerance=tolerance)
+    text = run.to_frame().to_csv(index=False, lineterminator="\n")
+    if out:
+        write_text(out, text)
+    else:
+        typer.echo(text, nl=False)
+    if picture:
+        from jaxmal.report.plots import plot_trajectory
+
+        with replacing(picture) as scratch:
+            plot_trajectory(run, title=name_of(opened.model)).savefig(scratch, dpi=150)
+    if out or picture:
+        typer.echo(f"Wrote {' and '.join(str(written) for written in (out, picture) if written)}.", err=True)
+
+
+def analyse_command(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file, TOML or JSON.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for other programs.")] = False,
+    critical: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Find this parameter's value at R0 = 1. May repeat.")
+    ] = None,
+    period: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="Take the coefficients of the first DAYS days to repeat.")
+    ] = None,
+    changes: Changes = None,
+) -> None:
+    """Give a model's R0, equilibria and stability, and the published results that apply to it."""
+    opened = open_model(model, changes)
+
+    from jaxmal.analysis.summary import analyse
+
+    analysis = analyse(opened.model, period=period, critical=critical or ())
+    typer.echo(json.dumps(analysis.to_dict(), indent=2, allow_nan=False) if as_json else analysis)

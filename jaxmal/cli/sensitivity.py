@@ -9,7 +9,7 @@ import typer
 from jaxmal._errors import InputError
 from jaxmal._files import folder_of, replacing
 from jaxmal.cli.models import Changes, open_model
-from jaxmal.cli.scenarios import Seed
+from jaxmal.cli.plans import Seed
 
 _PICTURES = (".png", ".svg", ".pdf")
 _FIT_PICTURE = "sensitivity.png"
@@ -27,7 +27,7 @@ def _ranges(given: list[str]) -> dict[str, tuple[float, float]]:
     return ranges
 
 
-def command(
+def sensitivity_command(
     source: Annotated[Path, typer.Argument(metavar="MODEL|DIR", help="A model file, or what `jaxmal fit` wrote.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for other programs.")] = False,
     plot: Annotated[
@@ -61,8 +61,8 @@ def command(
         raise InputError(f"--plot needs a file ending in {', '.join(_PICTURES)}, not {plot}.")
     varied = _ranges(ranges or [])
 
-    from jaxmal.inference import load_fit
-    from jaxmal.report.sensitivity import plot_sensitivity, sensitivity_text
+    from jaxmal.inference.results.result import load_fit
+    from jaxmal.report.plots import plot_sensitivity, sensitivity_text
     from jaxmal.sensitivity.summary import DEFAULT_DRAWS, fit_sensitivity, model_sensitivity
 
     if is_fit:

@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 from jaxmal._types import Number
 
 _RATES = ("clearance", "liver_clearance")
@@ -37,3 +40,51 @@ class Effects(NamedTuple):
         """Both sets of effects at once."""
         pairs = zip(self._fields, self, other, strict=True)
         return Effects(*(mine + theirs if name in _RATES else mine * theirs for name, mine, theirs in pairs))
+
+
+REFERENCE_TEMPERATURE = 25.0
+# The fitted curves reach zero in frost. A floor keeps logarithms and the development clock finite there.
+_SMALLEST_FACTOR = 1e-3
+_LOWEST_DAILY_SURVIVAL = 0.05
+_SHORTEST_LIFE = 1.0
+
+
+class Traits(NamedTuple):
+    """Rates per day: bites, deaths, and parasite development (one over the extrinsic incubation period)."""
+
+    biting: Number
+    death: Number
+    development: Number
+
+
+def briere(temperature: Number, scale: float, low: float, high: float) -> jax.Array:
+    inside = (temperature > low) & (temperature < high)
+    headroom = jnp.where(inside, high - temperature, 1.0)  # masked first, or the root's gradient is NaN past `high`
+    return jnp.where(inside, scale * temperature * (temperature - low) * jnp.sqrt(headroom), 0.0)
+
+
+def anopheles_traits(temperature: Number) -> Traits:
+    """Anopheles and Plasmodium falciparum (Mordecai et al. 2013)."""
+    survival = -0.000828 * temperature**2 + 0.0367 * temperature + 0.522
+    return Traits(
+        biting=briere(temperature, 2.03e-4, 11.7, 42.3),
+        death=-jnp.log(jnp.maximum(survival, _LOWEST_DAILY_SURVIVAL)),
+        development=briere(temperature, 1.11e-4, 14.7, 34.4),
+    )
+
+
+def aedes_traits(temperature: Number) -> Traits:
+    """Aedes aegypti and its viruses (doi:10.1073/pnas.1614303114, Table 1; lifespan from Mordecai et al. 2017)."""
+    lifespan = 0.148 * (temperature - 9.16) * (37.73 - temperature)
+    return Traits(
+        biting=jnp.maximum(0.0043 * temperature + 0.0943, 0.0),
+        death=1 / jnp.maximum(lifespan, _SHORTEST_LIFE),
+        development=1 / (4 + jnp.exp(5.15 - 0.123 * temperature)),
+    )
+
+
+def relative_traits(vector: str, temperature: Number) -> Traits:
+    """Each trait of `vector` ("anopheles" or "aedes") as a factor on its value at 25 degrees."""
+    curves = {"anopheles": anopheles_traits, "aedes": aedes_traits}[vector]
+    pairs = zip(curves(jnp.asarray(temperature)), curves(jnp.asarray(REFERENCE_TEMPERATURE)), strict=True)
+    return Traits(*(jnp.maximum(value / reference, _SMALLEST_FACTOR) for value, reference in pairs))

@@ -1,6 +1,5 @@
 """Running a group of members in chunks, and halving the step of each until it meets the tolerance."""
 
-import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -8,15 +7,15 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from jaxmal._runtime import cores, on_threads
+from jaxmal._parallel import cores, thread_map
 from jaxmal._types import Array
+from jaxmal.ensembles.kernel import Program, Solving, chunk_function, program_of, survey_of
 from jaxmal.ensembles.members import Group
-from jaxmal.ensembles.program import Program, Solving, chunk_function, program_of, survey_of
-from jaxmal.models import Model
-from jaxmal.solving import Status
+from jaxmal.models.base import Model
+from jaxmal.solving.delays.grid import cell_count
 from jaxmal.solving.refinement import affordable, disagreement, longest_step
 from jaxmal.solving.simulation import check_size
-from jaxmal.solving.waits.grid import cell_count
+from jaxmal.solving.trajectory import Status
 
 _FIRST_STEP = 8.0
 _MOST_HALVINGS = 11
@@ -141,7 +140,7 @@ class Runner:
         work(begins[:1])  # alone, so that it compiles once
         workers = min(len(begins) - 1, cores() if on_cpu and devices == 1 else 1)
         if workers:
-            on_threads([functools.partial(work, begins[1 + n :: workers]) for n in range(workers)], stopped)
+            list(thread_map(work, [begins[1 + n :: workers] for n in range(workers)], workers=workers, stop=stopped))
 
 
 def _gap(results: Results, places: np.ndarray, values: dict[str, np.ndarray]) -> Array:

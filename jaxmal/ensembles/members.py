@@ -14,12 +14,11 @@ import pandas as pd
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Array
-from jaxmal.drivers.base import Driver
-from jaxmal.latencies import Latency
-from jaxmal.latencies.base import checked
-from jaxmal.models import Model, names
-from jaxmal.models.base import Values
-from jaxmal.solving.waits.grid import as_arrays
+from jaxmal.drivers.coefficients import Driver
+from jaxmal.latencies.base import Latency, checked
+from jaxmal.models import names
+from jaxmal.models.base import Model, Values
+from jaxmal.solving.delays.grid import as_arrays
 
 Initial = Values | Callable[[Model], Values]
 #: What a parameter or an initial state may be changed to, and several of them.

@@ -13,15 +13,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal.ensembles.chunks import Results, Runner
+from jaxmal.ensembles.kernel import Solving, checked_member
 from jaxmal.ensembles.members import Axis, Change, Column, Initial, Plan, axes_of, groups_of
-from jaxmal.ensembles.program import Solving, checked_member
-from jaxmal.models import Model
-from jaxmal.solving import Status, inputs
+from jaxmal.models.base import Model
+from jaxmal.solving import inputs
+from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import offsets_of
-from jaxmal.solving.waits.past import History
+from jaxmal.solving.trajectory import Status
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, require_count
-from jaxmal._progress import progress_bar
-from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, predictive_draws
-from jaxmal.forecasting.scoring import scores
+from jaxmal._parallel import progress_bar
+from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, LEVELS, MAX_HORIZON, predictive_draws, quantiles
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import Data, Population, one_series
-from jaxmal.inference.routine.settings import (
+from jaxmal.inference.surveillance.settings import (
     Config,
     Settings,
     completed,
@@ -20,8 +19,51 @@ from jaxmal.inference.routine.settings import (
     gather_settings,
     shows_change,
 )
-from jaxmal.inference.routine.timeline import YEAR, period_edges
-from jaxmal.surveillance.series import MIN_OBSERVED_PERIODS, CaseSeries
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
+
+
+def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The continuous ranked probability score (Gneiting and Raftery 2007), from the sorted draws."""
+    count = len(draws)
+    spread = (2 * np.arange(1, count + 1) - count - 1) @ np.sort(draws, axis=0) / count**2
+    return np.abs(draws - observed).mean(axis=0) - spread
+
+
+def weighted_interval_score(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Over the hubs' 23 levels, where it is twice the mean quantile loss (Bracher et al. 2021)."""
+    levels, errors = np.array(LEVELS)[:, None], observed - quantiles(draws, LEVELS)
+    return 2 * np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0)
+
+
+def held(draws: np.ndarray, observed: np.ndarray, level: float) -> np.ndarray:
+    """The chance that the central interval holds each count when ties are broken at random.
+
+    Where many draws are zero, an interval that includes its limits holds more than its `level`.
+    """
+    below, up_to = np.mean(draws < observed, axis=0), np.mean(draws <= observed, axis=0)
+    low, high = (1 - level) / 2, (1 + level) / 2
+    inside = np.clip(up_to, low, high) - np.clip(below, low, high)
+    return np.where(up_to > below, inside / np.maximum(up_to - below, 1e-12), (low <= below) & (below <= high))
+
+
+def scores(draws: np.ndarray, observed: np.ndarray) -> pd.DataFrame:
+    """A row for each horizon that was observed."""
+    low, lower, median, upper, high = quantiles(draws, (0.05, 0.25, 0.5, 0.75, 0.95))
+    table = {
+        "horizon": np.arange(1, len(observed) + 1),
+        "cases": observed,
+        "median": median,
+        "q05": low,
+        "q95": high,
+        "crps_log": crps(np.log1p(draws), np.log1p(observed)),
+        "wis": weighted_interval_score(draws, observed),
+        "coverage50": (lower <= observed) & (observed <= upper),
+        "coverage90": (low <= observed) & (observed <= high),
+        "held90": held(draws, observed, 0.9),
+    }
+    return pd.DataFrame(table)[np.isfinite(observed)]
+
 
 TOTAL = "all"  # the location of the rows that add up many places
 OURS, NAIVE = "jaxmal", "seasonal naive"

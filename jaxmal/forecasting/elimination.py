@@ -7,20 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._errors import InputError, require_count
-from jaxmal._runtime import in_batches, in_float64
+from jaxmal._parallel import map_batches
+from jaxmal._runtime import in_float64
 from jaxmal.drivers.effects import Effects
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, warn_unless_converged
-from jaxmal.inference.routine.detection import testing_rate
-from jaxmal.inference.routine.dynamics import Dynamics, Surroundings, Values
-from jaxmal.inference.routine.imports import import_basis, import_rate
-from jaxmal.inference.routine.settings import has_imports
-from jaxmal.inference.routine.timeline import BURN_IN_BLOCKS, Timeline, period_edges
+from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings, Values
+from jaxmal.inference.surveillance.imports import import_basis, import_rate
+from jaxmal.inference.surveillance.reporting import testing_rate
+from jaxmal.inference.surveillance.settings import has_imports
+from jaxmal.inference.surveillance.timeline import BURN_IN_BLOCKS, Timeline, period_edges
 from jaxmal.models.flows import unchecked
 from jaxmal.solving.positive import stepping
 from jaxmal.solving.positive.stepping import BITES, IMPORTS, Inputs, Kinetics, State
-from jaxmal.solving.stochastic.stepping import march, whole_state
+from jaxmal.solving.stochastic import march, whole_state
 
 FREE_YEARS = 3  # in a row without a local case, as for WHO's certificate
 YEARS_AHEAD = 10
@@ -78,7 +79,7 @@ def _has_cases(dynamics: Dynamics, population: np.ndarray, runs: tuple[_Start, j
     return jax.vmap(jax.vmap(one, (None, None, None, 0)), (0, 0, 0, None))(*runs, jnp.array([1.0, 0.0]))
 
 
-_starts, _runs = program(_started, static_argnums=3), program(_has_cases)
+_starts, _runs = jit(_started, static_argnums=3), jit(_has_cases)
 
 
 @in_float64
@@ -103,7 +104,7 @@ def years_to_freedom(fit: Fit, runs: int = DEFAULT_RUNS, seed: int = 0) -> np.nd
         )
 
     seeds = np.random.default_rng(seed).integers(2**62, size=runs)
-    has_case = in_batches(batch, (values, np.log(density[rows]), seen, seeds), _BATCH)
+    has_case = map_batches(batch, (values, np.log(density[rows]), seen, seeds), _BATCH)
     year = 12 * dynamics.steps_per_block
     fitted = int(timeline.in_steps(period_edges(series)[-1])) - (blocks - 1) * dynamics.steps_per_block
     so_far = np.pad(has_case[..., fitted : fitted + YEARS_AHEAD * year].cumsum(axis=-1), ((0, 0), (0, 0), (1, 0)))

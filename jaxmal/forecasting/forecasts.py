@@ -12,19 +12,43 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
 from jaxmal._files import PathLike, spreadsheet_safe, write_text
 from jaxmal._runtime import in_float64
-from jaxmal.forecasting.blending import blended
-from jaxmal.forecasting.joint import in_step
-from jaxmal.forecasting.outlook import Outlook, expected_cases
+from jaxmal.forecasting.copula import in_step
+from jaxmal.forecasting.expectation_propagation import log_rate_quantiles
+from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
-from jaxmal.inference.routine.detection import testing_rate
-from jaxmal.inference.routine.settings import covariates_named
-from jaxmal.inference.routine.timeline import YEAR, period_edges
+from jaxmal.inference.surveillance.reporting import testing_rate
+from jaxmal.inference.surveillance.settings import Settings, covariates_named
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.posterior.observation import MOST_EXPECTED, draw_rates
-from jaxmal.surveillance.reader import read_cases
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.cases import read_cases
+from jaxmal.reader.series import CaseSeries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_FEW = 0.1  # cases; on the log scale, either model's certainty of none would otherwise overrule the other
+
+
+def blended(rates: np.ndarray, series: CaseSeries, settings: Settings, log_exposure: np.ndarray) -> np.ndarray:
+    """The Poisson means `rates`, by draw and further period, with each period's draws kept in their order.
+
+    The statistical model has its full weight for the first half of its reach, and none at the end of it.
+    `log_exposure` is of the people, by further period.
+    """
+    ahead = (settings.shared and settings.shared.extrapolation) or extrapolate([series])[0]
+    assert ahead is not None and settings.statistical_weight is not None
+    rates, levels, reach = rates.copy(), (np.arange(len(rates)) + 0.5) / len(rates), len(ahead.mean)
+    for at in range(min(reach, rates.shape[1])):
+        weight = settings.statistical_weight * min(2 * (reach - at) / reach, 1)
+        other = np.exp(
+            log_exposure[at] + log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), levels)
+        )
+        order = np.argsort(rates[:, at], kind="stable")
+        rates[order, at] = (rates[order, at] + _FEW) ** (1 - weight) * (other + _FEW) ** weight - _FEW
+    return np.maximum(rates, 0)
+
 
 LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
 DEFAULT_DRAWS = 4000

@@ -1,27 +1,86 @@
 """What a fit works out besides its draws: prior R0, the periodic R0 and the second stage."""
 
+import operator
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmal._compiling import program
-from jaxmal._runtime import on_threads
-from jaxmal._types import Array
+from jaxmal._compiling import jit
+from jaxmal._parallel import map_batches, thread_map
+from jaxmal._types import Array, Number
+from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, Steady
 from jaxmal.inference.endemicity.estimation import Endemicity, estimate_endemicity, priors_of
 from jaxmal.inference.results.assembly import POOLED_PRIOR_DRAWS, PRIOR_DRAWS, prior_draws
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, tree_of
-from jaxmal.inference.routine.average_year import average_year_r0, month_weights
-from jaxmal.inference.routine.diseases import DISEASES
-from jaxmal.inference.routine.origins import prior_relapse_share
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.settings import Settings
+from jaxmal.inference.surveillance.diseases import DISEASES
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.models.base import Values
+from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import Prior
-from jaxmal.surveillance import CaseSeries
+from jaxmal.reader.series import CaseSeries
+from jaxmal.solving.positive.stepping import RELAPSES, steady_episode_rates
+
+_BATCH = 200  # so that any number of draws shares one program
+
+
+def month_weights(problem: SurveillanceProblem) -> np.ndarray | None:
+    """Each block's weight (columns) in the mean of each twelfth of the year. None for a series of under a year."""
+    span = problem.spans[0]
+    weights = (np.arange(len(span)) % 12 == np.arange(12)[:, None]) * span
+    return weights / weights.sum(axis=1, keepdims=True) if weights.any(axis=1).all() else None
+
+
+@jit
+def _radii(dynamics: Dynamics, traits: Traits | None, values: Values, density: jax.Array) -> jax.Array:
+    steps = dynamics.steps_per_block
+    none = Effects(*(jnp.full(12 * steps, factor) for factor in Effects()))
+
+    def one(draw: tuple[Values, jax.Array]) -> jax.Array:
+        return dynamics.periodic_r0(dynamics.kinetics(draw[0], 0.0)[0], jnp.repeat(draw[1], steps), traits, none)
+
+    return jax.lax.map(one, (values, density))
+
+
+def average_year_r0(problem: SurveillanceProblem, values: Values, density: np.ndarray) -> np.ndarray:
+    """For each row of the parameters and of `density` by block."""
+    weights = month_weights(problem)
+    assert weights is not None
+    traits = jax.tree.map(lambda rows: (weights @ rows.reshape(weights.shape[1], -1)).ravel(), problem.setting.traits)
+    draws = dict(values), density @ weights[:, : density.shape[1]].T
+    return np.asarray(map_batches(lambda rows: _radii(problem.dynamics, traits, *rows), draws, _BATCH))
+
+
+_RARE = 1e-12  # a force of infection, per day
+
+
+def with_origins_joined(problem: SurveillanceProblem, found: Estimate) -> Estimate:
+    """With an entry for each period, where the likelihood has one for its local and one for its imported cases."""
+    periods = len(problem.exposure)
+    if len(problem.counts.cases) == periods:
+        return found
+    total, pointwise = np.asarray(problem.origins_joined(found.draws["expected"])), found.log_likelihood
+    joined = pointwise[..., :periods] + pointwise[..., periods:]
+    return found._replace(draws=found.draws | {"expected": total}, log_likelihood=joined)
+
+
+@jit
+def prior_relapse_share(dynamics: Dynamics, draws: Mapping[str, np.ndarray]) -> jax.Array:
+    """By draw, where infection is rare and steady."""
+
+    def one(values: Mapping[str, Number]) -> jax.Array:
+        rates = steady_episode_rates(dynamics.model(values), _RARE)
+        return rates[RELAPSES] / jnp.sum(rates)
+
+    return jax.lax.map(one, draws)
+
 
 _FEW_DRAWS = 200
 _ABREAST = 40  # prior draws stepped together, which is three times as fast as one by one
@@ -35,7 +94,7 @@ class Derived(NamedTuple):
     cautions: list[str]
 
 
-@program
+@jit
 def _prior_r0(problem: SurveillanceProblem, values: Values, coefficients: jax.Array, shocks: jax.Array) -> Array:
     return jax.lax.map(lambda draw: problem.prior_r0(*draw), (values, coefficients, shocks), batch_size=_ABREAST)
 
@@ -88,7 +147,11 @@ def derive(
     # Temperature lengthens each generation's history, and brief infections take many generations to settle.
     is_dear = settings.temperature or DISEASES[settings.disease].vector == "aedes"
     most = _FEW_DRAWS if is_dear else len(first["density"])
-    radii, endemicity = on_threads([lambda: _periodic(problem, settings, first, first["density"], most), second_stage])
+    radii: Any
+    endemicity: Any
+    radii, endemicity = thread_map(
+        operator.call, [lambda: _periodic(problem, settings, first, first["density"], most), second_stage]
+    )
     if problem.has_relapses:
         found.priors["relapse_share"] = None
     if radii is not None and "R0_periodic" in before:

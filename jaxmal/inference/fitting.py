@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._files import PathLike
-from jaxmal._runtime import in_float64, meanwhile
-from jaxmal.inference.derived import derive, from_the_prior
+from jaxmal._runtime import in_float64
+from jaxmal.inference.derived import derive, from_the_prior, with_origins_joined
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.inputs import Data, Population, observed_span, of_all_ages, one_series
 from jaxmal.inference.results.assembly import assemble, interval
 from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.results.storage import SURVEILLANCE
-from jaxmal.inference.routine.density import DensityPrior
-from jaxmal.inference.routine.imports import import_basis
-from jaxmal.inference.routine.origins import with_origins_joined
-from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points, year_edges
-from jaxmal.inference.routine.settings import Config, Settings, completed, covariates_named, gather_settings
-from jaxmal.inference.routine.timeline import Timeline, period_edges, standard_length
-from jaxmal.inference.routine.updating import earlier_of, of_padding, require_same_model, start_from
+from jaxmal.inference.surveillance.density import DensityPrior
+from jaxmal.inference.surveillance.imports import import_basis
+from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
+from jaxmal.inference.surveillance.settings import Config, Settings, completed, covariates_named, gather_settings
+from jaxmal.inference.surveillance.timeline import Timeline, period_edges, standard_length
+from jaxmal.inference.surveillance.updating import earlier_of, of_padding, require_same_model, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.priors import PriorLike
-from jaxmal.surveillance import CaseSeries, read_evidence
+from jaxmal.reader.evidence import read_evidence
+from jaxmal.reader.series import CaseSeries
 
 _STALLED_DEVELOPMENT = 0.2  # of its speed at 25 degrees
 _FURTHEST_WALL = -4.0  # in prior standard deviations; a wall at -3 can still hold a tenth of the posterior
@@ -161,8 +161,7 @@ def fit_series(
     starts = starting_points(problem, series, settings)
     carried = None if earlier is None else earlier_of(earlier, problem, series, settings, rng)
     starts = starts if carried is None else [start_from(carried, starts[0])]
-    with meanwhile(lambda: from_the_prior(problem, settings)) as before:
-        found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, carried)
+    found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, carried)
     found = with_origins_joined(problem, found)
     if earlier is not None:
         found.account.setdefault("carried_draws", 0)
@@ -184,7 +183,7 @@ def fit_series(
             del found.draws[name]
     for name in ("prevalence", "R_effective"):  # only ever drawn, and large
         found.draws[name] = found.draws[name].astype(np.float32)
-    derived = derive(problem, series, settings, evidence, found.draws, before.result())
+    derived = derive(problem, series, settings, evidence, found.draws, from_the_prior(problem, settings))
     found.draws.update(derived.draws)
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})
     block_starts = np.round(timeline.block_edges(blocks)[:-1] * 86400).astype("datetime64[s]")

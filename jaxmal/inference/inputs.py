@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._files import PathLike
-from jaxmal.inference.routine.settings import Settings
+from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.interventions.ages import OLDEST
-from jaxmal.surveillance import CaseSeries, read_cases
-from jaxmal.surveillance.evidence import with_details
-from jaxmal.surveillance.tables.sources import Source
+from jaxmal.reader.cases import read_cases
+from jaxmal.reader.evidence import with_details
+from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.tables.sources import Source
 
 MAX_PERIODS = 7500
 

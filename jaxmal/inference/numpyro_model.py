@@ -12,8 +12,8 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import prefer_fused_loops
 from jaxmal.inference.inputs import of_all_ages
 from jaxmal.inference.results.result import Fit, settings_of
-from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points, year_edges
-from jaxmal.inference.routine.timeline import standard_length
+from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
+from jaxmal.inference.surveillance.timeline import standard_length
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.geometry.transport import Transport
 

@@ -14,8 +14,8 @@ import numpy as np
 from jaxmal._errors import InputError, require_count, unknown_name
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
+from jaxmal.drivers.coefficients import as_real, is_numeric
 from jaxmal.drivers.effects import Effects
-from jaxmal.drivers.periodic import as_real, is_numeric
 from jaxmal.interventions.rounds import YEAR, Course, covered_by
 
 MOST_ROUNDS = 200

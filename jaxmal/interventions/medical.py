@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
+from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.drivers.effects import Effects
-from jaxmal.drivers.periodic import is_numeric
 from jaxmal.interventions.ages import (
     MEAN_AGE,
     OLDEST,

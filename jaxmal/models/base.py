@@ -9,8 +9,8 @@ import equinox as eqx
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
-from jaxmal.drivers.base import Coefficient, Driver
-from jaxmal.latencies import Latency
+from jaxmal.drivers.coefficients import Coefficient, Driver
+from jaxmal.latencies.base import Latency
 from jaxmal.models import names
 from jaxmal.models.parameters import Parameter
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
-from jaxmal.drivers.base import Coefficient, value_at
-from jaxmal.drivers.effects import Effects
-from jaxmal.drivers.temperature import relative_traits
-from jaxmal.latencies import Fixed, Latency
+from jaxmal.drivers.coefficients import Coefficient, value_at
+from jaxmal.drivers.effects import Effects, relative_traits
+from jaxmal.latencies.base import Latency
+from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.base import Channel, Model, Values
-from jaxmal.models.hosts import Amounts, Classes, Flow, Host, Pool, is_nothing, summed
+from jaxmal.models.compartments import Amounts, Classes, Flow, Host, Pool, is_nothing, summed
 from jaxmal.models.parameters import latency_parameter, parameter
 
 Declared = TypeVar("Declared", bound="FlowModel")

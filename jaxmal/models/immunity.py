@@ -12,15 +12,15 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
-from jaxmal.drivers.base import Coefficient
+from jaxmal.drivers.coefficients import Coefficient
 from jaxmal.drivers.effects import Effects
 from jaxmal.interventions.ages import rank_of
-from jaxmal.latencies import Fixed, Latency
-from jaxmal.latencies.base import Number, checked
+from jaxmal.latencies.base import Latency, Number, checked
+from jaxmal.latencies.bounded import Fixed
 from jaxmal.models import flows, steady
 from jaxmal.models.base import Values
+from jaxmal.models.compartments import Amounts, Classes, Flow, Pool
 from jaxmal.models.flows import FlowModel
-from jaxmal.models.hosts import Amounts, Classes, Flow, Pool
 from jaxmal.models.parameters import latency_parameter, parameter
 
 YEAR = 365.25

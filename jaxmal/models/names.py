@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
-from jaxmal.drivers.base import Driver
-from jaxmal.drivers.periodic import Periodic, as_real, is_numeric
-from jaxmal.latencies import Fixed, Latency
+from jaxmal.drivers.coefficients import Driver, Periodic, as_real, is_numeric
+from jaxmal.latencies.base import Latency
+from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.parameters import Parameter
 
 if TYPE_CHECKING:

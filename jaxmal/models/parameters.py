@@ -10,8 +10,9 @@ import numpy as np
 from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Flag, Number
-from jaxmal.drivers.periodic import as_real, is_numeric
-from jaxmal.latencies import Fixed, Latency
+from jaxmal.drivers.coefficients import as_real, is_numeric
+from jaxmal.latencies.base import Latency
+from jaxmal.latencies.bounded import Fixed
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,11 +9,10 @@ from typing import Any, TypeVar
 
 from jaxmal._errors import InputError, require_count, unknown_name, within
 from jaxmal._files import Json, PathLike, read_settings, require_shallow
-from jaxmal.drivers.periodic import is_numeric
+from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.interventions.base import Checked, Unstated, stated
 from jaxmal.interventions.control import KINDS, Feeding
-from jaxmal.models.plan import DEFAULT_ALLOWANCE, Plan, checked_allowance
-from jaxmal.models.targets import EVERYWHERE, TARGET_KEYS, Target
+from jaxmal.models.plan import DEFAULT_ALLOWANCE, EVERYWHERE, TARGET_KEYS, Plan, Target, checked_allowance
 
 T = TypeVar("T")
 Kind = TypeVar("Kind", bound=Checked)

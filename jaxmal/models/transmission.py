@@ -8,14 +8,14 @@ import jax.numpy as jnp
 
 from jaxmal._errors import InputError
 from jaxmal._types import Number
-from jaxmal.drivers.base import Coefficient
+from jaxmal.drivers.coefficients import Coefficient
 from jaxmal.drivers.effects import Effects
-from jaxmal.latencies import LogNormal
+from jaxmal.latencies.skewed import LogNormal
 from jaxmal.models.base import Model, Values
+from jaxmal.models.compartments import Amounts, Flow, Pool
 from jaxmal.models.flows import FlowModel, given
-from jaxmal.models.hosts import Amounts, Flow, Pool
 from jaxmal.models.parameters import parameter
-from jaxmal.models.published.general_latency import XiaoZou
+from jaxmal.models.published.ross_macdonald import XiaoZou
 
 TREATED_CLEARANCE = 0.1
 DORMANCY_CV = 0.2

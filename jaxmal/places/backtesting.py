@@ -9,31 +9,30 @@ import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
 from jaxmal._files import PathLike, require_writable, spreadsheet_safe, write_text
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal.forecasting.backtesting import (
     NAIVE,
     OURS,
     Backtest,
     known_at,
+    scores,
     seasonal_naive,
     settings_at,
     training_lengths,
 )
+from jaxmal.forecasting.copula import JointRng
 from jaxmal.forecasting.forecasts import predictive_draws
-from jaxmal.forecasting.joint import JointRng
-from jaxmal.forecasting.scoring import scores
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.results.result import settings_of
-from jaxmal.inference.routine.settings import Settings, completed, gather_settings
+from jaxmal.inference.surveillance.settings import Settings, completed, gather_settings
 from jaxmal.places.country import TOTAL, Country, label_of
 from jaxmal.places.forecasts import DRAWS
-from jaxmal.places.ledger import panel_fingerprint
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.places.resuming import Checkpoints, side_by_side
+from jaxmal.places.resuming import Checkpoints, panel_fingerprint, side_by_side
 from jaxmal.places.totals import Calendar, sharing_of, total_of
-from jaxmal.report.drawing import wording
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.series import CaseSeries
+from jaxmal.report import markup
 
 SCORES_FILE = "backtest.csv"
 
@@ -116,7 +115,7 @@ def scores_of_places(
     if (table := pd.concat(tables, ignore_index=True)).empty:
         raise InputError("No place can be fitted at these origins. Lower --origins or --stride.")
     if missed:
-        names = wording.listed(map(repr, dict.fromkeys(missed)), 5)
+        names = markup.listed(map(repr, dict.fromkeys(missed)), 5)
         message = f"{len(missed)} forecasts are left out, for too little data before the origin or a failed fit"
         warnings.warn(f"{message}: {names}.", JaxmalWarning, stacklevel=3)
     return table

@@ -13,19 +13,19 @@ import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import PathLike
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal.forecasting.backtesting import TOTAL as TOTAL
-from jaxmal.forecasting.joint import JointRng, Sharing
+from jaxmal.forecasting.copula import JointRng, Sharing
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.result import Fit, load_fit, settings_of
-from jaxmal.inference.routine.settings import Settings
-from jaxmal.places.ledger import LEDGER_FILE
+from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.places.overview import INDEX_FILE, TABLE_FILE
+from jaxmal.places.resuming import LEDGER_FILE
 from jaxmal.places.totals import sharing_of
 from jaxmal.posterior.options import validated
 from jaxmal.posterior.priors import USER_SOURCE
-from jaxmal.report.drawing import wording
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.series import CaseSeries
+from jaxmal.report import markup
 
 FORECAST_SUMS_FILE, MIX_FILE, CURVE_FILE = "forecast_sums.csv", "optimised.csv", "budget_curve.csv"
 # What rests on all the fits together, and so would be wrong once one of them has changed.
@@ -142,4 +142,4 @@ class Country:
             (unsettled, "These places' fits did not converge, so what follows from them is unreliable"),
         ):
             if places:
-                warnings.warn(f"{complaint}: {wording.listed(map(repr, places), 5)}.", JaxmalWarning, stacklevel=3)
+                warnings.warn(f"{complaint}: {markup.listed(map(repr, places), 5)}.", JaxmalWarning, stacklevel=3)

@@ -2,6 +2,9 @@
 
 import collections
 import contextlib
+import hashlib
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,25 +13,44 @@ import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import Json, PathLike, write_text
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.results.result import load_fit, save_or_rescue
 from jaxmal.inference.results.storage import POSTERIOR_FILE
-from jaxmal.inference.routine.settings import Config, Settings, completed, gather_settings
-from jaxmal.inference.routine.updating import require_same_model
-from jaxmal.places.atlas import checked_boundaries, save_boundaries
+from jaxmal.inference.surveillance.settings import Config, Settings, completed, gather_settings
+from jaxmal.inference.surveillance.updating import require_same_model
 from jaxmal.places.country import Place, forget_results
-from jaxmal.places.ledger import Ledger, fingerprint, panel_fingerprint
-from jaxmal.places.names import folder_names
-from jaxmal.places.national import write_national_page
 from jaxmal.places.overview import FAILED, NOT_CONVERGED, TABLE_FILE, write_overview
+from jaxmal.places.page import checked_boundaries, save_boundaries, write_national_page
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.places.resuming import Checkpoints
+from jaxmal.places.resuming import Checkpoints, Ledger, fingerprint, panel_fingerprint
 from jaxmal.places.totals import Calendar
 from jaxmal.places.workers import Job, workers
-from jaxmal.report.drawing import wording
+from jaxmal.reader.series import CaseSeries
+from jaxmal.report import markup
 from jaxmal.report.page import REPORT_FILE, write_report
-from jaxmal.surveillance.series import CaseSeries
+
+_MOST_BYTES = 80
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # names that Windows keeps for itself
+
+
+def _readable(location: str) -> str:
+    """Letters of any script and digits, in lower case, joined by hyphens."""
+    text = unicodedata.normalize("NFKD", location).casefold()
+    text = unicodedata.normalize("NFC", re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", text))
+    words = "".join(c if unicodedata.category(c)[0] in "LNM" else " " for c in text).split()
+    return "-".join(words).encode()[:_MOST_BYTES].decode(errors="ignore").strip("-")
+
+
+def folder_names(locations: Iterable[str]) -> dict[str, str]:
+    """A folder for each location, whatever their order. Where two would share one, each gets a code of its own."""
+    names = {location: _readable(location) for location in locations}
+    uses = collections.Counter(names.values())
+    for location, name in names.items():
+        if uses[name] > 1 or not name or _DEVICES.fullmatch(name):
+            code = hashlib.sha256(location.encode(errors="backslashreplace")).hexdigest()[:10]
+            names[location] = f"{name or 'place'}_{code}"
+    return names
 
 
 def fit_places(
@@ -170,5 +192,5 @@ def _with_earlier(jobs: dict[str, Job], earlier: Path, names: Mapping[str, str],
 def _warn_of_trouble(table: pd.DataFrame, folder: Path) -> None:
     for status, complaint in ((FAILED, "could not be fitted"), (NOT_CONVERGED, "did not converge")):
         if len(places := table.loc[table["status"] == status, "location"]):
-            message = f"{len(places)} of {len(table)} places {complaint}: {wording.listed(map(repr, places), 5)}."
+            message = f"{len(places)} of {len(table)} places {complaint}: {markup.listed(map(repr, places), 5)}."
             warnings.warn(f"{message} {folder / TABLE_FILE} says why.", JaxmalWarning, stacklevel=3)

@@ -13,11 +13,10 @@ from jaxmal._files import Json, PathLike, require_writable, spreadsheet_safe, wr
 from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, Forecast, predictive_draws, quantiles, read_future
 from jaxmal.inference.results.result import Fit
 from jaxmal.places.country import FORECAST_SUMS_FILE, TOTAL, Country, label_of
-from jaxmal.places.ledger import LEDGER_FILE
-from jaxmal.places.national import write_national_page
-from jaxmal.places.resuming import Checkpoints, side_by_side
+from jaxmal.places.page import write_national_page
+from jaxmal.places.resuming import LEDGER_FILE, Checkpoints, side_by_side
 from jaxmal.places.totals import Calendar, total_of
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.series import CaseSeries
 
 DRAWS = 1000  # of each place, which is as many as a fast fit holds
 _MOST_VALUES = 100_000_000

@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxmal._files import spreadsheet_safe, write_text
 from jaxmal.inference.inputs import observed_span
-from jaxmal.inference.routine.timeline import YEAR, period_edges
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.places import recent
-from jaxmal.report.drawing import wording
+from jaxmal.reader.series import CaseSeries
+from jaxmal.report import markup
 from jaxmal.report.terminal import aligned, printable
-from jaxmal.surveillance.series import CaseSeries
 
 TABLE_FILE, INDEX_FILE = "places.csv", "index.html"
 CONVERGED, NOT_CONVERGED, FAILED = "converged", "not converged", "failed"
@@ -82,14 +82,14 @@ def terminal_overview(table: pd.DataFrame) -> str:
     ranked = table[table["status"] == CONVERGED]
     rows = [["", "place", "R0", "90% interval", "cases"]]
     for row in ranked.head(_SHOWN_IN_TERMINAL).to_dict("records"):
-        ends = wording.span({"q05": row["R0_q05"], "q95": row["R0_q95"]})
+        ends = markup.span({"q05": row["R0_q05"], "q95": row["R0_q95"]})
         place = printable(row["location"])
-        rows.append([str(row["rank"]), place, wording.number(row["R0"]), ends, wording.count(row["cases"])])
+        rows.append([str(row["rank"]), place, markup.number(row["R0"]), ends, markup.count(row["cases"])])
     lines = aligned(rows, numeric=(0, 2, 4)) if len(ranked) else []
     if len(ranked) > _SHOWN_IN_TERMINAL:
         lines.append(f"... and {len(ranked) - _SHOWN_IN_TERMINAL} more in {TABLE_FILE}")
     counts = [f"{times} {status}" for status, times in table["status"].value_counts(sort=False).items()]
-    lines += ["", f"{len(table)} place{'s' * (len(table) > 1)}: {wording.listed(counts)}."]
+    lines += ["", f"{len(table)} place{'s' * (len(table) > 1)}: {markup.listed(counts)}."]
     if (table["method"] == "fast").any():
         lines.append("The fast method is an approximation. Confirm what matters with --method nuts.")
     return "\n".join(lines).strip("\n")

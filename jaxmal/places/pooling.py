@@ -8,17 +8,16 @@ import numpy as np
 
 from jaxmal._errors import InputError, SolverError
 from jaxmal._files import Json
-from jaxmal._progress import progress_bar
-from jaxmal.forecasting.statistical.learning import extrapolate
-from jaxmal.inference.routine.settings import Settings, completed, gather_settings
-from jaxmal.inference.routine.shared import Shared
-from jaxmal.inference.routine.timeline import month_number
-from jaxmal.inference.sketch import sketch
+from jaxmal._parallel import progress_bar
+from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.inference.laplace import sketch
+from jaxmal.inference.surveillance.settings import Settings, Shared, completed, gather_settings
+from jaxmal.inference.surveillance.timeline import month_number
 from jaxmal.places.resuming import Checkpoints, side_by_side
 from jaxmal.places.totals import Calendar
 from jaxmal.posterior.priors import Prior, from_unbounded, unbounded_moments
 from jaxmal.posterior.problem import SCALE_NAMES
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.series import CaseSeries
 
 MOST_GUIDES = 32
 _FEWEST_GUIDES = 8

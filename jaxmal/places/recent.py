@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.forecasting.statistical.counts import log_rate_quantiles
-from jaxmal.forecasting.statistical.learning import extrapolate
-from jaxmal.inference.routine.timeline import YEAR, day_number, period_edges
+from jaxmal.forecasting.expectation_propagation import log_rate_quantiles
+from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges
 from jaxmal.places.totals import Calendar
-from jaxmal.surveillance.series import MIN_OBSERVED_PERIODS, CaseSeries
+from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 
 COLUMNS = (
     *("last_year_cases", "last_year_per_1000", "compared_cases", "compared_cases_before"),

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.forecasting.joint import Sharing
-from jaxmal.inference.routine.timeline import YEAR, period_edges
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.forecasting.copula import Sharing
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.reader.series import CaseSeries
 
 _USUAL_SHARING = Sharing(0.3)  # where the series are too short to tell
 _LEAST_SHARED, _MOST_SHARED = 0.05, 0.9  # slow changes are shared even where the noise of small counts hides it

@@ -1,8 +1,6 @@
 """Where the fits run: on this machine's threads, or on a Dask cluster. Neither kind of worker touches a disk."""
 
-import concurrent.futures
 import contextlib
-import itertools
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from pathlib import Path
@@ -11,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal._runtime import threads
+from jaxmal._parallel import thread_map
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.results.result import Fit, load_fit
-from jaxmal.inference.routine.settings import Settings, has_imports
+from jaxmal.inference.surveillance.settings import Settings, has_imports
 from jaxmal.places import cluster
+from jaxmal.reader.series import CaseSeries
 from jaxmal.report.page import report_text
-from jaxmal.surveillance.series import CaseSeries
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -68,17 +66,7 @@ def workers(scheduler: str | None) -> Iterator[Callable[[Mapping[str, Job]], Out
 
 def _on_threads(jobs: Mapping[str, Job]) -> Outcomes:
     waiting = ((name, job.opened()) for name, job in jobs.items())
-    running: dict[concurrent.futures.Future[Outcome], str] = {}
-    with concurrent.futures.ThreadPoolExecutor(threads()) as pool:
-        # Jobs start only as others are handed over, so that finished fits never queue up unsaved.
-        def start(count: int) -> None:
-            running.update({pool.submit(fit_place, job): name for name, job in itertools.islice(waiting, count)})
-
-        start(threads())
-        while running:
-            future = next(concurrent.futures.as_completed(running))
-            start(1)
-            yield running.pop(future), future.result()
+    return thread_map(lambda named: (named[0], fit_place(named[1])), waiting, ordered=False)
 
 
 def _fit_on_worker(job: Job) -> Outcome:

@@ -13,12 +13,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._errors import SolverError
-from jaxmal._runtime import meanwhile
-from jaxmal.posterior.forward import Linearisation, blank_linearisation, linearise
-from jaxmal.posterior.geometry.rescaling import Rescaling, compile_rescaling, covariance_root, rescaling_at
-from jaxmal.posterior.geometry.scale_map import compile_scale_map
+from jaxmal.posterior.forward import Linearisation, linearise
+from jaxmal.posterior.geometry.rescaling import Rescaling, covariance_root, rescaling_at
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.problem import Problem
 from jaxmal.posterior.sampling import slopes_under
@@ -52,7 +50,7 @@ class Calibration(NamedTuple):
     converged: bool
 
 
-@functools.partial(program, in_haste=True)
+@functools.partial(jit)
 def _direction(slope: jax.Array, memory: list[jax.Array] | None, offset: jax.Array) -> tuple[jax.Array, list]:
     """Uphill, by L-BFGS. The memory is bare arrays, so that a run whose programs are compiled need not import optax."""
     import optax
@@ -65,7 +63,7 @@ def _direction(slope: jax.Array, memory: list[jax.Array] | None, offset: jax.Arr
     return uphill, jax.tree.leaves(state)  # type: ignore[return-value]
 
 
-@functools.partial(program, in_haste=True)
+@functools.partial(jit)
 def _marginal(rescaling: Rescaling, problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple:
     return jax.value_and_grad(rescaling.marginal_potential, argnums=2)(problem, linear, scales)
 
@@ -155,21 +153,10 @@ def _best_start(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarr
     return min(reached, key=lambda pair: pair[0])[1]
 
 
-def _compile_the_rest(problem: Problem, start: np.ndarray, scales: np.ndarray) -> None:
-    """In the order of their use, for another core while the first gradient waits for the compiler."""
-    linear = blank_linearisation(problem, start)
-    blank = Transport.affine(problem, start, np.eye(len(start)), scales)
-    compile_rescaling(problem, linear, blank.rescaling.basis, scales)
-    _direction.compile(start, _direction(start, None, start)[1], start)
-    _marginal.compile(blank.rescaling, problem, linear, scales)
-    compile_scale_map(problem, linear, blank.rescaling, blank.scale_map)
-
-
 def calibrate(problem: Problem, starts: Sequence[np.ndarray]) -> Calibration:
     """Alternate between the centre of the position and the best scales until neither moves."""
     aim, scales = _BULK if problem.active.size else _MODE, np.zeros(len(problem.scales))
-    with meanwhile(functools.partial(_compile_the_rest, problem, starts[0], scales)):
-        position, converged = _best_start(problem, starts, scales), False
+    position, converged = _best_start(problem, starts, scales), False
     for _ in range(MAX_ROUNDS):
         linear = linearise(problem, position)
         try:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal.posterior.calibration import Calibration
-from jaxmal.posterior.convergence import Limits, Verdict, judge
+from jaxmal.posterior.diagnostics import Limits, Verdict, judge
 from jaxmal.posterior.forward import Arrays, by_row, described
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.problem import Problem
@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
     account: dict[str, float]  # further diagnostics, by how the draws were made
 
 
-@functools.partial(program, in_haste=True)
+@functools.partial(jit)
 def _mapped(problem: Problem, transport: Transport, coordinates: jax.Array) -> tuple:
     return jax.vmap(lambda row: transport(problem, row))(coordinates)
 

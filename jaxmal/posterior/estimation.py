@@ -8,18 +8,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxmal._errors import InputError
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal.posterior.calibration import Calibration, calibrate, recalibrate
-from jaxmal.posterior.carrying import Earlier, carried_over
-from jaxmal.posterior.convergence import HEADLINE, STRICT, Limits, Verdict, loose_limits
+from jaxmal.posterior.diagnostics import HEADLINE, STRICT, Limits, Verdict, loose_limits
 from jaxmal.posterior.draws import Estimate, described_at, estimate_of, is_solved, judged, mapped
 from jaxmal.posterior.forward import Arrays, described
 from jaxmal.posterior.geometry.refinement import Points, coordinates_of, points_of, refined
 from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.importance import weighted_laplace
 from jaxmal.posterior.options import Sampler
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.reweighting import Earlier, carried_over
 from jaxmal.posterior.sampling import BRIEF, PAST_THE_TURN, SHORT_OF_THE_TURN, Chains, Path, is_stray
-from jaxmal.posterior.weighting import weighted_laplace
 
 _CAUTIOUS_TARGETS = (0.95, 0.99)  # of acceptance, tried in turn while too many draws diverge
 _STEPS_PER_DRAW = 128  # a draw of more steps counts as several against max_draws, which so bounds the time

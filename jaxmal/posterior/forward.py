@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
-from jaxmal._runtime import in_batches
+from jaxmal._compiling import jit
+from jaxmal._parallel import map_batches
 from jaxmal.posterior.problem import Prediction, Problem
 
 # Besides a problem's quantities and noise scales by name: _position, _scales, _potential and _log_likelihood.
@@ -30,7 +30,7 @@ class Linearisation(eqx.Module):
     probe_jacobian: dict[str, np.ndarray]
 
 
-@program
+@jit
 def _forward(problem: Problem, positions: jax.Array, scales: jax.Array) -> tuple[Arrays, tuple[Prediction, Arrays]]:
     def one(position: jax.Array, scales: jax.Array) -> tuple:
         prediction, is_valid, quantities = problem.at(position)
@@ -51,7 +51,7 @@ def by_row(function: Callable[..., T], *arrays: np.ndarray) -> T:
     shape = arrays[0].shape[:-1]
     count = int(np.prod(shape))
     rows = [one.reshape(count, one.shape[-1])[np.arange(max(count, _BATCH)) % count] for one in arrays]
-    found = in_batches(lambda batch: function(*batch), rows, _BATCH)
+    found = map_batches(lambda batch: function(*batch), rows, _BATCH)
     return jax.tree.map(lambda values: values[:count].reshape(shape + values.shape[1:]), found)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmal._types import Array, Number
 from jaxmal.posterior.observation import Counts, Evidence
-from jaxmal.posterior.space import Space
+from jaxmal.posterior.priors import Space
 
 SCALE_NAMES = ("noise", "anomaly_sd", "anomaly_ar")
 

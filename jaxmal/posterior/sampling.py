@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxmal._compiling import program
-from jaxmal._runtime import on_threads, shared_out
+from jaxmal._compiling import jit
+from jaxmal._parallel import thread_map
 from jaxmal._types import Array, Number
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.problem import Problem
@@ -97,7 +97,7 @@ def _draw(problem: Problem, transport: Transport, chain: _Chain, pace: Pace, luc
     }
 
 
-@program
+@jit
 def _advance(
     problem: Problem, transport: Transport, chain: _Chain, pace: Pace, luck: tuple, count: int | Array
 ) -> tuple[_Chain, Rows]:
@@ -140,13 +140,13 @@ def slopes_under(problem: Problem, transport: Transport) -> Callable[[np.ndarray
 
     def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         parts = np.split(rows, range(_DRAWS_PER_CALL, len(rows), _DRAWS_PER_CALL))
-        found = np.vstack(shared_out(of_some, parts))
+        found = np.vstack(list(thread_map(of_some, parts)))
         return np.where(found[:, 0] < _UNKNOWN_POTENTIAL, found[:, 0], np.inf), found[:, 1:]
 
     return evaluate
 
 
-@functools.partial(program, static_argnames="count", in_haste=True)
+@functools.partial(jit, static_argnames="count")
 def _adapted(state: "HMCAdaptState | None", seen: tuple, target_accept: Number, count: int) -> "HMCAdaptState":
     """NumPyro's metric and step once it has `seen` a draw's number, acceptance and place, in a warm-up of `count`."""
     from numpyro.infer import hmc_util
@@ -200,7 +200,8 @@ class Chains:
 
     def _each(self, task: Callable[[int, threading.Event], T]) -> list[T]:
         stopped = threading.Event()
-        return on_threads([functools.partial(task, which, stopped) for which in range(len(self._chains))], stopped)
+        count = len(self._chains)
+        return list(thread_map(lambda which: task(which, stopped), range(count), workers=count, stop=stopped))
 
     def _tune_metrics(self, tuned: "dict[int, HMCAdaptState]", count: int, advance_bar: Callable[[int], None]) -> None:
         def run(which: int, stopped: threading.Event) -> None:

@@ -8,14 +8,26 @@ import numpy as np
 from jaxmal._files import PathLike, write_text
 from jaxmal.inference.results.assembly import interval
 from jaxmal.inference.results.result import Fit, settings_of
-from jaxmal.posterior.convergence import HEADLINE
-from jaxmal.report.drawing import wording
-from jaxmal.report.drawing.markup import Section, render
-from jaxmal.report.sections.course import cases_section, part_years, transmission_section
-from jaxmal.report.sections.diagnostics import diagnostics_section
+from jaxmal.posterior.diagnostics import HEADLINE
+from jaxmal.report import markup
+from jaxmal.report.markup import Section, render
+from jaxmal.report.sections.diagnostics import Residuals, diagnostics_section, residuals_section
 from jaxmal.report.sections.draws import estimated, has, is_surveillance, meaning, topic
-from jaxmal.report.sections.elimination import elimination_section, r0_if_imported, testing_section
-from jaxmal.report.sections.endemicity import endemicity_section, past_section
+from jaxmal.report.sections.endemicity import (
+    elimination_section,
+    endemicity_section,
+    past_section,
+    r0_if_imported,
+    testing_section,
+)
+from jaxmal.report.sections.fitted import (
+    cases_section,
+    covariates_section,
+    part_years,
+    season_section,
+    surveys_section,
+    transmission_section,
+)
 from jaxmal.report.sections.forecast import forecast_section
 from jaxmal.report.sections.parameters import (
     MOSTLY_DATA,
@@ -25,10 +37,7 @@ from jaxmal.report.sections.parameters import (
     useful_measurements,
     verdicts,
 )
-from jaxmal.report.sections.residuals import Residuals, residuals_section
 from jaxmal.report.sections.scenarios import scenarios_section
-from jaxmal.report.sections.season import covariates_section, season_section
-from jaxmal.report.sections.surveys import surveys_section
 
 REPORT_FILE = "report.html"
 
@@ -83,8 +92,8 @@ def report_text(fit: Fit, folder: Path | None = None, *, simulates: bool = True)
             "report",
             summary=summary,
             subject=subject_of(summary),
-            dates=wording.dates(fit.series),
-            noun=wording.period_noun(fit.series),
+            dates=markup.dates(fit.series),
+            noun=markup.period_noun(fit.series),
             settings=settings_of(fit) if is_surveillance(fit) else None,
             misfits=residuals.faults,
             sections=[section for section in sections if section],

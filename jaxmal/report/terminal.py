@@ -1,8 +1,8 @@
 """The short table that a fit leaves in the terminal."""
 
 from jaxmal.inference.results.result import Fit
-from jaxmal.posterior.convergence import HEADLINE
-from jaxmal.report.drawing import wording
+from jaxmal.posterior.diagnostics import HEADLINE
+from jaxmal.report import markup
 from jaxmal.report.sections.draws import is_surveillance, meaning
 from jaxmal.report.sections.parameters import verdicts
 
@@ -31,11 +31,11 @@ def terminal_summary(fit: Fit) -> str:
     rows = [["", "median", "90% interval", "rests on", ""]]
     for name, row in summary["parameters"].items():
         if name in (*HEADLINE, *_FURTHER) if is_surveillance(fit) else name == "R0" or not row["fixed"]:
-            ends = "" if row["fixed"] else wording.span(row)
-            rows.append([name, wording.number(row["median"]), ends, labels[name], meaning(fit, name)])
+            ends = "" if row["fixed"] else markup.span(row)
+            rows.append([name, markup.number(row["median"]), ends, labels[name], meaning(fit, name)])
     lines = [
-        f"{printable(summary['location'])}: {wording.count(data['cases'])} cases in {data['observed']:,} "
-        f"{wording.period_noun(fit.series)}s, {wording.dates(fit.series)}",
+        f"{printable(summary['location'])}: {markup.count(data['cases'])} cases in {data['observed']:,} "
+        f"{markup.period_noun(fit.series)}s, {markup.dates(fit.series)}",
         "",
         *aligned(rows, numeric=(1,)),
         "",
@@ -43,8 +43,8 @@ def terminal_summary(fit: Fit) -> str:
     if past := summary.get("endemicity", {}).get("past"):
         averted, share = past["averted"], past["share_averted"]
         lines.append(
-            f"The past campaigns averted {wording.count(averted['median'])} cases ({wording.count(averted['q05'])} to "
-            f"{wording.count(averted['q95'])}), or {wording.percent(share['median'])} of those since they began."
+            f"The past campaigns averted {markup.count(averted['median'])} cases ({markup.count(averted['q05'])} to "
+            f"{markup.count(averted['q95'])}), or {markup.percent(share['median'])} of those since they began."
         )
     if not diagnostics["converged"]:
         lines.append(f"NOT CONVERGED: {'; '.join(diagnostics['problems'])}. Do not rely on these numbers.")

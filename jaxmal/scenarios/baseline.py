@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,24 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
-from jaxmal._runtime import in_batches, on_threads
+from jaxmal._parallel import map_batches, thread_map
 from jaxmal.drivers.effects import Effects
-from jaxmal.forecasting.outlook import Outlook, expected_cases
+from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.derived import second_stage_draws
 from jaxmal.inference.endemicity import past as campaigns
 from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import values_with_immunity, with_immunity
 from jaxmal.inference.endemicity.history import History
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, warn_unless_converged
-from jaxmal.inference.routine.dynamics import Dynamics, Surroundings
-from jaxmal.inference.routine.timeline import Timeline, day_number, period_edges
+from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings
+from jaxmal.inference.surveillance.timeline import Timeline, day_number, period_edges
 from jaxmal.interventions.control import Control
 from jaxmal.models.immunity import AGES_BY_BITING, ImmunityModel
 from jaxmal.models.plan import Plan
-from jaxmal.scenarios import forks
-from jaxmal.scenarios.forks import FINER, Fork
+from jaxmal.scenarios import branch_state
+from jaxmal.scenarios.branch_state import FINER, Fork
 from jaxmal.scenarios.horizon import periods_ahead
 from jaxmal.solving.positive.stepping import march
 
@@ -65,7 +66,7 @@ class Grid(eqx.Module):
 
     def periodic_r0(self, fork: Fork, effects: Effects) -> jax.Array:
         """One draw's, by year. The fit's own steps serve for it."""
-        dynamics = forks.finer(self.dynamics, 1 / FINER)
+        dynamics = branch_state.finer(self.dynamics, 1 / FINER)
         if dynamics.declaration is ImmunityModel:
             dynamics = dataclasses.replace(dynamics, options=(("classes", AGES_BY_BITING.with_one_level()),))
         kinetics = dynamics.kinetics(fork.values, self.one_person)[0]
@@ -78,13 +79,13 @@ class Grid(eqx.Module):
         return jax.lax.map(lambda year: dynamics.periodic_r0(kinetics, *year), years)
 
 
-@program
+@jit
 def _effects(grid: Grid, draws: tuple[Fork, Control]) -> Effects:
     """Apart from `_outcomes`, which then compiles once for all plans."""
     return jax.lax.map(lambda draw: grid.effects(*draw), draws)
 
 
-@program
+@jit
 def _outcomes(grid: Grid, draws: tuple[Fork, Effects]) -> tuple[runs.Counted, jax.Array]:
     return jax.lax.map(lambda draw: (grid.counted(*draw), grid.periodic_r0(*draw)), draws)
 
@@ -146,7 +147,7 @@ class Baseline:
         outlook = Outlook.of(fit, len(start), draws, rng or np.random.default_rng(seed))
         timeline, blocks = Timeline.of(series, settings), outlook.draws.log_density.shape[1]
         ahead = FINER * timeline.steps_per_block * (blocks - fit.draws("density").shape[1] + 1)
-        dynamics, past, picks = forks.finer(outlook.dynamics), None, np.arange(draws)
+        dynamics, past, picks = branch_state.finer(outlook.dynamics), None, np.arange(draws)
         shared = dataclasses.replace(outlook, draws=None)  # type: ignore[arg-type]
         if model == IMMUNITY:
             stage = second_stage_draws(fit)
@@ -159,22 +160,26 @@ class Baseline:
 
         if model != IMMUNITY:
             forking = functools.partial(
-                in_batches, lambda rows: forks.of_fitted_model(shared, rows, ahead), outlook.draws
+                map_batches, lambda rows: branch_state.of_fitted_model(shared, rows, ahead), outlook.draws
             )
         elif past is None:
             recent = _recent_steps(fit, timeline, blocks)
             forking = functools.partial(
-                in_batches,
-                lambda rows: forks.following_cases(shared, recent, rows, dynamics, ahead),
+                map_batches,
+                lambda rows: branch_state.following_cases(shared, recent, rows, dynamics, ahead),
                 (outlook.draws, values),
             )
         else:
             seed, picks, given = settings.seed, stage["past_draw"], _usual_years(fit, timeline, blocks, past)
             own = values | {"EIR": stage["EIR_without_past"]}, _drawn(Plan(), past, seed, picks)
             forking = functools.partial(
-                in_batches, lambda rows: forks.after_campaigns(*given, rows, dynamics, ahead), own
+                map_batches, lambda rows: branch_state.after_campaigns(*given, rows, dynamics, ahead), own
             )
-        found, expected = on_threads([lambda: forking(_BATCH), lambda: np.asarray(expected_cases(outlook))])
+        found: Any
+        expected: Any
+        found, expected = thread_map(
+            operator.call, [lambda: forking(_BATCH), lambda: np.asarray(expected_cases(outlook))]
+        )
 
         forecast, origin = expected[:, -len(start) :], float(day_number(start[0]))
         steps = timeline.block_edges(blocks)[-1] + dynamics.step * np.arange(-ahead - dynamics.mosquito_lags, 0)
@@ -201,7 +206,7 @@ class Baseline:
         def batch(rows: tuple[Fork, Control]) -> tuple[runs.Counted, Any]:
             return _outcomes(self.grid, (rows[0], _effects(self.grid, rows)))
 
-        found = in_batches(batch, (self.forks, self.control(plan)), _BATCH)
+        found = map_batches(batch, (self.forks, self.control(plan)), _BATCH)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)):
             raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
         return found
@@ -212,13 +217,7 @@ class Baseline:
         return self._own_terms(Plan())
 
     def outcomes(self, plans: Sequence[Plan], advance: Callable[[int], None] = lambda _: None) -> list[Outcomes]:
-        first = jax.tree.map(lambda leaf: leaf[: min(_BATCH, len(leaf))], self.forks)
-
-        def compile_ahead() -> None:
-            for plan in plans:
-                _effects(self.grid, (first, jax.tree.map(lambda leaf: leaf[:_BATCH], self.control(plan))))
-
-        (now, r0), _ = on_threads([lambda: self.as_now, compile_ahead])
+        now, r0 = self.as_now
         reported, everyone = (cases / (now.cases + 1e-300) for cases in (self.forecast, self.everyone))
         sizes = runs.Counted(self.forecast, everyone * now.episodes)
         if now.cases_under_five is not None:

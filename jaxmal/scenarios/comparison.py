@@ -11,21 +11,19 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._files import Json, PathLike, spreadsheet_safe, write_text
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
 from jaxmal.inference.results.result import Fit, settings_of
-from jaxmal.inference.routine.timeline import YEAR, day_number
+from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.uncertainty import assumptions_of, normals
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS, check_names
+from jaxmal.reader.series import CaseSeries, population_note
 from jaxmal.scenarios.baseline import IMMUNITY, SIMPLE, Baseline, model_for
 from jaxmal.scenarios.horizon import checked_plan, date_of, people_for
-from jaxmal.scenarios.notes import notes_on
-from jaxmal.scenarios.trials import trials_for
-from jaxmal.surveillance.population import population_note
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.scenarios.notes import notes_on, trials_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

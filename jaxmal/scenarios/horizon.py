@@ -8,15 +8,15 @@ import numpy as np
 from jaxmal._errors import InputError, JaxmalWarning, require_count, within
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.results.result import Fit, settings_of
-from jaxmal.inference.routine.settings import has_imports
-from jaxmal.inference.routine.timeline import YEAR, day_number
+from jaxmal.inference.surveillance.settings import has_imports
+from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention, stated
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.elimination import ImportControl
 from jaxmal.interventions.medical import DrugRounds, clears_hypnozoites, for_vivax
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import MOST_YEARS
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.series import CaseSeries
 
 # The interventions whose default figures were not measured on a disease.
 _FOREIGN = {"falciparum": (), "vivax": ("vaccination",)}

@@ -11,17 +11,17 @@ import numpy as np
 import optax
 from scipy.stats import qmc
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError
-from jaxmal._progress import progress_bar
-from jaxmal._runtime import in_float64, on_threads
+from jaxmal._parallel import progress_bar, thread_map
+from jaxmal._runtime import in_float64
 from jaxmal.inference.endemicity.runs import stretched
 from jaxmal.inference.results.result import Fit
 from jaxmal.interventions.control import Control
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget
 from jaxmal.scenarios.baseline import IMMUNITY, Baseline, Grid, model_for
-from jaxmal.scenarios.forks import Fork
+from jaxmal.scenarios.branch_state import Fork
 from jaxmal.scenarios.horizon import checked_plan, date_of, periods_ahead, price_of
 
 DEFAULT_DRAWS = 200
@@ -99,12 +99,12 @@ def _total(values: jax.Array, grid: Grid, draw: _Draw) -> jax.Array:
     return draw.cases @ stretched(_counted(values, grid, draw), draw.as_now, draw.power)
 
 
-@program
+@jit
 def _batch_cases(values: jax.Array, grid: Grid, draws: _Draw) -> jax.Array:
     return jax.lax.map(functools.partial(_counted, values, grid), draws)
 
 
-@program
+@jit
 def _batch_total_and_slope(values: jax.Array, grid: Grid, draws: _Draw) -> tuple[jax.Array, jax.Array]:
     # One draw at a time, so that what the gradient keeps stays in the cache.
     totals, slopes = jax.lax.map(lambda draw: jax.value_and_grad(_total)(values, grid, draw), draws)
@@ -147,15 +147,18 @@ class Objective:
         def part(own: list[_Draw]) -> list[tuple[float, np.ndarray]]:
             return [jax.device_get(_batch_total_and_slope(values, self.grid, draws)) for draws in own]
 
-        halves = [functools.partial(part, self.batches[first::2]) for first in (0, 1)]
-        found = part(self.batches[:batches]) if batches else sum(on_threads(halves), [])
+        found = (
+            part(self.batches[:batches])
+            if batches
+            else sum(thread_map(part, [self.batches[::2], self.batches[1::2]]), [])
+        )
         value, slope = (sum(each) for each in zip(*found, strict=True))
         if not np.isfinite(slope).all():
             raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
         return float(value), np.asarray(slope)
 
 
-_adam_update = program(_ADAM.update)
+_adam_update = jit(_ADAM.update)
 
 
 def _descend(
@@ -257,17 +260,10 @@ def optimise(
         # Stretched, so that many candidates leave an intervention out or use it in full.
         scattered = qmc.Sobol(choices.low.size, seed=seed).random(_CANDIDATES).reshape(-1, *choices.low.shape)
         candidates = [choices.affordable(point * [[3], [1]] - [[0.5], [0]]) for point in scattered]
-        ranked, _ = on_threads(
-            [
-                lambda: sorted(candidates, key=lambda choice: objective.cases(choices.values(choice), _SCOUTING)),
-                lambda: cases(candidates[0]),  # so that it compiles meanwhile, and once
-            ]
-        )
+        ranked = sorted(candidates, key=lambda choice: objective.cases(choices.values(choice), _SCOUTING))
         advance(_CANDIDATES)
-        tasks = [functools.partial(_descend, cases, choices, first, advance) for first in ranked[:_DESCENTS]]
-        best = min(
-            (found[1] for found in on_threads(tasks)), key=lambda choice: objective.cases(choices.values(choice))
-        )
+        descents = thread_map(lambda first: _descend(cases, choices, first, advance)[1], ranked[:_DESCENTS])
+        best = min(descents, key=lambda choice: objective.cases(choices.values(choice)))
         if len(objective.batches) > _SCOUTING:
             best = _descend(functools.partial(cases, batches=None), choices, best, advance, _LAST_STEPS)[1]
 

@@ -13,11 +13,11 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
 from jaxmal.analysis.linear import Array, require_model
 from jaxmal.analysis.reproduction import R0
-from jaxmal.drivers.periodic import is_numeric
+from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.models.base import Model, Values
 from jaxmal.models.names import Node
-from jaxmal.solving import simulate
-from jaxmal.solving.waits.past import History
+from jaxmal.solving.delays.past import History
+from jaxmal.solving.simulation import simulate
 
 
 def _is_real(leaf: Node) -> bool:

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._types import Array, Number
 from jaxmal.analysis.linear import without_gradient
-from jaxmal.drivers.temperature import Traits
-from jaxmal.forecasting.outlook import Draw, Outlook, expected_cases
+from jaxmal.drivers.effects import Traits
+from jaxmal.forecasting.projection import Draw, Outlook, expected_cases
 from jaxmal.inference.results.result import Fit, settings_of
-from jaxmal.inference.routine.dynamics import Dynamics
-from jaxmal.inference.routine.meanings import declared_parameters
-from jaxmal.inference.routine.timeline import Timeline, period_edges
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.parameters import declared_parameters
+from jaxmal.inference.surveillance.timeline import Timeline, period_edges
 from jaxmal.models import flows
 from jaxmal.models.base import Values
-from jaxmal.sensitivity.inputs import Uncertain
+from jaxmal.sensitivity.indices import Uncertain
 from jaxmal.solving.positive.stepping import Kinetics, steady_state
 
 # The fit's own parameters that reach the dynamics. Those of the declaration come from it.
@@ -122,7 +122,7 @@ def _slopes(model: Averaged, weights: jax.Array, outlook: Outlook, names: tuple[
     return jax.lax.map(one, outlook.draws)
 
 
-_compiled_slopes = program(_slopes, static_argnums=3)
+_compiled_slopes = jit(_slopes, static_argnums=3)
 
 
 def fit_elasticities(fit: Fit, outlook: Outlook) -> dict[str, Any]:

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmal._compiling import compiled
+from jaxmal._compiling import filter_jit
 from jaxmal._errors import InputError, JaxmalWarning, require_count, unknown_name
 from jaxmal._runtime import in_float64
 from jaxmal._types import Number
-from jaxmal.analysis import R0, endemic_equilibrium
-from jaxmal.analysis.seasons import drivers_of
-from jaxmal.forecasting.outlook import Outlook
+from jaxmal.analysis.equilibria import endemic_equilibrium
+from jaxmal.analysis.periodic import drivers_of
+from jaxmal.analysis.reproduction import R0
+from jaxmal.forecasting.projection import Outlook
 from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
 from jaxmal.models.base import Model, Values
-from jaxmal.sensitivity import derivative_indices, elasticities, elasticities_through_time, sobol_indices
-from jaxmal.sensitivity.indices import Function
-from jaxmal.sensitivity.inputs import Uncertain
+from jaxmal.sensitivity.elasticity import elasticities, elasticities_through_time
+from jaxmal.sensitivity.indices import Function, Uncertain, derivative_indices, sobol_indices
 from jaxmal.sensitivity.of_fit import fit_elasticities, log_r0_over_posterior, log_r0_over_prior
-from jaxmal.solving import simulate
-from jaxmal.solving.waits.grid import as_arrays
-from jaxmal.solving.waits.past import History
+from jaxmal.solving.delays.grid import as_arrays
+from jaxmal.solving.delays.past import History
+from jaxmal.solving.simulation import simulate
 
 DEFAULT_DRAWS, MOST_DRAWS = 200, 5000
 _FEWEST_WITH_A_STATE = 0.5
@@ -175,7 +175,7 @@ def model_sensitivity(
 
     def of(result: Callable[[Model], Values | None]) -> dict[str, Values]:
         # One program compiles faster than its parts.
-        return compiled(lambda model: elasticities(model, result))(as_arrays(model))
+        return filter_jit(lambda model: elasticities(model, result))(as_arrays(model))
 
     def by_quantity(found: Mapping[str, Values], labels: Mapping[str, str]) -> dict[str, dict[str, np.ndarray]]:
         names = model.parameters()

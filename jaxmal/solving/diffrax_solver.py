@@ -11,13 +11,13 @@ import numpy as np
 from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Flag, Number
+from jaxmal.solving.delays.grid import Piece, as_arrays, cell_count, cut_grid, jumps_of
+from jaxmal.solving.delays.layout import Needs
+from jaxmal.solving.delays.passage import Memory
 from jaxmal.solving.problem import InitialValues, prepare, status_of
 from jaxmal.solving.simulation import CHAIN_STEP, check_size, exact_layouts
 from jaxmal.solving.stepping import Carry, Contents, Stepper, rates_of_change
 from jaxmal.solving.trajectory import Status
-from jaxmal.solving.waits.grid import Piece, as_arrays, cell_count, cut_grid, jumps_of
-from jaxmal.solving.waits.layout import Needs
-from jaxmal.solving.waits.passage import Memory
 
 #: The steps taken, and the rest of a `Carry`.
 _SolverState = tuple[jax.Array, dict[str, Memory]]

@@ -1,19 +1,21 @@
 """Checking what a run is given, before anything compiles."""
 
+import warnings
 from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._runtime import is_traced
 from jaxmal._types import Number
 from jaxmal.latencies.base import checked, concrete
-from jaxmal.models import Channel, Model
-from jaxmal.models.base import Values
+from jaxmal.models.base import Channel, Model, Values
+from jaxmal.solving.delays.past import End, History, is_empty
+from jaxmal.solving.problem import InitialValues
 from jaxmal.solving.stepping import named
-from jaxmal.solving.waits.past import End, History
+from jaxmal.solving.trajectory import Trajectory
 
 
 def check_model(model: Model) -> None:
@@ -81,3 +83,32 @@ def check_history(model: Model, history: History, start: float) -> None:
         raise InputError('history must be "empty", "constant", a function of time, or the `end` of an earlier run.')
     elif history not in ("empty", "constant"):
         raise unknown_name("history", history, ("empty", "constant"))
+
+
+#: A latent state below minus this share of its largest size is beyond the error of any sensible step.
+_CLEARLY_NEGATIVE = 0.01
+
+
+def _latent_states(problem: InitialValues, start: float) -> list[str]:
+    """The states that lose exactly what leaves a channel."""
+    none = dict.fromkeys(problem.model.channels(), np.float64(0))
+    outflows = [none, *(none | {name: np.float64(1)} for name in none)]
+    with np.errstate(all="ignore"):
+        rates: list[dict[str, Number]] | None = concrete(
+            [problem.model.field(np.float64(start), problem.initial, out) for out in outflows]
+        )
+    if rates is None:
+        return []
+    return [name for name in problem.initial if any(np.abs(r[name] - rates[0][name] + 1) < 1e-9 for r in rates[1:])]
+
+
+def warn_of_mismatch(problem: InitialValues, start: float, run: Trajectory) -> None:
+    for name in _latent_states(problem, start):
+        first, later = problem.initial[name], np.asarray(run[name])
+        if is_empty(problem.history) and first > 0:
+            fault = f"{name} starts at {first:g}, but the past is empty, so none of those ever leave their latency"
+        elif later.min() < -_CLEARLY_NEGATIVE * np.abs(later).max() - 1e-12:
+            fault = f"{name} falls below zero, as it does when it starts with fewer than the past has put in it"
+        else:
+            continue
+        warnings.warn(f"{fault}. Give a history and an initial {name} that agree.", JaxmalWarning, stacklevel=4)

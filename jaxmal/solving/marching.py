@@ -11,14 +11,14 @@ from jax.typing import DTypeLike
 
 from jaxmal._types import Array, Number
 from jaxmal.models.base import Values
+from jaxmal.solving.delays import past
+from jaxmal.solving.delays.grid import Grid, Piece, in_precision
+from jaxmal.solving.delays.layout import Layout
+from jaxmal.solving.delays.passage import WHOLE_CELL, Rates
+from jaxmal.solving.delays.routes import READ
 from jaxmal.solving.problem import InitialValues, Ready, prepare, status_of
 from jaxmal.solving.stepping import Carry, Contents, Stepper, StepWeights
 from jaxmal.solving.trajectory import Trajectory
-from jaxmal.solving.waits import past
-from jaxmal.solving.waits.grid import Grid, Piece, in_precision
-from jaxmal.solving.waits.layout import Layout
-from jaxmal.solving.waits.passage import WHOLE_CELL, Rates
-from jaxmal.solving.waits.routes import READ
 
 T = TypeVar("T")
 

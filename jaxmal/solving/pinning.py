@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxmal._types import Number
-from jaxmal.drivers.periodic import Periodic
+from jaxmal.drivers.coefficients import Periodic
 from jaxmal.models.names import Node
 
 T = TypeVar("T")

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxmal._types import Flag, Number
-from jaxmal.models import Model
-from jaxmal.models.base import Values
+from jaxmal.models.base import Model, Values
+from jaxmal.solving.delays import past
+from jaxmal.solving.delays.assembly import assemble
+from jaxmal.solving.delays.grid import Grid, in_precision
+from jaxmal.solving.delays.layout import Layout
 from jaxmal.solving.stepping import Carry, Contents, Stepper
 from jaxmal.solving.trajectory import Status
-from jaxmal.solving.waits import past
-from jaxmal.solving.waits.assembly import assemble
-from jaxmal.solving.waits.grid import Grid, in_precision
-from jaxmal.solving.waits.layout import Layout
 
 
 class InitialValues(NamedTuple):

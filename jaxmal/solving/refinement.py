@@ -14,12 +14,12 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.latencies.base import concrete
-from jaxmal.models import Model
+from jaxmal.models.base import Model
+from jaxmal.solving.delays.grid import Grid, as_arrays, cut_grid, jumps_of, parts_of, with_probes
+from jaxmal.solving.delays.layout import Layout, Needs, exact_layout, roomy_layout, rounded_up
 from jaxmal.solving.marching import march
 from jaxmal.solving.problem import InitialValues
 from jaxmal.solving.trajectory import Status, Trajectory
-from jaxmal.solving.waits.grid import Grid, as_arrays, cut_grid, jumps_of, parts_of, with_probes
-from jaxmal.solving.waits.layout import Layout, Needs, exact_layout, roomy_layout, rounded_up
 
 _MOST_CELLS = 2**21
 _MOST_PRODUCTS = 2e10

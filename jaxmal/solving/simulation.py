@@ -11,17 +11,16 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError, SolverError
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal.latencies.base import concrete
-from jaxmal.models import Model
-from jaxmal.models.base import Values
+from jaxmal.models.base import Model, Values
 from jaxmal.solving import inputs
+from jaxmal.solving.delays.grid import as_arrays, cell_count, even_grid, jumps_of
+from jaxmal.solving.delays.layout import Layout, Needs, exact_layout, needs_of
+from jaxmal.solving.delays.past import History
+from jaxmal.solving.inputs import warn_of_mismatch
 from jaxmal.solving.marching import march
-from jaxmal.solving.mismatch import warn_of_mismatch
 from jaxmal.solving.problem import InitialValues
 from jaxmal.solving.refinement import longest_step, products_per_step, refine
 from jaxmal.solving.trajectory import Status, Trajectory
-from jaxmal.solving.waits.grid import as_arrays, cell_count, even_grid, jumps_of
-from jaxmal.solving.waits.layout import Layout, Needs, exact_layout, needs_of
-from jaxmal.solving.waits.past import History
 
 #: When the step is free, chains must be stable at this one. Faster stages are solved as a convolution.
 CHAIN_STEP = 1 / 8

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
-from jaxmal.drivers.base import value_at
-from jaxmal.models import Channel, Model
-from jaxmal.models.base import Values
+from jaxmal.drivers.coefficients import value_at
+from jaxmal.models.base import Channel, Model, Values
+from jaxmal.solving.delays import quadratics
+from jaxmal.solving.delays.chains import Chain
+from jaxmal.solving.delays.grid import Piece
+from jaxmal.solving.delays.passage import Memory, Passage, Rates, Weights
+from jaxmal.solving.delays.quadratics import Matrix, Triple
 from jaxmal.solving.pinning import hidden_one, pinned, with_pinned_seasons
-from jaxmal.solving.waits import quadratics
-from jaxmal.solving.waits.chains import Chain
-from jaxmal.solving.waits.grid import Piece
-from jaxmal.solving.waits.passage import Memory, Passage, Rates, Weights
-from jaxmal.solving.waits.quadratics import Matrix, Triple
 
 
 class Contents(NamedTuple):

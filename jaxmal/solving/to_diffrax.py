@@ -6,10 +6,9 @@ import jax
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
-from jaxmal.models import Model
-from jaxmal.models.base import Values
+from jaxmal.models.base import Model, Values
+from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import posed
-from jaxmal.solving.waits.past import History
 
 #: So short that every exponential and Erlang latency is a chain, however fast.
 _ANY_CHAIN_STEP = 1e-12

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Array, Flag
-from jaxmal.solving.waits.past import End
+from jaxmal.solving.delays.past import End
 
 if TYPE_CHECKING:
     import pandas as pd

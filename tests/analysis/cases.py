@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmal.models import load_model
+from jaxmal.models.model_file import load_model
 
 CASES = {
     case["id"]: case for case in json.loads((Path(__file__).parents[1] / "data/reference.json").read_text())["cases"]

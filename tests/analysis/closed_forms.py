@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, stats
 
-from jaxmal.latencies import Fixed, LogNormal, Uniform, Weibull
+from jaxmal.latencies.bounded import Fixed, Uniform
+from jaxmal.latencies.skewed import LogNormal, Weibull
 from jaxmal.models.published.systems import name_of
 
 

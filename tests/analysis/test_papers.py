@@ -4,11 +4,13 @@ from analysis.cases import CASES, model_of, shuffled
 from analysis.closed_forms import exact, laplace, with_R0
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal.analysis import lyapunov, periodic_solution, theorems, thresholds
-from jaxmal.drivers import Periodic
-from jaxmal.solving import simulate
+from jaxmal.analysis.papers import theorems, thresholds
+from jaxmal.analysis.papers.lyapunov import lyapunov
+from jaxmal.analysis.periodic import periodic_solution
+from jaxmal.drivers.coefficients import Periodic
+from jaxmal.solving.simulation import simulate
 
-pytestmark = pytest.mark.usefixtures("compiled_in_haste")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 # As many times as a functional's own run has, so that both share a compilation.
 TIMES = np.linspace(0, 250, 8193)

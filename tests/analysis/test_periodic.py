@@ -4,9 +4,10 @@ from analysis.cases import model_of
 from analysis.closed_forms import laplace
 from scipy.optimize import brentq
 
-from jaxmal.analysis import R0, leading_root
-from jaxmal.drivers import Periodic
-from jaxmal.latencies import Uniform
+from jaxmal.analysis.reproduction import R0
+from jaxmal.analysis.stability import leading_root
+from jaxmal.drivers.coefficients import Periodic
+from jaxmal.latencies.bounded import Uniform
 
 HARMONICS = np.arange(-40, 41)
 

@@ -7,9 +7,13 @@ from analysis.closed_forms import exact, with_R0
 from scipy.integrate import solve_ivp
 
 from jaxmal._errors import InputError
-from jaxmal.analysis import R0, analyse, critical_value, endemic_equilibrium, is_stable, leading_root
-from jaxmal.drivers import Interpolated, Periodic
-from jaxmal.latencies import Gamma, Weibull
+from jaxmal.analysis.equilibria import endemic_equilibrium
+from jaxmal.analysis.reproduction import R0, critical_value
+from jaxmal.analysis.stability import is_stable, leading_root
+from jaxmal.analysis.summary import analyse
+from jaxmal.drivers.coefficients import Interpolated, Periodic
+from jaxmal.latencies.gamma import Gamma
+from jaxmal.latencies.skewed import Weibull
 
 FORMS = [
     "rm_above",

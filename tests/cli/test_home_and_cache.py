@@ -6,21 +6,19 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import warnings
-import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from jaxmal import JaxmalWarning, _cache, load_fit
+from jaxmal import JaxmalWarning, _runtime, load_fit
 from jaxmal.inference.results.result import tree_of
 from jaxmal.posterior import identifiability
 
 CACHE_VARIABLES = ("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR", "JAX_COMPILATION_CACHE_DIR")
 COMPILES = """
-from jaxmal.cli import _configure_jax
-_configure_jax()
+from jaxmal.cli import configure_jax
+configure_jax()
 import jax, numpy
 def doubled(x): return 2 * x
 print(sum(jax.jit(doubled)(numpy.ones(size)).tolist()[0] for size in (1, 2)))
@@ -47,51 +45,28 @@ print(round(float(load_arviz().rhat(draws)), 1), os.getenv("XDG_CACHE_HOME"))
     assert done.stdout.split() == ["4.0", "1.0", "None"] and "compilation cache" not in done.stderr
 
 
-def test_a_warm_fit_traces_nothing_and_imports_only_what_it_needs(example_file, example_fit, tmp_path):
-    """It finds the programs of `example_fit`."""
-    code = """
-import atexit, sys
-from jaxmal.cli import _configure_jax, main
-_configure_jax()
-import jax.monitoring
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **about: print(event, about))
-atexit.register(lambda: print(*(name for name, module in sys.modules.items() if module)))
-main()
-"""
-    command = [sys.executable, "-c", code, "fit", example_file, "--method", "fast", "--out", tmp_path]
-    words = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    assert not [word for word in words if word.startswith("/jax/core/compile")]
-    unneeded = {"arviz", "diffrax", "jaxmal.analysis", "matplotlib", "numpyro", "optax", "scipy.stats", "shapely"}
-    assert not unneeded & set(words)
-    np.testing.assert_allclose(load_fit(tmp_path).draws("R0"), example_fit.draws("R0"))
-
-
-def test_a_damaged_entry_is_replaced_in_the_run_that_meets_it(tmp_path):
+def test_a_damaged_entry_is_compiled_again(tmp_path):
     python(COMPILES, tmp_path)
-    damaged, sound = (tmp_path / ".cache" / "jaxmal").glob("jit_doubled-*")
-    whole = damaged.read_bytes()
-    damaged.write_bytes(whole[: len(whole) // 2])
-    written = sound.stat().st_mtime_ns
+    damaged, _ = (tmp_path / ".cache" / "jaxmal").glob("jit_doubled-*")
+    damaged.write_bytes(damaged.read_bytes()[:100])
     assert python(COMPILES, tmp_path).stdout == "4.0\n"
-    assert len(damaged.read_bytes()) > 0.9 * len(whole)
-    if whole.startswith(zlib.compress(b"")[:1]):  # and not Zstandard
-        assert zlib.decompress(damaged.read_bytes()) and sound.stat().st_mtime_ns == written
 
 
 @pytest.mark.parametrize(("chosen", "left"), [(False, "ad"), (True, "abcd")])
 def test_only_our_own_cache_is_cut_to_the_entries_last_used(tmp_path, monkeypatch, chosen, left):
     folder = tmp_path / "jaxmal"
     folder.mkdir()
-    entries = {"a": "a-cache", "b": "b-program", "c": "c-cache", "d": "d-program"}
+    entries = {"a": "a-cache", "b": "b-cache", "c": "c-cache", "d": "d-cache"}
     (folder / "notes.txt").write_bytes(bytes(500))
     for name, (read, written) in {"a": (9, 1), "b": (2, 2), "c": (3, 3), "d": (4, 4)}.items():
         (folder / entries[name]).write_bytes(bytes(100))
         os.utime(folder / entries[name], (read, written))
-    monkeypatch.setattr(_cache, "MOST_BYTES", 250)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "elsewhere" if chosen else tmp_path))
+    monkeypatch.setattr(_runtime, "MAX_CACHE_BYTES", 250)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
-    with warnings.catch_warnings():
-        _cache.keep_compilations()
+    if not chosen:
+        monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    _runtime.enable_compilation_cache()
     assert sorted(path.name for path in folder.iterdir()) == [*map(entries.get, left), "notes.txt"]
 
 

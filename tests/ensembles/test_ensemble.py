@@ -12,12 +12,14 @@ import pytest
 from solving.toys import CASES, MALARIA, SEEDED, Feedback, Pipe, entered, feedback_solution
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal.drivers import Periodic
+from jaxmal.drivers.coefficients import Periodic
 from jaxmal.ensembles import chunks as ensemble_chunks
-from jaxmal.ensembles import ensemble
-from jaxmal.ensembles import program as ensemble_program
-from jaxmal.latencies import Exponential, Fixed, Uniform
-from jaxmal.solving import Status, simulate
+from jaxmal.ensembles import kernel as ensemble_program
+from jaxmal.ensembles.run import ensemble
+from jaxmal.latencies.bounded import Fixed, Uniform
+from jaxmal.latencies.gamma import Exponential
+from jaxmal.solving.simulation import simulate
+from jaxmal.solving.trajectory import Status
 
 MODEL, ONE, TIMES = Feedback(0.05, Fixed(10.0)), {"y": 1.0}, np.arange(0.0, 65, 8)
 SAMPLE = {"rate": np.linspace(0.01, 0.1, 11), "kernel": np.geomspace(0.01, 100, 11)}

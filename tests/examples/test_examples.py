@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from jaxmal.models import load_model
+from jaxmal.models.model_file import load_model
 
 FOLDER = Path(__file__).parents[2] / "examples"
 

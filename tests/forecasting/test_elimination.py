@@ -6,11 +6,11 @@ import pytest
 
 import jaxmal
 from jaxmal._runtime import in_float64
-from jaxmal.forecasting.outlook import Outlook, expected_cases
+from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.results.result import settings_of
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.timeline import standard_length
-from jaxmal.inference.routine.updating import earlier_of
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.timeline import standard_length
+from jaxmal.inference.surveillance.updating import earlier_of
 from jaxmal.posterior.forward import described
 from jaxmal.report.page import report_text
 

@@ -8,12 +8,18 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxmal
-from jaxmal.forecasting.backtesting import forecast_from, scored, seasonal_naive, training_lengths
+from jaxmal.forecasting.backtesting import (
+    crps,
+    forecast_from,
+    scored,
+    seasonal_naive,
+    training_lengths,
+    weighted_interval_score,
+)
 from jaxmal.forecasting.forecasts import LEVELS, epidemic_thresholds
-from jaxmal.forecasting.outlook import _futures
-from jaxmal.forecasting.scoring import crps, weighted_interval_score
-from jaxmal.inference.routine.settings import gather_settings
-from jaxmal.inference.routine.timeline import period_edges
+from jaxmal.forecasting.projection import _futures
+from jaxmal.inference.surveillance.settings import gather_settings
+from jaxmal.inference.surveillance.timeline import period_edges
 
 HUB_LEVELS = (
     "0.01 0.025 0.05 0.1 0.15 0.2 0.25 0.3 0.35 0.4 0.45 0.5 0.55 0.6 0.65 0.7 0.75 0.8 0.85 0.9 0.95 0.975 0.99"

@@ -8,17 +8,18 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxmal
-from jaxmal.forecasting.blending import blended
-from jaxmal.forecasting.joint import JointRng, Sharing, in_step
-from jaxmal.forecasting.outlook import Outlook, expected_cases
-from jaxmal.forecasting.scoring import held
-from jaxmal.forecasting.statistical import common, components, counts
-from jaxmal.forecasting.statistical.learning import extrapolate
+from jaxmal.forecasting import expectation_propagation as counts
+from jaxmal.forecasting import gaussian_process as common
+from jaxmal.forecasting import gaussian_process as components
+from jaxmal.forecasting.backtesting import held
+from jaxmal.forecasting.copula import JointRng, Sharing, in_step
+from jaxmal.forecasting.forecasts import blended
+from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.results.result import Fit, tree_of
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.inference.routine.shared import Extrapolation, Shared
+from jaxmal.inference.surveillance.settings import Extrapolation, Shared, completed, gather_settings
 from jaxmal.posterior.observation import draw_counts
-from jaxmal.surveillance.calendar import DAY
+from jaxmal.reader.calendar import DAY
 
 SEASON = 1.2 * np.cos(np.arange(96) * np.pi / 6) + 0.3 * np.sin(np.arange(96) * np.pi / 3)
 

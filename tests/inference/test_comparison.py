@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import stats
 
 from jaxmal import InputError, JaxmalWarning
-from jaxmal.inference import Fit, compare
-from jaxmal.inference.results.result import tree_of
+from jaxmal.inference.results.comparison import compare
+from jaxmal.inference.results.result import Fit, tree_of
 
 VALUES = np.random.default_rng(0).normal(size=60)
 

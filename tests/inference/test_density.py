@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmal
-from jaxmal.forecasting.outlook import Outlook
+from jaxmal.forecasting.projection import Outlook
 from jaxmal.inference.derived import _prior_r0
-from jaxmal.inference.routine.density import DensityPrior
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.inference.routine.timeline import Timeline
+from jaxmal.inference.surveillance.density import DensityPrior
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.timeline import Timeline
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "inference"))
 import make_example  # noqa: E402

@@ -7,15 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.stats import qmc
 
 import jaxmal
 from jaxmal.inference.endemicity import weights
 from jaxmal.inference.endemicity.clinic import PRIORS, Steady
 from jaxmal.inference.endemicity.estimation import estimate_endemicity
-from jaxmal.inference.endemicity.sobol import sobol_points
 from jaxmal.inference.results.result import parameter_draws, settings_of
-from jaxmal.inference.routine.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import completed, gather_settings
 from jaxmal.models import flows
 
 
@@ -133,9 +131,3 @@ def test_what_the_second_stage_cannot_use_is_refused_before_fitting(options, mes
 def test_stopping_needs_a_past(example_fit):
     with pytest.raises(jaxmal.InputError, match="Plan 'A'.*--past"):
         jaxmal.compare_plans(example_fit, {"A": jaxmal.Plan(stop=True)})
-
-
-def test_the_candidates_are_spread_as_evenly_as_scipys_sobol_points():
-    points = sobol_points(256, 3)
-    assert (np.sort(points * 256).astype(int) == np.arange(256)).all()
-    assert qmc.discrepancy(points.T) == pytest.approx(qmc.discrepancy(qmc.Sobol(4, seed=0).random(256)), rel=0.3)

@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import jaxmal
-from jaxmal.forecasting.outlook import Outlook, expected_cases
+from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.fitting import _of_winter
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.posterior.convergence import HEADLINE, judge
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.posterior.diagnostics import HEADLINE, judge
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "inference"))
 import make_example  # noqa: E402

@@ -10,12 +10,12 @@ import pytest
 
 import jaxmal
 from jaxmal import SurveillanceModel
-from jaxmal.forecasting.outlook import Outlook, _responded, expected_cases
+from jaxmal.forecasting.projection import Outlook, _responded, expected_cases
 from jaxmal.inference.results.result import _settings, settings_of, tree_of
-from jaxmal.inference.routine.density import DensityPrior
-from jaxmal.inference.routine.diseases import DISEASES
-from jaxmal.inference.routine.meanings import MEANINGS, Meaning
-from jaxmal.inference.routine.timeline import Timeline
+from jaxmal.inference.surveillance.density import DensityPrior
+from jaxmal.inference.surveillance.diseases import DISEASES
+from jaxmal.inference.surveillance.parameters import MEANINGS, Meaning
+from jaxmal.inference.surveillance.timeline import Timeline
 
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "fit"
 RELEASED_TOTALS = [25426, 42158, 50481]  # of the forecast below, by the release that saved the fit
@@ -76,7 +76,7 @@ def test_it_gives_the_released_forecast_also_once_the_model_has_gained_parameter
 
     before = forecast()
     assert before.sum(axis=0).tolist() == RELEASED_TOTALS
-    monkeypatch.setattr("jaxmal.inference.routine.settings.SurveillanceModel", Extended)
+    monkeypatch.setattr("jaxmal.inference.surveillance.settings.SurveillanceModel", Extended)
     monkeypatch.setitem(MEANINGS, "stock_outs", Meaning("a parameter of the fit's own", may_be_low=True))
     for name in ("lingering", "stock_outs"):
         monkeypatch.setitem(DISEASES["falciparum"].priors, name, jaxmal.Prior("lognormal", median=0.1, sd=1))

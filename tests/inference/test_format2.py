@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmal
-from jaxmal.forecasting.outlook import Outlook, expected_cases
+from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.derived import second_stage_draws
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.results.result import settings_of

@@ -9,10 +9,11 @@ from scipy.integrate import solve_ivp
 
 import jaxmal
 from jaxmal import Channel, Fixed, Gamma, InputError, JaxmalWarning, Latency, Model, Periodic, Prior, parameter
-from jaxmal.inference import compare, fit_model, load_fit
-from jaxmal.inference.any_model.observed import TOTAL, ObservedModel
-from jaxmal.inference.any_model.priors import held_values
-from jaxmal.report import write_report
+from jaxmal.inference.any_model.fitting import fit_model
+from jaxmal.inference.any_model.observed import TOTAL, ObservedModel, held_values
+from jaxmal.inference.results.comparison import compare
+from jaxmal.inference.results.result import load_fit
+from jaxmal.report.page import write_report
 
 POPULATION = 400_000
 CLIFF = 0.26

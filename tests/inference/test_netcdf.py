@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from jaxmal import InputError, load_fit
-from jaxmal.inference.results.netcdf import read_netcdf, write_netcdf
+from jaxmal.inference.results.storage import read_netcdf, write_netcdf
 
 RELEASED = sorted((Path(__file__).parents[1] / "data").glob("format*/*/posterior.nc"))
 

@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 
 from jaxmal import InputError, fit
-from jaxmal._compiling import compiled
-from jaxmal.inference.routine import detection
-from jaxmal.inference.routine.dynamics import Dynamics
-from jaxmal.inference.routine.imports import import_basis, import_rate
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.settings import as_saved, completed, gather_settings
-from jaxmal.inference.routine.timeline import Timeline
+from jaxmal._compiling import filter_jit
+from jaxmal.inference.surveillance import reporting as detection
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.imports import import_basis, import_rate
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.settings import as_saved, completed, gather_settings
+from jaxmal.inference.surveillance.timeline import Timeline
 from jaxmal.models.transmission import SurveillanceModel
-from jaxmal.surveillance import read_cases
+from jaxmal.reader.cases import read_cases
 
 MONTHS = pd.period_range("2020-01", periods=36, freq="M")
 TABLE = pd.DataFrame({"month": MONTHS, "cases": 40 + np.arange(36) % 12 * 5, "population": 50_000})
@@ -121,7 +121,7 @@ def test_steady_imports_give_the_local_cases_of_a_branching_process():
     problem = SurveillanceProblem.of(series, settings)
     position, at = np.zeros(problem.solver_size), problem.parameters.names.index("m")
     position[at] = np.log(0.4) / problem.parameters.spread[at]
-    found = compiled(lambda problem, position: problem.at(position)[2])(problem, position)
+    found = filter_jit(lambda problem, position: problem.at(position)[2])(problem, position)
     local, imported = np.reshape(found["expected"], (2, 36)) / MONTHS.days_in_month.to_numpy() * 365.25
     assert (found["R0"], imported[-1]) == pytest.approx((0.4, 30), rel=1e-3)
     assert local[-2:] == pytest.approx([50, 20], rel=1e-3)

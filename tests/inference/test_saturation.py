@@ -7,10 +7,10 @@ import pytest
 from scipy.special import logit
 
 from jaxmal import Prior, read_cases
-from jaxmal._compiling import compiled
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.saturation import entries_of
-from jaxmal.inference.routine.settings import completed, gather_settings
+from jaxmal._compiling import filter_jit
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.saturation import entries_of
+from jaxmal.inference.surveillance.settings import completed, gather_settings
 
 MONTHS = pd.period_range("2020-01", periods=24, freq="M")
 RATE = 2e-4  # of reported cases, per person per day
@@ -27,7 +27,7 @@ def test_the_wall_is_where_the_episodes_would_take_everyone_all_their_time():
     """With no treatment, each episode lasts its latency and a blood stage, and the next follows within a day."""
     problem = problem_of(priors={"treated": 0, "tau1": 20, "gamma1": 1 / 100})
     space, at = problem.parameters, problem.parameters.names.index("reporting")
-    wall = compiled(lambda it: it.saturation.standard(it.parameters, it.dynamics, jax.numpy.zeros(len(space)))[2])
+    wall = filter_jit(lambda it: it.saturation.standard(it.parameters, it.dynamics, jax.numpy.zeros(len(space)))[2])
     assert space.centre[at] + space.spread[at] * wall(problem) == pytest.approx(logit(RATE * 121), abs=0.02)
 
 
@@ -43,7 +43,7 @@ def test_entries_on_both_sides_of_the_wall_are_found_again(priors):
     saturation, space, at = problem.saturation, problem.parameters, problem.parameters.names.index("reporting")
     entries = np.random.default_rng(0).standard_normal((40, len(space)))
     entries[:, at] = np.linspace(-30, 5, 40)
-    standard = compiled(jax.vmap(lambda row: saturation.standard(space, problem.dynamics, row)[0]))(entries)
+    standard = filter_jit(jax.vmap(lambda row: saturation.standard(space, problem.dynamics, row)[0]))(entries)
     assert standard[0, at] > -6 and standard[-1, at] == pytest.approx(5, abs=0.01)
     np.testing.assert_allclose(entries_of(saturation, space, problem.dynamics, standard), entries, atol=1e-8)
 

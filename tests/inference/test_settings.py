@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from jaxmal import InputError, Prior, read_cases
-from jaxmal.inference.routine.diseases import DISEASES
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.posterior.space import Space
+from jaxmal.inference.surveillance.diseases import DISEASES
+from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.posterior.priors import Space
 
 positive = st.floats(1.5, 20)
 priors_and_laws = st.one_of(

@@ -8,16 +8,16 @@ import pytest
 from scipy import stats
 
 from jaxmal import CaseSeries, read_cases
-from jaxmal._compiling import program
-from jaxmal.inference.routine.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.inference.routine.timeline import Timeline, period_edges
+from jaxmal._compiling import jit
+from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
+from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.timeline import Timeline, period_edges
 from jaxmal.posterior.forward import described, linearise
 from jaxmal.posterior.geometry.refinement import points_of
 from jaxmal.posterior.problem import Problem
 
 SCALES = np.array([0.3, -0.2, 0.1])
-potential = program(Problem.potential)
+potential = jit(Problem.potential)
 
 
 def value_and_gradient(position, problem, scales):
@@ -67,8 +67,8 @@ def test_change_of_variables_keeps_the_plain_density(options, population):
             [prediction.standard[: len(names)], blocks, quantities["coefficients"], quantities["habits"]]
         )
 
-    with_jacobian = program(jax.jacfwd(lambda position: (plain_variables(position),) * 2, has_aux=True))
-    run_forward = program(forward)
+    with_jacobian = jit(jax.jacfwd(lambda position: (plain_variables(position),) * 2, has_aux=True))
+    run_forward = jit(forward)
 
     def log_prior(prior, value):
         first, second = prior.arguments
@@ -138,9 +138,7 @@ def test_gradient_matches_finite_differences(example):
 def test_the_linearisation_matches_automatic_derivatives(example):
     problem, start, _ = problem_of(example)
     direction = np.random.default_rng(0).standard_normal(len(start))
-    exact = program(lambda problem: jax.jvp(lambda at: problem.at(at)[0], (start,), (direction,)), in_haste=True)(
-        problem
-    )
+    exact = jit(lambda problem: jax.jvp(lambda at: problem.at(at)[0], (start,), (direction,)))(problem)
     linear = linearise(problem, start)
     for found, wanted in zip((*linear.prediction, *linear.jacobian), (*exact[0], *exact[1]), strict=True):
         np.testing.assert_allclose(found @ direction if found.ndim > wanted.ndim else found, wanted, 1e-4, 1e-4)

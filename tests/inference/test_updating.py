@@ -9,12 +9,13 @@ import pytest
 
 import jaxmal
 from jaxmal.inference.results.result import tree_of
-from jaxmal.inference.routine.problem import SurveillanceProblem
-from jaxmal.inference.routine.settings import completed, gather_settings
-from jaxmal.inference.routine.timeline import standard_length
-from jaxmal.posterior import carrying, estimation
+from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.timeline import standard_length
+from jaxmal.posterior import estimation
+from jaxmal.posterior import reweighting as carrying
 from jaxmal.posterior.draws import mapped
-from jaxmal.posterior.weighting import effective_size
+from jaxmal.posterior.importance import effective_size
 
 LONG = {"sampler": {"draws": 600}}
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError
-from jaxmal.interventions import CaseManagement, DrugRounds, Nets, Spraying, Vaccination
-from jaxmal.models import Plan
+from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
+from jaxmal.interventions.vector import Nets, Spraying
+from jaxmal.models.plan import Plan
 
 YEAR, GROUPS = 365.25, (0, 5, 15)
 AGE = np.arange(0.0005, 150, 0.001)

@@ -8,7 +8,8 @@ import pytest
 from jaxmal import CaseManagement, DrugRounds, ImportControl, InputError, Plan, RadicalCure, load_plans
 from jaxmal.interventions.medical import for_vivax
 from jaxmal.interventions.uncertainty import assumptions_of
-from jaxmal.models import SurveillanceModel, flows, steady
+from jaxmal.models import flows, steady
+from jaxmal.models.transmission import SurveillanceModel
 
 RATES = {"a": 0.3, "e1": 0.25, "e2": 0.2, "d1": 1e-12, "d2": 0.12, "m": 3.0, "kernel1": 25.0, "kernel2": 8.0}
 VIVAX = SurveillanceModel(**RATES, gamma1=1 / 60, treated=0.6, relapse=1 / 72, hypnozoite_loss=1 / 223)

@@ -6,10 +6,11 @@ import pytest
 from scipy import integrate
 
 from jaxmal import InputError
-from jaxmal.drivers.effects import Effects
-from jaxmal.drivers.temperature import aedes_traits, anopheles_traits, briere, relative_traits
-from jaxmal.interventions import CaseManagement, DrugRounds, Feeding, LarvalControl, Nets, Spraying, Vaccination
-from jaxmal.models import Plan
+from jaxmal.drivers.effects import Effects, aedes_traits, anopheles_traits, briere, relative_traits
+from jaxmal.interventions.control import Feeding
+from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
+from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
+from jaxmal.models.plan import Plan
 
 YEAR, BITING, DEATH = 365.25, 0.92 / 3, 0.132
 NEW_NETS = {"kill": 0.41, "repel": 0.56, "half_life": 2.64 * YEAR}

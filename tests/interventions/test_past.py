@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError
-from jaxmal.interventions import CaseManagement, DrugRounds, Feeding, LarvalControl, Nets, Spraying, Vaccination
-from jaxmal.models import Plan
+from jaxmal.interventions.control import Feeding
+from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
+from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
+from jaxmal.models.plan import Plan
 
 YEAR, GROUPS = 365.25, (0, 5, 15)
 AFTER = np.arange(1.1, 1100, 7)

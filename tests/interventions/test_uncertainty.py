@@ -3,9 +3,11 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmal.interventions import CaseManagement, DrugRounds, Feeding, LarvalControl, Nets, Spraying, Vaccination
+from jaxmal.interventions.control import Feeding
+from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
 from jaxmal.interventions.uncertainty import assumptions_of
-from jaxmal.models import Plan
+from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
+from jaxmal.models.plan import Plan
 
 EVERYTHING = Plan(
     *(Nets(0.9, product=name, resistance=0.9, start=day) for day, name in enumerate(("pbo", "untreated", "dipped"))),

@@ -9,8 +9,11 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from jaxmal._errors import InputError
-from jaxmal.latencies import Erlang, Exponential, Fixed, Gamma, LogNormal, Mixture, Uniform, Weibull
-from jaxmal.latencies.spec import latency_from_spec
+from jaxmal.latencies.base import Mixture
+from jaxmal.latencies.bounded import Fixed, Uniform
+from jaxmal.latencies.gamma import Erlang, Exponential, Gamma
+from jaxmal.latencies.skewed import LogNormal, Weibull
+from jaxmal.models.model_file import latency_from_spec
 
 LAWS = [
     (Exponential(0.1), stats.expon(scale=10)),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxmal.models import load_model
+from jaxmal.models.model_file import load_model
 from jaxmal.models.published.systems import SYSTEMS
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "reference.json").read_text())["cases"]

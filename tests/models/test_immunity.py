@@ -7,15 +7,15 @@ import pytest
 
 import jaxmal
 from jaxmal import ImmunityModel
-from jaxmal._compiling import compiled
+from jaxmal._compiling import filter_jit
 from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import Steady
-from jaxmal.inference.routine.dynamics import Dynamics
-from jaxmal.inference.routine.timeline import YEAR
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.models import flows
 from jaxmal.models.immunity import AGES_BY_BITING, bites_at
+from jaxmal.solving.delays.grid import as_arrays
 from jaxmal.solving.positive.stepping import march
-from jaxmal.solving.waits.grid import as_arrays
 
 # Imperial's own output with 40% treated: prevalence at 2 to 10, episodes a year, Rc; and the per cent averted by
 # halved emergence in years 1, 3 and 10.
@@ -53,7 +53,7 @@ def test_the_steady_state_is_within_a_tenth_of_imperials(eir):
     assert (found["prevalence_2_10"], found["episodes"], jaxmal.R0(model)) == pytest.approx(IMPERIAL[eir][0], rel=0.1)
 
 
-@compiled
+@filter_jit
 def ten_years(eir, control):
     """The levels as now and under control, and what is counted of each."""
     kinetics, middles = DYNAMICS.kinetics(VALUES, 0.0)[0], DYNAMICS.step * (np.arange(1920) + 0.5)
@@ -100,7 +100,7 @@ def test_with_everything_off_it_is_the_fitted_model():
 def test_one_level_of_biting_gives_the_same_periodic_r0_which_at_a_steady_density_is_r0():
     model = ImmunityModel.at_eir(10)[0]
 
-    @compiled
+    @filter_jit
     def radius(classes, density):
         dynamics = Dynamics(ImmunityModel, (("classes", classes),), 8, ("fixed", "fixed"), (("L1", 8), ("L2", 5)), 3)
         none = runs.effects_of(dynamics, jaxmal.Plan().control, jnp.zeros(96), 0.132)

@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 
 from jaxmal import InputError
-from jaxmal.models.plan_file import plan_table, plan_text
-from jaxmal.scenarios import load_plans
+from jaxmal.models.plan_file import load_plans, plan_table, plan_text
 
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "plan.toml"
 

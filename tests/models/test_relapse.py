@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from jaxmal import InputError
-from jaxmal.analysis import R0
+from jaxmal.analysis.reproduction import R0
 from jaxmal.drivers.effects import Effects
-from jaxmal.models import SurveillanceModel, flows, steady
+from jaxmal.models import flows, steady
+from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.solving.positive.stepping import episode_rates
 
 F, LOSS, R = 1 / 72, 1 / 223, 1 / 60

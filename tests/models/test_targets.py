@@ -5,8 +5,8 @@ import pytest
 
 import jaxmal
 from jaxmal import InputError, Nets, Plan, Spraying, load_plans
+from jaxmal.models.plan import EVERYWHERE, Target
 from jaxmal.models.plan_file import plan_table, plan_text
-from jaxmal.models.targets import EVERYWHERE, Target
 
 FILE = {
     "plan": {

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxmal
-from jaxmal.drivers.temperature import relative_traits
-from jaxmal.inference.routine.dynamics import Surroundings
-from jaxmal.inference.routine.settings import as_saved, completed, gather_settings
-from jaxmal.inference.routine.timeline import Timeline
+from jaxmal.drivers.effects import relative_traits
+from jaxmal.inference.surveillance.dynamics import Surroundings
+from jaxmal.inference.surveillance.settings import as_saved, completed, gather_settings
+from jaxmal.inference.surveillance.timeline import Timeline
 
 
 def test_aedes_lives_longest_near_23_degrees_and_saved_fits_keep_their_curves():

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from jaxmal.places import fit_places
+from jaxmal.places.fitting import fit_places
 
 
 @pytest.fixture(scope="session")

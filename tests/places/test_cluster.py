@@ -16,9 +16,9 @@ import pytest
 
 import jaxmal
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
-from jaxmal.inference import load_fit
-from jaxmal.inference.results.result import tree_of
-from jaxmal.places import cluster, fit_places, workers
+from jaxmal.inference.results.result import load_fit, tree_of
+from jaxmal.places import cluster, workers
+from jaxmal.places.fitting import fit_places
 
 distributed = pytest.importorskip("distributed")
 

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmal
-from jaxmal.forecasting.joint import JointRng, Sharing, shocks
+from jaxmal.forecasting.copula import JointRng, Sharing, shocks
 from jaxmal.places import country, forecasts
 from jaxmal.places.country import Country, label_of
 from jaxmal.places.totals import Calendar, sharing_of, total_of
-from jaxmal.surveillance.calendar import DAY
+from jaxmal.reader.calendar import DAY
 
 
 @pytest.fixture

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmal.places.plans.knapsack import TOLERANCE, Knapsack, Options
-from jaxmal.places.plans.mixes import LEVELS, near_frontier
+from jaxmal.places.plans.knapsack import LEVELS, TOLERANCE, Knapsack, Options, near_frontier
 
 
 @settings(max_examples=60)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxmal
-from jaxmal.places.national import write_national_page
+from jaxmal.places.page import write_national_page
 from jaxmal.places.recent import recent_rows
 
 FAST = {"method": "fast"}

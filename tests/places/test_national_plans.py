@@ -10,7 +10,7 @@ from jaxmal import LarvalControl, Nets, Plan
 from jaxmal.places import country
 from jaxmal.places.country import Country
 from jaxmal.places.plans import comparison
-from jaxmal.places.plans.territory import Territory
+from jaxmal.places.plans.national_plans import Territory
 from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.comparison import compared
 from jaxmal.scenarios.optimisation import Objective

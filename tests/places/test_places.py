@@ -12,10 +12,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal.inference import Fit, load_fit
-from jaxmal.inference.results.result import tree_of
-from jaxmal.places import fit_places, workers
-from jaxmal.places.names import folder_names
+from jaxmal.inference.results.result import Fit, load_fit, tree_of
+from jaxmal.places import workers
+from jaxmal.places.fitting import fit_places, folder_names
 from jaxmal.places.overview import terminal_overview
 
 FAST = {"method": "fast"}

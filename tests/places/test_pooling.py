@@ -8,11 +8,11 @@ import pytest
 import xarray as xr
 
 import jaxmal
-from jaxmal.forecasting import outlook
-from jaxmal.forecasting.outlook import Outlook, expected_cases
-from jaxmal.inference.results import compact
+from jaxmal.forecasting import projection as outlook
+from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.inference.results import storage as compact
 from jaxmal.inference.results.result import settings_of, tree_of
-from jaxmal.inference.routine.settings import gather_settings
+from jaxmal.inference.surveillance.settings import gather_settings
 from jaxmal.places import backtesting, pooling, workers
 from jaxmal.places.resuming import Checkpoints
 

@@ -9,9 +9,9 @@ from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.observation import Counts, Evidence
+from jaxmal.posterior.priors import Space
 from jaxmal.posterior.problem import Prediction, Problem
 from jaxmal.posterior.sampling import slopes_under
-from jaxmal.posterior.space import Space
 
 LATENTS, PULL = 200, 0.03
 

@@ -7,11 +7,11 @@ from scipy import special, stats
 
 from jaxmal import Prior
 from jaxmal.posterior import estimation
-from jaxmal.posterior.convergence import Verdict
+from jaxmal.posterior.diagnostics import Verdict
 from jaxmal.posterior.observation import Counts, Evidence
 from jaxmal.posterior.options import Sampler
+from jaxmal.posterior.priors import Space
 from jaxmal.posterior.problem import Prediction, Problem
-from jaxmal.posterior.space import Space
 
 CASES, MONTHS, SPREAD, NOISE = np.array([900.0, 1500.0, 2400.0, 1100.0]), 12, 0.7, 0.05
 

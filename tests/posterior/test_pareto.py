@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxmal.posterior.arviz_versions import load_arviz
-from jaxmal.posterior.pareto import pareto_smoothed
+from jaxmal.posterior.diagnostics import load_arviz
+from jaxmal.posterior.importance import pareto_smoothed
 
 
 def by_arviz(log_weights):

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate, signal
 
-from jaxmal.posterior.arviz_versions import load_arviz
-from jaxmal.posterior.convergence import STRICT, Verdict, rhat_and_ess
+from jaxmal.posterior.diagnostics import STRICT, Verdict, load_arviz, rhat_and_ess
 from jaxmal.posterior.estimation import _shortfall
 from jaxmal.posterior.sampling import _turn
 

@@ -17,9 +17,9 @@ from jaxmal.posterior.geometry.scale_map import ScaleMap
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.observation import Counts, Evidence
 from jaxmal.posterior.options import Sampler
+from jaxmal.posterior.priors import Space
 from jaxmal.posterior.problem import Prediction, Problem
 from jaxmal.posterior.sampling import BRIEF, Chains
-from jaxmal.posterior.space import Space
 
 LATENTS = 6
 WIDTH = 0.1

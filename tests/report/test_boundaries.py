@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError
-from jaxmal.report.boundaries import Outline, match, read_boundaries
-from jaxmal.report.drawing import maps
+from jaxmal.report import maps
+from jaxmal.report.maps import Outline, match, read_boundaries
 
 
 def square(x, y, side=1.0):

@@ -5,9 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmal.report.drawing import wording
-from jaxmal.report.drawing.charts import Chart
-from jaxmal.report.drawing.ticks import date_ticks, linear_ticks, log_ticks
+from jaxmal.report import markup
+from jaxmal.report.charts import Chart, date_ticks, linear_ticks, log_ticks
 
 
 def drawn(chart):
@@ -68,12 +67,12 @@ def test_a_date_axis_has_a_few_distinct_labels(first, log_days):
 
 @given(st.floats(-14, 14), st.sampled_from([-1, 1]))
 def test_a_number_keeps_two_significant_figures(power, sign):
-    for written in (wording.number, wording.plain):
+    for written in (markup.number, markup.plain):
         assert float(written(sign * 10**power).replace(",", "")) == pytest.approx(sign * 10**power, rel=0.05)
 
 
 def test_wording():
-    assert [wording.number(value) for value in (0.998, 9.996, 1234.5, None)] == ["1.00", "10.0", "1,234", "n/a"]
-    assert [wording.percent(share) for share in (0.00027, 0.1, 0.062)] == ["0.027%", "10%", "6.2%"]
-    assert [wording.chance(share) for share in (0, 0.5, 1)] == ["under 1%", "50%", "over 99%"]
-    assert [wording.listed(names, 3) for names in ("a", "ab", "abcde")] == ["a", "a and b", "a, b, c and 2 more"]
+    assert [markup.number(value) for value in (0.998, 9.996, 1234.5, None)] == ["1.00", "10.0", "1,234", "n/a"]
+    assert [markup.percent(share) for share in (0.00027, 0.1, 0.062)] == ["0.027%", "10%", "6.2%"]
+    assert [markup.chance(share) for share in (0, 0.5, 1)] == ["under 1%", "50%", "over 99%"]
+    assert [markup.listed(names, 3) for names in ("a", "ab", "abcde")] == ["a", "a and b", "a, b, c and 2 more"]

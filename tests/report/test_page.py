@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 
 from jaxmal._errors import InputError
-from jaxmal.inference import load_fit
+from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.results.storage import data_group
-from jaxmal.posterior import Prior
-from jaxmal.report import write_report
-from jaxmal.report.page import report_text
+from jaxmal.posterior.priors import Prior
+from jaxmal.report.page import report_text, write_report
 from jaxmal.report.sections.parameters import r0_leans_on
 from jaxmal.report.terminal import terminal_summary
 

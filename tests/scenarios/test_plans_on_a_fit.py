@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError, JaxmalWarning, load_fit
-from jaxmal.forecasting.outlook import Outlook, expected_cases
-from jaxmal.interventions import CaseManagement, DrugRounds, LarvalControl, Nets, Spraying, Vaccination
-from jaxmal.models import Plan
-from jaxmal.scenarios import compare_plans, load_plans, optimise
+from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
+from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
+from jaxmal.models.plan import Plan
+from jaxmal.models.plan_file import load_plans
 from jaxmal.scenarios.baseline import Baseline
-from jaxmal.scenarios.optimisation import _Choices
+from jaxmal.scenarios.comparison import compare_plans
+from jaxmal.scenarios.optimisation import _Choices, optimise
 
 SMALL = {"years": 2, "draws": 8, "progress": False}
 FLAGS = ("--years", 2, "--draws", 8)

@@ -7,11 +7,13 @@ import pytest
 from scipy import stats
 
 from jaxmal._errors import InputError
-from jaxmal.analysis import R0, endemic_equilibrium
-from jaxmal.latencies import Gamma
-from jaxmal.models import xiao_zou
-from jaxmal.sensitivity import derivative_indices, elasticities, elasticities_through_time, sobol_indices
-from jaxmal.solving import simulate
+from jaxmal.analysis.equilibria import endemic_equilibrium
+from jaxmal.analysis.reproduction import R0
+from jaxmal.latencies.gamma import Gamma
+from jaxmal.models.published.systems import xiao_zou
+from jaxmal.sensitivity.elasticity import elasticities, elasticities_through_time
+from jaxmal.sensitivity.indices import derivative_indices, sobol_indices
+from jaxmal.solving.simulation import simulate
 
 MODEL = xiao_zou(a=0.3, e1=0.4, e2=0.5, m=3, d1=0.002, d2=0.1, gamma1=0.03, kernel1=12.3, kernel2=9.0)
 

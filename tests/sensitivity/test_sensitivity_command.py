@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxmal.forecasting.outlook import Outlook, expected_cases
-from jaxmal.report.sensitivity import plot_sensitivity, sensitivity_text
-from jaxmal.sensitivity import fit_sensitivity
+from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.report.plots import plot_sensitivity, sensitivity_text
 from jaxmal.sensitivity.of_fit import log_r0_over_posterior, log_r0_over_prior
+from jaxmal.sensitivity.summary import fit_sensitivity
 
 MODEL = """
 system = "ross_macdonald"

@@ -6,11 +6,15 @@ from scipy import integrate, stats
 from solving.toys import CASES, MALARIA, RATES, SEEDED, Feedback, Pipe, entered, error, feedback_solution, states_of
 
 from jaxmal._errors import JaxmalWarning
-from jaxmal.latencies import Erlang, Fixed, Gamma, LogNormal, Mixture, Uniform, Weibull
-from jaxmal.models import Model, load_model
-from jaxmal.solving import simulate
+from jaxmal.latencies.base import Mixture
+from jaxmal.latencies.bounded import Fixed, Uniform
+from jaxmal.latencies.gamma import Erlang, Gamma
+from jaxmal.latencies.skewed import LogNormal, Weibull
+from jaxmal.models.base import Model
+from jaxmal.models.model_file import load_model
+from jaxmal.solving.simulation import simulate
 
-pytestmark = pytest.mark.usefixtures("compiled_in_haste")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 EIGHT_DAYS = np.array([0.3, 1, 5, 11, 20, 33.3, 47, 60])
 NOTHING = {"emerged": 0.0}

@@ -7,12 +7,13 @@ from scipy import integrate, optimize
 from solving.toys import CASES, Pipe, error, states_of
 
 from jaxmal._errors import SolverError
-from jaxmal.drivers import Interpolated
-from jaxmal.latencies import Fixed
-from jaxmal.models import Model, load_model
-from jaxmal.solving import simulate
+from jaxmal.drivers.coefficients import Interpolated
+from jaxmal.latencies.bounded import Fixed
+from jaxmal.models.base import Model
+from jaxmal.models.model_file import load_model
+from jaxmal.solving.simulation import simulate
 
-pytestmark = pytest.mark.usefixtures("compiled_in_haste")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def speed(t):

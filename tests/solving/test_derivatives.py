@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from solving.toys import CASES, MALARIA, SEEDED, Feedback, feedback_solution
 
-from jaxmal.drivers import Interpolated
-from jaxmal.latencies import Fixed
-from jaxmal.models import load_model
-from jaxmal.solving import Status, simulate
+from jaxmal.drivers.coefficients import Interpolated
+from jaxmal.latencies.bounded import Fixed
+from jaxmal.models.model_file import load_model
+from jaxmal.solving.simulation import simulate
+from jaxmal.solving.trajectory import Status
 
-pytestmark = pytest.mark.usefixtures("compiled_in_haste")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 TIMES = np.array([15.0, 25, 45])
 

@@ -5,11 +5,15 @@ import pytest
 from solving.toys import CASES, MALARIA, SEEDED, Feedback, error, feedback_solution, states_of
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal.latencies import Erlang, Fixed
-from jaxmal.models import Model, load_model
-from jaxmal.solving import Status, diffrax_arguments, simulate
+from jaxmal.latencies.bounded import Fixed
+from jaxmal.latencies.gamma import Erlang
+from jaxmal.models.base import Model
+from jaxmal.models.model_file import load_model
+from jaxmal.solving.simulation import simulate
+from jaxmal.solving.to_diffrax import diffrax_arguments
+from jaxmal.solving.trajectory import Status
 
-pytestmark = pytest.mark.usefixtures("compiled_in_haste")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 TIMES = np.array([0.0, 1, 5, 11, 20, 33.3, 47, 60])
 ONE = {"y": 1.0}

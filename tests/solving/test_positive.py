@@ -10,19 +10,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmal import Flow, FlowModel, Gamma, InputError, Pool, parameter
-from jaxmal._compiling import compiled
-from jaxmal.analysis import R0
-from jaxmal.drivers import Periodic
-from jaxmal.drivers.temperature import relative_traits
-from jaxmal.ensembles import ensemble
-from jaxmal.inference.routine.dynamics import Dynamics
-from jaxmal.inference.routine.timeline import BLOCK, YEAR
-from jaxmal.interventions import CaseManagement, DrugRounds, LarvalControl, Nets, Spraying, Vaccination
-from jaxmal.models import Plan, SurveillanceModel, ross_macdonald, xiao_zou
-from jaxmal.solving import simulate
+from jaxmal._compiling import filter_jit
+from jaxmal.analysis.reproduction import R0
+from jaxmal.drivers.coefficients import Periodic
+from jaxmal.drivers.effects import relative_traits
+from jaxmal.ensembles.run import ensemble
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.timeline import BLOCK, YEAR
+from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
+from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
+from jaxmal.models.plan import Plan
+from jaxmal.models.published.systems import ross_macdonald, xiao_zou
+from jaxmal.models.transmission import SurveillanceModel
+from jaxmal.solving.delays.grid import as_arrays
 from jaxmal.solving.positive import solver
 from jaxmal.solving.positive.stepping import Inputs, march, steady_state
-from jaxmal.solving.waits.grid import as_arrays
+from jaxmal.solving.simulation import simulate
 
 RATES = {"a": 0.3, "e1": 0.5, "e2": 0.2, "d1": 1e-4, "d2": 0.132, "gamma1": 0.01}
 EXTRAS = {"treated": 0.3, "gamma_treated": 0.1, "immunity": 0.4, "waning": 0.004}
@@ -84,7 +87,7 @@ def prepared(steps_per_block, control, warm, values, declaration=SurveillanceMod
     return kinetics, steady_state(kinetics, 0.0), jnp.full(12 * steps_per_block, BASIC["m"]), inputs
 
 
-@compiled
+@filter_jit
 def stepped(steps_per_block, *arguments):
     """The levels at the end of each block."""
     kinetics, *rest = prepared(steps_per_block, *arguments)
@@ -99,13 +102,13 @@ class Counting(SurveillanceModel):
         return plain.field(t, y, outflow) | {"episodes": self.force_of_infection(t, y) * (1 - y["R1"])}
 
 
-@compiled
+@filter_jit
 def solved(model):
     initial = dict.fromkeys(model.states, 0.0) | {"S1": 1.0, "S2": 1.0}
     return simulate(model, initial, BLOCK * np.arange(13), step=BLOCK / 128).states
 
 
-@compiled
+@filter_jit
 def general_r0(model):
     return R0(model, period=YEAR, points=96)
 
@@ -152,7 +155,7 @@ def test_the_step_is_within_one_per_cent_of_the_general_solver_and_of_second_ord
 
 
 def test_diffeqsolve_takes_the_same_steps():
-    @compiled
+    @filter_jit
     def both(control, values):
         given = prepared(8, control, False, values)
         return march(*given)[0], solver.solve(*given).ys
@@ -162,7 +165,7 @@ def test_diffeqsolve_takes_the_same_steps():
     jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, rtol=1e-12), scanned, solved)
 
 
-@compiled
+@filter_jit
 def fast_r0(steps, control, warm, values, season, declaration=SurveillanceModel):
     dynamics, middles, traits = grid(steps, warm, declaration)
     year = season(middles), traits, effects_by_step(control, dynamics, middles, traits)
@@ -197,7 +200,7 @@ def test_a_declaration_with_cycles_and_a_second_wait_gets_the_same_step_and_r0()
     assert float(found) == pytest.approx(float(general), rel=0.01) and general < 0.995 * closed_form
 
 
-@compiled
+@filter_jit
 def from_steady(values, force, density):
     """A year from the steady state: at the density that sustains it, and at another."""
     kinetics = grid(8, False, Relapsing)[0].kinetics(values, 1e-3)[0]

@@ -1,10 +1,10 @@
 import pytest
 from solving.toys import CASES, error, states_of
 
-from jaxmal.models import load_model
-from jaxmal.solving import simulate
+from jaxmal.models.model_file import load_model
+from jaxmal.solving.simulation import simulate
 
-pytestmark = pytest.mark.usefixtures("compiled_in_haste")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmal._compiling import program
-from jaxmal.inference.routine.dynamics import Dynamics
-from jaxmal.models import SurveillanceModel
+from jaxmal._compiling import jit
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.solving.positive import stepping
-from jaxmal.solving.stochastic.counts import binomial, poisson
-from jaxmal.solving.stochastic.stepping import march, whole_state
+from jaxmal.solving.stochastic import binomial, march, poisson, whole_state
 
 DYNAMICS = Dynamics(SurveillanceModel, (("immunity", None),), 8, ("fixed", "fixed"), (("L1", 9), ("L2", 5)), 3)
 VALUES = {"a": 0.3, "e1": 0.5, "e2": 0.2, "d1": 1e-9, "d2": 0.12, "tau1": 22.0, "tau2": 10.0, "importation": 0.0}
@@ -32,7 +31,7 @@ def test_binomial_counts_have_the_right_distribution(trials, chance):
     assert np.asarray(poisson(LEVELS, trials * chance)).mean() == pytest.approx(trials * chance, rel=1e-3)
 
 
-@program
+@jit
 def runs(values, density, force, imported, seeded):
     """From the steady state and `seeded` more infectious people: the runs' ends and cases, and the mean's episodes."""
     kinetics = DYNAMICS.kinetics(values, 0.0)[0]

@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal.latencies import Fixed
-from jaxmal.models import Channel, Model, xiao_zou
+from jaxmal.latencies.bounded import Fixed
+from jaxmal.models.base import Channel, Model
+from jaxmal.models.published.systems import xiao_zou
 
 CASES = {c["id"]: c for c in json.loads((Path(__file__).parents[1] / "data" / "reference.json").read_text())["cases"]}
 RATES = {"a": 0.3, "e1": 0.4, "e2": 0.5, "d1": 0.002, "d2": 0.1, "gamma1": 0.03, "m": 3.0}

@@ -11,7 +11,7 @@ from jaxmal._runtime import in_float64
 from jaxmal.analysis.linear import require_model
 from jaxmal.analysis.papers import bias, latencies, nonautonomous, vaccination
 from jaxmal.analysis.papers.theorem import Functional, Start, Theorem
-from jaxmal.analysis.seasons import drivers_of
+from jaxmal.analysis.periodic import drivers_of
 from jaxmal.models.base import Model, Values
 from jaxmal.models.published import systems
 

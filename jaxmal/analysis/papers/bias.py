@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 from jaxmal._types import Flag, Number
+from jaxmal.analysis.equilibria import endemic_equilibrium
 from jaxmal.analysis.papers.latencies import DIES_OUT, SETTLES
 from jaxmal.analysis.papers.theorem import Functional, Memory, Start, States, Theorem, volterra
 from jaxmal.analysis.reproduction import R0
-from jaxmal.analysis.steady import endemic_equilibrium
-from jaxmal.latencies import Fixed
+from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.published.vector_bias import HumanIncubation, LouZhao, VectorBiasDelay, VectorBiasODE
 
 VDL = "Vargas-De-Leon 2012"

@@ -4,13 +4,13 @@ import functools
 import math
 
 from jaxmal._types import Number
+from jaxmal.analysis.equilibria import endemic_equilibrium
 from jaxmal.analysis.papers.theorem import Functional, Memory, Start, States, Theorem, volterra
 from jaxmal.analysis.reproduction import R0
-from jaxmal.analysis.steady import endemic_equilibrium
-from jaxmal.latencies import Exponential, Fixed
+from jaxmal.latencies.bounded import Fixed
+from jaxmal.latencies.gamma import Exponential
 from jaxmal.models.base import Model
-from jaxmal.models.published.general_latency import WangPangKuniya, XiaoZou
-from jaxmal.models.published.ross import RuanXiaoBeier
+from jaxmal.models.published.ross_macdonald import RuanXiaoBeier, WangPangKuniya, XiaoZou
 
 XZ = "Xiao and Zou 2013"
 WPK = "Wang, Pang and Kuniya 2014"

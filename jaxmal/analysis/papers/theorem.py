@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxmal._types import Flag, Number
-from jaxmal.latencies import Fixed, Latency, Mixture, Uniform
+from jaxmal.latencies.base import Latency, Mixture
+from jaxmal.latencies.bounded import Fixed, Uniform
 from jaxmal.models.base import Channel, Values
 
 States = Mapping[str, np.ndarray]

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 
 from jaxmal._types import Number
+from jaxmal.analysis.equilibria import endemic_equilibrium
 from jaxmal.analysis.papers.latencies import DIES_OUT, SETTLES
 from jaxmal.analysis.papers.theorem import Functional, Memory, Start, States, Theorem, volterra
 from jaxmal.analysis.reproduction import R0
-from jaxmal.analysis.steady import endemic_equilibrium
 from jaxmal.models.published.vaccination import Vaccinated
 
 WHTL = "Wang, Huang, Takeuchi and Liu 2011"

@@ -1,35 +1,93 @@
 """Any model, published or a user's own, fitted to one series."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError, unknown_name
-from jaxmal._progress import progress_bar
+from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
-from jaxmal.inference.any_model.observed import Flow, ObservedModel, Past, Start, check_flow, given_values
-from jaxmal.inference.any_model.priors import completed_priors, held_values, implied_by
-from jaxmal.inference.any_model.problem import ModelProblem
+from jaxmal._types import Array
+from jaxmal.inference.any_model.observed import (
+    TOTAL,
+    Flow,
+    ObservedModel,
+    Past,
+    Start,
+    check_flow,
+    completed_priors,
+    given_values,
+    held_values,
+    implied_by,
+)
 from jaxmal.inference.inputs import Data, Population, observed_span, one_series
 from jaxmal.inference.results.assembly import assemble
 from jaxmal.inference.results.result import Fit
-from jaxmal.inference.routine.settings import gather_settings
-from jaxmal.inference.routine.timeline import period_edges
-from jaxmal.models import Model
+from jaxmal.inference.surveillance.settings import gather_settings
+from jaxmal.inference.surveillance.timeline import period_edges
+from jaxmal.models.base import Model, Values
 from jaxmal.models.published.systems import name_of
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.forward import Arrays
-from jaxmal.posterior.observation import Counts, Evidence
-from jaxmal.posterior.priors import Prior, PriorLike, unbounded
-from jaxmal.posterior.space import Space
+from jaxmal.posterior.observation import FEWEST_EXPECTED, Counts, Evidence
+from jaxmal.posterior.priors import Prior, PriorLike, Space, unbounded
+from jaxmal.posterior.problem import Prediction, Problem
 from jaxmal.solving import inputs
 from jaxmal.solving.refinement import longest_step
+
+
+class ModelProblem(Problem):
+    """A position holds the free parameters and nothing else."""
+
+    observed: ObservedModel = eqx.field(static=True)
+    step: float = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    has_r0: bool = eqx.field(static=True)
+    edges: np.ndarray  # of the periods, in days
+    exposure: np.ndarray  # reportable cases per unit of the flow, by period
+
+    @property
+    def steps(self) -> int:
+        return max(math.ceil((self.observed.end - self.observed.start) / self.step), 3)
+
+    def predict(self, position: jax.Array) -> tuple[Prediction, jax.Array, dict[str, jax.Array]]:
+        values = self.parameters.values(position)
+        times = np.linspace(self.observed.start, self.observed.end, self.steps + 1)
+        run = self.observed.run(values, times, step=times[1] - times[0], tolerance=self.tolerance / 10, throw=False)
+        # Reading the periods off an even grid is much faster than cutting steps at their edges.
+        totals = _cubic(run[TOTAL], (self.edges - times[0]) / (times[1] - times[0]))
+        cases = self._cases(values, totals)
+        is_valid = self.observed.admits(values) & run.ok & (cases.min() >= -self.tolerance * cases.max())
+        expected = jnp.maximum(cases, 0.0) + FEWEST_EXPECTED
+        quantities = {name: values[name] for name in self.parameters.names} | {"expected": expected}
+        if self.has_r0:
+            quantities["R0"] = jnp.asarray(self.observed.r0(jax.lax.stop_gradient(values)))
+        return Prediction(jnp.log(expected), jnp.zeros(0), jnp.zeros(0), position), is_valid, quantities
+
+    def _cases(self, values: Values, totals: Array) -> Array:
+        return values["reporting"] * self.exposure * (totals[1:] - totals[:-1])
+
+    def exact_cases(self, values: dict[str, float]) -> Array:
+        """Expected counts from a run that chooses its own step, and raises an error if it fails."""
+        run = self.observed.run(values, self.edges, tolerance=self.tolerance / 100)
+        return self._cases(values, np.asarray(run[TOTAL]))
+
+
+def _cubic(values: Array, places: jax.Array) -> jax.Array:
+    """`values` between their indices, by the cubic through the nearest four."""
+    first = jnp.clip(jnp.floor(places).astype(int) - 1, 0, len(values) - 4)
+    x = places - first
+    weights = [math.prod((x - other) / (node - other) for other in range(4) if other != node) for node in range(4)]
+    return jnp.sum(jnp.stack(weights, axis=1) * values[first[:, None] + np.arange(4)], axis=1)
+
 
 _UNITS = ("fractions", "counts")
 _FIRST_STEP = 4.0
@@ -165,7 +223,7 @@ def _candidates(problem: ModelProblem, priors: Mapping[str, Prior], draws: Array
     return np.insert(standard, 1, 0.0, axis=0)
 
 
-@program
+@jit
 def _solved(problem: ModelProblem, position: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
     prediction, is_valid, quantities = problem.at(position)
     potential = problem.potential_of(prediction, jnp.zeros(len(problem.scales)))

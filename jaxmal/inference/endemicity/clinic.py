@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmal._types import Number
-from jaxmal.inference.routine.dynamics import Dynamics
+from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.models import flows, steady
-from jaxmal.models.hosts import Amounts
+from jaxmal.models.compartments import Amounts
 from jaxmal.models.immunity import AGES_BY_BITING, YEAR, ImmunityModel, detectable, force_at
 from jaxmal.posterior.priors import Prior
 

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
+from scipy.stats import qmc
 
 from jaxmal._files import Json
 from jaxmal.inference.endemicity import past as campaigns
 from jaxmal.inference.endemicity import weights
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, PRIORS, Steady, child_share
 from jaxmal.inference.endemicity.history import INFECTION_DAYS, History
-from jaxmal.inference.endemicity.sobol import sobol_points
 from jaxmal.inference.results.assembly import interval
-from jaxmal.inference.routine.problem import year_edges
-from jaxmal.inference.routine.settings import Settings
-from jaxmal.inference.routine.timeline import YEAR, day_number
+from jaxmal.inference.surveillance.problem import year_edges
+from jaxmal.inference.surveillance.settings import Settings
+from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.ages import OLDEST
 from jaxmal.models import flows
 from jaxmal.models.immunity import among, detectable
 from jaxmal.posterior.priors import Prior
-from jaxmal.surveillance.evidence import with_details
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.evidence import with_details
+from jaxmal.reader.series import CaseSeries
 
 Arrays = dict[str, np.ndarray]
 
@@ -66,7 +66,7 @@ class _Candidates:
         least, most = self.priors["EIR"].quantile([1e-12, 1 - 1e-12])
         low = np.clip(min(level / _MOST_CASES_PER_BITE, HIGHEST_EIR / 10), least, most)
         high = np.clip(min(level / _FEWEST_CASES_PER_BITE, HIGHEST_EIR), least, most)
-        even = sobol_points(count, settings.seed)
+        even = qmc.Sobol(4, seed=settings.seed).random_base2((count - 1).bit_length())[:count].T
         free = zip(("fever_treated", "other_fevers", "child_fevers"), even[1:], strict=True)
         self.values = {name: self.priors[name].quantile(levels) for name, levels in free}
         self.values["EIR"] = low * (high / low) ** even[0]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmal.inference.routine.detection import before_change, step_factor, testing_rate
-from jaxmal.inference.routine.settings import Settings
-from jaxmal.inference.routine.timeline import YEAR, period_edges
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.inference.surveillance.reporting import before_change, step_factor, testing_rate
+from jaxmal.inference.surveillance.settings import Settings
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.reader.series import CaseSeries
 
 RECENT_YEARS = 3
 IMMUNITY_DAYS = 3.5 * YEAR  # immunity fades, and the immune give way to the newborn

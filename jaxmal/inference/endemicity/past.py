@@ -7,25 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._errors import InputError
-from jaxmal._runtime import in_batches
+from jaxmal._parallel import map_batches
 from jaxmal._types import Number
 from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import Values, values_with_immunity, with_immunity
 from jaxmal.inference.endemicity.history import History
 from jaxmal.inference.endemicity.weights import smoothness
-from jaxmal.inference.routine.dynamics import Dynamics, Surroundings
-from jaxmal.inference.routine.settings import Settings
-from jaxmal.inference.routine.timeline import BLOCK, Timeline, period_edges
+from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings
+from jaxmal.inference.surveillance.settings import Settings
+from jaxmal.inference.surveillance.timeline import BLOCK, Timeline, period_edges
 from jaxmal.interventions.control import Control
 from jaxmal.interventions.uncertainty import normals
 from jaxmal.models import flows
 from jaxmal.models.immunity import bites_at
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import load_plans
+from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.positive.stepping import march
-from jaxmal.surveillance.series import CaseSeries
 
 CANDIDATES = 4096
 _EARLIEST_YEARS = 15
@@ -100,7 +100,7 @@ def _courses(
     return jax.lax.map(one, draws)
 
 
-_compiled_courses = program(_courses, static_argnums=0)
+_compiled_courses = jit(_courses, static_argnums=0)
 
 
 def courses_under(past: Plan, series: CaseSeries, settings: Settings, values: Values, rate: np.ndarray) -> Courses:
@@ -115,7 +115,7 @@ def courses_under(past: Plan, series: CaseSeries, settings: Settings, values: Va
     draws = values_with_immunity(values), control, powers(past, CANDIDATES, settings.seed)
 
     given = *shared, season, middles - edges[-1], timeline.in_steps(edges)
-    return in_batches(lambda rows: _compiled_courses(*given, rows), draws, 256)
+    return map_batches(lambda rows: _compiled_courses(*given, rows), draws, 256)
 
 
 def explains(series: CaseSeries, exposure: np.ndarray, noise: float) -> np.ndarray:

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._types import Number
-from jaxmal.drivers.effects import Effects
-from jaxmal.drivers.temperature import Traits
+from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import IS_CHILD, Values, fevers_by_class
-from jaxmal.inference.routine.dynamics import Dynamics
+from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.interventions.control import Control
 from jaxmal.models import flows
 from jaxmal.models.immunity import ImmunityModel, among, detectable

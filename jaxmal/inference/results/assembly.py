@@ -12,19 +12,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxmal import __version__
 from jaxmal._errors import JaxmalWarning
 from jaxmal._files import Json
-from jaxmal._version import __version__
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.result import Fit
-from jaxmal.posterior.convergence import HEADLINE, Verdict
+from jaxmal.posterior.diagnostics import HEADLINE, Verdict
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.identifiability import INFORMED, identifiability
 from jaxmal.posterior.observation import draw_counts
 from jaxmal.posterior.priors import Prior, unbounded, unbounded_moments
 from jaxmal.posterior.problem import Problem
-from jaxmal.surveillance import CaseSeries, check_series
+from jaxmal.reader.checks import check_series
+from jaxmal.reader.series import CaseSeries
 
 PRIOR_DRAWS, POOLED_PRIOR_DRAWS = 2000, 1000
 _SAMPLE = ("chain", "draw")

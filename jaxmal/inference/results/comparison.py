@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import PathLike
 from jaxmal.inference.results.result import Fit, load_fit, tree_of
-from jaxmal.posterior.arviz_versions import leave_one_out
+from jaxmal.posterior.diagnostics import leave_one_out
 
 _STEADY = 0.1  # a count whose log likelihood varies less than this has even weights, with no tail to smooth
 # Below 4 the standard error itself is not to be trusted (Sivula et al. 2020).

@@ -14,12 +14,12 @@ import xarray as xr
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._files import PathLike
 from jaxmal.inference.results import storage
-from jaxmal.inference.routine.meanings import declared_defaults, declared_parameters
-from jaxmal.inference.routine.settings import Settings, as_saved
+from jaxmal.inference.surveillance.parameters import declared_defaults, declared_parameters
+from jaxmal.inference.surveillance.settings import Settings, as_saved
 from jaxmal.models.flows import FlowModel
-from jaxmal.posterior.arviz_versions import inference_data
+from jaxmal.posterior.diagnostics import inference_data
 from jaxmal.posterior.priors import Prior
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.reader.series import CaseSeries
 
 if TYPE_CHECKING:
     from collections.abc import Callable

@@ -2,9 +2,14 @@
 
 from jaxmal._errors import unknown_name
 from jaxmal.models.base import Model
-from jaxmal.models.published.general_latency import WangPangKuniya, XiaoZou, XiaoZouUnscaled
 from jaxmal.models.published.nonautonomous import SamantaAvian, WangTengZhang, ZhangJiaSong
-from jaxmal.models.published.ross import RossMacdonald, RuanXiaoBeier
+from jaxmal.models.published.ross_macdonald import (
+    RossMacdonald,
+    RuanXiaoBeier,
+    WangPangKuniya,
+    XiaoZou,
+    XiaoZouUnscaled,
+)
 from jaxmal.models.published.vaccination import Sveir, SveirDelay, SveirODE
 from jaxmal.models.published.vector_bias import HumanIncubation, LouZhao, VectorBiasDelay, VectorBiasODE
 

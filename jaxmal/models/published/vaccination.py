@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 from jaxmal._types import Number
-from jaxmal.drivers.base import Coefficient
-from jaxmal.latencies import Latency
+from jaxmal.drivers.coefficients import Coefficient
+from jaxmal.latencies.base import Latency
 from jaxmal.models.base import Channel, Model, Values
 from jaxmal.models.parameters import latency_parameter, parameter
 

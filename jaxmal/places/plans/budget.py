@@ -8,14 +8,12 @@ import pandas as pd
 
 from jaxmal._files import PathLike, write_text
 from jaxmal.interventions.base import Intervention
-from jaxmal.models.plan import Plan
+from jaxmal.models.plan import Plan, Target
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget, plan_text
-from jaxmal.models.targets import Target
 from jaxmal.places.country import CURVE_FILE, MIX_FILE, TOTAL
-from jaxmal.places.national import write_national_page
-from jaxmal.places.plans.knapsack import Knapsack, Options
-from jaxmal.places.plans.mixes import table_of
-from jaxmal.places.plans.territory import Arrays, Territory, by_location, write_table
+from jaxmal.places.page import write_national_page
+from jaxmal.places.plans.knapsack import Knapsack, Options, table_of
+from jaxmal.places.plans.national_plans import Arrays, Territory, by_location, write_table
 from jaxmal.scenarios.horizon import date_of
 from jaxmal.scenarios.notes import notes_on
 from jaxmal.scenarios.optimisation import PLAN_FILE, PLAN_NAME, Allocation, require_costs

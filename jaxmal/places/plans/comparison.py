@@ -13,8 +13,8 @@ from jaxmal._files import PathLike
 from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS, check_names
-from jaxmal.places.national import write_national_page
-from jaxmal.places.plans.territory import Arrays, Site, Territory, by_location, write_table
+from jaxmal.places.page import write_national_page
+from jaxmal.places.plans.national_plans import Arrays, Site, Territory, by_location, write_table
 from jaxmal.scenarios.comparison import TABLE_FILE, Scenarios, compared
 from jaxmal.scenarios.horizon import price_of
 from jaxmal.scenarios.notes import notes_on

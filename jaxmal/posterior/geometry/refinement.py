@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal.posterior.forward import linearise
 from jaxmal.posterior.geometry.scale_map import skew_of
 from jaxmal.posterior.geometry.transport import SHEAR_RANK, STRETCH_RANK, Transport
@@ -44,7 +44,7 @@ def points_of(problem: Problem, positions: np.ndarray, scales: np.ndarray) -> Po
     return Points(*np.hsplit(places, split)[::-1], *np.hsplit(evaluate(places)[1], split)[::-1])
 
 
-@program
+@jit
 def _pulled_back(problem: Problem, transport: Transport, inverse: jax.Array, point: Any) -> tuple[jax.Array, ...]:
     """For one row of `Points`: its coordinates before any stretch, the gradient in them, its features and widths."""
     rescaling, position = transport.rescaling, transport.before_skews(point.position)

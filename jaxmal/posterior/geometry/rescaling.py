@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.forward import Linearisation
 from jaxmal.posterior.observation import damping
@@ -72,7 +72,7 @@ def _weights(problem: Problem, levels: Array, scales: jax.Array) -> jax.Array:
     return jnp.concatenate([damping(levels, named), autoregression_weights(named), jnp.ones(1)])
 
 
-@program
+@jit
 def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, ...]:
     """In the position: the data's Fisher information, and the prior precision of the anomalies and of the rest."""
     named, slopes = problem.scales.values(scales), linear.jacobian
@@ -87,7 +87,7 @@ def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> t
     return data, anomalies, slopes.standard.T @ slopes.standard
 
 
-@program
+@jit
 def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales: jax.Array) -> Rescaling:
     at, slopes = linear.prediction, jax.tree.map(lambda rows: rows @ basis, linear.jacobian)
     score, information = problem.evidence.score_and_information(at.evidence)
@@ -110,11 +110,6 @@ def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales:
     ]
     tables = jnp.exp(logs), jnp.vstack(scores), jnp.vstack(precisions)
     return Rescaling(linear.position, basis, *tables)  # type: ignore[arg-type]
-
-
-def compile_rescaling(problem: Problem, linear: Linearisation, basis: np.ndarray, scales: np.ndarray) -> None:
-    _precisions.compile(problem, linear, scales)
-    _in_basis.compile(problem, linear, basis, scales)
 
 
 def _precision_parts(problem: Problem, linear: Linearisation, scales: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import program
+from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.forward import Linearisation
 from jaxmal.posterior.geometry.rescaling import Rescaling
@@ -91,7 +91,7 @@ def _unpacked(flat: Array, size: int) -> ScaleMap:
     return ScaleMap(flat[:size], *flat[size:].reshape(3, size, size))
 
 
-@program
+@jit
 @jax.value_and_grad
 def _mismatch(flat: jax.Array, problem: Problem, linear: Linearisation, rescaling: Rescaling) -> jax.Array:
     """The divergence of the mapped normal from the scales' linearised posterior, up to a constant."""
@@ -103,11 +103,6 @@ def _mismatch(flat: jax.Array, problem: Problem, linear: Linearisation, rescalin
 
 def _packed(scale_map: ScaleMap) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(scale_map)])
-
-
-def compile_scale_map(problem: Problem, linear: Linearisation, rescaling: Rescaling, first: ScaleMap) -> None:
-    if len(problem.scales):
-        _mismatch.compile(_packed(first), problem, linear, rescaling)
 
 
 def fitted_scale_map(problem: Problem, linear: Linearisation, rescaling: Rescaling, first: ScaleMap) -> ScaleMap:

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.results.storage import SURVEILLANCE
-from jaxmal.inference.routine.meanings import MEANINGS
-from jaxmal.report.drawing.charts import Chart
-from jaxmal.surveillance.calendar import DAY
-from jaxmal.surveillance.series import CaseSeries
+from jaxmal.inference.surveillance.parameters import MEANINGS
+from jaxmal.reader.calendar import DAY
+from jaxmal.reader.series import CaseSeries
+from jaxmal.report.charts import Chart
 
 
 def is_surveillance(fit: Fit) -> bool:

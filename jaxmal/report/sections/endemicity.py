@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from jaxmal.inference.results.result import Fit
-from jaxmal.report.drawing import wording
-from jaxmal.report.drawing.charts import BLUE, GREY, ORANGE, Chart
-from jaxmal.report.drawing.markup import Section
-from jaxmal.report.sections.draws import bounds, middles
+from jaxmal.forecasting.elimination import FREE_YEARS, YEARS_AHEAD, repeated_years, years_to_freedom
+from jaxmal.inference.results.assembly import interval
+from jaxmal.inference.results.result import Fit, settings_of
+from jaxmal.inference.surveillance.reporting import step_factor, testing_rate
+from jaxmal.inference.surveillance.settings import has_imports
+from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.report import markup
+from jaxmal.report.charts import BLUE, GREY, ORANGE, Chart
+from jaxmal.report.markup import Section
+from jaxmal.report.sections.draws import bounds, fan, has, is_surveillance, middles
+from jaxmal.report.sections.parameters import verdicts
 
 _WORTH_ADDING = 0.1  # narrowing of the interval of log EIR
 _ADDITIONS = {
@@ -21,7 +27,7 @@ def endemicity_section(fit: Fit) -> Section | None:
         return None
     ranked = sorted(account["would_narrow_EIR"].items(), key=lambda pair: -pair[1])
     values = account | {
-        "since": wording.date(account["start"], fit.series.frequency),
+        "since": markup.date(account["start"], fit.series.frequency),
         "parameters": summary["parameters"],
         "helps": [(_ADDITIONS[kind], gain) for kind, gain in ranked if gain >= _WORTH_ADDING],
         "helps_little": [_ADDITIONS[kind] for kind, gain in ranked if gain < _WORTH_ADDING],
@@ -34,11 +40,101 @@ def past_section(fit: Fit) -> Section | None:
         return None
     series, without = fit.series, past["cases_without"]
     times, since = middles(series.start, series.end), series.start >= np.datetime64(past["start"])
-    chart = Chart(f"Reported cases per {wording.period_noun(series)}", size="tall", xlim=bounds(series))
+    chart = Chart(f"Reported cases per {markup.period_noun(series)}", size="tall", xlim=bounds(series))
     median, low, high = (np.array(without[name])[since] for name in ("median", "q05", "q95"))
     chart.band(times[since], low, high, "90% interval", ORANGE)
     chart.line(times[since], median, "without the campaigns", ORANGE)
     chart.line(times, np.median(fit.draws("expected"), axis=0), "with them", BLUE)
     chart.dots(times, series.cases, "reported", GREY)
-    values = past | {"chart": chart, "since": wording.date(past["start"], series.frequency)}
+    values = past | {"chart": chart, "since": markup.date(past["start"], series.frequency)}
     return Section("past", "Past campaigns", values)
+
+
+FEW_CASES = 100  # local ones a year, over the last three years
+_SUPPOSED_SHARES = (0.25, 0.5)  # of the cases, that might be imported
+
+
+def has_few_cases(fit: Fit) -> bool:
+    if not is_surveillance(fit) or settings_of(fit).disease not in ("falciparum", "vivax"):
+        return False
+    series, edges = fit.series, period_edges(fit.series)
+    local = series.cases * (1 - (settings_of(fit).imported_share or 0))
+    local = local - (0 if series.imported is None else np.nan_to_num(series.imported))
+    is_recent = np.isfinite(local) & (edges[1:] > edges[-1] - 3 * YEAR)
+    return bool(np.sum((local / series.completeness)[is_recent]) < FEW_CASES * np.diff(edges)[is_recent].sum() / YEAR)
+
+
+def r0_if_imported(fit: Fit) -> list[tuple[float, float]]:
+    """Shares of the cases, each with the R0 that it would leave. Empty unless few cases are all taken as local."""
+    if not has_few_cases(fit) or has_imports(settings_of(fit), fit.series) or settings_of(fit).imported_share == 0:
+        return []
+    rows = fit.summary()["parameters"]
+    if settings_of(fit).outbreak or not rows["importation"]["fixed"] or rows["importation"]["median"] > 1:
+        return []
+    new = 1 - rows.get("relapse_share", {"median": 0})["median"]  # an imported infection's relapses count as local
+    return [(share, rows["R0"]["median"] * (1 - share / new)) for share in _SUPPOSED_SHARES if share < new]
+
+
+def elimination_section(fit: Fit, simulates: bool) -> Section | None:
+    is_few = has_few_cases(fit)
+    if not (is_few or (is_surveillance(fit) and has(fit, "expected_imported"))):
+        return None
+    series, settings = fit.series, settings_of(fit)
+    values: dict[str, object] = {
+        "per_import": None,
+        "chances": None,
+        "periodic": None,
+        "stated": settings.imported_share,
+    }
+    if has(fit, "expected_imported"):
+        seen, imported = np.isfinite(series.cases), fit.draws("expected_imported")
+        ratio = fit.draws("expected")[:, seen].sum(axis=1) / imported[:, seen].sum(axis=1) - 1
+        chart = Chart(f"Imported cases expected per {markup.period_noun(series)}", xlim=bounds(series))
+        fan(chart, middles(series.start, series.end), imported)
+        if series.imported is not None:
+            chart.dots(middles(series.start, series.end), series.imported, "reported")
+        values |= {"per_import": interval(ratio), "share": interval(1 / (1 + ratio)), "imports": chart}
+    if has(fit, "R0_periodic"):
+        values |= {"periodic": interval(fit.draws("R0_periodic")), "below_one": np.mean(fit.draws("R0_periodic") < 1)}
+    if simulates and is_few and (settings.model or not settings.own_model) and (repeated := repeated_years(fit)):
+        waits, years = years_to_freedom(fit), np.linspace(FREE_YEARS, YEARS_AHEAD, 29)
+        ticks = {float(year): str(year) for year in range(FREE_YEARS, YEARS_AHEAD + 1)}
+        title = "Chance of three years in a row with no local case, by years after the data"
+        chart = Chart(title, unit="%", xlim=(FREE_YEARS - 0.1, YEARS_AHEAD + 0.1), xticks=ticks)
+        for own, label, colour in zip(waits.T, ("imports go on", "imports stop"), (BLUE, ORANGE), strict=True):
+            chart.line(years, np.mean(own[:, None] <= years, axis=0), label, colour, width=2)
+        chances = {year: np.mean(waits <= year, axis=0) for year in (FREE_YEARS, 5, YEARS_AHEAD)}
+        values |= {"chances": chances, "freedom": chart, "repeated": repeated, "runs": len(waits)}
+    values |= {
+        "relapses": has(fit, "relapse_share"),
+        "importation": fit.summary()["parameters"]["importation"]["median"],
+    }
+    if not any(values[name] for name in ("per_import", "chances", "periodic")):
+        return None
+    return Section("elimination", "Towards elimination" if is_few else "Imported cases", values)
+
+
+def testing_section(fit: Fit) -> Section | None:
+    if not is_surveillance(fit):
+        return None
+    series, change = fit.series, settings_of(fit).reporting_change
+    if series.tested is None and change is None:
+        return None
+    values: dict[str, object] = {"positivity": None, "change": change}
+    if series.tested is not None:
+        times, has_suspects = middles(series.start, series.end), series.suspected is not None
+        positivity = Chart("Share of tests that were positive", unit="%", xlim=bounds(series))
+        positivity.line(times, series.cases / np.where(series.tested > 0, series.tested, np.nan))
+        title = "Share of suspected cases who were tested" if has_suspects else "Negative tests, against their highest"
+        rate = Chart(title, unit="%", xlim=bounds(series))
+        rate.line(times, testing_rate(series), colour=ORANGE)
+        values |= {"positivity": positivity, "rate": rate, "has_suspects": has_suspects}
+    if change is not None:
+        draws = {name: fit.draws(name) for name in ("reporting", "reporting_step")}
+        row = fit.summary()["parameters"]["reporting_step"]
+        values |= {
+            "factor": interval(1 / np.asarray(step_factor(draws, np.ones(1)))),
+            "verdict": verdicts(fit)["reporting_step"],
+        }
+        values["from_prior"] = 1 - max(row["contraction"] or 0.0, 0.0)
+    return Section("testing", "Testing and reporting", values)

@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal.inference.results.result import Fit, settings_of
-from jaxmal.report.drawing import wording
-from jaxmal.report.drawing.charts import GREY, ORANGE, Chart
-from jaxmal.report.drawing.markup import Section
+from jaxmal.reader.series import population_note
+from jaxmal.report import markup
+from jaxmal.report.charts import GREY, ORANGE, Chart
+from jaxmal.report.markup import Section
 from jaxmal.report.sections.draws import fan_of_quantiles, is_surveillance, middles
-from jaxmal.surveillance.population import population_note
 
 _QUANTILES, _SUMMARY = "forecast.csv", "forecast_summary.csv"
 _LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -47,14 +47,14 @@ def forecast_section(fit: Fit, folder: Path | None) -> Section | None:
     if len(table) == 1:  # a lone period has no neighbour to draw a line to
         ahead, quantiles, threshold = np.append(start, end), quantiles.repeat(2, axis=1), threshold.repeat(2)
 
-    noun = wording.period_noun(series)
+    noun = markup.period_noun(series)
     chart = Chart(f"Reported and forecast cases per {noun}", size="tall")
     chart.line(past, series.cases[recent], colour=GREY, width=1)
     chart.dots(past, series.cases[recent], "reported")
     fan_of_quantiles(chart, ahead, quantiles)
     chart.line(ahead, threshold, "epidemic threshold", ORANGE, dashed=True)
     rows = [
-        row | {"period": wording.date(day, series.frequency), "has_threshold": np.isfinite(row["chance_above"])}
+        row | {"period": markup.date(day, series.frequency), "has_threshold": np.isfinite(row["chance_above"])}
         for row, day in zip(table.to_dict("records"), start, strict=True)
     ]
     judged = [row for row in rows if row["has_threshold"]]

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxmal.inference.results.result import Fit, tree_of
-from jaxmal.posterior.convergence import HEADLINE
-from jaxmal.report.drawing.charts import BLUE, GREY, Chart
-from jaxmal.report.drawing.markup import Section
-from jaxmal.report.drawing.ticks import linear_ticks, log_ticks
+from jaxmal.posterior.diagnostics import HEADLINE
+from jaxmal.report.charts import BLUE, GREY, Chart, linear_ticks, log_ticks
+from jaxmal.report.markup import Section
 from jaxmal.report.sections.draws import estimated, is_surveillance, meaning, topic
 
 MOSTLY_DATA = "mostly data"

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.inference.results.result import Fit
-from jaxmal.inference.routine.timeline import day_number
-from jaxmal.report.drawing import wording
-from jaxmal.report.drawing.charts import BLUE, GREY, INK, ORANGE, Chart
-from jaxmal.report.drawing.markup import Section
+from jaxmal.inference.surveillance.timeline import day_number
+from jaxmal.report import markup
+from jaxmal.report.charts import BLUE, GREY, INK, ORANGE, Chart
+from jaxmal.report.markup import Section
 from jaxmal.report.sections.draws import middles
 from jaxmal.report.terminal import aligned, printable
 
@@ -34,32 +34,32 @@ def _estimate(row: Mapping[str, float], name: str, style: Callable[[float], str]
 
 
 def _whole(value: float) -> str:
-    return wording.count(round(value) + 0.0)
+    return markup.count(round(value) + 0.0)
 
 
 def _worded(row: dict[str, Any]) -> dict[str, Any]:
     words: dict[str, Any] = {name: _estimate(row, name, _whole) for name in ("cases", "averted")}
-    words |= {"year": row["year"], "share": _estimate(row, "share_averted", wording.percent)}
-    styles = {"share_episodes_averted": wording.percent, "prevalence_2_10": wording.percent, "cases_under_five": _whole}
+    words |= {"year": row["year"], "share": _estimate(row, "share_averted", markup.percent)}
+    styles = {"share_episodes_averted": markup.percent, "prevalence_2_10": markup.percent, "cases_under_five": _whole}
     for name, style in (styles | {"deaths_averted": _rough}).items():
         words[name] = None if row.get(name) is None else _estimate(row, name, style)
     if row["year"] != "all":
-        return words | {"R0": _estimate(row, "R0", wording.number), "chance": wording.chance(row["chance_R0_below_1"])}
+        return words | {"R0": _estimate(row, "R0", markup.number), "chance": markup.chance(row["chance_R0_below_1"])}
     is_priced = row["cost"] and row["averted_mean"] > 0
     words["cost"] = _whole(row["cost"]) if row["cost"] else ""
-    return words | {"cost_per_case": wording.number(row["cost"] / row["averted_mean"]) if is_priced else ""}
+    return words | {"cost_per_case": markup.number(row["cost"] / row["averted_mean"]) if is_priced else ""}
 
 
 def _rough(value: float) -> str:
-    return wording.plain(float(f"{value:.2g}"))
+    return markup.plain(float(f"{value:.2g}"))
 
 
 def _assumed(fixed: dict[str, str | float], ranges: list[dict[str, Any]] | None) -> str:
     rows = ranges or [{"name": name, "value": value, "low": None} for name, value in fixed.items()]
     return ", ".join(
-        f"{row['name']} {row['value'] if isinstance(row['value'], str) else wording.plain(row['value'])}"
+        f"{row['name']} {row['value'] if isinstance(row['value'], str) else markup.plain(row['value'])}"
         + " days" * (row["name"] in _IN_DAYS)
-        + ("" if row["low"] is None else f" ({wording.plain(row['low'])} to {wording.plain(row['high'])})")
+        + ("" if row["low"] is None else f" ({markup.plain(row['low'])} to {markup.plain(row['high'])})")
         for row in rows
     )
 
@@ -69,9 +69,9 @@ def _kind(kind: str) -> str:
 
 
 def _described(one: dict[str, Any]) -> dict[str, str]:
-    dates = [wording.date(day) for day in one["dates"]]
+    dates = [markup.date(day) for day in one["dates"]]
     when = f"from {dates[0]}" if len(dates) == 1 else f"in {len(dates)} rounds from {dates[0]} to {dates[-1]}"
-    what = f"{_kind(one['kind'])} at {wording.percent(one['coverage'])} coverage, {when}"
+    what = f"{_kind(one['kind'])} at {markup.percent(one['coverage'])} coverage, {when}"
     return {"what": what, "assumed": _assumed(one["assumptions"], one.get("ranges"))}
 
 
@@ -79,7 +79,7 @@ def _beside(trial: dict[str, Any]) -> dict[str, Any]:
     outcome = trial["outcome"].replace("_", " ").replace("cases", "reported cases").replace("episodes", "true episodes")
     months = max(round(trial["days"] / 30.44), 1)
     what = f"{outcome}, in the {months} month{'s' * (months > 1)} from the first round of {_kind(trial['kind'])}"
-    return trial | {"what": what, "left": _estimate(trial, "left", wording.percent)}
+    return trial | {"what": what, "left": _estimate(trial, "left", markup.percent)}
 
 
 def _own_charts(plan: _Course, now: _Course, days: np.ndarray, colour: str, noun: str) -> list[Chart]:
@@ -104,7 +104,7 @@ def _own_charts(plan: _Course, now: _Course, days: np.ndarray, colour: str, noun
 
 
 def _values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
-    series, noun, (now, *others) = fit.series, wording.period_noun(fit.series), record["plans"]
+    series, noun, (now, *others) = fit.series, markup.period_noun(fit.series), record["plans"]
     start, end = (np.array(record[name], "datetime64[D]") for name in ("start", "end"))
     days, recent = middles(start, end), series.end > series.end[-1] - _PAST
     chart = Chart(f"Reported cases per {noun}, and the median expected under each plan", size="tall")
@@ -132,7 +132,7 @@ def _values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
         "plans": plans,
         "best": plans[best],
         "unshown": max(len(others) - len(_COLOURS), 0),
-        "dates": f"{wording.date(start[0], series.frequency)} to {wording.date(end[-1], series.frequency)}",
+        "dates": f"{markup.date(start[0], series.frequency)} to {markup.date(end[-1], series.frequency)}",
         "notes": record["notes"],
         "draws": int(record["draws"]),
         "has_ages": record.get("model") == "immunity",

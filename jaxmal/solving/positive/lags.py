@@ -10,7 +10,10 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
-from jaxmal.latencies import Exponential, Fixed, Gamma, Latency, LogNormal, Uniform
+from jaxmal.latencies.base import Latency
+from jaxmal.latencies.bounded import Fixed, Uniform
+from jaxmal.latencies.gamma import Exponential, Gamma
+from jaxmal.latencies.skewed import LogNormal
 
 LOST_SHARE = 1e-3  # a draw whose latency leaves more than this beyond the history is rejected
 LONGEST_REACH_DAYS = 1500

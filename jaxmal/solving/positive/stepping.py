@@ -15,8 +15,8 @@ import numpy as np
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
 from jaxmal.models import flows
+from jaxmal.models.compartments import Amounts, Host, is_nothing, summed
 from jaxmal.models.flows import FlowModel
-from jaxmal.models.hosts import Amounts, Host, is_nothing, summed
 from jaxmal.models.steady import NO_EFFECTS, Watched, settled, steady_people
 from jaxmal.solving.pinning import hidden_one, pinned
 

@@ -1,0 +1,92 @@
+"""Mapping a function over items on this machine's cores, and the progress bar for slow work."""
+
+import contextlib
+import itertools
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8  # more would wait for the interpreter's lock, and hold memory
+
+
+def cores() -> int:
+    """The cores that this process may use, which on a cluster's node are few of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_map(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    workers: int | None = None,
+    ordered: bool = True,
+    stop: threading.Event | None = None,
+) -> Generator[Result, None, None]:
+    """Yield `function` of each item, computed on threads in the caller's JAX precision.
+
+    Compiled code releases the interpreter's lock, so the calls run on all cores. Items are taken only as results are
+    consumed, which bounds the memory. `stop` is set on an error or Ctrl-C, so that a long call can return early.
+    """
+    import jax
+
+    x64 = jax.enable_x64.value
+
+    def call(item: Item) -> Result:
+        with jax.enable_x64(x64):  # the setting is per thread
+            return function(item)
+
+    waiting = iter(items)
+    workers = workers or min(cores(), _MOST_THREADS)
+    pool = ThreadPoolExecutor(workers)
+    try:
+        # In order, a queue keeps the threads busy while the earliest call is still running.
+        pending = [pool.submit(call, item) for item in itertools.islice(waiting, 2 * workers if ordered else workers)]
+        while pending:
+            finished = pending[0] if ordered else next(as_completed(pending))
+            result = finished.result()
+            pending.remove(finished)
+            pending += [pool.submit(call, item) for item in itertools.islice(waiting, 1)]
+            yield result
+    finally:
+        if stop is not None:
+            stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def map_batches(function: Callable[[Item], Result], tree: Item, size: int) -> Result:
+    """Apply `function` to batches of the rows of `tree`'s leaves, and concatenate the results as NumPy arrays.
+
+    The last batch is padded, so that all share one compiled program.
+    """
+    import jax
+    import numpy as np
+
+    def of_rows(rows: np.ndarray) -> Result:
+        return jax.device_get(function(jax.tree.map(lambda leaf: leaf[rows], tree)))
+
+    count = len(jax.tree.leaves(tree)[0])
+    batches = np.resize(np.arange(count), (-(-count // size), min(size, count)))
+    results = thread_map(of_rows, batches) if len(batches) > 1 else map(of_rows, batches)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that moves the bar on by its argument. Nothing is drawn off a terminal."""
+    if not show:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    hidden = not (console.is_terminal or console.is_jupyter)
+    columns = (*Progress.get_default_columns()[:-1], TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, disable=hidden) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda steps: bar.advance(task, steps)

@@ -1,0 +1,168 @@
+"""The papers' Lyapunov functionals, along a trajectory."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64
+from jaxmal._types import Number
+from jaxmal.analysis.linear import fine_rule, require_model
+from jaxmal.analysis.papers import FUNCTIONALS, nonautonomous
+from jaxmal.analysis.papers.theorem import Memory, Start, States, Theorem, longest_wait
+from jaxmal.analysis.periodic import drivers_of
+from jaxmal.latencies.base import Latency
+from jaxmal.models.base import Model, Values
+from jaxmal.models.published import systems
+from jaxmal.solving import inputs
+from jaxmal.solving.simulation import simulate
+
+Past = str | Callable[[Number], Values]
+
+_CELLS = 8192
+_CLAIM = "the functional does not rise"
+
+
+@dataclasses.dataclass(frozen=True)
+class Lyapunov:
+    """What `lyapunov` returns.
+
+    Attributes:
+        times: The days reported.
+        values: The functional at each.
+        theorem: Says whether the values must fall.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    theorem: Theorem
+
+
+class _Path:
+    """A solution from day 0, with its past, that can be read at any time."""
+
+    def __init__(self, model: Model, initial: Values, history: Past, end: float, tolerance: float) -> None:
+        self.model, self.history = model, history
+        # Cells are finest near day 0, where the solution and the kernels change most.
+        spacing = np.sinh(3 * np.linspace(0, 1, _CELLS + 1)) / math.sinh(3)
+        reach = max([1.0, *(channel.latency.reach for channel in model.channels().values())])
+        self.before, self.after = -reach * spacing[::-1] ** 2, max(end, 1.0) * spacing
+        run = simulate(model, initial, self.after, history=history, start=0.0, tolerance=tolerance)
+        self.initial = {name: float(initial[name]) for name in model.states}
+        self.curves = {name: CubicSpline(self.after, values) for name, values in run.states.items()}
+
+    def __call__(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        past: Values = self.initial
+        if callable(self.history):
+            given = jax.vmap(self.history)(np.minimum(times, 0.0).ravel())
+            past = {name: np.reshape(values, times.shape) for name, values in given.items()}
+        return {name: np.where(times < 0, past[name], curve(times.clip(0))) for name, curve in self.curves.items()}
+
+    def inflow(self, name: str, times: np.ndarray) -> np.ndarray:
+        entering = np.asarray(jax.vmap(self.model.inflow)(times, self(times))[name])
+        return np.where((times < 0) & (self.history == "empty"), 0.0, entering)
+
+    def since(
+        self, rate: Callable[[np.ndarray], np.ndarray], latency: Latency, decay: float, times: np.ndarray
+    ) -> np.ndarray:
+        """E[exp(-decay W) * the integral of `rate` over the last W days], at each of `times`."""
+        nodes, weights = map(np.asarray, fine_rule(latency, 4))
+        total, infinite_until = np.zeros(len(times)), -math.inf
+        for edges in (self.before, self.after):
+            middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+            amounts = widths * sum(rate(middles + side * widths / math.sqrt(12)) for side in (-1, 1)) / 2
+            infinite_until = np.max(edges[1:], where=np.isinf(amounts), initial=infinite_until)
+            integral = CubicSpline(edges, np.append(0.0, np.cumsum(np.where(np.isinf(amounts), 0.0, amounts))))
+            now, then = (integral(np.clip(t, edges[0], edges[-1])) for t in (times[:, None], times[:, None] - nodes))
+            total += (now - then) @ (weights * np.exp(-decay * nodes))
+        return np.where(times - longest_wait(latency) < infinite_until, np.inf, total)
+
+    def remembered(self, memory: Memory, times: np.ndarray) -> np.ndarray:
+        def rate(t: np.ndarray) -> np.ndarray:
+            return memory.integrand(self.inflow(memory.name, t))
+
+        return float(memory.weight) * self.since(rate, memory.channel.latency, float(memory.channel.decay), times)
+
+    def waiting(self, name: str) -> float:
+        """What the past has left in a channel on day 0."""
+        channel = self.model.channels()[name]
+
+        def surviving(t: np.ndarray) -> np.ndarray:
+            return self.inflow(name, t) * np.exp(float(channel.decay) * np.minimum(t, 0.0))
+
+        return float(self.since(surviving, channel.latency, 0.0, np.zeros(1))[0])
+
+
+def _between(model: Any, paths: list[_Path], times: np.ndarray) -> Lyapunov:
+    def difference(t: np.ndarray) -> States:
+        one, other = (path(t) for path in paths)
+        return {name: one[name] - other[name] for name in model.states}
+
+    theorem = nonautonomous.attractivity(model, None)
+    highest = max(values.max() for path in paths for values in path(np.append(path.before, path.after)).values())
+    hypotheses = {**theorem.hypotheses, "both solutions stay below Lb": highest <= theorem.values["Lb"]}
+    values = nonautonomous.distance(model, theorem, difference, times)
+    return Lyapunov(times, values, dataclasses.replace(theorem, claim=_CLAIM, hypotheses=hypotheses))
+
+
+def _check(model: Model, history: Past, other: Values | None) -> None:
+    require_model(model)
+    pairwise = type(model) is systems.zhang_jia_song
+    if not pairwise and type(model) not in FUNCTIONALS:
+        known = [name for name, system in systems.SYSTEMS.items() if system in (*FUNCTIONALS, systems.zhang_jia_song)]
+        raise InputError(
+            f"{systems.name_of(model)} has no published Lyapunov functional. These do: {', '.join(known)}."
+        )
+    if pairwise == (other is None):
+        raise InputError(
+            "Give other=, a second start, for zhang_jia_song alone: its functional compares two solutions."
+        )
+    if not pairwise and drivers_of(model):
+        raise InputError(f"This functional needs constant coefficients, but {', '.join(drivers_of(model))} varies.")
+    if not (isinstance(history, str) or callable(history)) or (pairwise and history == "empty"):
+        kinds = '"constant"' if pairwise else '"empty", "constant"'
+        raise InputError(f"For this functional, history must be {kinds} or a function of time.")
+
+
+@in_float64
+def lyapunov(
+    model: Model,
+    initial: Values,
+    times: ArrayLike,
+    *,
+    history: Past = "constant",
+    other: Values | None = None,
+    tolerance: float = 1e-6,
+) -> Lyapunov:
+    """The published Lyapunov function or functional along a run.
+
+    It is the one about the endemic state if R0 > 1, and else about the disease-free state. The endemic one is infinite
+    while it remembers a time without incidence, as after an empty past.
+
+    Args:
+        model: The system, with its parameters.
+        initial: The value of each state on day 0, by name.
+        times: The days to report, in increasing order.
+        history: What entered the latencies before the start, as for `simulate`.
+        other: For `zhang_jia_song` alone, a second start, whose past is constant. Its functional is the distance
+            between the two runs.
+        tolerance: The error allowed in each state, relative to its peak.
+
+    Returns:
+        The values at `times`, and whether they must fall.
+    """
+    _check(model, history, other)
+    times, _ = inputs.checked_times(times, 0.0, history)
+    path = _Path(model, initial, history, times[-1], tolerance)
+    if other is not None:
+        return _between(model, [path, _Path(model, other, "constant", times[-1], tolerance)], times)
+    start = Start(path.initial, {name: path.waiting(name) for name in model.channels()})
+    functional = FUNCTIONALS[type(model)](model, start)
+    values = functional.present(path(times)) + sum(path.remembered(one, times) for one in functional.memories)
+    return Lyapunov(times, np.asarray(values), Theorem(_CLAIM, functional.source, functional.hypotheses))

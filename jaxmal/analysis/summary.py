@@ -1,0 +1,168 @@
+"""The whole analysis of a model in one call."""
+
+import dataclasses
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from jaxmal._files import Json
+from jaxmal._runtime import in_float64
+from jaxmal._types import Flag
+from jaxmal.analysis.equilibria import disease_free_equilibrium, endemic_equilibrium
+from jaxmal.analysis.failures import Undefined
+from jaxmal.analysis.linear import prepared
+from jaxmal.analysis.papers import theorems, thresholds
+from jaxmal.analysis.papers.theorem import Theorem
+from jaxmal.analysis.periodic import period_of
+from jaxmal.analysis.reproduction import R0_ngm, critical_value
+from jaxmal.analysis.stability import is_stable, leading_root
+from jaxmal.models.base import Model
+from jaxmal.models.published.systems import name_of
+
+
+def _unknown() -> Any:
+    return dataclasses.field(default_factory=lambda: {"disease_free": None, "endemic": None})
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """What `analyse` finds. Print it for a readable account. What does not exist is None.
+
+    Attributes:
+        system: The model's name.
+        period: The days after which the coefficients repeat, or None if they are constant.
+        R0: Cases per case, over a whole cycle.
+        R0_ngm: Infections per infection, over one generation.
+        equilibria: The "disease_free" and "endemic" states, each by name.
+        leading_root: For those two, the rate per day at which small deviations grow.
+        stable: For those two, whether small deviations fail to grow.
+        thresholds: The other numbers that the model's paper defines, by name.
+        theorems: The published results, by name.
+        critical: The value at which R0 is 1, for each parameter that was asked for.
+        note: Why R0 is not defined, if it is not.
+    """
+
+    system: str
+    period: float | None = None
+    R0: float | None = None
+    R0_ngm: float | None = None
+    #: These three have the keys "disease_free" and "endemic".
+    equilibria: dict[str, dict[str, float] | None] = _unknown()
+    leading_root: dict[str, complex | None] = _unknown()
+    stable: dict[str, Flag | None] = _unknown()
+    thresholds: dict[str, float | bool] = dataclasses.field(default_factory=dict)
+    theorems: dict[str, Theorem] = dataclasses.field(default_factory=dict)
+    #: The value at which R0 is 1, for each parameter that was asked for.
+    critical: dict[str, float | None] = dataclasses.field(default_factory=dict)
+    #: Why R0 is not defined, if it is not.
+    note: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings as plain data for JSON.
+
+        Returns:
+            The attributes by name. A complex root is [real, imaginary], infinity is None, and `thresholds` is "extras".
+        """
+        content = {"extras" if key == "thresholds" else key: value for key, value in dataclasses.asdict(self).items()}
+        for name, theorem in self.theorems.items():
+            content["theorems"][name]["verdict"] = theorem.verdict
+        return _plain(content)
+
+    def __str__(self) -> str:
+        blocks = [[self.system, *(self._threshold_lines() if self.R0 is not None else [self.note or ""])]]
+        if self.R0 is not None:
+            blocks += [self._equilibrium_lines("disease_free"), self._equilibrium_lines("endemic")]
+        if self.thresholds:
+            blocks.append(["Thresholds", _listed(self.thresholds)])
+        if self.theorems:
+            blocks.append(["Published results", *map(str, self.theorems.values())])
+        return "\n\n".join("\n".join([title, *map(_indented, lines)]) for title, *lines in blocks)
+
+    def _threshold_lines(self) -> list[str]:
+        lines = [f"R0 = {self.R0:.8g}"]
+        if self.R0_ngm != self.R0:
+            lines = [f"{lines[0]} (a whole cycle)", f"R0_ngm = {self.R0_ngm:.8g} (one generation)"]
+        if self.period is not None:
+            lines.append(f"This is the periodic R0: the coefficients repeat every {self.period:g} days.")
+        for name, value in self.critical.items():
+            lines.append(f"No allowed {name} gives R0 = 1" if value is None else f"R0 = 1 at {name} = {value:.8g}")
+        return lines
+
+    def _equilibrium_lines(self, at: str) -> list[str]:
+        state, root = self.equilibria[at], self.leading_root[at]
+        title = "Endemic" if at == "endemic" else "Disease-free"
+        if at == "endemic" and state is None:
+            return [f"{title} equilibrium: none" + ("" if self.period is None else ", since the coefficients vary")]
+        kind, name = ("equilibrium", "leading root") if self.period is None else ("cycle", "Floquet exponent")
+        lines = [f"{title} {kind}: {'stable' if self.stable[at] else 'unstable'}", *([_listed(state)] if state else [])]
+        if root is None:
+            return [*lines, f"no {name}: the tail of a latency sets the pace of return"]
+        pace = ""
+        if root.real:
+            subject = "deviations" if at == "endemic" else "rare infections"
+            pace = f": {subject} {'double' if root.real > 0 else 'halve'} in {math.log(2) / abs(root.real):.4g} days"
+        pair = f" +- {root.imag:.6g}i" if root.imag else ""
+        swing = f", and swing with a period of {2 * math.pi / root.imag:.4g} days" if root.imag else ""
+        lines.append(f"{name} {root.real:.6g}{pair} a day{pace}{swing}")
+        if at == "endemic" and self.R0 is not None and self.R0 < 1:
+            lines.append("It exists although R0 is below 1, so established infection need not die out.")
+        return lines
+
+
+def _indented(line: str) -> str:
+    return textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="      ").replace("\u00a0", " ")
+
+
+def _listed(values: dict[str, float]) -> str:
+    shown = {name: str(value).lower() if isinstance(value, bool) else f"{value:.6g}" for name, value in values.items()}
+    return ", ".join(f"{name}\u00a0=\u00a0{value}" for name, value in shown.items())
+
+
+def _plain(value: Json | complex) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _item(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else value
+
+
+@in_float64
+def analyse(model: Model, *, period: float | None = None, critical: Iterable[str] = ()) -> Analysis:
+    """R0, the equilibria, their stability, and the published results that apply.
+
+    Args:
+        model: The system, with its parameters.
+        period: The days after which the coefficients repeat, where they do not state it themselves.
+        critical: The names of parameters whose value at R0 = 1 is wanted.
+
+    Returns:
+        The findings. Print them for a readable account.
+    """
+    model = prepared(model)
+    names = [critical] if isinstance(critical, str) else list(critical)
+    for name in names:
+        model.describe(name)  # refuses a misspelt name before anything is computed
+    found: dict[str, Any] = {}
+    try:
+        found["thresholds"] = {name: _item(value) for name, value in thresholds(model, period=period).items()}
+        found["theorems"] = theorems(model, period=period)
+        found["period"] = period = _item(period_of(model, period))
+        radius = float(R0_ngm(model, period=period))
+    except Undefined as reason:
+        return Analysis(name_of(model), **found, note=str(reason))
+    analysis = Analysis(name_of(model), R0=radius**model.generations, R0_ngm=radius, **found)
+    analysis.critical.update({name: _item(critical_value(model, name, period=period)) for name in names})
+    analysis.leading_root["disease_free"] = _item(leading_root(model, period=period))
+    if period is not None:
+        analysis.stable["disease_free"] = radius < 1
+        return analysis
+    for at, state in (("disease_free", disease_free_equilibrium(model)), ("endemic", endemic_equilibrium(model))):
+        analysis.equilibria[at] = None if state is None else {name: float(state[name]) for name in model.states}
+    analysis.leading_root["endemic"] = _item(leading_root(model, "endemic"))
+    analysis.stable.update(disease_free=is_stable(model), endemic=is_stable(model, "endemic"))
+    return analysis

@@ -1,0 +1,210 @@
+"""The reading options, declared once for every command that takes case files."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from types import UnionType
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxmal._errors import InputError
+
+if TYPE_CHECKING:
+    from jaxmal.reader.series import CaseSeries
+
+
+_MOST_LINES = 10
+
+
+def _option(kind: type | UnionType, metavar: str | None, help_text: str, *flag: str) -> Any:
+    return Annotated[kind, typer.Option(*flag, metavar=metavar, help=help_text, show_default=False)]
+
+
+def _text(metavar: str, help_text: str) -> tuple[Any, None]:
+    return _option(str | None, metavar, help_text), None
+
+
+def _texts(metavar: str, help_text: str, *flag: str) -> tuple[Any, None]:
+    return _option(list[str] | None, metavar, f"{help_text} Repeatable.", *flag), None
+
+
+def _switch(flag: str, help_text: str) -> tuple[Any, bool]:
+    return _option(bool, None, help_text, flag), False
+
+
+_FILES = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Case counts: CSV, Excel, Parquet, R, Stata or SPSS.")
+]
+
+# By keyword of `read_cases`: the annotation and the default.
+_OPTIONS = {
+    "cases": _texts("COLUMN", "The counts: a column or indicator, or a pattern such as '*Confirmed*' to sum."),
+    "period": _texts("COLUMN", "The column of dates or periods, or each of its parts (year, week)."),
+    "location": _texts("COLUMN", "The column of place names."),
+    "where": _texts("COLUMN=VALUE", "Keep only these rows; location=NAME picks a place in any layout."),
+    "population": _text("NUMBER|COLUMN|FILE", "The population at risk."),
+    "covariates": _texts("NAME", "A column to keep as a covariate, such as rainfall.", "--covariate"),
+    "covariate_file": _text("FILE", "Another file that holds the covariates, at any time step."),
+    "completeness": _text("COLUMN", "The share of reports received, which scales the expected counts."),
+    "under_five": _texts("NAME", "The cases under five: a column, indicator or pattern; in a line list, the age."),
+    "imported": _texts("NAME", "The imported cases; in a line list, a yes/no column or COLUMN=VALUE."),
+    "tested": _texts("NAME", "The people tested: a column, indicator or pattern."),
+    "suspected": _texts("NAME", "The people suspected of malaria: a column, indicator or pattern."),
+    "since": _text("DATE", "The day or period with which the record starts."),
+    "until": _text("DATE", "The day or period with which it ends. A line list has zeros up to then."),
+    "leave_out": _texts("LABEL", "Do not count this column, place or period."),
+    "missing": _texts("TEXT", "A cell that says this, such as '<5' or 999, is an unknown count."),
+    "sum_over": _texts("COLUMN", "Add up the rows that differ in this column, such as age group or clinic."),
+    "frequency": _text("daily|weekly|monthly|...", "The length of a period; shorter ones are added up."),
+    "places_across": _switch("--places-across", "Each column of counts is a place."),
+    "line_list": _switch("--line-list", "Each row is one case."),
+    "sheet": _text("NAME", "The sheet of a workbook, or a pattern for several."),
+    "date_order": _text("dmy|mdy|ymd", "The order in dates such as 01/02/2024."),
+    "weeks": _text("iso|mmwr", "Numbered weeks start on Monday (iso) or on Sunday (mmwr)."),
+    "week_ending": _switch("--week-ending", "A weekly row's date is the week's last day, not its first."),
+    "time_zone": _text("ZONE", "The zone of dates that have a time, such as Africa/Nairobi or UTC+3."),
+    "decimal": _text("point|comma", "The decimal mark."),
+    "encoding": _text("NAME", "The text encoding, such as cp1251."),
+    "dashes": _text("zero|blank", "What a count of '-' means."),
+    "blanks_as_zeros": _switch("--blanks-as-zeros", "Blank and absent periods had no cases (DHIS2 drops zeros)."),
+    "drop_last": _switch("--drop-last", "Leave out the last reported period, as only partly reported."),
+    "zero_runs_unobserved": _switch("--zero-runs-unobserved", "Take suspect runs of zeros as missing reports."),
+    "unobserved": _texts("PERIOD", "Take a period, such as 2020-04 or 2020-04..2020-06, as unobserved."),
+    "explain": _switch("--explain", "Show in full which cells were counted, and why the others were not."),
+}
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the FILE... argument and the reading options, in place of its parameter `series`.
+
+    `series` receives the list of CaseSeries, once what was understood has gone to standard error. A command that
+    also has a parameter `faults` is one that fits. From a file of many places it receives the fittable ones in
+    `series`, and in `faults` the message for each other place, by name. A lone place's fault is always raised.
+    """
+    parameters = inspect.signature(command, eval_str=False).parameters
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    merged = [inspect.Parameter("files", keyword, annotation=_FILES)]
+    merged += [one.replace(kind=keyword) for name, one in parameters.items() if name not in ("series", "faults")]
+    merged += [
+        inspect.Parameter(name, keyword, annotation=annotation, default=default)
+        for name, (annotation, default) in _OPTIONS.items()
+    ]
+
+    @functools.wraps(command)
+    def reading_command(files: list[Path], **arguments: Any) -> None:
+        from jaxmal.reader.refusal import Refusal, ways_on
+
+        options = {name: value for name in _OPTIONS if (value := arguments.pop(name, None))}
+        faults: dict[str, str] = {}
+        if "faults" in parameters:
+            arguments["faults"] = faults
+        try:
+            series = _read(files, options, faults.__setitem__ if "faults" in parameters else None)
+        except Refusal as refusal:
+            raise InputError(f"{refusal}{ways_on(files, options, refusal, _read)}") from None
+        echo_some(dict.fromkeys(note for one in series for note in one.notes), "notes")
+        command(series=_fittable(series, faults) if "faults" in parameters else series, **arguments)
+
+    reading_command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
+    reading_command.__annotations__ = {one.name: one.annotation for one in merged}
+    return reading_command
+
+
+def _read(
+    files: list[Path], options: Mapping[str, Any], on_fault: Callable[[str, str], None] | None = None
+) -> "list[CaseSeries]":
+    from jaxmal.reader.cases import read_cases
+
+    return read_cases(files, **{**options, "where": _conditions(options.get("where", [])), "on_fault": on_fault})
+
+
+def echo_some(lines: Iterable[str], kind: str) -> None:
+    """Print to standard error, but not a line for each of a thousand places."""
+    lines = list(lines)
+    for line in lines[:_MOST_LINES]:
+        typer.echo(line, err=True)
+    if len(lines) > _MOST_LINES:
+        typer.echo(f"... and {len(lines) - _MOST_LINES} more {kind}; --where location=NAME shows a place's.", err=True)
+
+
+def _conditions(given: list[str]) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for condition in given:
+        column, equals, value = condition.partition("=")
+        if not equals or not column.strip():
+            raise InputError(f"--where takes COLUMN=VALUE, such as district=North, not {condition!r}.")
+        conditions.setdefault(column.strip(), []).append(value)
+    return conditions
+
+
+def _fittable(series: "list[CaseSeries]", faults: dict[str, str]) -> "list[CaseSeries]":
+    good = []
+    for one in series:
+        try:
+            one.require_fittable()
+            good.append(one)
+        except InputError as error:
+            faults[one.location] = str(error)
+    if not good:
+        first = next(iter(faults.values()))
+        raise InputError(first if len(faults) == 1 else f"None of the {len(faults)} places can be fitted. {first}")
+    return good
+
+
+# By name: the type, the placeholder and the help.
+_FIT_OPTIONS = {
+    "disease": (str, "NAME", "falciparum (the default), vivax, dengue or zika. It sets the priors and the structure."),
+    "region": (
+        str,
+        "NAME",
+        "Whose vivax relapses: temperate, tropical, south-east-asia, melanesia, south-america, south-asia or africa.",
+    ),
+    "transmission": (str, "KIND", "constant, seasonal or flexible (the default, except for a short outbreak)."),
+    "latency": (str, "SHAPE", "Of both latencies: fixed, exponential, gamma, lognormal or uniform."),
+    "temperature": (str, "COLUMN", "Degrees C, to drive biting, mosquito survival and the incubation period."),
+    "imported_share": (float, "SHARE", "The share of cases that you believe imported, if there is no --imported."),
+    "reporting_change": (str, "DATE", "Estimate a step in the share reported, such as when rapid tests arrived."),
+    "past": (Path, "PLAN.toml", "Dated earlier campaigns: what they averted, and what stopping them would do."),
+    "config": (Path, "FILE", "A TOML file of settings and priors. The other options override it."),
+    "seed": (int, "N", "The same seed gives the same result. [default: 0]"),
+}
+
+
+def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
+    """As `with_reading_options`, and with the model's options in place of the parameter `settings`.
+
+    A command's own `method` goes into the settings too, and an `out` of None becomes a name after the first file.
+    """
+    reading_command = with_reading_options(command)
+    own = inspect.signature(command).parameters
+    merged = []
+    for name, parameter in inspect.signature(reading_command).parameters.items():
+        merged += [_parameter(option) for option in _FIT_OPTIONS] if name == "settings" else [parameter]
+
+    @functools.wraps(command)
+    def fitting_command(**arguments: Any) -> None:
+        from jaxmal.inference.surveillance.settings import DEFAULT_LAGS, covariates_named, gather_settings
+
+        options = {name: arguments.pop(name) for name in _FIT_OPTIONS} | {"method": arguments["method"]}
+        shape = options.pop("latency")
+        settings = gather_settings(**options, latency1=shape, latency2=shape)
+        flagged = arguments["covariates"] or []
+        if flagged:
+            lags = dict.fromkeys(flagged, DEFAULT_LAGS) | (settings.covariates or {})
+            settings = gather_settings(settings, covariates=lags)
+        arguments["covariates"] = covariates_named(settings)
+        if "out" in own and arguments["out"] is None:
+            arguments["out"] = Path(f"{arguments['files'][0].stem}_{command.__module__.rpartition('.')[2]}")
+        reading_command(settings=settings, **arguments)
+
+    fitting_command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
+    fitting_command.__annotations__ = {one.name: one.annotation for one in merged}
+    return fitting_command
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    kind, placeholder, text = _FIT_OPTIONS[name]
+    annotation = Annotated[kind | None, typer.Option(metavar=placeholder, help=text, show_default=False)]  # type: ignore[valid-type]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=None)

@@ -1,0 +1,193 @@
+"""`jaxmal scenarios`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal._files import folder_of, write_text
+
+if TYPE_CHECKING:
+    from jaxmal.models.plan import Plan
+
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="What `jaxmal fit --out` wrote.")]
+Years = Annotated[
+    int | None, typer.Option(metavar="N", help="Years after the data. By default the plan file's, or else 3.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
+Model = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="immunity (the default for falciparum), fitted (for the rest), or simple: fitted, with certain measures.",
+    ),
+]
+POPULATIONS = "Each place's population goes as far as it was given, and is then held at its last value."
+
+
+def scenarios_command(
+    folder: Folder,
+    file: Annotated[Path, typer.Argument(metavar="PLAN.toml", help="Named plans of interventions.")],
+    years: Years = None,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="Posterior draws to use: 1000, or 50 for each of many places.")
+    ] = None,
+    seed: Seed = 0,
+    model: Model = None,
+) -> None:
+    """Compare plans with carrying on as now, in one place or many: DIR/scenarios.csv, and a section of the report."""
+    from jaxmal._errors import InputError
+    from jaxmal._files import folder_of
+    from jaxmal.inference.results.result import load_fit
+    from jaxmal.models.plan_file import load_plans
+    from jaxmal.places.country import is_country
+    from jaxmal.report.page import write_report
+    from jaxmal.report.sections.scenarios import scenarios_text
+    from jaxmal.scenarios.comparison import DEFAULT_DRAWS, RECORD_FILE, compare_plans
+
+    if is_country(folder):
+        _compare_in_country(folder, file, years, draws, seed, model)
+        return
+    fit, planned = load_fit(folder), load_plans(file)
+    folder = folder_of(folder)
+    if file.resolve() == (folder / RECORD_FILE).resolve():
+        raise InputError(f"The results would overwrite {file}. Give the plan file another name.")
+    years = planned.years if years is None else years
+    draws = DEFAULT_DRAWS if draws is None else draws
+    found = compare_plans(fit, planned.plans, years=years, draws=draws, seed=seed, model=model)
+    written = found.save(folder)
+    typer.echo(scenarios_text(found.to_dict()))
+    typer.echo(f"\nScenarios: {written}\nReport: {write_report(fit, folder)}")
+
+
+def _compare_in_country(
+    folder: Path, file: Path, years: int | None, draws: int | None, seed: int, model: str | None
+) -> None:
+    from jaxmal.models.plan_file import load_plans
+    from jaxmal.places.country import TOTAL
+    from jaxmal.places.plans.comparison import DEFAULT_DRAWS, compared_by_place
+    from jaxmal.report.markup import count, percent
+    from jaxmal.report.terminal import aligned, printable
+
+    planned = load_plans(file)
+    years, draws = planned.years if years is None else years, DEFAULT_DRAWS if draws is None else draws
+    table, notes = compared_by_place(folder, planned.plans, years, draws, seed, True, model)
+    totals = table[(table["location"] == TOTAL) & (table["year"] == "all")].to_dict("records")
+    rows, places = [["", "cases", "", "averted", "", "share", "", "cost"]], table["location"].nunique() - 1
+    for row in totals:
+        cells = [printable(row["plan"])]
+        for name, style in (("cases", count), ("averted", count), ("share_averted", percent)):
+            median, low, high = (style(row[name + suffix]) for suffix in ("", "_q05", "_q95"))
+            cells += [median, f"({low} to {high})"] if name == "cases" or row is not totals[0] else ["", ""]
+        rows.append([*cells, count(row["cost"]) if row["cost"] > 0 else ""])
+    lines = [
+        f"Expected reported cases in the total of {places} place{'s' * (places > 1)}, from {totals[0]['start']} to "
+        f"{totals[0]['end']}: medians (90% intervals) of {draws:,} draws.\n",
+        *aligned(rows, numeric=(1, 3, 5, 7)),
+        "",
+        *notes,
+        POPULATIONS,
+        f"\nScenarios of each place and the total: {folder / 'scenarios.csv'}\nPage: {folder / 'index.html'}",
+    ]
+    typer.echo("\n".join(lines))
+
+
+_SHOWN_PLACES = 10
+
+
+def optimise_command(
+    folder: Folder,
+    file: Annotated[Path, typer.Argument(metavar="PLAN.toml", help="A plan whose interventions have costs.")],
+    budget: Annotated[float | None, typer.Option(metavar="X", help="The most to spend. By default the file's.")] = None,
+    plan: Annotated[str | None, typer.Option(metavar="NAME", help="Which plan, if the file has several.")] = None,
+    years: Years = None,
+    draws: Annotated[
+        int | None, typer.Option(metavar="N", help="Posterior draws to use: 200, or 32 for each of many places.")
+    ] = None,
+    seed: Seed = 0,
+    model: Model = None,
+) -> None:
+    """Find the mix and dates that avert the most cases for a budget, in one place or many: DIR/optimised.toml."""
+    from jaxmal.inference.results.result import load_fit, settings_of
+    from jaxmal.models.plan_file import load_plans, plan_text
+    from jaxmal.places.country import is_country
+    from jaxmal.reader.series import population_note
+    from jaxmal.report.terminal import aligned
+    from jaxmal.scenarios.baseline import IMMUNITY, model_for
+    from jaxmal.scenarios.horizon import periods_ahead, price_of
+    from jaxmal.scenarios.notes import notes_on
+    from jaxmal.scenarios.optimisation import DEFAULT_DRAWS, PLAN_FILE, PLAN_NAME, optimise
+
+    fit, planned = None if is_country(folder) else load_fit(folder), load_plans(file)
+    folder = folder_of(folder)
+    budget, years = planned.budget if budget is None else budget, planned.years if years is None else years
+    if budget is None:
+        raise InputError(f"There is no budget. Give --budget, or a line such as budget = 500000 at the top of {file}.")
+    if plan is None and len(planned.plans) > 1:
+        raise InputError(f"{file} has several plans. Choose one with --plan: {', '.join(planned.plans)}.")
+    if plan is not None and plan not in planned.plans:
+        raise unknown_name("plan", plan, planned.plans)
+    if file.resolve() == (folder / PLAN_FILE).resolve():
+        raise InputError(f"The result would overwrite {file}. Copy it to another name first.")
+
+    options = planned.plans[plan or next(iter(planned.plans))]
+    if fit is None:
+        _share_among_places(folder, options, budget, years, draws, seed, model)
+        return
+    used, draws = model_for(fit, model), DEFAULT_DRAWS if draws is None else draws
+    best = optimise(fit, options, budget, years=years, draws=draws, seed=seed, model=used)
+    write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, best.plan, years))
+    rows = [["", "coverage", "start", "cost"]]
+    starts, ends = periods_ahead(fit, years)
+    for one, in_days in zip(
+        best.plan.interventions, best.plan.counted_from(starts[0].item()).interventions, strict=True
+    ):
+        cost = one.coverage * price_of(in_days, fit.series, starts, ends)
+        rows.append([one.kind, f"{one.coverage:.1%}", str(one.start) if one.coverage else "", f"{cost:,.0f}"])
+    lines = [
+        *aligned(rows, numeric=(1, 3)),
+        "",
+        f"This spends {best.cost:,.0f} of {budget:,.0f}, and averts {best.averted:,.0f} reported cases on average in "
+        f"{years} year{'s' * (years > 1)}.",
+        *notes_on([best.plan], used, used == IMMUNITY and settings_of(fit).past is not None),
+        population_note(fit.series, len(starts)),
+        f"\nFor intervals and plots: jaxmal scenarios {folder} {folder / PLAN_FILE}"
+        + f" --model {model}" * bool(model),
+    ]
+    typer.echo("\n".join(lines))
+
+
+def _share_among_places(
+    folder: Path, options: "Plan", budget: float, years: int, draws: int | None, seed: int, model: str | None
+) -> None:
+    from jaxmal.places.country import CURVE_FILE, MIX_FILE, TOTAL
+    from jaxmal.places.plans.budget import DEFAULT_DRAWS, optimise_places
+    from jaxmal.report.terminal import aligned, printable
+    from jaxmal.scenarios.optimisation import PLAN_FILE
+
+    draws = DEFAULT_DRAWS if draws is None else draws
+    best = optimise_places(folder, options, budget, years=years, draws=draws, seed=seed, model=model)
+    mix, (rules,) = best.mix[best.mix["location"] != TOTAL], best.curve[best.curve["chosen"]].to_dict("records")
+    measures, sums = mix[mix["kind"] != TOTAL], mix[mix["kind"] == TOTAL]
+    served = sums[sums["location"].isin(measures["location"])].sort_values("cost", ascending=False, kind="stable")
+    rows = [["", "cost", "averted", "coverage"]]
+    for place in served.head(_SHOWN_PLACES).to_dict("records"):
+        own = measures[measures["location"] == place["location"]].to_dict("records")
+        words = ", ".join(f"{one['kind']} {one['coverage']:.1%}" for one in own)
+        rows.append([printable(place["location"]), f"{place['cost']:,.0f}", f"{place['averted']:,.0f}", words])
+    lines = [
+        *(aligned(rows, numeric=(1, 2)) if len(served) else ["The budget buys no step of any measure that helps."]),
+        *[f"and {len(served) - _SHOWN_PLACES} more"] * (len(served) > _SHOWN_PLACES),
+        "",
+        f"This spends {best.cost:,.0f} of {budget:,.0f} in {len(served)} of {len(sums)} places, and averts "
+        f"{best.averted:,.0f} reported cases on average in {years} year{'s' * (years > 1)}.",
+        f"Highest burden first would avert {rules['highest_burden_first']:,.0f}, and an equal split "
+        f"{rules['equal_split']:,.0f}.",
+        *best.notes,
+        POPULATIONS,
+        f"\nEach place's mix: {folder / MIX_FILE}\nOther budgets: {folder / CURVE_FILE}\nPage: {folder / 'index.html'}",
+        f"For all outcomes by year: jaxmal scenarios {folder} {folder / PLAN_FILE}" + f" --model {model}" * bool(model),
+    ]
+    typer.echo("\n".join(lines))

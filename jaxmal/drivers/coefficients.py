@@ -1,0 +1,140 @@
+"""What a coefficient is: a number, or a function of time.
+
+A function of time may also offer `period` (days), `jumps` (the times at which it is discontinuous) and
+`bounds` (its least and greatest value). Solving, analysis and validation use whichever it has.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeGuard, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64, is_traced
+from jaxmal._types import Array, Number
+
+#: A number, or a function of the time in days.
+Driver: TypeAlias = Number | Callable[[Number], Number]
+# A model's field holds a `Driver`, which is a number once the model is held at one time. No type can say that.
+Coefficient: TypeAlias = Any
+
+
+def value_at(coefficient: Driver, t: Number) -> Number:
+    """The coefficient at time `t`."""
+    return coefficient(t) if callable(coefficient) else coefficient
+
+
+def _as_column(values: ArrayLike) -> Array:
+    if is_traced(values):
+        return jnp.asarray(values)
+    try:
+        column = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"An interpolated coefficient needs lists of numbers, not {values!r}.") from None
+    if not np.all(np.isfinite(column)):
+        raise InputError("An interpolated coefficient has a missing or infinite entry. Fill it in or leave it out.")
+    return column
+
+
+class Interpolated(eqx.Module):
+    """Straight lines between `values` at `times`.
+
+    Outside the table the nearest value holds. With a `period`, the table repeats instead.
+
+    Args:
+        times: Days, in increasing order.
+        values: One for each time, in the unit of the coefficient.
+        period: The days after which the table repeats, if it does.
+    """
+
+    times: Array = eqx.field(converter=_as_column)
+    values: Array = eqx.field(converter=_as_column)
+    period: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.times.ndim != 1 or self.times.shape != self.values.shape or self.times.size == 0:
+            raise InputError(
+                f"An interpolated coefficient needs one value for each time, but has {self.values.size} values "
+                f"for {self.times.size} times."
+            )
+        if is_traced(self.times):
+            return
+        if np.any(np.diff(self.times) <= 0):
+            raise InputError("The times of an interpolated coefficient must increase. Sort them and drop repeats.")
+        span = self.times[-1] - self.times[0]
+        if self.period is not None and not (isinstance(self.period, int | float) and span < self.period < np.inf):
+            raise InputError(
+                f"The period of an interpolated coefficient must exceed the {span:g} days that its times span, "
+                f"not be {self.period!r}."
+            )
+
+    @in_float64
+    def __call__(self, t: Number) -> Number:
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        if self.period is None:
+            return jnp.interp(t, times, values)
+        within = times[0] + (t - times[0]) % self.period
+        return jnp.interp(within, jnp.append(times, times[0] + self.period), jnp.append(values, values[0]))
+
+    @property
+    def bounds(self) -> tuple[Number, Number]:
+        return self.values.min(), self.values.max()
+
+
+T = TypeVar("T")
+
+
+def as_real(value: T) -> T | float:
+    """Whole numbers as floats, so that they can be differentiated; anything else as it is."""
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
+
+
+def is_numeric(value: object) -> TypeGuard[Number]:
+    """Whether `value` is a real number or an array of them, traced or not."""
+    if hasattr(value, "dtype"):
+        return jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+class Periodic(eqx.Module):
+    """`mean + sin * sin(2 pi t / period) + cos * cos(2 pi t / period)`, with t and the period in days.
+
+    Args:
+        mean: The average over a period, in the unit of the coefficient.
+        sin: The amplitude of the sine, in that unit.
+        cos: The amplitude of the cosine, in that unit.
+        period: The days after which it repeats.
+
+    Examples:
+        >>> density = jaxmal.Periodic(2.0, cos=0.5)
+        >>> float(density(0.0))
+        2.5
+    """
+
+    mean: Number = eqx.field(converter=as_real)
+    sin: Number = eqx.field(converter=as_real, default=0.0)
+    cos: Number = eqx.field(converter=as_real, default=0.0)
+    period: Number = eqx.field(converter=as_real, default=365.25)
+
+    def __check_init__(self) -> None:
+        for name in ("mean", "sin", "cos", "period"):
+            value = getattr(self, name)
+            if not is_numeric(value) or not (is_traced(value) or np.all(np.isfinite(value))):
+                raise InputError(f"The {name} of a periodic coefficient must be a finite number, not {value!r}.")
+        if not is_traced(self.period) and np.any(np.asarray(self.period) <= 0):
+            raise InputError(f"The period of a periodic coefficient must be above 0 days, not {self.period}.")
+
+    @in_float64
+    def __call__(self, t: Number) -> Number:
+        angle = 2 * math.pi * t / self.period
+        return self.mean + self.sin * jnp.sin(angle) + self.cos * jnp.cos(angle)
+
+    @property
+    def bounds(self) -> tuple[Number, Number]:
+        amplitude = (self.sin**2 + self.cos**2) ** 0.5
+        return self.mean - amplitude, self.mean + amplitude

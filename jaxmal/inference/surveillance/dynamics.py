@@ -1,0 +1,318 @@
+"""A declared model over a run of blocks: from a fit's parameters and mosquito density to reported cases."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from jaxmal._errors import InputError
+from jaxmal._types import Array, Number
+from jaxmal.drivers.effects import Effects, Traits, relative_traits
+from jaxmal.inference.surveillance import force_predictor
+from jaxmal.inference.surveillance.density import continued
+from jaxmal.inference.surveillance.diseases import DISEASES
+from jaxmal.inference.surveillance.parameters import declared_parameters
+from jaxmal.inference.surveillance.settings import Settings
+from jaxmal.inference.surveillance.timeline import BLOCK, INTRODUCTION_SD, YEAR, Timeline, day_number, interval_means
+from jaxmal.latencies.base import Latency, Mixture
+from jaxmal.models import flows, steady
+from jaxmal.models.base import Values
+from jaxmal.models.compartments import is_nothing
+from jaxmal.models.flows import FlowModel
+from jaxmal.posterior.priors import Prior
+from jaxmal.reader.series import CaseSeries
+from jaxmal.solving.positive import lags, loops
+from jaxmal.solving.positive.periodic_r0 import periodic_r0
+from jaxmal.solving.positive.stepping import (
+    RELAPSES,
+    Inputs,
+    Kinetics,
+    Levels,
+    State,
+    advance,
+    from_first,
+    march,
+    steady_state,
+)
+
+_EXTREME = 1 - 1e-5  # histories are sized for this quantile of the priors
+_THERMAL_REACH_DAYS = 180  # cold has no limit on the incubation, but few mosquitoes live this long
+
+
+class Run(NamedTuple):
+    levels: Levels  # at the edges of the steps
+    log_density: jax.Array  # by block
+
+
+def _with_long_incubation(short: Latency, values: Values) -> Latency:
+    """The mixture of vivax, where the fit has one."""
+    if "long_tau" not in values:
+        return short
+    long = lags.shaped_latency("lognormal", values["long_tau"], values["long_cv"])
+    return Mixture([short, long], [1 - values["long_share"], values["long_share"]])
+
+
+class Dynamics(eqx.Module):
+    """The structure that a fit's settings choose. It holds no array, so it is part of what is compiled."""
+
+    declaration: type[FlowModel] = eqx.field(static=True)
+    options: tuple[tuple[str, object], ...] = eqx.field(static=True)  # the model's fields that no draw changes
+    steps_per_block: int = eqx.field(static=True)
+    shapes: tuple[str, str] = eqx.field(static=True)
+    wait_lags: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    reporting_lags: int = eqx.field(static=True)
+    revision: int = eqx.field(default=2, static=True)
+
+    @classmethod
+    def of(cls, settings: Settings, timeline: Timeline) -> "Dynamics":
+        priors, shapes = settings.priors, (str(settings.latency1), str(settings.latency2))
+
+        def needed(mean: str, cv: str, shape: str) -> int:
+            if mean not in priors:
+                return 0
+            spread = float(priors[cv].quantile(0.999)) if cv in priors else 0.0
+            return lags.lags_needed(mean, shape, float(priors[mean].quantile(_EXTREME)), spread, timeline.step)
+
+        long = needed("long_tau", "long_cv", "lognormal")
+        thermal = int(_THERMAL_REACH_DAYS / timeline.step) if settings.temperature else 0
+        waits = {"L2": max(needed("tau2", "tau2_cv", shapes[1]), thermal)}
+        optional = [name for name, one in declared_parameters(settings.declaration).items() if one.optional]
+        options: dict[str, object] = {
+            name: None for name in optional if name in priors and priors[name].support == (0, 0)
+        }
+        options["vector"] = DISEASES[settings.disease].vector
+        for level in (1 - _EXTREME, _EXTREME):
+            values = {name: float(prior.quantile(level)) for name, prior in priors.items()}
+            model = flows.unchecked(settings.declaration, values | options)
+            for pool in model.pools():
+                if pool.wait is model.kernel1:
+                    waits[pool.name] = max(needed("tau1", "tau1_cv", shapes[0]), long)
+                elif pool.wait is not None:
+                    days = float(pool.wait.longest(lags.LOST_SHARE / 2))
+                    count = lags.lags_holding(f"The pool {pool.name}, under these priors,", days, timeline.step)
+                    waits[pool.name] = max(waits.get(pool.name, 0), count)
+        reporting = max(needed("reporting_delay", "reporting_cv", "lognormal"), long)
+        structure = tuple(options.items()), timeline.steps_per_block, shapes, tuple(waits.items())
+        return cls(settings.declaration, *structure, reporting, settings.revision)
+
+    @property
+    def step(self) -> float:
+        return BLOCK / self.steps_per_block
+
+    @property
+    def mosquito_lags(self) -> int:
+        return dict(self.wait_lags)["L2"]
+
+    def model(self, values: Values) -> FlowModel:
+        """The declaration at one draw. Whatever the draw lacks has its default."""
+        short = lags.shaped_latency(self.shapes[0], values["tau1"], values.get("tau1_cv"))
+        kernel2 = lags.shaped_latency(self.shapes[1], values["tau2"], values.get("tau2_cv"))
+        kernels = {"kernel1": _with_long_incubation(short, values), "kernel2": kernel2}
+        return flows.unchecked(self.declaration, {**values, **kernels, **dict(self.options)})
+
+    def counts_relapses(self, priors: Mapping[str, Prior]) -> bool:
+        """Whether the model has relapses, and its flows count them as episodes, which a user's may not."""
+        if "relapse" not in priors or "relapse" in dict(self.options):
+            return False
+        values = {name: float(prior.quantile(0.5)) for name, prior in priors.items()}
+        model = flows.unchecked(self.declaration, values | dict(self.options))
+        ones = np.ones(np.shape(flows.turnover(model)))
+        declared = model.flows({pool.name: ones for pool in model.pools()}, ones, steady.NO_EFFECTS)
+        return any(not is_nothing(flow.episodes) for flow in declared)
+
+    def kinetics(self, values: Values, one_person: Number) -> tuple[Kinetics, jax.Array]:
+        """One draw on the grid, and whether its latencies lie within the history."""
+        model, counts, shares, fit = self.model(values), dict(self.wait_lags), {}, jnp.asarray(True)
+        waits = [(pool.name, pool.wait, flows.turnover(model)) for pool in model.pools() if pool.wait is not None]
+        for name, wait, death in [*waits, ("L2", model.kernel2, model.d2)]:
+            shares[name], fits = lags.surviving_shares(
+                wait, death, self.step, counts[name], tilts_fully=self.revision < 2
+            )
+            fit &= fits
+        # The share of mosquitoes that the imported infections keep infectious. They arrive with their latency over.
+        survival = Kinetics(model, shares, self.step).survival
+        days = steady.infectious_days(model, survival) / model.kernel1.laplace(model.d1)
+        imported = values["importation"] / YEAR * one_person * days
+        epsilon = model.a * model.e2 * imported * survival["L2"] / model.d2
+        return Kinetics(flows.unchecked(type(model), vars(model) | {"epsilon": epsilon}), shares, self.step), fit
+
+    def r0_per_mosquito(self, values: Values, traits: Traits | None = None) -> Any:
+        """R0 with one mosquito per human at baseline, under constant relative `traits`."""
+        biting, death, development = traits or Traits(1.0, 1.0, 1.0)
+        model = self.model({**values, "a": values["a"] * biting, "d2": values["d2"] * death})
+        survival = model.kernel2.laplace(model.d2 / development)
+        return steady.r0_per_mosquito(model, steady.infectious_days(model), survival) / death
+
+    def imported(self, values: Values, one_person: Number) -> jax.Array | None:
+        """By step, the force of infection from elsewhere, if the draw has an `import_rate` by block."""
+        if "import_rate" not in values:
+            return None
+        return jnp.repeat(values["import_rate"], self.steps_per_block) * one_person / (YEAR * values["reporting"])
+
+    def thermal_inputs(self, model: FlowModel, traits: Traits | None) -> tuple[Inputs, Number]:
+        """Temperature's part in each step, and whether the incubation stays within the history."""
+        if traits is None:
+            return Inputs(), True
+        speed, death = (jnp.concatenate([jnp.ones(self.mosquito_lags), x]) for x in (traits.development, traits.death))
+        integral = model.kernel2.cdf_integral
+        shares, fits = lags.clocked_shares(integral, model.d2, speed, death, self.step, self.mosquito_lags)
+        ones = jnp.ones_like(traits.death)
+        effects = Effects(*(usual * ones for usual in Effects()))._replace(biting=traits.biting, death=traits.death)
+        return Inputs(effects=effects, mosquito_shares=shares), fits
+
+    def controlled_inputs(self, kinetics: Kinetics, traits: Traits | None, control: Effects) -> Inputs:
+        """By step, from `traits` and `control` that begin the incubation's reach before the first."""
+        model, lead = kinetics.model, self.mosquito_lags
+        shares = plain = kinetics.shares["L2"]
+        killing = model.d2 * (1.0 if traits is None else traits.death) * (control.death - 1)
+        effects = flows.by_class(model, control) if np.ndim(control.exposure) > 1 else control
+        if traits is not None:
+            # Without the temperature, but as the clock's shares are made.
+            plain = lags.surviving_shares(model.kernel2, model.d2, self.step, lead, tilts_fully=True)[0]
+            shares = self.thermal_inputs(model, traits)[0].mosquito_shares[lead:]  # type: ignore[index]
+            effects = effects._replace(biting=effects.biting * traits.biting, death=effects.death * traits.death)
+        spared = lags.spared(model.kernel2, model.d2, plain, shares, killing, self.step)
+        return Inputs(jax.tree.map(lambda rows: rows[lead:], effects), shares * spared)
+
+    def periodic_r0(self, kinetics: Kinetics, density: jax.Array, traits: Traits | None, control: Effects) -> jax.Array:
+        """If the `density`, `traits` and `control` of these steps repeated for ever."""
+        lead_in = np.arange(-self.mosquito_lags, len(density)) % len(density)
+        repeated = jax.tree.map(lambda rows: jnp.asarray(rows)[lead_in], (traits, control))
+        return periodic_r0(kinetics, density, self.controlled_inputs(kinetics, *repeated))
+
+    def run(self, kinetics: Kinetics, state: State, log_density: jax.Array, inputs: Inputs) -> Run:
+        """Step through a block for each entry of `log_density`."""
+        density = jnp.repeat(jnp.exp(log_density), self.steps_per_block)
+        return Run(march(kinetics, state, density, inputs)[0], log_density)
+
+    def anchored_run(
+        self,
+        kinetics: Kinetics,
+        state: State,
+        anchors: jax.Array,
+        inputs: Inputs,
+        active: Array,
+        softness: Array | None,
+    ) -> tuple[Run, Number]:
+        """As `run` from a steady `state`, at whatever density gives `anchors`: each block's foretold episodes.
+
+        They are per person per day, on the log scale. The density then depends on earlier blocks only, so the change of
+        variables has a triangular Jacobian, whose log determinant comes second. Anchors include relapses if they have a
+        `softness`. A block that is not `active` keeps the density of the one before.
+        """
+        steps, model = self.steps_per_block, kinetics.model
+        usual = force_predictor.steady_weights(kinetics)
+        thermal = None if inputs.mosquito_shares is None else force_predictor.thermal_weights(kinetics, inputs, steps)
+
+        # People's waits are held as what will leave them in each later step. The gradient then keeps one number of
+        # each step, and not a whole history.
+        shares = {name: rows for name, rows in kinetics.shares.items() if name != "L2"}
+        due = {
+            name: jnp.cumsum(rows[..., ::-1], -1)[..., ::-1] * state.histories[name] for name, rows in shares.items()
+        }
+        at_once = kinetics._replace(shares=kinetics.shares | dict.fromkeys(shares, jnp.ones(1)))
+
+        def relapse_rate(state: State) -> Number:
+            return 0.0 if softness is None else flows.average(model, state.episode_rate[RELAPSES])
+
+        def one_step(carried: tuple[State, jax.Array, Number], given: tuple) -> tuple[tuple, tuple]:
+            (state, held, before), (level, soft, weights, is_anchor, step_inputs) = carried, given
+            pools, due, latest, relapsing = state.levels.pools, state.histories, relapse_rate(state), None
+            if soft is not None:
+                relapsing = force_predictor.foretold(latest, before, self.step)
+                level = force_predictor.from_bites(level, relapsing, soft)
+            force = (weights or usual).force(model, pools["I2"], due["L2"])
+            density = jnp.where(is_anchor, level / flows.average(model, model.episodes(pools, force)), held)
+            leaving = {name: loops.kept(due[name][..., :1]) for name in shares}
+            state = advance(at_once, state._replace(histories=due | leaving), density, step_inputs)[0]
+            for name, rows in shares.items():
+                later = jnp.concatenate([due[name][..., 1:], jnp.zeros_like(leaving[name])], axis=-1)
+                state.histories[name] = later + rows * state.histories[name]
+            return (state, density, latest), (state.levels, density, relapsing)
+
+        level = jnp.exp(anchors)
+        # One flat loop: nested ones cost more to compile and to differentiate.
+        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps, axis=0), (level, softness, thermal))
+        given = (*by_step, jnp.outer(active, np.arange(steps) == 0).ravel(), inputs)
+        first = state._replace(histories=state.histories | due), jnp.ones(()), relapse_rate(state)
+        levels, density, relapsing = loops.scan(one_step, first, given)[1]
+        run = Run(from_first(state.levels, levels), jnp.log(density[::steps]))
+        return run, 0.0 if softness is None else force_predictor.log_jacobian(level, relapsing[::steps], softness)
+
+    def episodes(self, kinetics: Kinetics, first: State, run: Run) -> jax.Array:
+        """Cumulative, over the reporting delay's reach before the steady state `first` and then over its `run`."""
+        rate = flows.average(kinetics.model, first.episode_rate) * self.step
+        before = jnp.tensordot(np.arange(-self.reporting_lags, 0.0), rate, axes=0)
+        return jnp.concatenate([before, flows.average(kinetics.model, run.levels.episodes)])
+
+    def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
+        """Reported cases per person between `edges`, and whether the delay lies within the history.
+
+        `edges` are in steps, and the cumulative `episodes` begin `reporting_lags` steps before step 0.
+        """
+        by_origin, fits = self.reported_by_origin(values, episodes, edges)
+        return by_origin.sum(axis=0), fits
+
+    def reported_by_origin(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
+        """As `reported`, with a row for each origin that `episodes` has a column for."""
+        delay = lags.shaped_latency("lognormal", values["reporting_delay"], values["reporting_cv"])
+        shares, fits = lags.emerging_shares(_with_long_incubation(delay, values), self.step, self.reporting_lags)
+        below = jnp.minimum(jnp.floor(edges).astype(int), len(episodes) - self.reporting_lags - 2)
+
+        def delayed(own: jax.Array) -> jax.Array:
+            # Whole windows, since the gradient of indexing entry by entry is many times slower.
+            recent = jax.vmap(lambda first: jax.lax.dynamic_slice(own, (first,), (self.reporting_lags + 2,)))(below)
+            before, after = (recent @ jnp.pad(shares[::-1], ends) for ends in ((0, 1), (1, 0)))
+            return (before + (edges - below) * (after - before)) / shares.sum()
+
+        def at_once(own: jax.Array) -> jax.Array:
+            before, after = (own[below + self.reporting_lags + later] for later in (0, 1))
+            return before + (edges - below) * (after - before)
+
+        origins = episodes.reshape(len(episodes), -1).T
+        totals = jnp.stack([at_once(own) if at == RELAPSES else delayed(own) for at, own in enumerate(origins)])
+        return jnp.maximum(jnp.diff(totals), 0.0) * values["reporting"], fits
+
+
+class Surroundings(eqx.Module):
+    """What a place brings to the dynamics from outside, by step."""
+
+    traits: Traits | None
+    outbreak_days: np.ndarray | None  # step edges, counted from the start of the series
+    one_person: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        series: CaseSeries,
+        settings: Settings,
+        timeline: Timeline,
+        blocks: int,
+        future: Mapping[str, np.ndarray] | None = None,
+    ) -> "Surroundings":
+        edges, traits = timeline.step_edges(blocks), None
+        if settings.temperature:
+            known, degrees = continued(series, settings.temperature, future)
+            if not np.all((degrees > -60) & (degrees < 60)):
+                raise InputError(f"{series.location}: {settings.temperature!r} must be in degrees C, -60 to 60.")
+            relative = relative_traits(DISEASES[settings.disease].vector, interval_means(known, degrees, edges))
+            traits = Traits(*map(np.asarray, relative))
+            if settings.revision < 2 and DISEASES[settings.disease].vector == "aedes":
+                traits = traits._replace(death=np.ones_like(traits.death))
+        days = edges - day_number(series.start[0]) if settings.outbreak else None
+        return cls(traits, days, np.asarray(1 / series.population[0]))
+
+    def prepare(self, dynamics: Dynamics, values: Values) -> tuple[Kinetics, State, Inputs, jax.Array]:
+        """One draw's kinetics, first state and inputs, and whether its latencies lie within the history."""
+        kinetics, fits = dynamics.kinetics(values, self.one_person)
+        inputs, thermal_fits = dynamics.thermal_inputs(kinetics.model, self.traits)
+        if self.outbreak_days is not None:
+            arrived = ndtr((self.outbreak_days - values["introduction"]) / INTRODUCTION_SD)
+            inputs = inputs._replace(introduced=jnp.diff(arrived) * self.one_person)
+        imported = dynamics.imported(values, self.one_person)
+        first = steady_state(kinetics, values.get("start", 0.0), None if imported is None else imported[0])
+        return kinetics, first, inputs._replace(imported=imported), fits & thermal_fits

@@ -1,0 +1,1 @@
+"""Surveillance files, as programmes keep them, read into one tidy series type."""

@@ -1,0 +1,183 @@
+"""Small tables of surveys: prevalence in people, and what entomologists measure in mosquitoes."""
+
+import numpy as np
+import pandas as pd
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal.reader.columns.options import Spelling
+from jaxmal.reader.tables import words
+from jaxmal.reader.tables.numbers import is_blank, read_numbers
+from jaxmal.reader.tables.sources import Source, read_tables
+from jaxmal.reader.tables.table import Column, Table, group_codes
+from jaxmal.reader.times.dates import date_fault
+from jaxmal.reader.times.periods import find_periods
+
+PROPORTION_KINDS = ("prevalence", "sporozoite", "mosquito_infection", "parity")
+VALUE_KINDS = ("biting_rate", "eir", "density", "blood_feeding")
+DEFAULT_CV = 0.3
+TESTS = ("microscopy", "rdt", "pcr")
+
+_NAMES = PROPORTION_KINDS + VALUE_KINDS
+_KINDS = {words.squeezed(kind) + ending: kind for kind in _NAMES for ending in ("", "rate")} | {
+    "parasiterate": "prevalence",
+    "parousrate": "parity",
+    "hbr": "biting_rate",
+    "humanbitingrate": "biting_rate",
+    "mosquitodensity": "density",
+}
+_HEADERS = {
+    "kind": frozenset({"type", "tipo"}),
+    "positive": frozenset({"positives", "positifs", "positivos"}),
+    "tested": frozenset({"examined", "examines", "testes", "testados", "examinados"}),
+    "value": frozenset({"valeur", "valor"}),
+    "cv": frozenset(),
+}
+_DETAILS = {"age_from": np.nan, "age_to": np.nan, "test": ""}
+_TESTS = {test: test for test in ("", *TESTS)} | {
+    **dict.fromkeys(("microscopie", "microscopia", "slide", "smear"), "microscopy"),
+    **dict.fromkeys(("tdr", "mrdt"), "rdt"),
+    "qpcr": "pcr",
+}
+
+
+def read_evidence(
+    source: Source,
+    *,
+    kind: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read surveys from a file, several files or a DataFrame, one to a row.
+
+    Each row has a `date` (a longer period stands for its middle) and a `kind`; the argument `kind` serves a table
+    with no such column. The kinds prevalence, sporozoite, mosquito_infection and parity take `positive` and `tested`.
+    The kinds biting_rate (bites per person per night), eir (infectious bites per person per year), density
+    (mosquitoes per person) and blood_feeding (human blood meals per mosquito per day) take a `value` and its
+    coefficient of variation `cv`, by default 0.3.
+
+    A survey of prevalence may also give `age_from` and `age_to` (years, the upper end excluded; blank for no limit)
+    and its `test`: microscopy, rdt, pcr or blank.
+
+    The result has the columns date, kind, positive, tested, value and cv, with NaN where one does not apply. If the
+    source has any of age_from, age_to and test, all three follow, with NaN or "" for a blank.
+
+    Args:
+        source: A file, several files or a DataFrame.
+        kind: What every row measures, for a table with no column `kind`.
+        date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
+        decimal: "point" or "comma", where the numbers do not show it.
+        encoding: The encoding of text files, such as "cp1251".
+
+    Returns:
+        A row for each survey, ready for `fit(evidence=...)`.
+    """
+    spelling = Spelling(encoding=encoding, decimal=decimal, date_order=date_order)
+    if kind is not None and words.squeezed(kind) not in _KINDS:
+        raise unknown_name("kind of evidence", kind, _NAMES)
+    surveys = [_surveys(table, kind, spelling) for table in read_tables(source, encoding, can_choose_sheet=False)]
+    if any("test" in one for one in surveys):
+        surveys = [with_details(one) for one in surveys]
+    return pd.concat(surveys, ignore_index=True)
+
+
+def with_details(surveys: pd.DataFrame) -> pd.DataFrame:
+    """Surveys with the columns age_from, age_to and test, blank if they had none."""
+    return surveys.assign(**{name: surveys.get(name, blank) for name, blank in _DETAILS.items()})
+
+
+def _find(table: Table, name: str) -> Column | None:
+    found = table.matches(name) or [column for column in table.columns if words.says(column.name, _HEADERS[name])]
+    if len(found) > 1:
+        choices = words.listed(column.name for column in found)
+        raise InputError(f"{table.name}: {choices} could each be the column {name!r}. Give one of them that name.")
+    return found[0] if found else None
+
+
+def _require(table: Table, name: str, remedy: str = "") -> Column:
+    if column := _find(table, name):
+        return column
+    raise InputError(f"{table.name} needs a column {name!r}{remedy}. It has {words.listed(table.names)}.")
+
+
+def _refuse(table: Table, column: Column, is_bad: np.ndarray, rule: str) -> None:
+    if is_bad.any():
+        raise InputError(f"{table.quote(column, int(is_bad.argmax()))} must be {rule}.")
+
+
+def _kinds(table: Table, kind: str | None) -> np.ndarray:
+    if kind and not table.matches("kind"):
+        return np.full(len(table), _KINDS[words.squeezed(kind)], dtype=object)
+    column = _require(table, "kind", f" that holds one of {', '.join(_NAMES)}")
+    kinds = column.each(lambda cell: _KINDS.get(words.squeezed(cell or kind or ""), ""), object)
+    if np.any(kinds == ""):
+        at = int(np.argmax(kinds == ""))
+        raise InputError(f"{table.at(column, at)}: {unknown_name('kind', str(column.cells[at]), _NAMES)}")
+    return kinds
+
+
+def _totals(table: Table, when: Column) -> np.ndarray:
+    """The rows that total others. A survey of "All ages" is one only beside its parts."""
+    keys = [when, *filter(None, [_find(table, "kind")])]
+    is_labelled = np.any([column.each(words.is_total) for column in table.columns], axis=0)
+    is_no_survey = np.any([column.each(words.is_total) for column in keys], axis=0) | (when.cells == "")
+    survey = group_codes([column.codes for column in keys], len(table))
+    return is_labelled & (is_no_survey | np.isin(survey, survey[~is_labelled]))
+
+
+def _surveys(table: Table, kind: str | None, spelling: Spelling) -> pd.DataFrame:
+    periods = find_periods(table, ["date"] if table.matches("date") else [], spelling)
+    if periods is None:
+        raise InputError(f"{table.name} needs a column 'date'. It has {words.listed(table.names)}.")
+    if (is_total := _totals(table, periods.label)).any() and not is_total.all():
+        return _surveys(table.take(~is_total), kind, spelling)
+    dates = periods.dates
+    if np.isnat(dates.start).any():
+        raise date_fault(table, periods.label, dates, int(np.isnat(dates.start).argmax()))
+    middle = np.where(np.isnat(dates.end), dates.start, dates.start + (dates.end - dates.start) // 2)
+    kinds = _kinds(table, kind)
+    is_proportion = np.isin(kinds, PROPORTION_KINDS)
+    surveys = pd.DataFrame({"date": middle, "kind": kinds} | dict.fromkeys(list(_HEADERS)[1:], np.nan))
+
+    def numbers(name: str, applies: np.ndarray) -> tuple[Column, np.ndarray]:
+        column = _require(table, name, f" for {kinds[applies][0]}")
+        values, is_bad = read_numbers(table, column, spelling.decimal, is_count=name in ("positive", "tested"))
+        _refuse(table, column, applies & is_bad, "a number")
+        values = np.where(column.each(lambda cell: cell.endswith("%")), values / 100, values)
+        surveys[name] = np.where(applies, values, np.nan)
+        return column, values
+
+    if is_proportion.any():
+        column, tested = numbers("tested", is_proportion)
+        _refuse(table, column, is_proportion & ~((tested >= 1) & (tested % 1 == 0)), "a whole number above zero")
+        column, positive = numbers("positive", is_proportion)
+        is_possible = (positive >= 0) & (positive <= tested) & (positive % 1 == 0)
+        _refuse(table, column, is_proportion & ~is_possible, "a whole number from zero to the number tested")
+    if not is_proportion.all():
+        column, value = numbers("value", ~is_proportion)
+        _refuse(table, column, ~is_proportion & ~(value > 0), "a number above zero")
+        if _find(table, "cv"):
+            column, cv = numbers("cv", ~is_proportion)
+            _refuse(table, column, ~is_proportion & ((cv <= 0) | (cv > 5)), "above 0 and at most 5, as 0.3 is for 30%")
+        surveys.loc[~is_proportion, "cv"] = surveys["cv"].fillna(DEFAULT_CV)
+    details = _details(table, kinds == "prevalence", spelling)
+    return with_details(surveys).assign(**details) if details else surveys
+
+
+def _details(table: Table, is_prevalence: np.ndarray, spelling: Spelling) -> dict[str, np.ndarray]:
+    """Who was surveyed and with which test, as far as the table says."""
+    columns = {name: table.column(name, "the column") for name in _DETAILS if table.matches(name)}
+    details = {}
+    for name, column in columns.items():
+        if name == "test":
+            tests = column.each(lambda cell: "" if is_blank(cell) else _TESTS.get(words.squeezed(cell), "?"), object)
+            _refuse(table, column, is_prevalence & (tests == "?"), f"{', '.join(TESTS)} or blank")
+            details[name] = np.where(is_prevalence, tests, "")
+        else:
+            ages, is_bad = read_numbers(table, column, spelling.decimal)
+            _refuse(table, column, is_prevalence & (is_bad | (ages < 0) | (ages > 150)), "an age in years, or blank")
+            details[name] = np.where(is_prevalence, ages, np.nan)
+    if "age_to" in details:
+        is_empty = details["age_to"] <= np.nan_to_num(details.get("age_from", 0.0))
+        _refuse(table, columns["age_to"], is_empty, "above age_from: children aged 2 to 9 are 2 and 10")
+    return details

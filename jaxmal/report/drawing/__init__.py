@@ -1,1 +1,0 @@
-"""Charts, markup and wording that every page shares."""

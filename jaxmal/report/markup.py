@@ -1,0 +1,127 @@
+"""The templates, and the sections that a page is made of."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+
+from jaxmal import __version__
+from jaxmal.reader.series import CaseSeries, place_name
+
+_PERIOD_NOUNS = {"daily": "day", "weekly": "week", "monthly": "month", "quarterly": "quarter", "yearly": "year"}
+
+
+def number(value: float | None) -> str:
+    """Two or three significant figures, which is all that a posterior's quantiles hold."""
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    size = abs(value)
+    if size >= 1e12 or 0 < size < 1e-4:
+        return f"{value:.1e}".replace("e-0", "e-")
+    if size >= 99.95 or size == 0:
+        return f"{value + 0.0:,.0f}"
+    return f"{value:.{1 if size >= 9.995 else max(2, 1 - math.floor(math.log10(size)))}f}"
+
+
+def plain(value: float) -> str:
+    """`number` without trailing zeros, for a value that is given rather than estimated."""
+    text = number(value)
+    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def rounded(value: float) -> str:
+    """A forecast count, to the two figures that it can claim."""
+    return count(float(f"{value:.2g}"))
+
+
+def change(ratio: float) -> str:
+    """From 1 to `ratio`, with its sign."""
+    return "from none" if math.isinf(ratio) else f"{ratio - 1:+,.0%}".replace("-", "\u2212")
+
+
+def percent(share: float) -> str:
+    value = 100 * share
+    return f"{value:,.0f}%" if abs(value) >= 9.95 else f"{plain(float(f'{value:.2g}'))}%"
+
+
+def chance(share: float) -> str:
+    """Draws cannot show that something is impossible, or certain."""
+    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
+
+
+def span(estimate: Mapping[str, float]) -> str:
+    return f"{number(estimate['q05'])} to {number(estimate['q95'])}"
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    items = list(names)
+    if len(items) > most:
+        items[most:] = [f"{len(items) - most} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def period_noun(series: CaseSeries) -> str:
+    return _PERIOD_NOUNS.get(series.frequency, "period")
+
+
+def date(day: np.datetime64 | str, frequency: str = "daily") -> str:
+    moment = np.asarray(day, "datetime64[D]").item()
+    return f"{moment:%b %Y}" if frequency == "monthly" else f"{moment.day} {moment:%b %Y}"
+
+
+def dates(series: CaseSeries) -> str:
+    return f"{date(series.start[0], series.frequency)} to {date(series.end[-1], series.frequency)}"
+
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("jaxmal.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.globals["version"] = __version__
+_TEMPLATES.filters["place_name"] = place_name
+_TEMPLATES.filters |= {
+    name: globals()[name]
+    for name in (
+        "number",
+        "plain",
+        "count",
+        "percent",
+        "chance",
+        "span",
+        "listed",
+        "sentence",
+        "date",
+        "change",
+        "rounded",
+    )
+}
+
+
+def render(template: str, **values: Any) -> Markup:
+    return Markup(_TEMPLATES.get_template(f"{template}.html").render(values))
+
+
+class Section(NamedTuple):
+    """templates/NAME.html filled with `values`, under a heading that the page's contents link to."""
+
+    name: str
+    title: str
+    values: Mapping[str, Any]
+
+    def __html__(self) -> Markup:
+        return render(self.name, **self.values)

@@ -1,1 +1,0 @@
-"""A declaration run with whole people and mosquitoes, for places where chance decides whether infection lasts."""
