@@ -5,8 +5,6 @@ import difflib
 from collections.abc import Iterable, Iterator
 from numbers import Integral
 
-__all__ = ["InputError", "JaxmalWarning", "SolverError"]
-
 
 class InputError(ValueError):
     """A file, option or parameter cannot be used. The message names it and the remedy."""
@@ -18,6 +16,10 @@ class SolverError(RuntimeError):
 
 class JaxmalWarning(UserWarning):
     """The result stands, but the reader should know something about it."""
+
+
+class ConvergenceWarning(JaxmalWarning):
+    """The sampler did not converge, so the fit's numbers cannot be trusted."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
