@@ -57,6 +57,10 @@ def follow(run, tmp_path, monkeypatch):
 
 # What a page's example sets out to show, from its variables.
 SHOWS = {
+    "README.md": lambda v: (
+        f"R0 is {v['r0']:.2f}, and each further day of mean latency lowers it by {-v['gradient']:.2f}."
+        in (ROOT / "README.md").read_text(encoding="utf-8")
+    ),
     "ensembles.md": lambda v: (v["runs"].I1.sel(time=360).diff("plan") < 0).all() and v["runs"].ok.size == 1200,
     "own-model.md": lambda v: (
         jaxmal.R0(v["model"]) == pytest.approx(2.5) and not jaxmal.is_stable(v["model"], "endemic")

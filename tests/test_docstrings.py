@@ -1,11 +1,15 @@
-"""Every public function, class and method describes each of its arguments, and what it returns."""
+"""Each function, class and method of the public API describes its arguments, and what it returns."""
 
 import dataclasses
 import enum
 import inspect
+import json
 import re
+from pathlib import Path
 
 import jaxmal
+
+PUBLIC_API = Path(__file__).parent / "data" / "public_api.json"
 
 
 def described(text):
@@ -34,14 +38,15 @@ def faults_of(value):
 
 
 def public():
+    """The names in `jaxmal`, and the methods that test_public_api.py records because the manual shows them."""
     for name in jaxmal.__all__:
-        value = getattr(jaxmal, name)
-        yield name, value
-        for base in value.__mro__ if inspect.isclass(value) else ():
-            for key in vars(base) if base.__module__.startswith("jaxmal") else ():
-                member = getattr(value, key, None)
-                if not key.startswith("_") and (inspect.isfunction(member) or inspect.ismethod(member)):
-                    yield f"{name}.{key}", member
+        yield name, getattr(jaxmal, name)
+    for name in json.loads(PUBLIC_API.read_text()):
+        if "." in name:
+            owner, key = name.split(".")
+            member = getattr(getattr(jaxmal, owner), key, None)
+            if inspect.isfunction(member) or inspect.ismethod(member):
+                yield name, member
 
 
 def test_every_argument_and_result_is_described():

@@ -1,6 +1,7 @@
 """What the site has beyond the Markdown pages: the references of the commands and the API, and rendered equations."""
 
 import html
+import json
 import re
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import jaxmal
 from jaxmal.cli import app
 
 OVERVIEW = Path(__file__).parents[1] / "api.md"
+PUBLIC_API = Path(__file__).parents[2] / "tests" / "data" / "public_api.json"
 
 
 def api_topics() -> dict[str, list[str]]:
@@ -34,6 +36,13 @@ def identifier(name: str) -> str:
     return f"jaxmal.{name}"
 
 
+def reference_entry(name: str) -> str:
+    """The mkdocstrings directive for a public name. A class lists only its public members."""
+    recorded = json.loads(PUBLIC_API.read_text(encoding="utf-8"))
+    members = [key.removeprefix(f"{name}.") for key in recorded if key.startswith(f"{name}.")]
+    return f"::: {identifier(name)}\n    options:\n      members: {json.dumps(members)}"
+
+
 def commands_page() -> str:
     parts = ["# Commands", "`jaxmal NAME --help` prints the same."]
     for name, command in typer.main.get_command(app).commands.items():
@@ -50,7 +59,7 @@ def on_config(config: MkDocsConfig) -> None:
 def on_files(files: Files, config: MkDocsConfig) -> None:
     files.append(File.generated(config, "commands.md", content=commands_page()))
     for topic, names in api_topics().items():
-        entries = "\n\n".join(f"::: {identifier(name)}" for name in names)
+        entries = "\n\n".join(reference_entry(name) for name in names)
         files.append(File.generated(config, path_of(topic), content=f"# {topic}\n\n{entries}"))
 
 
