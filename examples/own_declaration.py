@@ -8,7 +8,7 @@ from jaxmal import Flow, Pool
 
 
 class Lingering(jaxmal.FlowModel):
-    """Untreated infections fade into ones that no test finds (A), and that still infect some mosquitoes."""
+    """Untreated infections fade into subpatent ones (A), which no test finds but which still infect some mosquitoes."""
 
     gamma1: float = jaxmal.parameter("fading of untreated infections", "1/day")
     treated: float = jaxmal.parameter("share of infections that are treated", high=1)

@@ -1,7 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) of the default fit: python inference/calibration.py
 
-Each data set is drawn from the default prior and solved by simulator.py. If the fit is right, a 90% interval holds
-the truth nine times in ten, and the truth's rank among the posterior draws is uniform.
+Each data set is drawn from the default prior and solved by simulator.py. If the fit is calibrated, a 90% interval
+covers the truth nine times in ten, and the truth's rank among the posterior draws is uniform.
 """
 
 import functools
@@ -25,7 +25,7 @@ def log_likelihood(cases: np.ndarray, expected: np.ndarray, noise: np.ndarray | 
 
 
 def rank(truth: float, draws: np.ndarray) -> int:
-    """Among draws spaced evenly along the chains: correlated draws would pile the ranks up at both ends."""
+    """The rank of the truth among thinned draws. Autocorrelated draws would pile the ranks up at both ends."""
     return int(np.sum(draws[np.linspace(0, len(draws) - 1, RANKED_DRAWS).astype(int)] < truth))
 
 
@@ -42,7 +42,7 @@ def trial(seed: int, index: int, method: str, max_draws: int | None) -> study.Re
 
 
 def column(records: Sequence[study.Record]) -> dict[str, str]:
-    """A fit that did not converge counts with the draws that it has, and one that gave none counts as a miss."""
+    """One method's column of the table. Unconverged fits are included, and a fit that failed counts as a miss."""
     done = study.finished(records)
     cells = {"Converged": study.converged(records), "Gave no result": str(len(records) - len(done))}
     for name in PARAMETERS:

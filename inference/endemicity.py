@@ -1,7 +1,8 @@
-"""The second stage on counts from immunity_simulator.py, which shares no code with the package.
+"""Coverage of the EIR and of cases averted, on simulated counts: python inference/endemicity.py
 
-The true EIR, reporting, treatment and other fevers are drawn from the priors, and the fits use the fast method. What a
-measure does to a mosquito's biting and deaths is taken from the package, with a true draw of its own for each data set.
+The counts come from immunity_simulator.py, which shares no code with the package. The true EIR, reporting, treatment
+and other fevers are drawn from the priors, and the fits use the fast method. The effects of interventions on mosquito
+biting and mortality come from the package, with a separate draw as the truth of each data set.
 """
 
 import immunity_simulator as simulator

@@ -1,4 +1,4 @@
-"""Scenarios against what trials and clinics measured: python inference/field_evidence.py FIELD_FOLDER [--plot FILE]
+"""Scenarios against the results of trials and clinics: python inference/field_evidence.py FIELD_FOLDER [--plot FILE]
 
 The folder holds uganda_spray_rounds.csv (Namuganga et al. 2021) and trial_prevalence.csv (Sherrard-Smith et al. 2022).
 No parameter of jaxmal was tuned on any of these results.
@@ -25,7 +25,7 @@ from jaxmal.solving.positive.stepping import march
 
 PEOPLE, DRAWS = 50_000, 400
 MONTHS = pd.period_range("2010-01", periods=60, freq="M")
-WET = np.arange(7, 11)  # August to November, counted from 0
+WET = np.arange(7, 11)  # August to November, with January as 0
 UGANDA = (0.60, 0.55, 0.54, 0.11, 0.26)
 
 
@@ -49,7 +49,7 @@ def wet_share(sharpness: float) -> float:
 
 
 def left(outcome: np.ndarray, months: np.ndarray) -> np.ndarray:
-    """By draw: the share of as now, over all the plans together."""
+    """The outcome in `months` relative to the status quo, by draw, averaged over the plans."""
     return outcome[1:, :, months].sum(axis=2).mean(axis=0) / outcome[0][:, months].sum(axis=1)
 
 
@@ -58,7 +58,7 @@ def compared(fit: jaxmal.Fit, plans: dict, years: int = 5) -> jaxmal.Scenarios:
 
 
 def among_the_vaccinated(ahead: Baseline, product: str) -> np.ndarray:
-    """Episodes as now and vaccinated, of young children who are too few to change transmission."""
+    """Episodes in young children without and with the vaccine, if too few are vaccinated to change transmission."""
     plan, grid = jaxmal.Plan(jaxmal.Vaccination(1.0, product=product, eligible=1.0, use=1)), ahead.grid
 
     def one(fork: Fork, control: jaxmal.Plan) -> jax.Array:

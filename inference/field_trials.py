@@ -1,7 +1,7 @@
 """Prevalence in the trials of nets and spraying that Sherrard-Smith et al. (2022) gathered, for field_evidence.py.
 
-Each arm starts from a steady state with no season, whose EIR and treatment are weighed against its baseline prevalence
-as a fit weighs a survey of 500. It gets its nets and spray on day 0, at the use that was measured.
+Each arm starts from an equilibrium with no season. Its EIR and treatment are importance-resampled given the baseline
+prevalence, taken as a survey of 500. It gets its nets and spray on day 0, at the use that was measured.
 """
 
 from collections.abc import Iterator
@@ -50,7 +50,7 @@ def effects_of(control: Control, death: jax.Array) -> Effects:
 
 @jax.jit
 def carriers(values: dict, effects: Effects) -> jax.Array:
-    """By draw, month and class."""
+    """Prevalence by microscopy under the interventions, by draw, month and class of age and biting."""
 
     def one(draw: tuple[dict, Effects]) -> jax.Array:
         kinetics = DYNAMICS.kinetics(draw[0] | {"tau1": 22.0, "tau2": 10.0, "importation": 0.0}, 0.0)[0]
@@ -63,7 +63,7 @@ def carriers(values: dict, effects: Effects) -> jax.Array:
 
 
 def predicted(surveys: pd.DataFrame, seed: int) -> pd.DataFrame:
-    """`surveys` with the median `predicted` prevalence of each."""
+    """Return `surveys` with the median `predicted` prevalence of each."""
     surveys = surveys.assign(zone=surveys["zone"].fillna(0))
     same_net = surveys.groupby(["trial", "net"])["net_use"].transform("mean")
     surveys["net_use"] = surveys["net_use"].fillna(same_net).fillna(USUAL_USE)
@@ -79,8 +79,8 @@ def predicted(surveys: pd.DataFrame, seed: int) -> pd.DataFrame:
         kept = rng.choice(len(eir), DRAWS, p=normalised(fits))
         values = {"EIR": eir[kept], "treated": treated[kept], "d2": death}
         found = carriers(values, effects_of(plan.drawn(DRAWS, seed), death))
-        course = among(steady.model, np.asarray(found), *ages)
-        left = runs.stretched(course[:, rows["months"]], course[:, :1], powers(plan, DRAWS, seed)[:, None])
+        prevalence = among(steady.model, np.asarray(found), *ages)
+        left = runs.stretched(prevalence[:, rows["months"]], prevalence[:, :1], powers(plan, DRAWS, seed)[:, None])
         surveys.loc[rows.index, "predicted"] = arm["baseline_prevalence"] * np.median(left, axis=0)
     return surveys
 

@@ -48,7 +48,7 @@ def read_all(folder: Path) -> list[Case]:
     people = folder / "exports" / "malawi_facility_population.csv"
     clinics = jaxmal.read_cases(people.with_name("malawi_dhis2_rdt.csv"), places_across=True, population=people)
     clinics = [series for series in clinics if np.isfinite(series.cases).all()]
-    usual = np.nanmedian([series.population[0] for series in clinics])  # four have none of their own
+    usual = np.nanmedian([series.population[0] for series in clinics])  # four clinics have no population
     clinics = [dataclasses.replace(one, population=np.nan_to_num(one.population, nan=usual)) for one in clinics]
     upazilas = jaxmal.read_cases(folder / "series" / "bangladesh_panel.csv")
     for name, every in (("Malawi", clinics), ("Bangladesh", upazilas)):
@@ -57,7 +57,7 @@ def read_all(folder: Path) -> list[Case]:
 
 
 def classical(model: str, cases: np.ndarray) -> np.ndarray:
-    """Quantiles of log(1 + cases), to which the model is fitted with blanks interpolated."""
+    """A statsforecast model's forecast quantiles of log(1 + cases). Missing counts are interpolated first."""
     from statsforecast import models
 
     past = pd.Series(np.log1p(cases)).interpolate(limit_direction="both").to_numpy()
@@ -74,7 +74,7 @@ def _chronos_pipeline() -> Any:
 
 
 def chronos(model: str, pasts: list[np.ndarray]) -> list[np.ndarray]:
-    """Quantiles of log(1 + cases), from that or from the counts, for each place alone or for all jointly."""
+    """Chronos-2's quantiles of log(1 + cases). `model` says whether it sees raw counts, and all places jointly."""
     pipeline, on_counts = _chronos_pipeline(), "counts" in model
     inputs = [(past if on_counts else np.log1p(past)).astype(np.float32) for past in pasts]
     found = pipeline.predict(inputs, HORIZON, batch_size=len(inputs), cross_learning="joint" in model)
@@ -95,7 +95,7 @@ def peer_scores(model: str, case: Case) -> pd.DataFrame:
 
 
 def own_scores(case: Case, results: Path) -> pd.DataFrame:
-    """A panel is pooled."""
+    """The scores of jaxmal's forecasts at each origin. The places of a panel are pooled."""
     if len(case.every) > 1:
         kept = Checkpoints(results, case.name, None)
         table = scores_of_places(case.every, SETTINGS, True, case.lengths, HORIZON, kept, progress=True)
@@ -106,9 +106,10 @@ def own_scores(case: Case, results: Path) -> pd.DataFrame:
 
 
 def short_scores(case: Case, results: Path) -> pd.DataFrame:
-    """At each origin, other places drawn at random keep only their last months, and are forecast in three ways.
+    """The scores of short series: at each origin, a random sample of places is cut to its last months.
 
-    They are "alone"; "pooled" with the rest as known at the origin; or "late", pooled with the rest's full series.
+    Each is forecast in three ways: "alone"; "pooled" with the rest as known at the origin; and "late", pooled with the
+    rest's full series.
     """
     tables, periods, kept = [], len(case.every[0]), Checkpoints(results, f"{case.name}-short", None)
 
@@ -144,7 +145,7 @@ def scores_of(model: str, case: Case, results: Path) -> pd.DataFrame:
 
 
 def gains(scores: pd.DataFrame) -> str:
-    """The error of the short series pooled, and of the same places' whole series. Intervals resample the places."""
+    """The CRPS of pooled forecasts relative to short series alone, with intervals by a bootstrap over places."""
     labels = {"pooled": "pooled", "late": "pooled with the others' full series", OURS: "the whole series pooled"}
     paired = scores.pivot_table("crps_log", ["location", "origin"], "model")[["alone", *labels]].dropna()
     sums = paired.groupby("location").sum().to_numpy()

@@ -1,8 +1,8 @@
-"""Simulated counts from the model with ages, uneven biting and immunity, sharing no code with jaxmal.
+"""Simulated counts from the model with ages, heterogeneous biting and immunity, sharing no code with jaxmal.
 
-Mosquito density drives it forward, so that it can judge a method that works back from cases. Each step is an
-exponential midpoint rule, which is of second order and stays positive under any force of infection. People are held
-in arrays of (data set, age, biting class).
+It runs forward from mosquito density, so it can test a method that infers transmission from cases. The integrator is
+an exponential midpoint rule, which is second-order and stays positive under any force of infection. Human compartments
+are arrays of shape (data set, age, biting class).
 """
 
 from collections import deque
@@ -30,7 +30,7 @@ STAYS = np.exp(-AGEING * LATENCY)
 
 @dataclass(frozen=True)
 class Setting:
-    """Each is one number, or one for each data set.
+    """The true parameters. Each is a scalar, or has an entry for each data set.
 
     eir: infectious bites per adult per year in the steady state, which sets the level of mosquito density.
     treated, reporting: the shares of episodes that are treated, and of positive fevers that are reported.
@@ -47,9 +47,9 @@ class Setting:
 
 
 class Factors(NamedTuple):
-    """Control: each a number, or an array by day of `days_of(months)` and perhaps then by data set.
+    """Multipliers due to interventions. Each is a scalar, or an array by day of `days_of(months)` and data set.
 
-    `exposure` acts on the bites that people get, and may have a third axis of ages.
+    The axis of data sets is optional. `exposure` acts on the bites that people get, and may have a third axis of ages.
     """
 
     biting: ArrayLike = 1.0
@@ -69,7 +69,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Truth:
-    """By month and data set, without noise.
+    """The outcomes of a simulation before observation noise, by month and data set.
 
     episodes: true clinical episodes in the whole population, dated by the bite.
     expected, expected_under_five: reported cases.
@@ -84,7 +84,7 @@ class Truth:
     detectable: np.ndarray
 
     def prevalence(self, youngest: float = 2.0, oldest: float = 10.0) -> np.ndarray:
-        """By microscopy, between two ages in years."""
+        """Prevalence by microscopy, between two ages in years."""
         people = -np.diff(np.exp(-np.clip(AGE_EDGES, youngest, oldest) / MEAN_AGE))
         return self.detectable @ people / people.sum()
 
@@ -106,11 +106,11 @@ def from_younger(pool: np.ndarray) -> np.ndarray:
 
 
 def steady_state(eir: np.ndarray, treated: np.ndarray) -> tuple[State, np.ndarray]:
-    """The pools at which all slopes vanish, and the mosquitoes per person. Both arguments are (data set, 1, 1)."""
+    """The equilibrium and the mosquitoes per person that sustain it. Both arguments have the shape (data set, 1, 1)."""
     bites = BITTEN * eir / YEAR
     force, ageing = TAKES_HOLD * bites, AGEING + 0 * bites
     immunity, pools = np.zeros_like(bites), np.zeros((*bites.shape, 3))
-    for _ in AGEING:  # each pass settles one more age
+    for _ in AGEING:  # each pass solves one more age group
         immunity = (bites / (1 + REFRACTORY_DAYS * bites) + AGEING * from_younger(immunity)) / (WANING + AGEING)
     cured, arriving = treated * illness(immunity), STAYS * force
     rows = [
@@ -155,7 +155,7 @@ def draw_density(
 ) -> np.ndarray:
     """Mosquito density relative to the steady state's, by day and data set. Season and anomalies average 1.
 
-    season, peak: the amplitude of a yearly cosine in its log, and the day of the year of the top.
+    season, peak: the amplitude of a yearly cosine in its log, and the day of the year of its peak.
     trend_sd: of the yearly change in its log, a straight line from the first of `months`.
     anomaly_sd, anomaly_ar: the sd of monthly departures in its log, and the correlation of one with the next.
     """
@@ -171,7 +171,7 @@ def draw_density(
 
 
 def _by_day(name: str, values: ArrayLike, days: int, count: int) -> np.ndarray:
-    """As (day, data set, age or 1, 1)."""
+    """Broadcast `values` to the shape (day, data set, age or 1, 1)."""
     array = np.asarray(values, float)
     if array.ndim and len(array) != days:
         raise ValueError(f"{name} has {len(array)} rows. It needs one for each of the {days} days of days_of(months).")
@@ -180,7 +180,7 @@ def _by_day(name: str, values: ArrayLike, days: int, count: int) -> np.ndarray:
 
 
 def _mean_over(days: float, pool: np.ndarray, gain: np.ndarray, loss: np.ndarray) -> np.ndarray:
-    """Of a pool with constant `gain` and rate of `loss`."""
+    """The mean over `days` of a compartment with constant inflow `gain` and per-capita rate of `loss`."""
     return gain / loss - (pool - gain / loss) * np.expm1(-loss * days) / (loss * days)
 
 
@@ -214,7 +214,7 @@ def _daily(
         pools = zip(state, gains, losses, strict=True)
         return State(*(pool - (gain / loss - pool) * np.expm1(-loss * days) for pool, gain, loss in pools))
 
-    # Queues of the rates of infection in the steps gone by. Mosquitoes are kept with the hazard of death until then.
+    # Delay buffers of past incidence. Each mosquito entry has the cumulative hazard of death at its time.
     people = deque([TAKES_HOLD * BITTEN * eir / YEAR * state.susceptible] * (LATENCY * steps_per_day))
     infected, hazard = DEATH * (1 - state.clean_mosquitoes), np.zeros_like(eir)
     mosquitoes = deque((infected, hazard + DEATH * h * (step + 0.5)) for step in range(-INCUBATION * steps_per_day, 0))
@@ -243,7 +243,7 @@ def simulate(
     *,
     steps_per_day: int = 1,
 ) -> Truth:
-    """Run on from the steady state under the relative `density`, by day of `days_of(months)` and data set.
+    """Simulate from the steady state under the relative `density`, by day of `days_of(months)` and data set.
 
     Nothing here is random, so two calls with one density give the effect of `control`.
     """
@@ -277,6 +277,6 @@ def simulate(
 def draw_cases(rng: np.random.Generator, setting: Setting, truth: Truth) -> tuple[np.ndarray, np.ndarray]:
     """Reported cases with negative binomial noise, and those of them under five, by month and data set."""
     size = np.maximum(np.asarray(setting.noise, float), 1e-6) ** -2
-    luck = rng.gamma(size, 1 / size, truth.expected.shape)
-    under_five = rng.poisson(luck * truth.expected_under_five)
-    return under_five + rng.poisson(luck * (truth.expected - truth.expected_under_five)), under_five
+    overdispersion = rng.gamma(size, 1 / size, truth.expected.shape)
+    under_five = rng.poisson(overdispersion * truth.expected_under_five)
+    return under_five + rng.poisson(overdispersion * (truth.expected - truth.expected_under_five)), under_five

@@ -22,7 +22,7 @@ def trial(seed: int, index: int, shape: str, method: str) -> study.Record:
 
 
 def survival_ratio(record: study.Record) -> float:
-    """Of R0 under the two shapes at the true parameters, with nothing fitted."""
+    """R0 with exponential latencies over R0 with fixed ones, at the true parameters."""
     truth = {name: row["truth"] for name, row in record["parameters"].items()}
     deaths = np.array([truth["d1"] * truth["tau1"], truth["d2"] * truth["tau2"]])
     return float(np.prod(np.exp(deaths) / (1 + deaths)))

@@ -1,9 +1,9 @@
-"""The sharing of a budget against brute force, on the three places of a run that had the most cases last year.
+"""The budget optimiser against brute force, on the three places of a run that had the most cases last year.
 
     python inference/national_budget.py DIR [--draws N]
 
 Brute force runs every mix of the three measures in examples/plans/budget.toml in tenths of their coverage, 1,331 in
-each place, and tries all the ways to combine those that no cheaper one beats. All measures start on day 90.
+each place, and tries every combination of the Pareto-optimal ones. All measures start on day 90.
 """
 
 import argparse
@@ -25,7 +25,7 @@ DAY, SHARES = 90, (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
 
 
 def every_mix(site: Site) -> tuple[np.ndarray, np.ndarray]:
-    """Costs and cases averted."""
+    """The cost and cases averted of each Pareto-optimal mix in one place, in order of cost."""
     (plan,) = site.plans.values()
     objective, people = Objective(site.baseline, plan), site.fit.series.population[-1]
     mixes = np.array(list(itertools.product(*(np.linspace(0, one.coverage, 11) for one in plan.interventions))))

@@ -1,4 +1,4 @@
-"""R0 with relapses, imports and a rise in testing: python inference/near_elimination.py
+"""Recovery of R0 with relapses, imports and a rise in testing: python inference/near_elimination.py
 
 The counts come from whole_infections.py. Every fit is of 60 months by the fast method, so each study compiles once.
 """
@@ -21,7 +21,7 @@ from jaxmal.posterior.estimation import estimate
 from jaxmal.reader.cases import read_cases
 
 SETS = 50
-AT_ONE_HALF = 10  # of the data sets with imports, whose R0 is 0.5
+AT_ONE_HALF = 10  # how many of the data sets with imports have an R0 of 0.5
 POPULATION = {"relapse": 20_000, "imports": 730_000}
 TESTING = "level", "level, with flags", "tripled", "tripled, with flags"
 
@@ -45,7 +45,7 @@ def simulated(kind: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @in_float64
 def fitted(table: pd.DataFrame, columns: dict[str, Any], **options: Any) -> study.Record:
-    """The fit's own posterior, without the prior draws and derived numbers that a report needs."""
+    """Fit `table` and summarise R0, skipping the prior draws and derived quantities that a report needs."""
     series = read_cases(table, cases="cases", **columns)[0]
     settings = completed(gather_settings(**options), series)
     problem, rng = SurveillanceProblem.of(series, settings), np.random.default_rng(0)
@@ -64,7 +64,7 @@ def recovery(kind: str, seed: int, index: int) -> study.Record:
 
 
 def testing(design: str) -> study.Record:
-    """The package's example, where 30% of suspects are tested, or 90% in the last 30 months."""
+    """Fit the package's example, where 30% of suspects are tested, or 90% in the last 30 months."""
     table = pd.read_csv(Path(__file__).parents[1] / "jaxmal" / "data" / "simulated_cases.csv")
     factor, suspected = np.where((np.arange(60) >= 30) & design.startswith("tripled"), 3, 1), 10 * table["cases"] + 5000
     table = table.assign(cases=factor * table["cases"], tested=np.round(0.3 * factor * suspected), suspected=suspected)

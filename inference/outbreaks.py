@@ -44,7 +44,7 @@ def trial(outbreak: Outbreak, data: Path, seed: int, folder: Path) -> study.Reco
 
 
 def discount(fit: jaxmal.Fit, rate: np.ndarray | float, shape: str = "lognormal") -> np.ndarray:
-    """By draw, E exp(-rate G) of the generation interval G. It is 1 / R0 at an outbreak's first rate of growth."""
+    """The Laplace transform of the generation interval, by draw. At the initial growth rate it is 1 / R0."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
 
     def survival(latency: str, death: np.ndarray) -> np.ndarray:

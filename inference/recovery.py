@@ -1,4 +1,4 @@
-"""Which data tell a, e1, e2 and tau2: python inference/recovery.py
+"""Which data identify a, e1, e2 and tau2: python inference/recovery.py
 
 Each truth lies well off the centre of its prior, so a fit that only repeats the prior cannot pass.
 """
@@ -27,7 +27,7 @@ DESIGNS = {"counts": ((), 1), "sporozoites": (("sporozoite",), 1), "everything":
 
 
 def off_centre(index: int) -> dict[str, float]:
-    """Over eight data sets each pair of targets lies in each of the four corners twice."""
+    """True parameters from a two-level factorial design: over eight sets, each pair takes each corner twice."""
     signs = (-1.0) ** np.array([(index & mask).bit_count() for mask in (1, 2, 4, 7)])
     moments = [unbounded_moments(study.PRIORS[name]) for name in TARGETS]
     return {
@@ -37,7 +37,7 @@ def off_centre(index: int) -> dict[str, float]:
 
 
 def surveys(rng: np.random.Generator, data: study.DataSet, effort: int) -> pd.DataFrame:
-    """One of each kind on the tenth of every other month."""
+    """Simulate a survey of each kind on the tenth of every other month."""
     p, days = data.truth, data.calendar.edges[:-1:2] + 9
     pools = {name: np.interp(days + 0.5, data.solution.index, data.solution[name]) for name in simulator.POOLS}
     density = data.density[np.searchsorted(data.calendar.block_edges, days + 0.5) - 1]

@@ -1,6 +1,6 @@
 """Simulated counts from the surveillance model with fixed latencies, sharing no code with jaxmal.
 
-It follows the equations of docs/methods.md by Heun's method on steps of about an hour, so that a fault in the fitting
+It solves the equations of docs/methods.md by Heun's method on steps of about an hour, so that a fault in the fitting
 code cannot hide in the data that test it.
 """
 
@@ -41,7 +41,7 @@ class Calendar:
 
 
 def autoregression(rng: np.random.Generator, correlation: float, shape: tuple[int, ...]) -> np.ndarray:
-    """Stationary down the first axis, with variance 1."""
+    """Draw a stationary AR(1) process with variance 1 along the first axis."""
     values = rng.standard_normal(shape)
     for row in range(1, len(values)):
         values[row] = correlation * values[row - 1] + np.sqrt(1 - correlation**2) * values[row]
@@ -54,12 +54,12 @@ def waves_at(days: np.ndarray) -> np.ndarray:
 
 
 def draw_density(rng: np.random.Generator, p: Values, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
-    """By block, from the flexible prior: mosquitoes per human before the response, and the season's amplitude."""
+    """Draw from the flexible prior, by block: mosquitoes per human before the response, and the season's amplitude."""
     middles = calendar.block_edges[:-1] + BLOCK / 2
     years = (middles - calendar.block_edges[0]) / YEAR
     knots = autoregression(rng, p["persistence"], (int(years[-1]) + 2, 6))
-    trend, swell, *drifts = (np.interp(years, np.arange(len(knots)), column) for column in knots.T)
-    amplitude = np.exp(p["amplitude_sd"] * (swell - swell.mean()))
+    trend, log_amplitude, *drifts = (np.interp(years, np.arange(len(knots)), column) for column in knots.T)
+    amplitude = np.exp(p["amplitude_sd"] * (log_amplitude - log_amplitude.mean()))
     weights = np.outer(p["season_sd"] * rng.standard_normal(6), amplitude)
     weights[:4] += p["drift_sd"] * np.array(drifts)
     whole_year = np.exp(weights.T @ waves_at(BLOCK * np.arange(12))).mean(axis=1)
@@ -80,7 +80,7 @@ def density_of(solution: pd.DataFrame) -> np.ndarray:
 
 
 def true_r0(p: Values, solution: pd.DataFrame, calendar: Calendar) -> float:
-    """At the mean density over the months."""
+    """R0 at the mean mosquito density over the observed months."""
     density = density_of(solution)
     days = np.diff(np.clip(calendar.block_edges, calendar.edges[0], calendar.edges[-1]))
     survival = np.exp(-p["d1"] * p["tau1"] - p["d2"] * p["tau2"])
@@ -95,7 +95,7 @@ def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float)
     epsilon = p["importation"] / YEAR / population * infectious_days(p) * a * e2 * alive2 / d2
     h = BLOCK / STEPS_PER_BLOCK
 
-    # The past is the steady state under the force of infection `start`: each pool per unit of incidence, scaled.
+    # The history is the equilibrium under the force of infection `start`. Pools are first found per unit of incidence.
     slow_pool, fast_pool = alive1 * (1 - treated) / (slow + d1), alive1 * treated / (fast + d1)
     immune_pool = immunity * (slow * slow_pool + fast * fast_pool) / (waning + d1)
     incidence = 1 / (1 / p["start"] + (1 - alive1) / d1 + slow_pool + fast_pool + immune_pool)
@@ -111,7 +111,7 @@ def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float)
         below = int(step)
         return infected[species][below] + (step - below) * (infected[species][below + 1] - infected[species][below])
 
-    def slopes(y: list[float], m: float, out1: float, out2: float) -> list[float]:
+    def derivatives(y: list[float], m: float, out1: float, out2: float) -> list[float]:
         s1, i_slow, i_fast, immune, s2, i2, _ = y
         hazard1, hazard2, cleared = (
             a * e1 * m * (i2 + epsilon),
@@ -141,9 +141,9 @@ def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float)
             for species, (alive, wait) in enumerate([(alive1, p["tau1"]), (alive2, p["tau2"])])
         )
         y, parts = [*y, 0.0, 0.0], int(2 * h * a * e1 * m * (y[5] + epsilon + out2 * h)) + 1
-        for _ in range(parts):  # a great force of infection needs shorter steps
-            first = slopes(y[:7], m, out1, out2)
-            second = slopes([x + h / parts * k for x, k in zip(y[:7], first, strict=False)], m, out1, out2)
+        for _ in range(parts):  # a high force of infection needs shorter steps
+            first = derivatives(y[:7], m, out1, out2)
+            second = derivatives([x + h / parts * k for x, k in zip(y[:7], first, strict=False)], m, out1, out2)
             y = [x + h / parts * (k1 + k2) / 2 for x, k1, k2 in zip(y, first, second, strict=True)]
         for species in (0, 1):
             infected[species].append(infected[species][-1] + y[7 + species])
@@ -152,7 +152,7 @@ def solve(p: Values, density: np.ndarray, calendar: Calendar, population: float)
 
 
 def expected_cases(p: Values, solution: pd.DataFrame, edges: np.ndarray, population: float) -> np.ndarray:
-    """Between `edges`, after a log-normal reporting delay."""
+    """Expected reported cases between `edges`, after a log-normal reporting delay."""
     variance = np.log1p(p["reporting_cv"] ** 2)
     delays = stats.lognorm(np.sqrt(variance), scale=p["reporting_delay"] * np.exp(-variance / 2))
     waits = delays.ppf((np.arange(2000) + 0.5) / 2000)
@@ -161,7 +161,7 @@ def expected_cases(p: Values, solution: pd.DataFrame, edges: np.ndarray, populat
 
 
 def draw_habit(rng: np.random.Generator, p: Values, calendar: Calendar, amplitude: np.ndarray) -> np.ndarray:
-    """The factor on each month's reporting: the mean of harmonics 3 to 6, from their integrals."""
+    """Draw the seasonal factor on reporting. Its log is the mean of harmonics 3 to 6 over each month."""
     edges = calendar.edges
     size = p["habit_sd"] * amplitude[np.searchsorted(calendar.block_edges, (edges[:-1] + edges[1:]) / 2) - 1]
     speeds = 2 * np.pi * np.arange(3, 7)[:, None] / YEAR

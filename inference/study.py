@@ -21,7 +21,7 @@ from jaxmal.inference.surveillance.diseases import DISEASES
 PRIORS = DISEASES["falciparum"].priors
 MONTHS = 60
 POPULATION = 250_000
-SCALINGS = 30  # the response undoes part of each
+SCALINGS = 30  # the most rescalings of density to reach a given R0: the response undoes part of each
 
 Record = dict[str, Any]
 
@@ -36,7 +36,7 @@ def parser(description: str | None, sets: int | None = None) -> argparse.Argumen
 
 
 class Results:
-    """A file for each finished fit, so that a study goes on where it stopped. Delete the folder to start again."""
+    """A cache with a file for each finished fit, so that a study can resume. Delete the folder to start again."""
 
     def __init__(self, study: str, options: argparse.Namespace) -> None:
         # Results under another seed, other priors or another simulator must not be mistaken for these.
@@ -44,7 +44,7 @@ class Results:
         self.folder = options.results / f"{study}-{hashlib.sha256(design.encode()).hexdigest()[:8]}"
 
     def get(self, name: str, compute: Callable[[], Record]) -> Record:
-        """The saved record, or else a new one. A fit that fails leaves a record with its `error`."""
+        """Load the record of that name, or compute and save it. A failed fit's record holds its `error`."""
         path = self.folder / f"{name}.json"
         if not path.exists():
             started = time.process_time()
@@ -76,7 +76,7 @@ def draw_truth(rng: np.random.Generator) -> dict[str, float]:
 
 
 def simulated(rng: np.random.Generator, truth: Mapping[str, float], r0: float | None = None) -> DataSet:
-    """With `r0`, mosquito density is scaled to give it within 5%."""
+    """Simulate a data set. With `r0`, mosquito density is scaled to give it within 5%."""
     calendar = simulator.Calendar(pd.period_range("2020-01", periods=MONTHS, freq="M"), truth["reporting_delay"])
     density, amplitude = simulator.draw_density(rng, truth, calendar)
     factor = 1.0
@@ -106,7 +106,7 @@ def finished(records: Iterable[Record]) -> list[Record]:
 
 
 def estimates(records: Iterable[Record], name: str) -> pd.DataFrame:
-    """Of one parameter: a row for each fit that finished, with whether its 90% interval `covers` the truth."""
+    """One parameter's estimates: a row for each finished fit, with whether its 90% interval `covers` the truth."""
     columns = ["truth", "median", "q05", "q95", "contraction", "informed"]
     rows = pd.DataFrame([record["parameters"][name] for record in finished(records)], columns=columns)
     return rows.assign(covers=(rows["q05"] <= rows["truth"]) & (rows["truth"] <= rows["q95"]))

@@ -1,4 +1,4 @@
-"""Simulated counts from whole people and mosquitoes, day by day, sharing no code with jaxmal.
+"""A stochastic compartmental simulator with integer counts and daily steps, sharing no code with jaxmal.
 
 Every parameter is an array with an entry for each data set. Without relapse, `relapse` is 0.
 """
@@ -15,7 +15,7 @@ Values = Mapping[str, np.ndarray]
 
 
 def infectious_days(p: Values) -> np.ndarray:
-    """Of one infection and all its relapses."""
+    """The mean total infectious period of one infection and all its relapses."""
     r, loss, treated = p["gamma1"], p["hypnozoite_loss"], p["treated"]
     keeps = (1 - treated) * r / (r + loss) + treated * (1 - p["radical_cure"])
     return ((1 - treated) / r + treated / p["gamma_treated"]) / (1 - keeps * p["relapse"] / (p["relapse"] + loss))
@@ -39,15 +39,15 @@ def simulate(rng: np.random.Generator, p: Values, population: int) -> tuple[np.n
     survival = np.exp(-p["d2"] * p["tau2"])
     density = p["R0"] * p["d2"] / (p["a"] ** 2 * p["e1"] * p["e2"] * survival * infectious_days(p))
 
-    # Who is due on each day: people out of their latency, mosquitoes out of theirs, and reports, local and imported.
-    patent, ripe, *reports = np.zeros((4, days + 400, len(sets)), int)
+    # Scheduled events by day: people and mosquitoes that become infectious, and local and imported reports.
+    patent, maturing, *reports = np.zeros((4, days + 400, len(sets)), int)
     liver, treated, blood, biting = np.zeros((4, len(sets)), int)
-    both, carrying = rng.binomial(population, p["infected"]), np.zeros(len(sets))
+    both, infected_mosquitoes = rng.binomial(population, p["infected"]), np.zeros(len(sets))
     free = population - both
     spread = np.log1p(p["reporting_cv"] ** 2)
 
     def leave(count: np.ndarray, *rates: np.ndarray) -> np.ndarray:
-        """A daily chance equal to the rate keeps the mean stay exact."""
+        """Draw how many leave by each route. A daily probability equal to the rate keeps the mean duration exact."""
         chances = np.column_stack([*rates, 0 * rates[0]])
         return rng.multinomial(count, chances / np.maximum(chances.sum(axis=1, keepdims=True) * 1.001, 1)).T[:-1]
 
@@ -62,7 +62,7 @@ def simulate(rng: np.random.Generator, p: Values, population: int) -> tuple[np.n
         cured, uncured = leave(treated, *(p["gamma_treated"] * x for x in (p["radical_cure"], 1 - p["radical_cure"])))
         attacks = patent[day] + relapsed
         caught = rng.binomial(attacks, p["treated"])
-        # Falciparum makes the infected ill again. Vivax does not.
+        # Superinfection causes episodes in falciparum, and not in vivax.
         ill = (population - free - liver) * (p["relapse"] == 0)
         seen = rng.binomial(bitten + again + rng.poisson(force * ill), p["reporting"])
         imported = rng.binomial(seen, 1 - local / force)
@@ -77,9 +77,9 @@ def simulate(rng: np.random.Generator, p: Values, population: int) -> tuple[np.n
         both += attacks - caught + refilled - cleared - faded
         blood += faded - ended - refilled
         treated += caught - cured - uncured
-        infected = p["a"] * p["e2"] * infectious / population * (1 - carrying)
-        carrying += infected - p["d2"] * carrying
-        ripe[day + np.round(p["tau2"]).astype(int), sets] += rng.poisson(density * population * infected * survival)
-        biting += ripe[day] - rng.binomial(biting, p["d2"])
+        infected = p["a"] * p["e2"] * infectious / population * (1 - infected_mosquitoes)
+        infected_mosquitoes += infected - p["d2"] * infected_mosquitoes
+        maturing[day + np.round(p["tau2"]).astype(int), sets] += rng.poisson(density * population * infected * survival)
+        biting += maturing[day] - rng.binomial(biting, p["d2"])
     local, imported = (pd.DataFrame(due[:days]).groupby(dates.to_period("M")).sum().loc[MONTHS] for due in reports)
     return (local + imported).to_numpy(), imported.to_numpy()
