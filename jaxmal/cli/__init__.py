@@ -19,21 +19,18 @@ from jaxmal.cli.plans import optimise_command, scenarios_command
 from jaxmal.cli.sensitivity import sensitivity_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (
-    fit_command,
-    read_command,
-    example_command,
-    forecast_command,
-    backtest_command,
-    compare_command,
-    scenarios_command,
-    optimise_command,
-    models_command,
-    simulate_command,
-    analyse_command,
-    sensitivity_command,
-):
-    app.command(_command.__name__.removesuffix("_command"))(_command)
+app.command("fit")(fit_command)
+app.command("read")(read_command)
+app.command("example")(example_command)
+app.command("forecast")(forecast_command)
+app.command("backtest")(backtest_command)
+app.command("compare")(compare_command)
+app.command("scenarios")(scenarios_command)
+app.command("optimise")(optimise_command)
+app.command("models")(models_command)
+app.command("simulate")(simulate_command)
+app.command("analyse")(analyse_command)
+app.command("sensitivity")(sensitivity_command)
 
 
 @app.callback(invoke_without_command=True)
