@@ -1,8 +1,8 @@
-"""Reading settings files, and writing results without losing anything."""
+"""Decoding text, reading settings files, and writing files atomically."""
 
+import codecs
 import contextlib
 import json
-import math
 import os
 import tempfile
 import tomllib
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 Json: TypeAlias = bool | float | str | Sequence["Json"] | Mapping[str, "Json"] | None
 PathLike = str | os.PathLike[str]
 
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+_MARKED_ENCODINGS = ["utf_16", "utf_32"]  # charset-normalizer tries these only after their byte order mark
+_DEFAULT_ENCODINGS = ["utf_8", "cp1252"]
 MAX_SETTINGS_BYTES = 10_000_000
 MAX_NESTING = 100  # of tables and lists; far deeper, whatever walks them would exhaust the stack
 _TYPOGRAPHIC = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " ", "\u2212": "-"})
@@ -34,13 +35,21 @@ class Text(NamedTuple):
 
 
 class EncodingError(InputError):
-    """A file's bytes are not text in the stated encoding, or in any that is read unasked."""
+    """A file's bytes are not valid in the stated encoding, or in any of the default ones."""
 
 
 def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text:
-    """Decode the bytes of the file `origin`, as the stated `encoding` or as whichever of ENCODINGS they are in."""
+    """Decode the bytes of the file `origin`, dropping any byte order mark.
+
+    A UTF-16 or UTF-32 mark decides. Otherwise the text is in the stated `encoding`, or by default is UTF-8 if it is
+    valid as that, and Windows-1252 if not. Nearly all bytes are valid Windows-1252, so text in another legacy encoding
+    comes out garbled: callers should tell the user when the result's encoding is "cp1252".
+    """
+    candidates = [codecs.lookup(encoding).name.removesuffix("-sig")] if encoding else _DEFAULT_ENCODINGS
+    # chunk_size=0 turns off the scoring of samples, which suits prose. With it, a valid UTF-8 table that has a symbol
+    # or a short Cyrillic name in each row can lose to Windows-1252, whatever the threshold.
     found = charset_normalizer.from_bytes(
-        raw, cp_isolation=[encoding] if encoding else ENCODINGS, threshold=math.inf if encoding else 0.2
+        raw, steps=1, chunk_size=0, cp_isolation=[*_MARKED_ENCODINGS, *candidates], preemptive_behaviour=False
     ).best()
     if found is None:
         expected = encoding.upper() if encoding else "UTF-8, UTF-16 or Windows-1252"
@@ -49,7 +58,7 @@ def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
-    """A TOML or JSON file as a dictionary, however an editor encoded it."""
+    """Read a TOML or JSON file as a dictionary."""
     path = Path(path)
     try:
         if path.stat().st_size > MAX_SETTINGS_BYTES:
@@ -77,6 +86,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
 
 
 def too_deep(origin: PathLike) -> InputError:
+    """Return the error for settings that nest beyond MAX_NESTING."""
     return InputError(f"{origin} nests tables and lists over {MAX_NESTING} deep, which is the limit. Flatten them.")
 
 
@@ -92,7 +102,7 @@ def require_shallow(content: Json, origin: PathLike) -> None:
 
 
 def require_writable(folder: Path, option: str) -> None:
-    """Find out before the work, not after it, that its results could not be written."""
+    """Raise InputError if `folder` cannot be written, so that no work is done in vain."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, and results need a folder. Choose another with {option}.")
@@ -116,12 +126,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write `text` as UTF-8, atomically."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
 def csv_text(table: "pd.DataFrame") -> str:
-    """`table` as CSV without its index, with every header and text cell safe to open in a spreadsheet."""
+    """Return `table` as CSV without its index, with formulas in headers and text cells escaped."""
 
     def safe(cell: object) -> object:
         return spreadsheet_safe(cell) if isinstance(cell, str) else cell
@@ -136,10 +147,10 @@ def write_csv(path: PathLike, table: "pd.DataFrame", *, byte_order_mark: bool = 
 
 
 def spreadsheet_safe(text: str) -> str:
-    """`text` as a CSV cell that no spreadsheet runs as a formula."""
+    """Escape `text` so that no spreadsheet runs it as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
 
 
 def folder_of(path: Path) -> Path:
-    """Where a saved fit's other files go, whether the user named its folder or the file in it."""
+    """Return a saved fit's folder, given either that folder or the file in it."""
     return path if path.is_dir() else path.parent

@@ -1,4 +1,4 @@
-"""`jaxmal read`."""
+"""The commands `jaxmal read`, which prints case files as they are understood, and `jaxmal example`."""
 
 import sys
 from importlib.resources import files
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import spreadsheet_safe, write_text
+from jaxmal._files import csv_text, write_text
 from jaxmal.cli.options import echo_some, with_reading_options
 
 if TYPE_CHECKING:
@@ -23,15 +23,12 @@ def read_command(series: "list[CaseSeries]") -> None:
     from jaxmal.reader.checks import check_series
 
     echo_some((f"Warning: {one.location}: {text}" for one in series for text in check_series(one)), "warnings")
-    table = pd.concat([one.to_frame().assign(location=spreadsheet_safe(one.location)) for one in series])
+    table = pd.concat([one.to_frame() for one in series], ignore_index=True)
     if "completeness" in table:
         table["completeness"] = table["completeness"].fillna(1.0)
-    text = table.rename(columns=spreadsheet_safe).to_csv(
-        index=False, lineterminator="\n", float_format=lambda number: repr(float(number)).removesuffix(".0")
-    )
     # UTF-8 whatever the locale, so that the output reads back.
     sys.stdout.flush()
-    sys.stdout.buffer.write(text.encode())
+    sys.stdout.buffer.write(csv_text(table).encode())
     sys.stdout.buffer.flush()
 
 
@@ -59,7 +56,7 @@ def example_command(
 
 
 def _write_new(texts: dict[Path, str]) -> None:
-    """Write nothing if any file would be lost."""
+    """Write the files, or none of them if any would overwrite different content."""
     for path, text in texts.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path} exists. Give another name.")

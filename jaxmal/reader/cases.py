@@ -1,4 +1,4 @@
-"""Case files to series."""
+"""`read_cases`, the reader's entry point: it runs each step from files to series, and writes the summary."""
 
 import datetime
 import numbers
@@ -12,20 +12,17 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._files import PathLike
-from jaxmal.reader import corrections
-from jaxmal.reader.columns.options import Options, Spelling
-from jaxmal.reader.joining.account import Account
-from jaxmal.reader.joining.assembly import Assembler
-from jaxmal.reader.joining.extras import Extras
-from jaxmal.reader.joining.gathering import Gathered, gather
+from jaxmal.reader import checks
+from jaxmal.reader.assembly import Assembler, RecordsByPlace, gather
+from jaxmal.reader.columns import dates
+from jaxmal.reader.options import Notation, ReadOptions
+from jaxmal.reader.second_files import SecondFiles
 from jaxmal.reader.series import COMPANION_COUNTS, CaseSeries
-from jaxmal.reader.tables.cells import tidy
-from jaxmal.reader.tables.ledger import Reason
-from jaxmal.reader.tables.numbers import readings
+from jaxmal.reader.tables.audit import Account, Reason
+from jaxmal.reader.tables.cells import readings, tidy
 from jaxmal.reader.tables.sources import Source, read_tables
 from jaxmal.reader.tables.table import Table
 from jaxmal.reader.tables.words import listed
-from jaxmal.reader.times import clock
 
 Names = str | Sequence[str] | None
 _FAULTY = Reason("for a fault in their place")
@@ -125,17 +122,17 @@ def read_cases(
         >>> series.frequency, len(series)
         ('monthly', 60)
     """
-    spelling = Spelling(encoding, decimal, date_order, weeks, time_zone)
+    notation = Notation(encoding=encoding, decimal=decimal, date_order=date_order, weeks=weeks, time_zone=time_zone)
     if time_zone:
-        clock.time_zone(time_zone)
-    ranges = corrections.read_ranges(_names(unobserved), spelling.weeks)
+        dates.time_zone(time_zone)  # An unknown zone is refused even if no date has a time of day.
+    ranges = checks.read_ranges(_names(unobserved), notation.weeks)
     tables = read_tables(source, encoding, sheet)
     people = None if population is None else _population(population, tables, encoding)
     covariate_table = None if covariate_file is None else _one_table(covariate_file, encoding, "covariates")
     wanted = _names(covariates)
     companions = dict(zip(COMPANION_COUNTS, map(_names, (under_five, imported, tested, suspected)), strict=True))
-    options = Options(
-        spelling=spelling,
+    options = ReadOptions(
+        notation=notation,
         cases=_names(cases),
         period=_names(period),
         location=_names(location),
@@ -154,27 +151,30 @@ def read_cases(
         companions={name: patterns for name, patterns in companions.items() if patterns},
         leave_out=_names(leave_out),
         missing=_names(missing),
-        since=None if since is None else corrections.read_ranges(_names(since), spelling.weeks, "--since")[0][0],
-        until=None if until is None else corrections.read_ranges(_names(until), spelling.weeks, "--until")[0][1],
+        since=None if since is None else checks.read_ranges(_names(since), notation.weeks, "--since")[0][0],
+        until=None if until is None else checks.read_ranges(_names(until), notation.weeks, "--until")[0][1],
     )
-    account = Account([table.ledger for table in tables])
+    account = Account([table.audit for table in tables])
     gathered = gather(tables, options, account)
-    extras = Extras(gathered.places, options, None if isinstance(people, str) else people, covariate_table, wanted)
-    found = _series(gathered, options, extras, account, on_fault)
+    second_files = SecondFiles(
+        gathered.places, options, None if isinstance(people, str) else people, covariate_table, wanted
+    )
+    found = _series(gathered, options, second_files, account, on_fault)
     account.close(sum(np.nansum(series.cases) for series in found))
     if explain:
         print(account.in_full(), file=sys.stderr)
     for text, days in zip(_names(unobserved), ranges, strict=True):
-        if not any(len(corrections.periods_in(series, days)) for series in found):
+        if not any(len(checks.periods_in(series, days)) for series in found):
             raise InputError(f"--unobserved {text} is outside the series, {found[0].start[0]} to {found[0].end[-1]}.")
-    remarks = [*(note for table in tables for note in table.notes), *account.remarks(), *extras.notes()]
-    summary = f"{_summary(found, gathered, extras.sources)} {account.summary()}"
+    remarks = [*(note for table in tables for note in table.notes), *account.remarks(), *second_files.notes()]
+    summary = f"{_summary(found, gathered, second_files.sources)} {account.summary()}"
     notes = tuple(filter(None, [summary, " ".join(dict.fromkeys(remarks))]))
     found = [replace(series, notes=(*notes, *series.notes)) for series in found]
-    return [corrections.corrected(one, ranges, drop_last=drop_last, zero_runs=zero_runs_unobserved) for one in found]
+    return [checks.corrected(one, ranges, drop_last=drop_last, zero_runs=zero_runs_unobserved) for one in found]
 
 
 def _names(given: str | float | datetime.date | Iterable[str | float] | None) -> tuple[str, ...]:
+    """Return an option of no, one or several values as a tuple of strings, normalised as cells are."""
     if given is None:
         return ()
     several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -182,6 +182,7 @@ def _names(given: str | float | datetime.date | Iterable[str | float] | None) ->
 
 
 def _is_own(covariate: str, tables: list[Table], covariate_table: Table) -> bool:
+    """Whether a covariate comes from the case files and not from the file of covariates."""
     return bool(tables[0].matches(covariate)) and not covariate_table.matches(covariate)
 
 
@@ -193,7 +194,7 @@ def _one_table(source: PathLike | pd.DataFrame, encoding: str | None, what: str)
 def _population(
     given: float | PathLike | pd.DataFrame, tables: list[Table], encoding: str | None
 ) -> float | str | Table:
-    """`given` as whichever it is: a number, a column's name or a table."""
+    """Resolve the `population` argument to a number, a column's name or a table."""
     number = float(given) if isinstance(given, numbers.Real) else None
     if isinstance(given, str):
         # People come whole, so 7,391 and 7.391 are both thousands.
@@ -212,14 +213,19 @@ def _population(
 
 
 def _series(
-    gathered: Gathered, options: Options, extras: Extras, account: Account, on_fault: Callable[[str, str], None] | None
+    gathered: RecordsByPlace,
+    options: ReadOptions,
+    second_files: SecondFiles,
+    account: Account,
+    on_fault: Callable[[str, str], None] | None,
 ) -> list[CaseSeries]:
+    """Build each place's series. With `on_fault`, a faulty place is reported to it and skipped."""
     assembler = Assembler(options, gathered.records, account)
     found, faults = [], {}
     for name, place, rows in gathered.by_place():
         try:
             if assembled := assembler.series(name, rows):
-                found.append(extras.added_to(assembled[0], place))
+                found.append(second_files.added_to(assembled[0], place))
                 account.read(assembled[1])
         except InputError as error:
             if on_fault is None:
@@ -235,13 +241,16 @@ def _series(
     return found
 
 
-def _summary(found: list[CaseSeries], gathered: Gathered, sources: list[str]) -> str:
-    first, last = min(found, key=lambda one: one.start[0]), max(found, key=lambda one: one.end[-1])
-    total, blanks = sum(np.nansum(one.cases) for one in found), sum(np.isnan(one.cases).sum() for one in found)
+def _summary(found: list[CaseSeries], gathered: RecordsByPlace, sources: list[str]) -> str:
+    """Return the first sentence of the notes: what was read, and from which columns."""
+    first = min(found, key=lambda one: one.start[0])
+    last_day = max(one.end[-1] for one in found)
+    total = sum(np.nansum(one.cases) for one in found)
+    blanks = int(sum(np.isnan(one.cases).sum() for one in found))
     size = f"{len(found):,} places" if len(found) > 1 else f"{len(first):,} period{'s' * (len(first) > 1)}"
-    kinds = " and ".join(dict.fromkeys(one.frequency for one in found))
+    frequencies = " and ".join(dict.fromkeys(one.frequency for one in found))
+    text = f"Read {size}, {frequencies}, {first.start[0]} to {last_day}: {total:,.0f} cases"
+    if blanks:
+        text += f", {blanks:,} unobserved period{'s' * (blanks > 1)}"
     origins = ", ".join(filter(None, [*dict.fromkeys(one.origins for one in gathered.records), *sources]))
-    return (
-        f"Read {size}, {kinds}, {first.start[0]} to {last.end[-1]}: {total:,.0f} cases"
-        f"{f', {blanks:,} unobserved period' * bool(blanks)}{'s' * bool(blanks > 1)}{f'; {origins}' * bool(origins)}."
-    )
+    return f"{text}; {origins}." if origins else f"{text}."

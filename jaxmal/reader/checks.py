@@ -1,9 +1,15 @@
-"""Signs that counts are not what they seem. The checks warn; only a flag changes the data."""
+"""Data-quality checks of a series, which only warn, and the corrections that their flags apply."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxmal._errors import InputError
 from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.tables import labels
 
 MIN_ZERO_RUN = 3
 CREDIBLE_CASES_PER_PERSON_YEAR = 3.0
@@ -15,7 +21,10 @@ _PARTIAL_SHARE = 0.3
 _MOST_NAMED = 5
 _STRAY_DAYS = 3 * 365
 _MIN_RISES = 11
-_JUMP_FACTOR, _JUMP_ERRORS = 2.0, 5.0  # The least that is pointed out, and its size in standard errors.
+_JUMP_FACTOR = 2.0  # The smallest change of level that is reported.
+_JUMP_Z_SCORE = 5.0
+
+Range = tuple[np.datetime64, np.datetime64]
 
 
 def check_series(series: CaseSeries) -> list[str]:
@@ -27,12 +36,21 @@ def check_series(series: CaseSeries) -> list[str]:
     Returns:
         Warnings in plain words, each with the flag that deals with it. None found gives an empty list.
     """
-    checks = (_zero_runs, _spikes, _too_many_cases, _partial_last_period, _blanks_without_zeros, _stray_date, _running)
-    return [warning for check in (*checks, _lasting_jump) if (warning := check(series))]
+    checks = (
+        _zero_runs,
+        _spikes,
+        _too_many_cases,
+        _partial_last_period,
+        _blanks_without_zeros,
+        _stray_date,
+        _running_totals,
+        _lasting_jump,
+    )
+    return [warning for check in checks if (warning := check(series))]
 
 
 def _rates(series: CaseSeries) -> np.ndarray:
-    """Counts as they would be had every report arrived."""
+    """Return the counts scaled up to complete reporting."""
     return series.cases / series.completeness
 
 
@@ -41,7 +59,7 @@ def _days(series: CaseSeries) -> np.ndarray:
 
 
 def _a_year_apart(series: CaseSeries, periods: np.ndarray) -> np.ndarray:
-    """The observed counts of the same periods in the year before and the year after."""
+    """Return the observed counts of the same periods in the year before and the year after."""
     year = round(365.25 / _days(series).mean())
     others = np.concatenate([periods - year, periods + year])
     counts = _rates(series)[others[(others >= 0) & (others < len(series))]]
@@ -54,7 +72,7 @@ def _some(names: list[str]) -> str:
 
 
 def suspect_zero_runs(series: CaseSeries) -> list[np.ndarray]:
-    """The periods of each run of zeros that starts or ends too abruptly to be a real absence of cases."""
+    """Return the periods of each run of zeros that starts or ends too abruptly to be real."""
     observed = np.flatnonzero(np.isfinite(series.cases))
     counts = _rates(series)[observed]
     edges = np.flatnonzero(np.diff(np.concatenate([[False], counts == 0, [False]])))
@@ -128,7 +146,8 @@ def _partial_last_period(series: CaseSeries) -> str | None:
     observed = np.flatnonzero(np.isfinite(series.cases))
     if len(observed) <= _NEIGHBOURS:
         return None
-    counts, last = _rates(series), observed[-1]
+    counts = _rates(series)
+    last = observed[-1]
     expected = counts[observed[-1 - _NEIGHBOURS : -1]].min()
     year = round(365.25 / _days(series).mean())
     earlier = np.arange(last - year, 0, -year)
@@ -169,43 +188,101 @@ def _stray_date(series: CaseSeries) -> str | None:
     return None
 
 
-def _running(series: CaseSeries) -> str | None:
+def _running_totals(series: CaseSeries) -> str | None:
     rises = np.diff(series.cases[np.isfinite(series.cases)])
     if np.count_nonzero(rises) < _MIN_RISES or rises.min() < 0:
         return None
     return "The counts never fall. If they are running totals, name a column of new cases with --cases."
 
 
-def _lasting_jump(series: CaseSeries) -> str | None:
-    """A step in the log of the counts, beside a season and a trend, with one to three years on each side."""
+def _monthly_counts(series: CaseSeries) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the counts over blocks of about a month, adjusted for testing.
+
+    Returns the first period of each block that has cases, and its count.
+    """
     tested = 1.0 if series.tested is None or series.suspected is None else series.tested / series.suspected.clip(1)
-    size = max(round(30.4 / _days(series).mean()), 1)  # Periods are added up to about a month.
+    size = max(round(30.4 / _days(series).mean()), 1)
     firsts = np.arange(0, len(series) - size + 1, size)
     counts = (_rates(series) / np.maximum(tested, 1e-3))[firsts[:, None] + np.arange(size)].sum(axis=1)
-    firsts, counts = firsts[counts > 0], counts[counts > 0]
-    years, logs = (series.start[firsts] - series.start[0]).astype(int) / 365.25, np.log(counts)
-    since = years - years[:, None]  # A row for each date that the step might have.
+    return firsts[counts > 0], counts[counts > 0]
+
+
+def _lasting_jump(series: CaseSeries) -> str | None:
+    """Look for a change point by regressing log counts on a step, a linear trend and three annual harmonics.
+
+    There is one regression for each candidate date, over the one to three years on each side of it.
+    """
+    firsts, counts = _monthly_counts(series)
+    years = (series.start[firsts] - series.start[0]).astype(int) / 365.25
+    logs = np.log(counts)
+    since = years - years[:, None]  # A row for each candidate date.
     sides = np.stack([(since < 0) & (since > -3), (since >= 0) & (since < 3)])
     means = sides @ counts / np.maximum(sides.sum(axis=2), 1)
     dates = np.flatnonzero((sides.sum(axis=2).min(axis=0) >= 12) & (means.max(axis=0) >= 2 * _BUSY))
     if not dates.size:
         return None
-    is_near, waves = (
-        (sides[0] | sides[1])[dates],
-        [f(2 * np.pi * k * years) for k in (1, 2, 3) for f in (np.cos, np.sin)],
-    )
-    design = np.stack(np.broadcast_arrays(sides[1, dates], 1.0, since[dates], *waves), axis=1) * is_near[:, None]
+
+    in_window = (sides[0] | sides[1])[dates]
+    harmonics = [f(2 * np.pi * k * years) for k in (1, 2, 3) for f in (np.cos, np.sin)]
+    design = np.stack(np.broadcast_arrays(sides[1, dates], 1.0, since[dates], *harmonics), axis=1) * in_window[:, None]
     inverse = np.linalg.pinv(design @ design.transpose(0, 2, 1), hermitian=True)
-    terms = np.einsum("dij,dj->di", inverse, design @ logs)
-    left = ((is_near * logs - np.einsum("di,dit->dt", terms, design)) ** 2).sum(axis=1) / (is_near.sum(axis=1) - 9)
-    step, change = terms[:, 0], np.log(means[1, dates] / means[0, dates])
+    coefficients = np.einsum("dij,dj->di", inverse, design @ logs)
+    residuals = in_window * logs - np.einsum("di,dit->dt", coefficients, design)
+    variance = (residuals**2).sum(axis=1) / (in_window.sum(axis=1) - design.shape[1])
+
+    step = coefficients[:, 0]
+    change = np.log(means[1, dates] / means[0, dates])
     is_large = np.minimum(np.abs(step), np.sign(step) * change) > np.log(_JUMP_FACTOR)
-    errors = is_large * np.abs(step) / np.sqrt(left * inverse[:, 0, 0] + 1e-24)
-    if errors.max() < _JUMP_ERRORS:
+    z_scores = is_large * np.abs(step) / np.sqrt(variance * inverse[:, 0, 0] + 1e-24)
+    if z_scores.max() < _JUMP_Z_SCORE:
         return None
-    label, factor = series.label(firsts[dates[errors.argmax()]]), np.exp(step[errors.argmax()])
+    best = z_scores.argmax()
+    label = series.label(firsts[dates[best]])
     flags = "" if series.tested is not None else "give --tested and --suspected, or "
     return (
-        f"From {label} the counts are {factor:.2g} times their earlier level, and stay so. If testing or reporting "
-        f"changed then, and not transmission, {flags}allow for it with --reporting-change {label}."
+        f"From {label} the counts are {np.exp(step[best]):.2g} times their earlier level, and stay so. If testing or "
+        f"reporting changed then, and not transmission, {flags}allow for it with --reporting-change {label}."
     )
+
+
+def read_ranges(texts: Sequence[str], weeks: str | None, flag: str = "--unobserved") -> list[Range]:
+    """Parse periods such as 2020-04 and 2020-04..2020-06 into their first and last days."""
+    style = labels.Style(order="ymd", week_start=6 if weeks == "mmwr" else 0)
+    ranges: list[Range] = []
+    for text in texts:
+        first, _, last = text.partition("..")
+        try:
+            since = labels.parse(first.strip(), style)
+            until = labels.parse((last or first).strip(), style)
+            if until.start < since.start:
+                raise ValueError("put the earlier one first")
+        except ValueError as error:
+            raise InputError(f"{flag} {text!r} is not a period or a range FIRST..LAST: {error}.") from None
+        ranges.append((np.datetime64(since.start), np.datetime64(until.end or until.start)))
+    return ranges
+
+
+def periods_in(series: CaseSeries, days: Range) -> np.ndarray:
+    """Return the indices of the periods that overlap a range of days."""
+    return np.flatnonzero((series.start <= days[1]) & (series.end >= days[0]))
+
+
+def corrected(series: CaseSeries, ranges: Sequence[Range], *, drop_last: bool, zero_runs: bool) -> CaseSeries:
+    """Apply --drop-last, --unobserved and --zero-runs-unobserved, noting each change."""
+    observed = np.flatnonzero(np.isfinite(series.cases))
+    if drop_last and len(observed) > 1:
+        note = f"{series.location}: {series.label(observed[-1])} is left out (--drop-last)."
+        series = replace(series.head(observed[-1]), notes=(*series.notes, note))
+    series = _with_unobserved(series, [periods_in(series, days) for days in ranges], "--unobserved")
+    return _with_unobserved(series, suspect_zero_runs(series) if zero_runs else [], "--zero-runs-unobserved")
+
+
+def _with_unobserved(series: CaseSeries, runs: list[np.ndarray], flag: str) -> CaseSeries:
+    periods = sorted({int(period) for run in runs for period in run})
+    if not periods:
+        return series
+    is_unobserved = np.isin(np.arange(len(series)), periods)
+    counts = {"cases": series.cases, **series._companions()}
+    changes: dict[str, Any] = {name: np.where(is_unobserved, np.nan, values) for name, values in counts.items()}
+    note = f"{series.location}: {len(periods)} period{'s' * (len(periods) > 1)} taken as unobserved ({flag})."
+    return replace(series, **changes, notes=(*series.notes, note))

@@ -1,16 +1,16 @@
-"""Small tables of surveys: prevalence in people, and what entomologists measure in mosquitoes."""
+"""`read_evidence`: reads tables of parasite prevalence surveys and entomological measurements."""
 
 import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal.reader.columns.options import Spelling
+from jaxmal.reader.columns.dates import date_fault
+from jaxmal.reader.columns.periods import find_periods
+from jaxmal.reader.options import Notation
 from jaxmal.reader.tables import words
-from jaxmal.reader.tables.numbers import is_blank, read_numbers
+from jaxmal.reader.tables.cells import is_blank
 from jaxmal.reader.tables.sources import Source, read_tables
-from jaxmal.reader.tables.table import Column, Table, group_codes
-from jaxmal.reader.times.dates import date_fault
-from jaxmal.reader.times.periods import find_periods
+from jaxmal.reader.tables.table import Column, Table, group_codes, read_numbers
 
 PROPORTION_KINDS = ("prevalence", "sporozoite", "mosquito_infection", "parity")
 VALUE_KINDS = ("biting_rate", "eir", "density", "blood_feeding")
@@ -72,22 +72,23 @@ def read_evidence(
     Returns:
         A row for each survey, ready for `fit(evidence=...)`.
     """
-    spelling = Spelling(encoding=encoding, decimal=decimal, date_order=date_order)
+    notation = Notation(encoding=encoding, decimal=decimal, date_order=date_order)
     if kind is not None and words.squeezed(kind) not in _KINDS:
         raise unknown_name("kind of evidence", kind, _NAMES)
-    surveys = [_surveys(table, kind, spelling) for table in read_tables(source, encoding, can_choose_sheet=False)]
+    surveys = [_surveys(table, kind, notation) for table in read_tables(source, encoding, can_choose_sheet=False)]
     if any("test" in one for one in surveys):
         surveys = [with_details(one) for one in surveys]
     return pd.concat(surveys, ignore_index=True)
 
 
 def with_details(surveys: pd.DataFrame) -> pd.DataFrame:
-    """Surveys with the columns age_from, age_to and test, blank if they had none."""
+    """Return the surveys with the columns age_from, age_to and test, blank if they had none."""
     return surveys.assign(**{name: surveys.get(name, blank) for name, blank in _DETAILS.items()})
 
 
 def _find(table: Table, name: str) -> Column | None:
-    found = table.matches(name) or [column for column in table.columns if words.says(column.name, _HEADERS[name])]
+    """Return the column of that name or of a synonym, if there is one."""
+    found = table.matches(name) or [column for column in table.columns if words.mentions(column.name, _HEADERS[name])]
     if len(found) > 1:
         choices = words.listed(column.name for column in found)
         raise InputError(f"{table.name}: {choices} could each be the column {name!r}. Give one of them that name.")
@@ -117,7 +118,7 @@ def _kinds(table: Table, kind: str | None) -> np.ndarray:
 
 
 def _totals(table: Table, when: Column) -> np.ndarray:
-    """The rows that total others. A survey of "All ages" is one only beside its parts."""
+    """Mark the rows that total others. A survey of "All ages" is a total only if its parts are there too."""
     keys = [when, *filter(None, [_find(table, "kind")])]
     is_labelled = np.any([column.each(words.is_total) for column in table.columns], axis=0)
     is_no_survey = np.any([column.each(words.is_total) for column in keys], axis=0) | (when.cells == "")
@@ -125,12 +126,13 @@ def _totals(table: Table, when: Column) -> np.ndarray:
     return is_labelled & (is_no_survey | np.isin(survey, survey[~is_labelled]))
 
 
-def _surveys(table: Table, kind: str | None, spelling: Spelling) -> pd.DataFrame:
-    periods = find_periods(table, ["date"] if table.matches("date") else [], spelling)
+def _surveys(table: Table, kind: str | None, notation: Notation) -> pd.DataFrame:
+    """Read and validate the surveys of one table."""
+    periods = find_periods(table, ["date"] if table.matches("date") else [], notation)
     if periods is None:
         raise InputError(f"{table.name} needs a column 'date'. It has {words.listed(table.names)}.")
     if (is_total := _totals(table, periods.label)).any() and not is_total.all():
-        return _surveys(table.take(~is_total), kind, spelling)
+        return _surveys(table.take(~is_total), kind, notation)
     dates = periods.dates
     if np.isnat(dates.start).any():
         raise date_fault(table, periods.label, dates, int(np.isnat(dates.start).argmax()))
@@ -141,7 +143,7 @@ def _surveys(table: Table, kind: str | None, spelling: Spelling) -> pd.DataFrame
 
     def numbers(name: str, applies: np.ndarray) -> tuple[Column, np.ndarray]:
         column = _require(table, name, f" for {kinds[applies][0]}")
-        values, is_bad = read_numbers(table, column, spelling.decimal, is_count=name in ("positive", "tested"))
+        values, is_bad = read_numbers(table, column, notation.decimal, is_count=name in ("positive", "tested"))
         _refuse(table, column, applies & is_bad, "a number")
         values = np.where(column.each(lambda cell: cell.endswith("%")), values / 100, values)
         surveys[name] = np.where(applies, values, np.nan)
@@ -160,12 +162,12 @@ def _surveys(table: Table, kind: str | None, spelling: Spelling) -> pd.DataFrame
             column, cv = numbers("cv", ~is_proportion)
             _refuse(table, column, ~is_proportion & ((cv <= 0) | (cv > 5)), "above 0 and at most 5, as 0.3 is for 30%")
         surveys.loc[~is_proportion, "cv"] = surveys["cv"].fillna(DEFAULT_CV)
-    details = _details(table, kinds == "prevalence", spelling)
+    details = _details(table, kinds == "prevalence", notation)
     return with_details(surveys).assign(**details) if details else surveys
 
 
-def _details(table: Table, is_prevalence: np.ndarray, spelling: Spelling) -> dict[str, np.ndarray]:
-    """Who was surveyed and with which test, as far as the table says."""
+def _details(table: Table, is_prevalence: np.ndarray, notation: Notation) -> dict[str, np.ndarray]:
+    """Read the age limits and diagnostic test of prevalence surveys, from whichever columns there are."""
     columns = {name: table.column(name, "the column") for name in _DETAILS if table.matches(name)}
     details = {}
     for name, column in columns.items():
@@ -174,7 +176,7 @@ def _details(table: Table, is_prevalence: np.ndarray, spelling: Spelling) -> dic
             _refuse(table, column, is_prevalence & (tests == "?"), f"{', '.join(TESTS)} or blank")
             details[name] = np.where(is_prevalence, tests, "")
         else:
-            ages, is_bad = read_numbers(table, column, spelling.decimal)
+            ages, is_bad = read_numbers(table, column, notation.decimal)
             _refuse(table, column, is_prevalence & (is_bad | (ages < 0) | (ages > 150)), "an age in years, or blank")
             details[name] = np.where(is_prevalence, ages, np.nan)
     if "age_to" in details:

@@ -1,4 +1,4 @@
-"""The reader's way to stop: with the cause, and the options that would get past it."""
+"""The reader's size limits, and its error class, which carries options that would make a file readable."""
 
 import shlex
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,9 +15,16 @@ _MOST_COMMANDS = 4
 _MOST_TRIES = 16
 _BYTES_TO_TRY = 20_000_000
 
+# The limits are far above real use. They refuse a wrong file before it fills the memory.
+MAX_FILE_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 1_000_000_000
+MAX_ROWS = 2_000_000
+MAX_CELLS = 20_000_000
+MAX_PERIODS = 20_000
+
 
 class Refusal(InputError):
-    """A file cannot be read as asked. Each of `remedies` is one way on, to be added to the options given."""
+    """A file cannot be read as asked. Each of `remedies` holds options that may fix that if they are added."""
 
     def __init__(self, message: str, remedies: Iterable[Remedy] = ()) -> None:
         super().__init__(message)
@@ -25,7 +32,7 @@ class Refusal(InputError):
 
 
 def as_flags(options: Remedy) -> str:
-    """Arguments of `read_cases` as they are typed in a shell."""
+    """Return arguments of `read_cases` as command-line flags, quoted for a shell."""
     typed = []
     for name, given in options.items():
         flag = "--covariate" if name == "covariates" else f"--{name.replace('_', '-')}"
@@ -39,9 +46,10 @@ def as_flags(options: Remedy) -> str:
 def ways_on(
     files: list[Path], options: Remedy, refusal: Refusal, read: Callable[[list[Path], Remedy], list[CaseSeries]]
 ) -> str:
-    """Whole commands that get past a refusal, as lines to follow its message.
+    """Return commands that read the files despite a refusal, as lines to append to its message.
 
-    Each is tried first, and takes the remedies of any further refusal. Files too large to read over and over are not.
+    Each command is tried first, and takes on the remedies of any further refusal. Files too large to read repeatedly
+    are not tried.
     """
     options = {name: given for name, given in options.items() if name != "explain"}
     waiting = [_with(options, remedy) for remedy in refusal.remedies]
@@ -63,6 +71,7 @@ def ways_on(
 
 
 def _with(options: Remedy, remedy: Remedy) -> Remedy:
+    """Merge a remedy into the options, extending those that are repeatable."""
     merged = {**options, **remedy}
     for name in ("where", "sum_over", "leave_out", "missing"):
         before, added = options.get(name), remedy.get(name)
@@ -72,9 +81,16 @@ def _with(options: Remedy, remedy: Remedy) -> Remedy:
 
 
 def _outcome(found: list[CaseSeries]) -> str:
-    cases, first = sum(np.nansum(one.cases) for one in found), min(one.start[0] for one in found)
-    places = f" in {len(found):,} places" * (len(found) > 1)
+    """Return a shell comment that says what a suggested command reads."""
+    cases = sum(np.nansum(one.cases) for one in found)
+    first = min(one.start[0] for one in found)
     blanks = sum(np.isnan(one.cases).sum() for one in found)
-    return f"  # {cases:,.0f} cases{places}, {found[0].frequency} from {first}" + f", {blanks:,} unobserved" * bool(
-        blanks
-    )
+    places = f" in {len(found):,} places" if len(found) > 1 else ""
+    unobserved = f", {blanks:,} unobserved" if blanks else ""
+    return f"  # {cases:,.0f} cases{places}, {found[0].frequency} from {first}{unobserved}"
+
+
+def require_within(name: str, size: int, limit: int, unit: str) -> None:
+    """Raise InputError if `size` is over `limit`."""
+    if size > limit:
+        raise InputError(f"{name} is over the limit of {limit:,} {unit}. Split it, or keep only what you need.")

@@ -1,4 +1,4 @@
-"""The one tidy type that every file becomes."""
+"""`CaseSeries`: one place's case counts, population and covariates over consecutive reporting periods."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from jaxmal.reader.calendar import DAY, STEPS, frequency_of, middle
 MIN_OBSERVED_PERIODS = 12
 PARTS_OF_CASES = ("under_five", "imported")
 COMPANION_COUNTS = (*PARTS_OF_CASES, "tested", "suspected")
-# A companion count, and two counts of which the first cannot exceed the second. If it does, the companion gives way.
+# (companion, smaller, larger): in a period where smaller exceeds larger, the companion count becomes NaN.
 _ORDER = (
     ("under_five", "under_five", "cases"),
     ("imported", "imported", "cases"),
@@ -22,8 +22,13 @@ _ORDER = (
     ("suspected", "cases", "suspected"),
 )
 
+_MOST_DAYS_AHEAD = 36_525  # of a population's future that are kept
+# What a file's name says of its content, and not of the place.
+_CONTENT = {"case", "cases", "counts", "data", "export", "malaria", "daily", "weekly", "monthly"}
+
 
 def flag_of(companion: str) -> str:
+    """Return the command-line flag of a companion count."""
     return f"--{companion.replace('_', '-')}"
 
 
@@ -102,14 +107,15 @@ class CaseSeries:
         self._set("growth", growth[: len(np.trim_zeros(np.diff(growth, prepend=1.0), "b"))].copy())
 
     def _companions(self) -> dict[str, np.ndarray]:
-        """The companion counts that the series has, by name."""
+        """Return the companion counts that the series has, by name."""
         return {name: counts for name in COMPANION_COUNTS if (counts := getattr(self, name)) is not None}
 
     def _require_order(self, companion: str, smaller: str, larger: str) -> None:
         low, high = getattr(self, smaller), getattr(self, larger)
         if low is None or high is None or not (is_odd := low > high).any():
             return
-        at, known = int(is_odd.argmax()), np.isfinite(low + high).sum()
+        at = int(is_odd.argmax())
+        known = np.isfinite(low + high).sum()
         fault = (
             f"{self.location}: {smaller} exceeds {larger} in {is_odd.sum()} of {known} periods, first in "
             f"{self.label(at)} ({low[at]:,.0f} against {high[at]:,.0f})"
@@ -184,7 +190,7 @@ class CaseSeries:
         return self._sliced(slice(n))
 
     def _sliced(self, periods: slice) -> "CaseSeries":
-        """The series over a run of its periods."""
+        """Return the series over a slice of its periods. Later populations become its `growth`."""
         names = ("start", "end", "cases", "population", "completeness", *self._companions())
         covariates = {name: values[periods] for name, values in self.covariates.items()}
         last = max(periods.indices(len(self))[1] - 1, 0)
@@ -234,15 +240,14 @@ class CaseSeries:
             )
 
 
-_MOST_DAYS_AHEAD = 36_525  # of a population's future that are kept
+def with_population(series: CaseSeries, censuses: Sequence[tuple[np.ndarray, np.ndarray]]) -> CaseSeries:
+    """Return `series` with its population and future growth, interpolated between censuses.
 
-
-def populated(series: CaseSeries, censuses: Sequence[tuple[np.ndarray, np.ndarray]]) -> CaseSeries:
-    """`series` with the population of its periods and of later ones, added up over the parts of its place.
-
-    Each part has the times at which its size is known, as increasing days since 1970, and its sizes then.
+    `censuses` has an entry for each part of the place, and the parts are summed. An entry holds the times at which the
+    size is known, as increasing days since 1970, and the sizes then.
     """
-    step, last = STEPS[series.frequency], middle(series.start, series.end)[-1]
+    step = STEPS[series.frequency]
+    last = middle(series.start, series.end)[-1]
     days = min(max(times[-1] for times, _ in censuses) - last, _MOST_DAYS_AHEAD)
     later = series.future_periods(int(days / step.days) + 2 if days > 0 else 0)
     middles = np.append(middle(series.start, series.end), middle(*later))
@@ -251,21 +256,22 @@ def populated(series: CaseSeries, censuses: Sequence[tuple[np.ndarray, np.ndarra
 
 
 def population_note(series: CaseSeries, periods: int) -> str:
-    """What is taken of the population over that many `periods` after the series, for a reader."""
-    last, given = series.population[-1], min(len(series.growth), periods)
+    """Return a sentence on the population that is assumed over that many `periods` after the series."""
+    last = series.population[-1]
+    given = min(len(series.growth), periods)
     if not given:
         return f"The population is held at its last value, {last:,.0f}."
-    reached, day = series.future_population(given)[-1], series.future_periods(given)[1][-1]
+    reached = series.future_population(given)[-1]
+    day = series.future_periods(given)[1][-1]
     held = ", and is then held at that last value" if given < periods else ""
     return f"The population goes as given, from {last:,.0f} to {reached:,.0f} by {day}{held}."
 
 
-# What a file's name says of its content, and not of the place.
-_CONTENT = {"case", "cases", "counts", "data", "export", "malaria", "daily", "weekly", "monthly"}
-
-
 def place_name(location: str) -> str:
-    """A place that no column names is called after its file: "west_pokot_monthly_cases" is shown as "West Pokot"."""
+    """Return a display name for a place that is named after its file.
+
+    For example, "west_pokot_monthly_cases" is shown as "West Pokot".
+    """
     words = location.replace("_", " ").split()
     if "_" not in location or " " in location or not words:
         return location

@@ -13,13 +13,14 @@ TEXT = KEPT.read_text(encoding="utf-8")
 SAME = {
     "byte order mark": TEXT.encode("utf-8-sig"),
     "UTF-16": TEXT.encode("utf-16"),
+    "Windows-1252": b"# R\xe9union\n" + TEXT.encode(),
     "Windows lines": TEXT.replace("\n", "\r\n").encode(),
     "stray spaces and empty rows": TEXT.replace("\n", "  \n\n ").encode(),
     "JSON": json.dumps(tomllib.loads(TEXT)).encode(),
 }
 REFUSED = {
     "curly quotes": TEXT.replace('"', "\u201d").encode(),
-    "not UTF-8": b"# R\xe9union\n" + TEXT.encode(),
+    "not UTF-8": "# Évora\n".encode("cp850") + TEXT.encode(),
     "line \\d+": TEXT.replace("0.", "0,").encode(),
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxmal._errors import InputError
-from jaxmal.reader.joining import assembly, records
+from jaxmal.reader import assembly, records
 from jaxmal.reader.tables.table import Table
 
 WIDE = "district,population,2020-01,2020-02,Ign,Total|A,900,1,2,1,4|B,800,30,40,,70|Total,1700,31,42,1,74"

@@ -5,8 +5,8 @@ import openpyxl
 import pytest
 
 from jaxmal._errors import InputError
+from jaxmal.reader import refusal
 from jaxmal.reader.cases import read_cases
-from jaxmal.reader.tables import limits
 
 
 def test_a_header_of_its_own_is_read_and_stated(read):
@@ -51,9 +51,24 @@ def test_an_unclear_decimal_mark_is_asked_for(read):
 
 def test_another_script_needs_its_encoding_named(write):
     path = write("district,month,cases|Хатлон,2020-01,1", encoding="cp1251")
-    with pytest.raises(InputError, match="line 2: the text is not UTF-8.*--encoding"):
-        read_cases(path)
-    assert read_cases(path, encoding="cp1251")[0].location == "Хатлон"
+    assert "is not UTF-8 and was read as Windows-1252 (--encoding" in read_cases(path)[0].notes[1]
+    (series,) = read_cases(path, encoding="cp1251")
+    assert series.location == "Хатлон" and "Windows-1252" not in " ".join(series.notes)
+
+
+def test_text_that_fits_no_default_encoding_is_refused_with_a_command_that_reads_it(run, write):
+    refused = run("read", write("district,month,cases|Évora,2020-01,1", encoding="cp850"))
+    assert refused.code == 2
+    assert "the text is not UTF-8, UTF-16 or Windows-1252" in refused.err and "--encoding cp850" in refused.err
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_without_a_mark_reads_if_its_letters_are_western(encoding, write):
+    text = "district,month,cases\r|Ségou,2020-01,1\r|Ségou,2020-02,x\r|"
+    with pytest.raises(InputError, match="row 3, column 'cases'"):
+        read_cases(write(text, encoding=encoding))
+    (series,) = read_cases(write(text.replace("x", "2"), encoding=encoding))
+    assert (series.location, series.cases.tolist()) == ("Ségou", [1, 2])
 
 
 @pytest.mark.parametrize(
@@ -99,7 +114,7 @@ def test_error_cells_in_a_workbook_are_unobserved_and_mentioned(tmp_path):
 
 @pytest.mark.parametrize(("limit", "unit"), [("MAX_FILE_BYTES", "bytes"), ("MAX_ROWS", "rows"), ("MAX_CELLS", "cells")])
 def test_a_file_past_a_limit_is_refused(limit, unit, read, monkeypatch):
-    monkeypatch.setattr(limits, limit, 3)
+    monkeypatch.setattr(refusal, limit, 3)
     with pytest.raises(InputError, match=f"over the limit of 3 {unit}"):
         read("month,cases|2020-01,1|2020-02,1|2020-03,1|2020-04,1")
 

@@ -16,8 +16,8 @@ import rdata
 import xlwt
 
 from jaxmal._errors import InputError
+from jaxmal.reader import refusal
 from jaxmal.reader.cases import read_cases
-from jaxmal.reader.tables import limits
 
 MONTHS = ["2021-01-01", "2021-02-01", "2021-03-01"]
 FRAME = pd.DataFrame({"district": ["Ségou"] * 3, "month": pd.to_datetime(MONTHS), "cases": [4.0, np.nan, 9.0]})
@@ -111,7 +111,7 @@ def test_the_tables_of_an_archive_are_chosen_like_sheets(tmp_path, counts):
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda raw: zipped(table=raw)])
 def test_the_limit_of_size_holds_after_unpacking(pack, tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr(refusal, "MAX_FILE_BYTES", 1000)
     (path := tmp_path / "small").write_bytes(pack(TEXT * 100))
     with pytest.raises(InputError, match="over the limit of 1,000 bytes unpacked"):
         read_cases(path)
@@ -232,3 +232,14 @@ def test_a_sheet_that_totals_the_others_is_left_out(name, workbook):
 
     path = workbook(*sheet(20, 31, 45)[1], East=sheet(52, 17, 30), **{name: sheet(72, 48, 75)})
     assert [one.location for one in read_cases(path, sheet="*", location="sheet")] == ["Sheet", "East"]
+
+
+def test_rdata_parses_a_workspace_into_the_chain_that_the_reader_edits(tmp_path):
+    """The parse tree is not a stable API. The reader blanks its links that cannot be tables, such as functions."""
+    SAVERS["rda"](path := tmp_path / "saved.rda")
+    kinds = rdata.parser.RObjectType
+    first = rdata.parser.parse_file(path).object
+    note, second = first.value
+    table, end = second.value
+    assert [one.info.type for one in (first, note, second, table)] == [kinds.LIST, kinds.STR, kinds.LIST, kinds.VEC]
+    assert end.info.type != kinds.LIST

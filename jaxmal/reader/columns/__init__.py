@@ -1,1 +1,1 @@
-"""What each column and row of a table means."""
+"""Works out what a table's columns hold (periods, places, counts) and which of its rows are totals."""

@@ -1,66 +1,78 @@
-"""Which columns hold the cases, and what their cells say."""
+"""Chooses and parses the numeric columns: cases, companion counts, population, completeness and covariates.
+
+The companion counts are under five, imported, tested and suspected. They are read only when an option names them.
+"""
 
 import itertools
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.reader.columns import roles
-from jaxmal.reader.columns.options import Options
-from jaxmal.reader.columns.sums import hidden_totals, is_ample
+from jaxmal.reader.columns.totals import is_substantial, unlabelled_totals
+from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.refusal import Refusal, Remedy
-from jaxmal.reader.series import PARTS_OF_CASES
+from jaxmal.reader.series import PARTS_OF_CASES, flag_of
 from jaxmal.reader.tables import words
-from jaxmal.reader.tables.faults import Faults
-from jaxmal.reader.tables.ledger import Reason
-from jaxmal.reader.tables.numbers import DASHES, ERRORS, is_blank, is_whole, read_numbers
-from jaxmal.reader.tables.table import Column, Table
-from jaxmal.reader.tables.words import listed, says
+from jaxmal.reader.tables.audit import Reason
+from jaxmal.reader.tables.cells import DASHES, ERRORS, is_blank
+from jaxmal.reader.tables.table import Column, Faults, Numbers, Table, is_whole, read_numbers
+from jaxmal.reader.tables.words import listed, mentions
 
 _MOST_CASES = 1e10
 _LOW_COUNT = 5
 _NOT_COUNTS = words.RATE | words.POPULATION | words.COMPLETENESS | words.COVARIATE | words.CUMULATIVE
 _SUMS = Reason("as the sum of other columns")
 _MISSING = Reason("by --missing")
-_ERROR_NOTE = "Periods with error cells are unobserved"
+
+_OLDEST = 125
+# Nearly every large register has a few cases with no age or origin, which must not cost the whole period.
+_UNSTATED_SHARE = 0.05
+# A key from `read_measures` is one of these, followed by any census year or covariate's name.
+POPULATION = "population:"
+COMPLETENESS = "completeness:"
+COVARIATE = "covariate:"
+NOT_A_COVARIATE = "is missing or not a finite number, and a covariate needs one. Fill in its value"
+_UNITS = {
+    1_000_000: frozenset({"million", "millions", "milhoes", "millones"}),
+    1_000: frozenset({"thousand", "thousands", "milliers", "milhares", "miles", "000", "1000"}),
+}
+_MISSING_CODES = (-99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32768.0)
 
 
-class Counts(NamedTuple):
-    """By row, the sum of `columns`: NaN where all are blank, and where one `is_unknown`, as an error cell is."""
+class CaseCounts(NamedTuple):
+    """Each row's sum over `columns`. It is NaN where all are blank, or one `is_unknown`, as an error cell is."""
 
     values: np.ndarray
     is_unknown: np.ndarray
     columns: list[Column]
 
 
-def count_columns(table: Table, options: Options) -> list[Column]:
-    """The columns whose sum is the cases: none for a line list."""
+def count_columns(table: Table, options: ReadOptions) -> list[Column]:
+    """Return the columns whose sum is the cases, or none for a line list. Refuse if that is ambiguous."""
     if options.line_list:
         if options.cases:
             raise InputError("--line-list counts rows, and --cases sums a column. Give only one of them.")
         return _line_list(table)
     if options.cases:
         return named_columns(table, options.cases, "--cases")
-    values = roles.value_columns(table.columns)
-    values += [one for one in table.columns if words.squeezed(one.name) in words.JUST_CASES and one not in values]
-    values = [one for one in values if one.headers is not None] or [one for one in values if one.name] or values
-    asked = {column for name in (*options.covariates, *options.companion_patterns) for column in table.matches(name)}
-    counts = [one for one in values if not says(one.name, _NOT_COUNTS) and one not in asked]
-    counts = [one for one in counts if not all(map(is_blank, one.distinct))] or counts
-    lists_people = any(says(name, words.PERSON) for name in table.names)
+    counts = _candidate_columns(table, options)
+    lists_people = any(mentions(name, words.PERSON) for name in table.names)
     if lists_people or len(counts) > 1:
         counts = [one for one in counts if not _numbers_the_rows(one)]
     likely = [column for column in counts if _sounds_like_cases(column.name)]
-    plausible = likely or [one for one in counts if is_whole(one) and not says(one.name, words.NOT_CASES)]
+    plausible = likely or [one for one in counts if is_whole(one) and not mentions(one.name, words.NOT_CASES)]
     if lists_people and not counts:
         return _line_list(table)
     if lists_people and not likely:
         raise _choices(table, counts, " If each row is one case, use --line-list.")
     exact = [column for column in plausible if words.squeezed(column.name) in words.JUST_CASES]
     chosen = exact or plausible
-    is_part = len(chosen) == 1 and (words.is_stratum(chosen[0].name) or says(chosen[0].name, words.LOCAL))
+    is_part = len(chosen) == 1 and (words.is_stratum(chosen[0].name) or mentions(chosen[0].name, words.LOCAL))
     if is_part and (parts := [one for name in PARTS_OF_CASES for one in options.companions.get(name, ())]):
         counts = [*counts, *(column for pattern in parts for column in table.matches(pattern))]
     is_part = is_part and len(counts) > 1
@@ -69,30 +81,41 @@ def count_columns(table: Table, options: Options) -> list[Column]:
     return chosen
 
 
+def _candidate_columns(table: Table, options: ReadOptions) -> list[Column]:
+    """Return the numeric columns that could be cases, preferring those that are stacked, named and not blank."""
+    values = roles.value_columns(table.columns)
+    values += [one for one in table.columns if words.squeezed(one.name) in words.JUST_CASES and one not in values]
+    values = [one for one in values if one.headers is not None] or [one for one in values if one.name] or values
+    asked = {column for name in (*options.covariates, *options.companion_patterns) for column in table.matches(name)}
+    counts = [one for one in values if not mentions(one.name, _NOT_COUNTS) and one not in asked]
+    return [one for one in counts if not all(map(is_blank, one.distinct))] or counts
+
+
 def could_be_counts(column: Column) -> bool:
     return (
         column.is_numeric
         and bool(column.name)
-        and not says(column.name, _NOT_COUNTS)
+        and not mentions(column.name, _NOT_COUNTS)
         and bool(roles.value_columns((column,)))
         and is_whole(column)
     )
 
 
 def _numbers_the_rows(column: Column) -> bool:
-    """Whether a column is like "Case no.", running 1, 2, 3."""
+    """Whether a column holds serial numbers, like "Case no." running 1, 2, 3."""
     cells = [str(cell) for cell in column.distinct]
     is_run = len(cells) == len(column.cells) > 2 and all(map(str.isdecimal, cells))
-    return is_run and says(column.name, words.SERIAL) and bool(np.all(np.diff([int(cell) for cell in cells]) == 1))
+    return is_run and mentions(column.name, words.SERIAL) and bool(np.all(np.diff([int(cell) for cell in cells]) == 1))
 
 
 def _sounds_like_cases(name: str) -> bool:
-    if says(name, words.NOT_CASES) and not says(name, words.POSITIVE):
+    if mentions(name, words.NOT_CASES) and not mentions(name, words.POSITIVE):
         return False
-    return says(name, words.CASES | words.DIAGNOSIS) or (name != "" and words.words(name) <= words.PLAIN)
+    return mentions(name, words.CASES | words.DIAGNOSIS) or (name != "" and words.words(name) <= words.PLAIN)
 
 
 def _choices(table: Table, counts: list[Column], more: str = "") -> Refusal:
+    """Return the refusal that asks the user to choose among `counts`."""
     if not counts:
         return Refusal(
             f"{table.name} has no column of case counts among {listed(table.names)}. Name it with --cases, or use "
@@ -109,18 +132,20 @@ def _choices(table: Table, counts: list[Column], more: str = "") -> Refusal:
 
 
 def _line_list(table: Table) -> list[Column]:
+    """Return no columns, as a line list has no counts, having refused a list that includes negative tests."""
     for column in table.columns:
         outcomes = [str(cell) for cell in column.distinct[:50]]
-        if len(outcomes) > 1 and any(says(cell, words.NEGATIVE) and len(cell) < 20 for cell in outcomes):
+        if len(outcomes) > 1 and any(mentions(cell, words.NEGATIVE) and len(cell) < 20 for cell in outcomes):
             raise Refusal(
                 f"{table.name}: not every row is a case, as {column.name!r} holds {listed(outcomes)}. Keep the cases "
                 f"with --where '{column.name}=VALUE'.",
-                [{"where": [f"{column.name}={one}" for one in outcomes if one and not says(one, words.NEGATIVE)]}],
+                [{"where": [f"{column.name}={one}" for one in outcomes if one and not mentions(one, words.NEGATIVE)]}],
             )
     return []
 
 
 def named_columns(table: Table, patterns: Sequence[str], flag: str) -> list[Column]:
+    """Return the columns that `patterns` match. A glob skips rates, populations and totals if it can."""
     chosen: list[Column] = []
     for pattern in patterns:
         found = table.matches(pattern) or table.named([pattern], flag)
@@ -128,7 +153,7 @@ def named_columns(table: Table, patterns: Sequence[str], flag: str) -> list[Colu
             raise InputError(f"{table.name} has the column {found[0].name!r} twice. Remove or rename one.")
         if len(found) > 1:
             counts = roles.value_columns(tuple(found))
-            counts = [one for one in counts if not says(one.name, words.RATE) or is_whole(one)] or found
+            counts = [one for one in counts if not mentions(one.name, words.RATE) or is_whole(one)] or found
             counts = [one for one in counts if not roles.is_population(one) and not roles.is_completeness(one)] or found
             counts = [one for one in counts if not words.is_total(one.name)] or counts
             found = counts
@@ -136,59 +161,242 @@ def named_columns(table: Table, patterns: Sequence[str], flag: str) -> list[Colu
     return list(dict.fromkeys(chosen))
 
 
-def read_counts(table: Table, columns: list[Column], options: Options, faults: Faults) -> Counts:
-    """With no `columns`, each row is one case."""
+def read_counts(table: Table, columns: list[Column], options: ReadOptions, faults: Faults) -> CaseCounts:
+    """Parse and sum the columns of counts. With no `columns`, each row is one case."""
     if not columns:
-        return Counts(np.ones(len(table)), np.zeros(len(table), dtype=bool), [])
-    counts, is_unknown = np.empty((len(columns), len(table))), np.zeros((len(columns), len(table)), dtype=bool)
-    for values, unknown, column in zip(counts, is_unknown, columns, strict=True):
-        values[:], is_bad = read_numbers(table, column, options.spelling.decimal, is_count=True)
-        if options.missing:
-            unknown |= column.each(lambda cell: words.fold(cell) in map(words.fold, options.missing))
-            table.leave_out([column], _MISSING, options.missing, unknown)
-        unknown |= column.each(lambda cell: cell.casefold() in ERRORS)
-        values[unknown] = np.nan
-        is_share = column.each(lambda cell: cell.endswith("%")) | (np.abs(values - np.round(values)) > 1e-6)
-        unless = "Correct it, or if the count is unknown leave it blank or use --missing"
-        for is_faulty, complaint in (
-            (is_bad, f"is not a number. {unless}"),
-            (values < 0, f"is negative. {unless}"),
-            (values > _MOST_CASES, f"is more cases than there are people. {unless}"),
-            (is_share, "is not a whole count. Round estimates, or choose the counts with --cases"),
-        ):
-            faults.of_cells(column, is_faulty & ~unknown, complaint, may_be_missing=True)
-    counts = np.round(counts)
+        return CaseCounts(np.ones(len(table)), np.zeros(len(table), dtype=bool), [])
+    parsed = [_read_count_column(table, column, options, faults) for column in columns]
+    counts = np.array([values for values, _ in parsed])
+    is_unknown = np.array([unknown for _, unknown in parsed])
     is_dash = np.array([column.each(DASHES.__contains__) for column in columns])
     if is_dash.any():
-        # A table that has low counts but never a zero writes its zeros as dashes.
-        stands_for_zero = 0 < np.nanmin(counts, initial=np.inf) <= _LOW_COUNT
-        meaning = options.dashes or ("zero" if stands_for_zero or options.blanks_as_zeros else "blank")
-        if not options.dashes:
-            other = "blank" if meaning == "zero" else "zero"
-            table.note(f"A dash is read as {meaning} (or use --dashes {other}).")
-        counts[is_dash] = 0 if meaning == "zero" else np.nan
+        counts[is_dash] = _dash_value(table, counts, options)
+
     is_part = ~_repeated_columns(table, columns, np.nan_to_num(counts))
-    counts, is_unknown, columns = counts[is_part], is_unknown[is_part], list(itertools.compress(columns, is_part))
-    for column, unknown in zip(columns, is_unknown, strict=True):
-        errors = np.flatnonzero(unknown & column.each(lambda cell: cell.casefold() in ERRORS))
-        if len(errors) and not any(_ERROR_NOTE in note for note in table.notes):
-            table.note(f"{_ERROR_NOTE}, the first at {table.quote(column, errors[0])}.")
-    is_absent, is_unknown = np.isnan(counts), is_unknown.any(axis=0)
-    if np.any(is_absent.any(axis=0) & ~is_absent.all(axis=0) & ~is_unknown):
+    counts, is_unknown = counts[is_part], is_unknown[is_part]
+    columns = list(itertools.compress(columns, is_part))
+    for column in columns:
+        errors = np.flatnonzero(_is_error(column))
+        if len(errors) and not table.audit.has_error_cells:
+            table.audit.has_error_cells = True
+            table.note(f"Periods with error cells are unobserved, the first at {table.quote(column, errors[0])}.")
+
+    is_absent = np.isnan(counts)
+    has_unknown = is_unknown.any(axis=0)
+    if np.any(is_absent.any(axis=0) & ~is_absent.all(axis=0) & ~has_unknown):
         table.note("Where only some of the summed counts are blank, they add nothing.")
-    return Counts(np.where(is_absent.all(axis=0) | is_unknown, np.nan, np.nansum(counts, axis=0)), is_unknown, columns)
+    values = np.where(is_absent.all(axis=0) | has_unknown, np.nan, np.nansum(counts, axis=0))
+    return CaseCounts(values, has_unknown, columns)
+
+
+def _is_error(column: Column) -> np.ndarray:
+    return column.each(lambda cell: cell.casefold() in ERRORS)
+
+
+def _read_count_column(
+    table: Table, column: Column, options: ReadOptions, faults: Faults
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's counts, and a mask of those that are unknown. Invalid cells go to `faults`."""
+    values, is_bad = read_numbers(table, column, options.notation.decimal, is_count=True)
+    is_unknown = _is_error(column)
+    if options.missing:
+        is_missing = column.each(lambda cell: words.fold(cell) in map(words.fold, options.missing))
+        table.leave_out([column], _MISSING, options.missing, is_missing)
+        is_unknown |= is_missing
+    values[is_unknown] = np.nan
+    is_share = column.each(lambda cell: cell.endswith("%")) | (np.abs(values - np.round(values)) > 1e-6)
+    remedy = "Correct it, or if the count is unknown leave it blank or use --missing"
+    for is_faulty, complaint in (
+        (is_bad, f"is not a number. {remedy}"),
+        (values < 0, f"is negative. {remedy}"),
+        (values > _MOST_CASES, f"is more cases than there are people. {remedy}"),
+        (is_share, "is not a whole count. Round estimates, or choose the counts with --cases"),
+    ):
+        faults.of_cells(column, is_faulty & ~is_unknown, complaint, may_be_missing=True)
+    return np.round(values), is_unknown
+
+
+def _dash_value(table: Table, counts: np.ndarray, options: ReadOptions) -> float:
+    """Return what a dash stands for: 0 or NaN."""
+    meaning = options.dashes
+    if not meaning:
+        # A table that has low counts but never a zero writes its zeros as dashes.
+        is_zero = options.blanks_as_zeros or 0 < np.nanmin(counts, initial=np.inf) <= _LOW_COUNT
+        meaning, other = ("zero", "blank") if is_zero else ("blank", "zero")
+        table.note(f"A dash is read as {meaning} (or use --dashes {other}).")
+    return 0.0 if meaning == "zero" else np.nan
 
 
 def _repeated_columns(table: Table, columns: list[Column], counts: np.ndarray) -> np.ndarray:
-    """Which columns are the sum of others. Copies are only pointed out, since two places can report alike."""
+    """Mark the columns that sum others. Identical ones only get a note, as two places can report alike."""
     shared = words.shared_length([column.name for column in columns])
     is_plain = np.array([words.words(column.name[shared:]) <= words.PLAIN for column in columns])
-    is_sum = hidden_totals(counts, [column.name[shared:] for column in columns], is_doubted=is_plain).is_total
+    is_sum = unlabelled_totals(counts, [column.name[shared:] for column in columns], is_suspect=is_plain).is_total
     sums = list(itertools.compress(columns, is_sum))
     table.leave_out(sums, _SUMS, (column.name for column in sums))
     seen: dict[bytes, Column] = {}
-    for at in np.flatnonzero(is_ample(counts) & ~is_sum) if len(columns) > 1 else ():
+    for at in np.flatnonzero(is_substantial(counts) & ~is_sum) if len(columns) > 1 else ():
         if (twin := seen.setdefault(counts[at].tobytes(), columns[at])) is not columns[at]:
             table.note(f"{twin.name!r} and {columns[at].name!r} hold the same counts, and both are added.")
             break
     return is_sum
+
+
+def companion_columns(table: Table, options: ReadOptions, *, is_line_list: bool) -> dict[str, list[Column]]:
+    """Return the columns of each companion count that was asked for."""
+    if not is_line_list:
+        return {name: named_columns(table, given, flag_of(name)) for name, given in options.companions.items()}
+    if counts := [flag_of(name) for name in options.companions if name not in PARTS_OF_CASES]:
+        raise InputError(f"{table.name} lists single cases, so it has no count for {counts[0]}. Leave that flag out.")
+    return {
+        name: list(dict.fromkeys(table.column(one.partition("=")[0], flag_of(name)) for one in given))
+        for name, given in options.companions.items()
+    }
+
+
+def read_companions(
+    table: Table, columns: dict[str, list[Column]], options: ReadOptions, cases: np.ndarray | None, faults: Faults
+) -> dict[str, np.ndarray]:
+    """Return each companion count by row, NaN where unknown. `cases` is None for a line list."""
+    if cases is None:
+        return {name: _marks(table, name, own, options, faults) for name, own in columns.items()}
+    found = {}
+    for name, own in columns.items():
+        # The audit follows the cases alone, and a companion may share columns with them.
+        values, is_unknown, _ = read_counts(table, [replace(column, ids=None) for column in own], options, faults)
+        is_none = cases == 0 if name in PARTS_OF_CASES else np.zeros(len(table), dtype=bool)
+        if options.blanks_as_zeros:
+            is_none |= (name in PARTS_OF_CASES) | ~(cases > 0)
+        found[name] = np.where(np.isnan(values) & is_none & ~is_unknown, 0, values)
+    return found
+
+
+def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions, faults: Faults) -> np.ndarray:
+    """For each case of a line list, return 1 if it is under five (or imported), 0 if not, and NaN if unstated."""
+    flag = flag_of(name)
+    column = columns[0]
+    if len(columns) > 1:
+        raise InputError(f"{table.name}: {flag} takes one column of a line list, not {len(columns)}.")
+    is_unstated = column.each(lambda cell: is_blank(cell) or words.squeezed(cell) in words.UNKNOWN)
+    if values := [one.partition("=")[2] for one in options.companions[name] if "=" in one]:
+        picked = roles.pick(table.name, f"{flag} {column.name}", values, map(str, column.distinct))
+        marks = column.each(picked.__contains__)
+    elif name == "under_five":
+        ages, is_bad = read_numbers(table, column, options.notation.decimal)
+        complaint = f"is not an age in years. Correct it, or name an age group with {flag} '{column.name}=VALUE'"
+        faults.of_cells(column, (is_bad | (ages < 0) | (ages > _OLDEST)) & ~is_unstated, complaint)
+        marks = ages < 5
+    else:
+        marks = column.each(lambda cell: words.squeezed(cell) in words.YES | words.IMPORTED)
+        is_local = column.each(lambda cell: words.squeezed(cell) in words.NO | words.LOCAL)
+        complaint = f"is not yes, no, imported or local. Name the imported ones with {flag} '{column.name}=VALUE'"
+        faults.of_cells(column, ~marks & ~is_local & ~is_unstated, complaint)
+    if is_unstated.any():
+        table.note(
+            f"{column.name!r} is unstated in {is_unstated.sum():,} of the rows. They do not count towards {flag}, "
+            f"which is unknown in a period where they are over {_UNSTATED_SHARE:.0%} of the cases."
+        )
+    return np.where(is_unstated, np.nan, marks)
+
+
+def add_companion(
+    groups: np.ndarray, count: int, values: np.ndarray, cases: np.ndarray, *, is_line_list: bool = False
+) -> np.ndarray:
+    """Sum a companion count by group, over the rows that have cases.
+
+    A group is NaN if one of those rows lacks the count or, in a line list, if over _UNSTATED_SHARE of them do.
+    """
+    has_cases = np.isfinite(cases)
+    is_used = has_cases | (np.bincount(groups, has_cases, count) == 0)[groups]
+    rows = np.bincount(groups, is_used, count)
+    unknown = np.bincount(groups, is_used & np.isnan(values), count)
+    is_known = unknown <= _UNSTATED_SHARE * rows if is_line_list else (rows > 0) & (unknown == 0)
+    return np.where(is_known, np.bincount(groups, np.nan_to_num(values) * is_used, count), np.nan)
+
+
+def read_measures(
+    table: Table, options: ReadOptions, cases: np.ndarray, faults: Faults
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return population, completeness and covariates by row, and phrases that name their columns."""
+    values = {}
+    sources = []
+    decimal = options.notation.decimal
+    if options.population_column or options.finds_population:
+        by_year = population_columns(table, options.population_column)
+        for year, column in by_year.items():
+            values[POPULATION + year] = read_population(table, column, decimal, faults)
+        table.set_aside(by_year.values(), "population")
+        if by_year:
+            sources.append(f"population from {listed(column.name for column in by_year.values())}")
+    found = [table.column(options.completeness, "--completeness")] if options.completeness else []
+    found = found or [one for one in table.columns if roles.is_completeness(one) and not one.is_empty]
+    if len(found) > 1:
+        message = f"{table.name}: completeness could be {listed(one.name for one in found)}. Use --completeness."
+        raise Refusal(message, ({"completeness": column.name} for column in found))
+    table.set_aside(found, "reporting completeness")
+    if found:
+        values[COMPLETENESS] = _completeness(table, found[0], decimal, cases, faults)
+        sources.append(f"reporting completeness from {found[0].name!r}")
+    for name in options.covariates:
+        column = table.column(name, "--covariate")
+        table.set_aside([column], "covariates")
+        values[COVARIATE + name] = read_covariate(table, column, decimal).values
+        is_absent = np.isnan(values[COVARIATE + name]) & ((column.cells != "") | np.isfinite(cases))
+        faults.of_cells(column, is_absent, NOT_A_COVARIATE)
+    return values, sources
+
+
+def read_covariate(table: Table, column: Column, decimal: str | None) -> Numbers:
+    """Parse a covariate, taking codes such as -999, which weather records use, as missing."""
+    values, is_bad = read_numbers(table, column, decimal)
+    return Numbers(np.where(np.isin(values, _MISSING_CODES), np.nan, values), is_bad)
+
+
+def census_year(header: str) -> str:
+    years = [number for number in re.findall("[0-9]+", header) if roles.is_year(number)]
+    return years[0] if len(years) == 1 else ""
+
+
+def population_columns(table: Table, name: str | None) -> dict[str, Column]:
+    """Return the column of populations under "", or several by the census year in their headers."""
+    found = table.matches(name) if name else [one for one in table.columns if roles.is_population(one)]
+    if name and not found:
+        raise table.unknown(name, "--population")
+    found = [column for column in found if not column.is_empty]
+    by_year = {census_year(column.name): column for column in found}
+    if len(found) > 1 and (len(by_year) < len(found) or "" in by_year):
+        whole = [one for one in found if words.words(one.name) <= words.POPULATION | {"total"}]
+        if len(whole) != 1:
+            raise Refusal(
+                f"{table.name}: the population could be {listed(column.name for column in found)}. Choose with "
+                "--population COLUMN, or in a file of populations keep only one.",
+                ({"population": column.name} for column in found),
+            )
+        found = whole
+    return {"": found[0]} if len(found) == 1 else by_year
+
+
+def read_population(table: Table, column: Column, decimal: str | None, faults: Faults) -> np.ndarray:
+    """Parse a population, scaled up if its header says thousands or millions."""
+    unit = next((size for size, names in _UNITS.items() if words.mentions(column.name, names)), 1)
+    values, is_bad = read_numbers(table, column, decimal, is_count=unit == 1)
+    if unit > 1:
+        table.note(f"{column.name!r} is multiplied by {unit:,}.")
+    faults.of_cells(column, is_bad | (values <= 0), "is not a population above zero. Correct it, or leave it blank")
+    return values * unit
+
+
+def _completeness(table: Table, column: Column, decimal: str | None, cases: np.ndarray, faults: Faults) -> np.ndarray:
+    """Parse reporting completeness, given as shares or percentages, into shares of at most 1."""
+    values, is_bad = read_numbers(table, column, decimal)
+    is_percent = column.each(lambda cell: cell.endswith("%")) | (np.mean(values > 1.5) > np.mean(values <= 1.5) / 4)
+    values = np.where(is_percent, values / 100, values)
+    faults.of_cells(
+        column, is_bad | (values < 0) | (values > 1.5), "is not a share from 0 to 1 or 0 to 100%. Correct it"
+    )
+    faults.of_cells(column, (values == 0) & (cases > 0), "says that no report came, yet there are cases. Correct it")
+    if np.any(values > 1):
+        table.note("A completeness over 100% is taken as 100%.")
+    if np.any(np.isnan(values) & np.isfinite(cases)):
+        table.note("A blank completeness is taken as 100%.")
+    return np.minimum(values, 1.0)

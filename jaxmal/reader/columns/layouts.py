@@ -1,4 +1,4 @@
-"""Every layout brought to one: a row for each place and period, and a column for each thing measured."""
+"""Reshapes wide tables and DHIS2 exports to long format: a row for each place and period, a column for each measure."""
 
 import collections
 import difflib
@@ -7,16 +7,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxmal._errors import InputError
+from jaxmal.reader import refusal
 from jaxmal.reader.columns import roles
 from jaxmal.reader.refusal import Refusal
-from jaxmal.reader.tables import labels, limits, words
-from jaxmal.reader.tables.ledger import Reason
-from jaxmal.reader.tables.months import month_in
-from jaxmal.reader.tables.table import Column, Table
-from jaxmal.reader.tables.words import listed, says
+from jaxmal.reader.tables import labels, words
+from jaxmal.reader.tables.audit import Reason
+from jaxmal.reader.tables.labels import month_in
+from jaxmal.reader.tables.table import Column, Table, first_of_each, group_codes
+from jaxmal.reader.tables.words import listed, matching, mentions
 
+Spread = dict[Column, tuple[str, str]]  # For each column to be stacked: its measure, and its period or place.
 VALUE = "value"
 _LONGEST_PERIOD = 9  # Words and numbers, as in "Week 1 - 2023-01-02 - 2023-01-08".
 _INDENT = re.compile(r"((?:\.\.+ ?|\. |\u2026 ?)*)(.*)")
@@ -26,14 +29,13 @@ _OTHER_PLACES = Reason("as other columns", "--cases changes that")
 
 
 def with_context(table: Table) -> Table:
-    """The table with what each column's neighbours and indents say of it made plain."""
+    """Fill merged cells, turn indents into levels, and mark columns of counts or years that their neighbours reveal."""
     table = _unindented(fill_merged_cells(table))
+    columns = list(table.columns)
     # Under "Week 1", "Week 2", ... small numbers are counts, not the numbers of weeks.
-    numbered = [one for one in table.columns if one.is_numeric and _is_dated(one.name)]
-    columns = [
-        replace(one, kind="count") if one in numbered[: len(numbered) * (len(numbered) > 1)] else one
-        for one in table.columns
-    ]
+    numbered = [one for one in columns if one.is_numeric and _is_dated(one.name)]
+    if len(numbered) > 1:
+        columns = [replace(one, kind="count") if one in numbered else one for one in columns]
     kinds = {roles.time_kind(one) for one in columns} | {roles.part_of_year(one.name) for one in numbered}
     if kinds & {"month", "week", "quarter"} and not kinds & {"year", "period"}:
         years = [one for one in columns if not one.kind and _holds_only_years(one)]
@@ -47,17 +49,17 @@ def _is_dated(header: str) -> bool:
 
 def _holds_only_years(column: Column) -> bool:
     cells = [str(cell) for cell in column.distinct[:300] if cell != "" and not words.is_total(str(cell))]
-    is_other = says(column.name, words.MEASURE | words.BOOKKEEPING | words.BIRTH | words.CODE | words.PLACE)
+    is_other = mentions(column.name, words.MEASURE | words.BOOKKEEPING | words.BIRTH | words.CODE | words.PLACE)
     return bool(cells) and all(map(roles.is_year, cells)) and not is_other and not _is_counts(cells, len(column.cells))
 
 
 def _is_counts(years: list[str], rows: int) -> bool:
-    """Counts of about 2,000 look like years, but neither recur nor run on one by one."""
+    """Whether values near 2,000 are counts. Years would recur, or run on one by one."""
     return 2 * len(years) > rows and np.ptp([int(year) for year in years]) >= len(years)
 
 
 def _unindented(table: Table) -> Table:
-    """TabNet's ".. Acre" under "Norte" becomes "Acre", with a column for each level, as DHIS2 has them."""
+    """Remove TabNet's indents, as in ".. Acre" under "Norte", and add a column for each level."""
     column = next((one for one in table.columns if not roles.holds_numbers(one)), None)
     if column is None or not any(str(cell).startswith(("..", ". ", "\u2026")) for cell in column.distinct[:50]):
         return table
@@ -77,14 +79,16 @@ def _unindented(table: Table) -> Table:
 
 def fill_merged_cells(table: Table) -> Table:
     """Repeat a label down the rows that it spans, as in merged cells and pivot tables."""
-    columns, is_new_row = list(table.columns), np.zeros(len(table), dtype=bool)
+    columns = list(table.columns)
+    is_new_row = np.zeros(len(table), dtype=bool)
     for at, column in reversed(list(enumerate(columns))):
         if roles.holds_numbers(column) and not roles.time_kind(column):
             continue
-        is_filled, is_total = column.cells != "", column.each(words.is_total)
+        is_filled = column.cells != ""
+        is_total = column.each(words.is_total)
         given = column.codes[is_filled]
         is_merged = is_filled[0] and np.mean(is_filled & ~is_total) <= 2 / 3 and np.all(given[1:] != given[:-1])
-        is_merged = is_merged and not says(column.name, words.BOOKKEEPING | words.LEVEL)
+        is_merged = is_merged and not mentions(column.name, words.BOOKKEEPING | words.LEVEL)
         if is_merged and not is_filled.all() and np.all(is_filled | is_new_row):
             source = np.maximum.accumulate(np.where(is_filled, np.arange(len(table)), 0))
             columns[at] = replace(column, cells=column.cells[source])
@@ -93,12 +97,12 @@ def fill_merged_cells(table: Table) -> Table:
     return table.with_columns(columns)
 
 
-def _stack(table: Table, name: str, spread: dict[Column, tuple[str, str]]) -> Table:
-    """Stack columns, each given as (what it measures, its key). The keys become the column `name`."""
+def _stack(table: Table, name: str, spread: Spread) -> Table:
+    """Stack the `spread` columns into one for each measure. Their keys become the column `name`."""
     keys = list(dict.fromkeys(key for _, key in spread.values()))
     place_of = {key: at for at, key in enumerate(keys)}
     measures = list(dict.fromkeys(measure for measure, _ in spread.values()))
-    limits.require_within(table.name, len(table) * len(keys) * len(measures), limits.MAX_CELLS, "cells")
+    refusal.require_within(table.name, len(table) * len(keys) * len(measures), refusal.MAX_CELLS, "cells")
     cells = {measure: np.full((len(table), len(keys)), "", dtype=object) for measure in measures}
     ids = {measure: np.full((len(table), len(keys)), -1, dtype=np.int32) for measure in measures}
     headers = {measure: np.array(keys, dtype=object) for measure in measures}
@@ -120,29 +124,18 @@ def _stack(table: Table, name: str, spread: dict[Column, tuple[str, str]]) -> Ta
 
 
 def stack_periods(table: Table) -> Table:
-    """Periods across the top, whole or as the months or weeks of each row's year, become a column."""
+    """Stack periods that are across the top, whole or as the months or weeks of each row's year."""
     kinds = {roles.time_kind(column) for column in table.columns}
     has_periods = "period" in kinds or ("year" in kinds and kinds & {"month", "week", "quarter"})
     numeric = [one for one in table.columns if roles.holds_numbers(one) and not roles.is_population(one)]
-    cuts = [0] if has_periods else [0, *range(1, _LONGEST_PERIOD), *range(-1, -_LONGEST_PERIOD, -1)]
-
-    def periods_per_measure(spread: dict[Column, tuple[str, str]]) -> tuple[float, int, int]:
-        pairs = set(spread.values())
-        return (
-            len(pairs) / max(len({measure for measure, _ in pairs}), 1),
-            len(pairs),
-            sum(len(key) for _, key in pairs),
-        )
-
-    splits = {cut: {one: split for one in numeric if (split := _split_header(one.name, cut))} for cut in cuts}
-    cut, spread = max(splits.items(), key=lambda item: periods_per_measure(item[1]))
+    cut, spread = _best_split(numeric, whole_headers_only=bool(has_periods))
     kind = _kind_of_headers([key for _, key in spread.values()], kinds)
     if kind not in ("period", "year"):  # Yearly totals may stand among the months.
         spread = {column: pair for column, pair in spread.items() if not labels.could_be_period(pair[1])}
     is_lone = len(spread) == len(numeric) == 1 and kind == "period" and not any(kinds)
-    if not is_lone and (periods_per_measure(spread)[0] < 2 or kind in kinds or (has_periods and kind != "day")):
+    if not is_lone and (_periods_per_measure(spread) < 2 or kind in kinds or (has_periods and kind != "day")):
         return table
-    # A period's column is one whatever it holds, so that text in it is a fault and not a reason to pass it over.
+    # Columns of text are included now, so that text under a period is a fault and is not skipped.
     measures = {measure for measure, _ in spread.values()}
     splits_of_all = {one: _split_header(one.name, cut) for one in table.columns if not roles.is_population(one)}
     spread = {one: split for one, split in splits_of_all.items() if split and split[0] in measures}
@@ -154,14 +147,32 @@ def stack_periods(table: Table) -> Table:
     return _stack(_without_strays(table, spread, kind), kind, spread) if spread else table
 
 
+def _periods_per_measure(spread: Spread) -> float:
+    pairs = set(spread.values())
+    return len(pairs) / max(len({measure for measure, _ in pairs}), 1)
+
+
+def _best_split(columns: list[Column], *, whole_headers_only: bool) -> tuple[int, Spread]:
+    """Return the `cut` of `_split_header` that gives the most periods for each measure, and the split headers."""
+
+    def score(cut: int) -> tuple[float, int, int]:
+        pairs = set(splits[cut].values())
+        return _periods_per_measure(splits[cut]), len(pairs), sum(len(key) for _, key in pairs)
+
+    cuts = [0] if whole_headers_only else [0, *range(1, _LONGEST_PERIOD), *range(-1, -_LONGEST_PERIOD, -1)]
+    splits = {cut: {one: split for one in columns if (split := _split_header(one.name, cut))} for cut in cuts}
+    best = max(cuts, key=score)
+    return best, splits[best]
+
+
 def _is_of_kind(key: str, kind: str) -> bool:
     if kind in ("period", "year"):
         return labels.could_be_period(key)
     return not labels.could_be_period(key) and roles.part_of_year(key) in (kind, None)
 
 
-def _without_strays(table: Table, spread: dict[Column, tuple[str, str]], kind: str) -> Table:
-    """Deal with the columns of numbers beside the periods that are no period. One that could be is refused."""
+def _without_strays(table: Table, spread: Spread, kind: str) -> Table:
+    """Drop totals and undated counts beside the periods, and refuse what could be a mistyped period."""
     positions = [at for at, column in enumerate(table.columns) if column in spread]
     first, last = positions[0], positions[-1]
     neighbours = {first - 1: table.columns[first].name, last + 1: table.columns[last].name}
@@ -171,7 +182,7 @@ def _without_strays(table: Table, spread: dict[Column, tuple[str, str]], kind: s
         if at not in neighbours:
             return first < at < last or (at > last and month_in(name) > 0)
         is_alike = difflib.SequenceMatcher(None, name, neighbours[at]).ratio() >= 0.55 and not name.isalpha()
-        return is_alike or month_in(name) > 0 or (lacks_a_month and not says(name, words.KNOWN | words.CODE))
+        return is_alike or month_in(name) > 0 or (lacks_a_month and not mentions(name, words.KNOWN | words.CODE))
 
     dropped, unknown = [], []
     for at, column in enumerate(table.columns):
@@ -179,10 +190,10 @@ def _without_strays(table: Table, spread: dict[Column, tuple[str, str]], kind: s
         if column in spread or not column.is_numeric or column.kind == "year" or roles.is_population(column):
             continue
         is_longer = labels.shape(name)[0].strip("?") in ("Qn", "nQ") or (_is_dated(name) and not month_in(name))
-        if is_longer or words.is_total(name) or says(name, words.SUMMARY | words.UNSTATED):
-            table.leave_out([column], _NO_PERIOD if says(name, words.UNSTATED) else _TOTAL_COLUMNS, [name])
+        if is_longer or words.is_total(name) or mentions(name, words.SUMMARY | words.UNSTATED):
+            table.leave_out([column], _NO_PERIOD if mentions(name, words.UNSTATED) else _TOTAL_COLUMNS, [name])
             dropped.append(column)
-        elif could_be_period(at, name) and not says(name, words.RATE | words.COMPLETENESS | words.COVARIATE):
+        elif could_be_period(at, name) and not mentions(name, words.RATE | words.COMPLETENESS | words.COVARIATE):
             unknown.append(name)
     if unknown:
         raise Refusal(
@@ -194,7 +205,10 @@ def _without_strays(table: Table, spread: dict[Column, tuple[str, str]], kind: s
 
 
 def _split_header(header: str, cut: int) -> tuple[str, str] | None:
-    """A header as (measure, period), where the period is all of it, or its first or (negative) last `cut` words."""
+    """Split a header into (measure, period), or return None if it holds no period.
+
+    The period is the whole header if `cut` is 0, its first `cut` words if positive, and its last if negative.
+    """
     measure, period = "", header
     if cut:
         tokens = list(re.finditer(r"[0-9]+|[^\W0-9_]+", header))
@@ -210,6 +224,8 @@ def _split_header(header: str, cut: int) -> tuple[str, str] | None:
 
 
 def _kind_of_headers(keys: list[str], kinds: set[str | None]) -> str:
+    """Return what most of the headers are: "period", "year", "quarter", "month", "week" or "day"."""
+
     def kind(key: str) -> str:
         if len(key) <= 2 and key.isdigit():
             return "number"
@@ -223,14 +239,14 @@ def _kind_of_headers(keys: list[str], kinds: set[str | None]) -> str:
 
 
 def _without_shared_words(names: list[str]) -> tuple[str, list[str]]:
-    """What all the names begin and end with, and each one's remainder."""
+    """Return the measure that all the names begin or end with, and each name's remainder."""
     split = [re.split(r"(?<=[ _])", name) for name in names]
     shortest = min(map(len, split))
     before = min(words.shared_length(split), shortest - 1)
-    if not says("".join(split[0][:before]), words.MEASURE):
+    if not mentions("".join(split[0][:before]), words.MEASURE):
         before = 0
     after = min(words.shared_length([parts[::-1] for parts in split]), shortest - before - 1)
-    if not says("".join(split[0][::-1][:after]), words.MEASURE):
+    if not mentions("".join(split[0][::-1][:after]), words.MEASURE):
         after = 0
     shared = "".join(split[0][:before] + split[0][len(split[0]) - after :]).strip(" _-:")
     return shared, ["".join(parts[before : len(parts) - after]).strip(" _-:") for parts in split]
@@ -239,49 +255,134 @@ def _without_shared_words(names: list[str]) -> tuple[str, list[str]]:
 def stack_places(
     table: Table, patterns: Sequence[str], covariates: Sequence[str], *, is_asked: bool, wants_one: bool
 ) -> Table:
-    """A column of counts for each place becomes one, beside a column `location`, if `is_asked` or plainly meant."""
+    """Stack a column of counts for each place into one, beside a new column `location`.
+
+    `patterns` are those of --cases. `is_asked` is --places-across; without it, the table is returned unchanged unless
+    its headers look like places. `wants_one` says that --where picks a location.
+    """
     values = [column for column in roles.value_columns(table.columns) if column.name]
-    for_all = {one for one in values if says(one.name, words.WEATHER)}.union(*map(table.matches, covariates))
-    aside = [one for one in values if roles.is_population(one) or roles.is_completeness(one) or one in for_all]
-    pool = [column for column in values if column not in aside and not words.is_total(column.name)]
+    weather = {column for column in values if mentions(column.name, words.WEATHER)}
+    shared_covariates = weather.union(*map(table.matches, covariates))
+    measures = [
+        one for one in values if roles.is_population(one) or roles.is_completeness(one) or one in shared_covariates
+    ]
+    totals = [column for column in values if words.is_total(column.name)]
+    candidates = [column for column in values if column not in measures and column not in totals]
     matched = {column for pattern in patterns for column in table.matches(pattern)}
     if is_asked and matched:
-        pool = [column for column in pool if column in matched]
-    if not pool or (len(pool) == 1 and not is_asked):
+        candidates = [column for column in candidates if column in matched]
+    if len(candidates) < (1 if is_asked else 2):
         return table
-    shared, names = _without_shared_words([column.name for column in pool])
+
+    affix, names = _without_shared_words([column.name for column in candidates])
     if not is_asked:
-        unlike = np.mean([says(name, words.MEASURE) or words.is_stratum(name) for name in names])
-        has_places = any(roles.is_place(column) and len(column.distinct) > 1 for column in table.columns)
-        has_total = any(words.is_total(column.name) for column in values)
-        is_plain = len(pool) > 2 or shared or has_total or wants_one
-        has_counts = any(words.words(name) <= words.PLAIN for name in names)
-        is_summed = matched and not wants_one and (len(matched) > 1 or not matched <= set(pool))
-        if unlike > 0.2 or has_places or has_counts or not is_plain or is_summed:
+        has_evidence = len(candidates) > 2 or affix or totals or wants_one
+        asks_for_sum = matched and not wants_one and (len(matched) > 1 or not matched <= set(candidates))
+        if asks_for_sum or not has_evidence or not _could_be_places(table, names):
             return table
-    repeats, seen = collections.Counter(names), collections.Counter[str]()
-    spread = {}
-    for column, name in zip(pool, names, strict=True):
-        seen[name] += 1
-        if not matched or column in matched:
-            spread[column] = (VALUE, name if repeats[name] == 1 else f"{name} ({seen[name]})")
+
+    numbered = zip(candidates, _numbered_if_repeated(names), strict=True)
+    spread = {column: (VALUE, name) for column, name in numbered if not matched or column in matched}
     if not spread:
         return table
-    # As a place, a total is left out like any other, and checks the rest.
+    has_one_place = len(spread) == 1
+    table.note(f"Each column{f' of {affix!r}' if affix else ''} is a place (--cases sums columns instead).")
     if not matched:
-        spread |= {one: (VALUE, one.name) for one in values if one not in aside and words.is_total(one.name)}
-    table.note(f"Each column{f' of {shared!r}' if shared else ''} is a place (--cases sums columns instead).")
-    if twice := [name for name, count in repeats.items() if count > 1 and not matched]:
-        table.note(f"Columns of one name are kept apart as (1), (2): {listed(twice, 3)}.")
-    # One population or completeness cannot be that of every place.
-    dropped = set(values) - for_all - set(spread)
-    dropped -= set(aside) if len(spread.keys() & pool) == 1 else set()
-    if unused := [column for column in aside if column in dropped]:
+        # A total is stacked too: it is left out later, like any total, and checks the other places.
+        spread |= {column: (VALUE, column.name) for column in totals if column not in measures}
+        if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+            table.note(f"Columns of one name are kept apart as (1), (2): {listed(repeated, 3)}.")
+
+    # One column of population or completeness cannot describe several places.
+    kept = shared_covariates.union(spread, measures if has_one_place else ())
+    dropped = [column for column in values if column not in kept]
+    return _stack(_without_unstacked(table, dropped, set(measures)), "location", spread)
+
+
+def _could_be_places(table: Table, names: list[str]) -> bool:
+    """Whether headers could name places: few read like measures or strata, and no column already holds places."""
+    if any(roles.is_place(column) and len(column.distinct) > 1 for column in table.columns):
+        return False
+    if any(words.words(name) <= words.PLAIN for name in names):
+        return False
+    return bool(np.mean([mentions(name, words.MEASURE) or words.is_stratum(name) for name in names]) <= 0.2)
+
+
+def _numbered_if_repeated(names: list[str]) -> list[str]:
+    """Return the names with (1), (2), ... after any that occur more than once."""
+    repeats = collections.Counter(names)
+    seen = collections.Counter[str]()
+    numbered = []
+    for name in names:
+        seen[name] += 1
+        numbered.append(name if repeats[name] == 1 else f"{name} ({seen[name]})")
+    return numbered
+
+
+def _without_unstacked(table: Table, dropped: list[Column], measures: set[Column]) -> Table:
+    """Remove the numeric columns that are not stacked as places, giving the audit a reason for each."""
+    if unused := [column for column in dropped if column in measures]:
         table.note(f"Not used: {listed((column.name for column in unused), 3)}.")
         table.set_aside(unused, "other labels and measures")
-    others = [one for one in values if one in dropped and one not in aside]
     for is_total, reason in ((True, _TOTAL_COLUMNS), (False, _OTHER_PLACES)):
-        columns = [one for one in others if words.is_total(one.name) == is_total]
+        columns = [one for one in dropped if one not in measures and words.is_total(one.name) == is_total]
         table.leave_out(columns, reason, (one.name for one in columns))
-    kept = (one for one in table.columns if one not in dropped)
-    return _stack(table.with_columns(kept), "location", spread)
+    removed = set(dropped)
+    return table.with_columns(column for column in table.columns if column not in removed)
+
+
+def spread_indicators(table: Table, patterns: Sequence[str], others: Sequence[str] = ()) -> Table:
+    """Pivot a table with a row for each indicator, as DHIS2 writes it, to a column for each indicator.
+
+    `patterns` are those of --cases, and `others` those of the companion counts. Any other table is returned unchanged.
+    """
+    numeric = roles.value_columns(table.columns)
+    values = [column for column in numeric if column.headers is not None]
+    values = values or [column for column in numeric if column.name and words.words(column.name) <= words.PLAIN]
+    if len(values) != 1 or any(values[0] in table.matches(pattern) and "*" not in pattern for pattern in patterns):
+        return table
+    texts = [one for one in table.columns if not roles.holds_numbers(one) and not roles.time_kind(one)]
+    usual = [one for one in texts if mentions(one.name, words.INDICATOR) and not mentions(one.name, words.BOOKKEEPING)]
+    unmatched = [pattern for pattern in (*patterns, *others) if not table.matches(pattern)]
+    named = [one for one in texts if any(matching(pattern, map(str, one.distinct)) for pattern in unmatched)]
+    found = [column for column in named if not roles.is_place(column)] or usual
+    if not found:
+        return table
+    indicator = min(found, key=roles.is_code)
+    if len(indicator.distinct) == 1 and not named:
+        table.note(f"The indicator is {indicator.cells[0]!r}.")
+        return table
+    return _pivot(table, indicator, values[0], numeric)
+
+
+def _pivot(table: Table, indicator: Column, value: Column, numeric: list[Column]) -> Table:
+    """Spread `value` into a column for each label of `indicator`. Rows are matched on the non-numeric columns."""
+    rest = [
+        column
+        for column in table.columns
+        if column not in (value, indicator) and not mentions(column.name, words.BOOKKEEPING | words.INDICATOR)
+    ]
+    table.set_aside((column for column in table.columns if column not in (value, *rest)), "labels and remarks")
+    keys = [column.codes for column in rest if column not in numeric and column.name]
+    cell = group_codes([*keys, indicator.codes], len(table))
+    # A repeated row must stay a separate row, to be reported as a fault.
+    repeat = pd.Series(cell).groupby(cell).cumcount().to_numpy()
+    row = group_codes([*keys, repeat], len(table))
+    first = first_of_each(row)
+    shape = (len(indicator.distinct), len(first))
+    refusal.require_within(table.name, shape[0] * shape[1], refusal.MAX_CELLS, "cells")
+
+    cells = np.full(shape, "", dtype=object)
+    cells[indicator.codes, row] = value.cells
+    rows = np.tile(value.rows[first], (shape[0], 1))
+    rows[indicator.codes, row] = value.rows
+    ids = np.full(shape, -1, dtype=np.int32)
+    if value.ids is not None:
+        ids[indicator.codes, row] = value.ids
+    headers = np.full(shape, value.name, dtype=object)
+    if value.headers is not None:
+        headers[indicator.codes, row] = value.headers
+    spread = [
+        Column(str(name), cells[at], rows[at], headers[at], ids[at]) for at, name in enumerate(indicator.distinct)
+    ]
+    return table.with_columns([*(column.take(first) for column in rest), *spread])

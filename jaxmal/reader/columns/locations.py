@@ -1,4 +1,4 @@
-"""Which columns tell places apart, and what to call each place."""
+"""Finds the columns that identify places, names each place, and matches places across tables."""
 
 import collections
 from collections.abc import Sequence
@@ -8,17 +8,17 @@ import numpy as np
 
 from jaxmal.reader.columns import roles
 from jaxmal.reader.tables import words
-from jaxmal.reader.tables.numbers import is_blank
+from jaxmal.reader.tables.cells import is_blank
 from jaxmal.reader.tables.table import Column, Table, first_of_each, group_codes
-from jaxmal.reader.tables.words import says
+from jaxmal.reader.tables.words import mentions
 
 UNNAMED = "(unnamed)"
 
 
-class Place(NamedTuple):
-    """A place's own name, and by column what else is said of it: its region, its code.
+class Location(NamedTuple):
+    """A place's name, with its region or code by column in `within`.
 
-    `header` is that of the column that names it. It is empty if the name is only the file's.
+    `header` is that of the column that names it, or empty if the place is named after its file.
     """
 
     name: str
@@ -27,12 +27,12 @@ class Place(NamedTuple):
 
 
 def label_codes(columns: Sequence[Column], length: int) -> np.ndarray:
-    """A number for each combination of labels, whatever their letter case."""
+    """Return an integer code for each combination of labels, ignoring case."""
     return group_codes([column.each(str.casefold, object) for column in columns], length)
 
 
 def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], cells: np.ndarray) -> list[Column]:
-    """The columns that identify the smallest places, the one that names them first.
+    """Return the columns that identify the smallest places, starting with the one that names them.
 
     `cells` numbers each row's period and group. A column under an unknown header is used only if, without it, rows
     would share a place and a cell.
@@ -59,7 +59,8 @@ def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], c
 
     def fineness(column: Column) -> tuple[bool, int, bool, bool, int]:
         is_name = not roles.is_code(column) and not roles.holds_numbers(column)
-        is_site, is_wide = says(column.name, words.SITE), says(column.name, words.WIDE_AREA)
+        is_site = mentions(column.name, words.SITE)
+        is_wide = mentions(column.name, words.WIDE_AREA)
         # A lower level is the one that is blank for more of the wider areas.
         return is_name, len(column.distinct), is_site, not is_wide, int(column.each(is_blank).sum()) * is_wide
 
@@ -68,15 +69,17 @@ def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], c
     return [first, *(column for column in key if column is not first)] if first else []
 
 
-def places_of(columns: Sequence[Column], codes: np.ndarray, title: str, is_total: np.ndarray) -> list[Place]:
-    """The place for each of `codes`. With no columns there is one, named `title`."""
+def places_of(columns: Sequence[Column], codes: np.ndarray, title: str, is_total: np.ndarray) -> list[Location]:
+    """Return the place for each of `codes`. With no columns there is one, named `title`."""
     if not columns:
-        return [Place(title, {}, "")]
+        return [Location(title, {}, "")]
     others = sorted(columns[1:], key=lambda column: (roles.is_code(column), len(column.distinct)))
-    headers, first = [words.squeezed(one.name) for one in others], first_of_each(codes)
+    headers = [words.squeezed(one.name) for one in others]
+    first = first_of_each(codes)
     areas = [one for one in others if not roles.is_code(one)]
     area = label_codes([one.take(first) for one in areas], len(first))
-    names, places = {str(cell) for cell in columns[0].distinct}, []
+    names = {str(cell) for cell in columns[0].distinct}
+    places = []
     for at, neighbours in zip(first, np.bincount(area)[area] - 1, strict=True):
         within = {header: str(one.cells[at]) for header, one in zip(headers, others, strict=True)}
         name = str(columns[0].cells[at])
@@ -84,33 +87,31 @@ def places_of(columns: Sequence[Column], codes: np.ndarray, title: str, is_total
         wider = [str(one.cells[at]) for one in areas if not is_blank(one.cells[at])]
         if is_blank(name) and wider and (is_total[at] or not neighbours):
             name = wider[-1] + " (all)" * (wider[-1] in names)
-        places.append(Place(name or UNNAMED, within, words.squeezed(columns[0].name) or "location"))
+        places.append(Location(name or UNNAMED, within, words.squeezed(columns[0].name) or "location"))
     return places
 
 
 def reported_columns(
     key: list[Column], summed: Sequence[Column], length: int, *, is_named: bool, is_line_list: bool
 ) -> list[Column]:
-    """Of the columns that tell the smallest places apart, those of the places to report."""
+    """Return those of the columns in `key` that identify the places to report. The rest are summed over."""
 
     def size(*columns: Column) -> int:
         return int(label_codes(columns, length).max()) + 1
 
     def parts_namesakes(column: Column) -> bool:
-        """Only a wider area does, or a code. Places within the named ones are added up."""
-        if size(key[0], column) == size(key[0]):
+        """Whether a column is a wider area or a code, and so tells namesakes apart. Smaller places are summed."""
+        names = key[0]
+        if size(names, column) == size(names):
             return True
-        if roles.describes_cases(column) or (
-            _rank(column) > _rank(key[0]) and says(column.name, words.PLACE - words.CODE)
-        ):
+        is_smaller = _rank(column) > _rank(names) and mentions(column.name, words.PLACE - words.CODE)
+        if is_smaller or roles.describes_cases(column):
             return False
-        is_nested = size(key[0], column) < 1.5 * size(key[0])
-        is_wider = _rank(column) < _rank(key[0]) or (says(column.name, words.DISTRICT) and size(column) <= size(key[0]))
-        return (
-            is_wider and (is_nested or size(column) <= size(key[0]))
-            if is_line_list
-            else is_nested or size(column) <= size(key[0])
-        )
+        has_fewer = size(column) <= size(names)
+        is_wider = _rank(column) < _rank(names) or (has_fewer and mentions(column.name, words.DISTRICT))
+        if is_line_list and not is_wider:
+            return False
+        return has_fewer or size(names, column) < 1.5 * size(names)
 
     if not key:
         return []
@@ -125,12 +126,12 @@ def reported_columns(
 
 
 def _rank(column: Column) -> int:
-    """0 for a region, 1 for a district or town, 2 for a village or clinic, and for a header that does not say."""
-    return 0 if says(column.name, words.WIDE_AREA) else 1 if says(column.name, words.AREA) else 2
+    """Return 0 for a column of regions, 1 for districts or towns, and 2 for villages, clinics or anything else."""
+    return 0 if mentions(column.name, words.WIDE_AREA) else 1 if mentions(column.name, words.AREA) else 2
 
 
-def region_header(places: Sequence[Place]) -> str:
-    """Of the smallest areas that hold the places, at least two each on average. Empty if there are none."""
+def region_header(places: Sequence[Location]) -> str:
+    """Return the header of the smallest areas that hold at least two places each on average, or ""."""
     headers = [header for header in places[0].within if all(header in place.within for place in places)]
     counts = {header: len({place.within[header] for place in places}) for header in headers}
     return max(
@@ -139,15 +140,15 @@ def region_header(places: Sequence[Place]) -> str:
 
 
 def spelt_alike(names: Sequence[str]) -> list[str]:
-    """The names that differ from another only in accents, spaces or punctuation."""
+    """Return the names that differ from another only in accents, spaces or punctuation."""
     groups = collections.defaultdict(list)
     for name in names:
         groups[words.squeezed(name)].append(name)
     return [name for group in groups.values() if len(group) > 1 for name in group]
 
 
-def distinct_names(places: Sequence[Place]) -> list[str]:
-    """Each place's name, followed where two share one by what tells them apart: "Obi (Benue)"."""
+def distinct_names(places: Sequence[Location]) -> list[str]:
+    """Return each place's name, with what tells it from any namesake in brackets: "Obi (Benue)"."""
     names = [place.name for place in places]
     namesakes = collections.defaultdict(list)
     for at, name in enumerate(names):
@@ -161,11 +162,11 @@ def distinct_names(places: Sequence[Place]) -> list[str]:
     return names
 
 
-def merge_places(lists: Sequence[Sequence[Place]]) -> tuple[list[Place], list[np.ndarray]]:
-    """The places of several tables as one list, and where each table's are in it."""
+def merge_places(lists: Sequence[Sequence[Location]]) -> tuple[list[Location], list[np.ndarray]]:
+    """Merge the places of several tables into one list, and return each table's indices in it too."""
     shared = [key for key in lists[0][0].within if all(key in places[0].within for places in lists)]
     numbers: dict[tuple[str, ...], int] = {}
-    merged: list[Place] = []
+    merged: list[Location] = []
     indices = []
     for places in lists:
         keys = [(one.name.casefold(), *(one.within[key].casefold() for key in shared)) for one in places]
@@ -181,10 +182,13 @@ def merge_places(lists: Sequence[Sequence[Place]]) -> tuple[list[Place], list[np
 
 
 def has_lower_levels(columns: Sequence[Column], length: int) -> np.ndarray:
-    """In DHIS2's columns of levels, the rows of a unit that also has units below it in the table."""
-    levels = sorted((column for column in columns if says(column.name, words.LEVEL)), key=lambda column: column.name)
+    """Mark the rows of a unit that also has units below it, in DHIS2's columns of levels."""
+    levels = sorted(
+        (column for column in columns if mentions(column.name, words.LEVEL)), key=lambda column: column.name
+    )
     found = np.zeros(length, dtype=bool)
     for depth in range(1, len(levels)):
-        parent, is_deeper = label_codes(levels[:depth], length), ~levels[depth].each(is_blank)
+        parent = label_codes(levels[:depth], length)
+        is_deeper = ~levels[depth].each(is_blank)
         found |= ~is_deeper & np.isin(parent, parent[is_deeper])
     return found

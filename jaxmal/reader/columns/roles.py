@@ -1,12 +1,17 @@
-"""What a column is for, judged by its header and by what it holds."""
+"""Classifies columns as times, places, strata or measures, and selects rows by their labels."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import numpy as np
+
+from jaxmal._errors import InputError, unknown_name
+from jaxmal.reader.columns import roles
 from jaxmal.reader.tables import labels, words
-from jaxmal.reader.tables.numbers import is_blank, is_number
-from jaxmal.reader.tables.table import Column
-from jaxmal.reader.tables.words import says
+from jaxmal.reader.tables.audit import Reason
+from jaxmal.reader.tables.cells import is_blank, is_number
+from jaxmal.reader.tables.table import Column, Table
+from jaxmal.reader.tables.words import mentions
 
 _SAMPLE = 60
 _PARTS = {"N": "month", "Mn": "month", "nN": "month", "Wn": "week", "Sn": "week", "Qn": "quarter", "nQ": "quarter"}
@@ -18,15 +23,21 @@ _NUMBERED = {
 }
 _NOT_TIME = (words.MEASURE - words.NUMBER) | words.AGE_OR_SEX
 
+Conditions = Mapping[str, Sequence[str]]
+NOT_WANTED = Reason("by --where")
+PASSED_OVER = Reason("by --leave-out")
+_DELETED = Reason("as marked deleted")
+
 
 def _mostly(column: Column, test: Callable[[str], bool | re.Match[str] | None]) -> bool:
+    """Whether at least half of a sample of the distinct cells pass `test`, blanks and totals aside."""
     cells = [str(cell) for cell in column.distinct[:_SAMPLE] if not is_blank(cell)]
     results = [bool(test(cell)) for cell in cells if not words.is_total(cell)]
     return 2 * sum(results) >= len(results) > 0
 
 
 def part_of_year(label: str) -> str | None:
-    """ "month" for "Mars", "week" for "W05", "quarter" for "Q1"."""
+    """Return "month" for "Mars", "week" for "W05", "quarter" for "Q1", and otherwise None."""
     pattern, numbers = labels.shape(label)
     # "01 Jan" is a numbered month, but "15 Jan" is not.
     return None if pattern == "nN" and numbers[0] != numbers[1] else _PARTS.get(pattern)
@@ -42,39 +53,53 @@ def spans_two_years(label: str) -> bool:
 
 
 def time_kind(column: Column, *, is_named: bool = False) -> str | None:
-    """ "period" for whole dates or periods; "year", "quarter", "month", "week" or "day" for a part of one.
+    """Return "period" for whole dates or periods, "year", "quarter", "month", "week" or "day" for a part, or None.
 
-    Bare numbers are times only under a header that says so, or in a column that the user `is_named`.
+    Bare numbers are times only under a header that says so, or if the user named the column (`is_named`).
     """
     name = column.name
-    if column.kind and not is_named:
-        return "year" if column.kind == "year" else None
     if not is_named:
-        if says(name, words.BOOKKEEPING | words.BIRTH):
+        if column.kind:
+            return "year" if column.kind == "year" else None
+        if mentions(name, words.BOOKKEEPING | words.BIRTH):
             return None
-        if column.is_numeric and not (says(name, words.TIME | words.START | words.END) and not says(name, _NOT_TIME)):
+        has_time_header = mentions(name, words.TIME | words.START | words.END) and not mentions(name, _NOT_TIME)
+        if column.is_numeric and not has_time_header:
             return None
-    if _mostly(column, is_year) and not any(
-        labels.DECIMAL_YEAR.fullmatch(str(cell)) for cell in column.distinct[:_SAMPLE]
-    ):
+    if _holds_years(column):
         return "year"
-    if says(name, words.YEAR) and not says(name, words.MONTH | words.WEEK) and _mostly(column, spans_two_years):
-        return "year"
-    if says(name, words.DAY_OF_YEAR):
+    if mentions(name, words.DAY_OF_YEAR):
         return "day"
     for kind, (vocabulary, most) in _NUMBERED.items():
-        numbers = {str(number) for number in range(1, most + 1)}
-        if _mostly(column, lambda cell: part_of_year(cell) == kind):  # noqa: B023
-            return kind if is_named or not says(name, words.PLACE) else None
-        if says(name, vocabulary) and _mostly(column, lambda cell: cell.removesuffix(".0").lstrip("0") in numbers):  # noqa: B023
+        if _holds_part_names(column, kind):
+            return kind if is_named or not mentions(name, words.PLACE) else None
+        if mentions(name, vocabulary) and _holds_numbers_up_to(column, most):
             return kind
-    if not is_named and says(name, words.PLACE | words.AGE_OR_SEX) and not says(name, words.TIME):
+    if not is_named and mentions(name, words.PLACE | words.AGE_OR_SEX) and not mentions(name, words.TIME):
         return None
     return "period" if _mostly(column, labels.could_be_period) else None
 
 
+def _holds_years(column: Column) -> bool:
+    """Whether a column holds years such as 2019 or 2019/20, and not decimal years."""
+    sample = column.distinct[:_SAMPLE]
+    if _mostly(column, is_year) and not any(labels.DECIMAL_YEAR.fullmatch(str(cell)) for cell in sample):
+        return True
+    has_year_header = mentions(column.name, words.YEAR) and not mentions(column.name, words.MONTH | words.WEEK)
+    return has_year_header and _mostly(column, spans_two_years)
+
+
+def _holds_part_names(column: Column, kind: str) -> bool:
+    return _mostly(column, lambda cell: part_of_year(cell) == kind)
+
+
+def _holds_numbers_up_to(column: Column, most: int) -> bool:
+    numbers = {str(number) for number in range(1, most + 1)}
+    return _mostly(column, lambda cell: cell.removesuffix(".0").lstrip("0") in numbers)
+
+
 def holds_numbers(column: Column) -> bool:
-    """Whether a column is numbers, or would be had anything been reported."""
+    """Whether a column is numeric or wholly blank."""
     return column.is_numeric or all(map(is_blank, column.distinct))
 
 
@@ -84,57 +109,142 @@ def _is_only(column: Column, vocabulary: frozenset[str]) -> bool:
 
 def is_stratum(column: Column) -> bool:
     """Whether a column gives each row's age group, sex or DHIS2 category."""
-    if not says(column.name, words.AGE_OR_SEX | words.CATEGORY) or says(column.name, words.PLACE):
+    if not mentions(column.name, words.AGE_OR_SEX | words.CATEGORY) or mentions(column.name, words.PLACE):
         return False
     return not holds_numbers(column) or _is_only(column, words.AGE_OR_SEX | words.TIME | words.GROUP)
 
 
 def is_code(column: Column) -> bool:
-    return says(column.name, words.CODE)
+    return mentions(column.name, words.CODE)
 
 
 def is_place(column: Column) -> bool:
-    if not says(column.name, words.PLACE) or says(column.name, words.BOOKKEEPING | words.KIND) or column.is_empty:
+    """Whether a column's header and contents both say that it holds places."""
+    if (
+        not mentions(column.name, words.PLACE)
+        or mentions(column.name, words.BOOKKEEPING | words.KIND)
+        or column.is_empty
+    ):
         return False
     if column.is_numeric:
         # Numbers under "District" or "Admin 2 code" are places; under "District 2" or "City Hospital", counts.
-        if is_code(column) or says(column.name, words.LEVEL):
+        if is_code(column) or mentions(column.name, words.LEVEL):
             return _is_only(column, words.PLACE | words.CODE | words.GROUP)
-        return len(words.words(column.name) - words.GROUP) == 1 and not says(column.name, words.LOCAL)
+        return len(words.words(column.name) - words.GROUP) == 1 and not mentions(column.name, words.LOCAL)
     return not holds_numbers(column) and time_kind(column) is None
 
 
 def describes_cases(column: Column) -> bool:
-    """Whether a column of places is rather about each case: urban or rural, or where it was caught."""
-    return says(column.name, words.ELSEWHERE) or _mostly(column, lambda cell: words.words(cell) <= words.SETTING)
+    """Whether a column that looks like places describes each case: urban or rural, or where it was caught."""
+    return mentions(column.name, words.ELSEWHERE) or _mostly(column, lambda cell: words.words(cell) <= words.SETTING)
 
 
 def could_be_place(column: Column) -> bool:
     """Whether a column under an unknown header holds names or codes, and not diseases, tests or remarks."""
     unlike = words.BOOKKEEPING | words.STRATUM | words.INDICATOR | words.RESULT | words.KIND
     is_time = bool(column.name) and words.words(column.name) <= words.TIME
-    if says(column.name, unlike) or is_time or column.is_empty or time_kind(column):
+    if mentions(column.name, unlike) or is_time or column.is_empty or time_kind(column):
         return False
     if holds_numbers(column):
         return is_code(column)
-    return not _mostly(column, lambda cell: says(cell, words.MEASURE - words.NUMBER) or words.is_stratum(cell))
+    return not _mostly(column, lambda cell: mentions(cell, words.MEASURE - words.NUMBER) or words.is_stratum(cell))
 
 
 def is_population(column: Column) -> bool:
-    is_other = says(column.name, words.RATE | words.CASES | words.NOT_CASES | words.BOOKKEEPING | words.DENSITY)
-    return says(column.name, words.POPULATION) and not is_other
+    is_other = mentions(column.name, words.RATE | words.CASES | words.NOT_CASES | words.BOOKKEEPING | words.DENSITY)
+    return mentions(column.name, words.POPULATION) and not is_other
 
 
 def is_completeness(column: Column) -> bool:
-    return says(column.name, words.COMPLETENESS) or words.squeezed(column.name).endswith("reportingrate")
+    return mentions(column.name, words.COMPLETENESS) or words.squeezed(column.name).endswith("reportingrate")
 
 
 def value_columns(columns: tuple[Column, ...]) -> list[Column]:
-    """The columns of numbers that measure something, rather than say when, where or who."""
+    """Return the numeric columns that are measurements, and not times, places, strata or codes."""
     return [
         column
         for column in columns
         if holds_numbers(column)
         and not (is_place(column) or is_stratum(column) or time_kind(column))
-        and not ((is_code(column) or says(column.name, words.BOOKKEEPING)) and len(words.words(column.name)) <= 2)
+        and not ((is_code(column) or mentions(column.name, words.BOOKKEEPING)) and len(words.words(column.name)) <= 2)
     ]
+
+
+def is_location(key: str) -> bool:
+    return words.squeezed(key) == "location"
+
+
+def rows_where(table: Table, conditions: Conditions) -> np.ndarray:
+    """Mark the rows that meet all the --where conditions."""
+    kept = np.ones(len(table), dtype=bool)
+    for key, values in conditions.items():
+        kept &= rows_named([table.column(key, "--where")], values, len(table))
+    return kept
+
+
+def without_deleted(table: Table) -> Table:
+    """Drop the rows that a database export, such as DHIS2's, marks as deleted."""
+    for column in (one for one in table.columns if words.squeezed(one.name) in words.DELETED):
+        table.set_aside([column], "marks of deletion")
+        is_deleted = column.each(lambda cell: words.squeezed(cell) in words.YES | {"vrai", "verdadeiro", "verdadero"})
+        if is_deleted.all():
+            raise InputError(f"{table.name}: every row is marked as {column.name!r}. Is it the right export?")
+        return table.with_columns(one for one in table.columns if one is not column).without(is_deleted, _DELETED)
+    return table
+
+
+def without_columns(table: Table, patterns: Sequence[str]) -> Table:
+    """Drop the columns that --leave-out names."""
+    named = [column for column in table.columns if any(column in table.matches(one) for one in patterns)]
+    if len(named) == len(table.columns):
+        raise InputError(f"{table.name}: --leave-out leaves no column. Name fewer.")
+    table.leave_out(named, PASSED_OVER, (column.name for column in named))
+    return table.with_columns(column for column in table.columns if column not in named)
+
+
+def rows_named(columns: Sequence[Column], patterns: Sequence[str], length: int) -> np.ndarray:
+    """Mark the rows whose label in any of the columns matches one of the patterns."""
+    found = np.zeros(length, dtype=bool)
+    for column in columns if patterns else ():
+        cells = [str(cell) for cell in column.distinct]
+        matches = {cell for pattern in patterns for cell in words.matching(pattern, cells, any_case=True)}
+        found |= column.each(matches.__contains__)
+    return found
+
+
+def names_places(column: Column) -> bool:
+    return roles.is_place(column) or roles.could_be_place(column)
+
+
+def about_places(table: Table, conditions: Conditions) -> dict[str, Sequence[str]]:
+    """Return the conditions on places. They are applied last, as totals and namesakes show only among all rows."""
+    most = max((len(column.distinct) for column in table.columns if roles.is_place(column)), default=0)
+
+    def picks_places(column: Column) -> bool:
+        return roles.is_place(column) or (roles.could_be_place(column) and len(column.distinct) > most > 0)
+
+    return {
+        key: values
+        for key, values in conditions.items()
+        if not is_location(key) and picks_places(table.column(key, "--where"))
+    }
+
+
+def require_known_values(tables: Sequence[Table], conditions: Conditions) -> None:
+    """Refuse a --where value that occurs in none of the tables."""
+    for key, values in conditions.items():
+        if not is_location(key):
+            cells = (str(cell) for table in tables for cell in table.column(key, "--where").distinct)
+            pick(tables[0].name, f"--where {key}", values, dict.fromkeys(cells))
+
+
+def pick(source: str, kind: str, patterns: Sequence[str], names: Iterable[str]) -> set[str]:
+    """Return the names that match any of `patterns`, and refuse a pattern that matches none."""
+    names = list(names)
+    picked = set()
+    for pattern in patterns:
+        found = words.matching(pattern, names, any_case=True)
+        if not found:
+            raise InputError(f"{source}: {unknown_name(kind, pattern, names)}")
+        picked.update(found)
+    return picked

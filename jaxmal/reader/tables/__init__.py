@@ -1,1 +1,1 @@
-"""From files to tables of tidy cells."""
+"""Parses files of any supported format into tables of normalised cells, which keep their row numbers."""

@@ -1,45 +1,45 @@
-"""Grids of tidy cells, and text files as such grids: the one place that decodes text."""
+"""Normalises single cells, parses them as numbers, and splits delimited text into a `CellGrid`."""
 
-import codecs
 import collections
 import csv
 import datetime
+import functools
 import io
 import itertools
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
+from jaxmal._files import EncodingError, read_text
+from jaxmal.reader import refusal
 from jaxmal.reader.refusal import Refusal
-from jaxmal.reader.tables import limits
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _OTHER_FORMATS = {b"%PDF": "a PDF", b"\x89": "not text", b"\xff\xd8": "an image"} | dict.fromkeys(
     (b"\x1f\x8b", b"7z\xbc", b"Rar!", b"\x28\xb5\x2f\xfd"), "packed in a way that is not read"
 )
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\ufeff]")
-# Excel's way to keep text as text, and our own guard against formulas.
+# Excel's ="007", which keeps text as text, and the apostrophe with which `csv_text` escapes a formula.
 _SHIELDED = re.compile(r'="(.*)"|\'([-=+@].*)')
+
+DASHES = frozenset("-\u2013\u2014\u2212")
+ERRORS = frozenset({"#n/a", "#ref!", "#value!", "#div/0!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
+BLANKS = DASHES | ERRORS | {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "nd", "n/d", "nr", ".", "..", "..."}
+FORMULA = "formula with no value"  # Stands for a number that a workbook does not hold.
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Cells by row and column, with empty rows left out.
+class CellGrid:
+    """The non-empty rows of a file or sheet, before its header is found.
 
-    A cell is text, except that a fraction that was stored as a number stays a float: its decimal mark is not in
-    doubt. `rows` are the numbers that an editor shows, and `lengths` how many fields each row had. `headers`
-    are known only for a data frame. The rest describes a workbook's sheet.
+    Cells are strings, except that a fraction stored as a number stays a float, since its decimal mark is not in doubt.
+    `rows` are the row numbers that an editor shows, and `lengths` the number of fields in each. `headers` is set only
+    for a data frame. The fields on hidden cells describe a workbook's sheet.
     """
 
     name: str
@@ -57,6 +57,7 @@ class Grid:
 
 
 def tidy(cell: Any) -> str | float:
+    """Normalise a cell: clean text of stray spaces and control characters, and write other values as text."""
     if isinstance(cell, str):
         if not (cell.isascii() and cell.isprintable()):
             cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
@@ -73,6 +74,7 @@ def tidy(cell: Any) -> str | float:
 
 
 def tidy_all(cells: np.ndarray) -> np.ndarray:
+    """Apply `tidy` to an array, once for each distinct cell."""
     try:
         codes, distinct = pd.factorize(cells.ravel())
     except TypeError:  # A data frame may have a list in each cell.
@@ -81,42 +83,27 @@ def tidy_all(cells: np.ndarray) -> np.ndarray:
     return np.array([*map(tidy, distinct), ""], dtype=object)[codes].reshape(cells.shape)
 
 
-def text_grid(name: str, raw: bytes, encoding: str | None) -> Grid:
+def text_grid(name: str, raw: bytes, encoding: str | None) -> CellGrid:
+    """Decode and split a delimited text file."""
     for signature, kind in _OTHER_FORMATS.items():
         if raw.startswith(signature):
             raise InputError(f"{name} is {kind}. Give the table as CSV, TSV, .xlsx or .xls.")
-    text, notes = _decode(name, raw, encoding)
+    try:
+        decoded = read_text(raw, name, encoding)
+    except EncodingError as error:
+        remedies = ({"encoding": codec} for codec in ("cp1252", "cp850", "cp1251"))
+        raise Refusal(f"{error} Or name its encoding, as in --encoding cp1251.", remedies) from None
+    notes = []
+    if decoded.encoding == "cp1252" and not encoding:
+        notes.append(f"{name} is not UTF-8 and was read as Windows-1252 (--encoding changes that).")
+    text = decoded.content.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
     if re.match(r'\s*(<[?!a-zA-Z]|\{\s*"|\[\s*[\[{])', text):
         raise InputError(f"{name} is a web page, XML or JSON. Export the table, or save it again, as CSV or .xlsx.")
-    return _split(name, text, notes)
-
-
-def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    if not marked and raw[:400].count(0) > len(raw[:400]) // 3:
-        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    codec = marked or encoding or "utf-8"
-    try:
-        return raw.decode(codec).removeprefix("\ufeff"), ()
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    if not marked and not encoding and _looks_western(raw):
-        return raw.decode("cp1252"), (f"{name} is not UTF-8 and was read as Windows-1252 (--encoding changes that).",)
-    raise Refusal(
-        f"{name}, line {line}: the text is not {codec.upper()}. Save the file again as UTF-8, or name its encoding, "
-        "as in --encoding cp1251.",
-        ({"encoding": codec} for codec in ("cp1252", "cp850", "cp1251")),
-    )
-
-
-def _looks_western(raw: bytes) -> bool:
-    """Accents come singly or in pairs among plain letters; other scripts, and damaged UTF-8, do not."""
-    has_utf8 = not raw.decode("utf-8", errors="ignore").isascii()
-    return not has_utf8 and not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw)
+    return _split(name, text, tuple(notes))
 
 
 def _separator(sample: list[str]) -> str:
-    """The separator that splits the most lines into the same number of fields."""
+    """Return the separator that splits the most lines into the same number of fields."""
 
     def score(separator: str) -> float:
         widths = collections.Counter(len(row) for row in csv.reader(sample, delimiter=separator) if len(row) > 1)
@@ -129,16 +116,15 @@ def _separator(sample: list[str]) -> str:
     return " " if not score(best) and len(by_spaces) == 1 and by_spaces != {1} else best
 
 
-def _split(name: str, text: str, notes: tuple[str, ...]) -> Grid:
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
-    limits.require_within(name, text.count("\n"), limits.MAX_ROWS, "rows")
+def _split(name: str, text: str, notes: tuple[str, ...]) -> CellGrid:
+    refusal.require_within(name, text.count("\n"), refusal.MAX_ROWS, "rows")
     declared = re.match(r'"?sep=(.)"?\n', text, flags=re.IGNORECASE)
     text = re.sub(r"^```.*", "", text[declared.end() - 1 :] if declared else text, flags=re.MULTILINE)
     rows: list[list[str]] = []
     numbers = [1]
     try:
         separator = declared[1] if declared else _separator(list(itertools.islice(io.StringIO(text), 200)))
-        limits.require_within(name, text.count(separator), limits.MAX_CELLS, "cells")
+        refusal.require_within(name, text.count(separator), refusal.MAX_CELLS, "cells")
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         for row in reader:
             if reader.line_num > numbers[-1] and any("\n" in cell and _holds_rows(cell, separator) for cell in row):
@@ -151,16 +137,65 @@ def _split(name: str, text: str, notes: tuple[str, ...]) -> Grid:
 
 
 def _holds_rows(cell: str, separator: str) -> bool:
+    """Whether a multi-line cell looks like rows of data that an unclosed quotation mark swallowed."""
     return bool(re.search(rf"\n.*({re.escape(separator)}\d|\d{re.escape(separator)}\S)", cell))
 
 
-def grid_of(name: str, rows: list[list[Any]], numbers: ArrayLike, **details: Any) -> Grid:
+def grid_of(name: str, rows: list[list[Any]], numbers: ArrayLike, **details: Any) -> CellGrid:
+    """Build a grid from ragged rows and their row `numbers`, dropping the empty ones."""
     lengths = np.fromiter(map(len, rows), dtype=int, count=len(rows))
     width = int(lengths.max(initial=0))
-    limits.require_within(name, len(rows), limits.MAX_ROWS, "rows")
-    limits.require_within(name, len(rows) * width, limits.MAX_CELLS, "cells")
+    refusal.require_within(name, len(rows), refusal.MAX_ROWS, "rows")
+    refusal.require_within(name, len(rows) * width, refusal.MAX_CELLS, "cells")
     cells = np.full((len(rows), width), "", dtype=object)
     flat = np.fromiter(itertools.chain.from_iterable(rows), dtype=object, count=int(lengths.sum()))
     cells[np.arange(width) < lengths[:, None]] = tidy_all(flat)
     kept = (cells != "").any(axis=1)
-    return Grid(name, cells[kept], np.asarray(numbers, dtype=int)[kept], lengths[kept], **details)
+    return CellGrid(name, cells[kept], np.asarray(numbers, dtype=int)[kept], lengths[kept], **details)
+
+
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number with these marks. Its groups are sign, integer part, fraction and exponent."""
+    # Groups of two before the last are how India and its neighbours write large numbers.
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
+    return re.compile(rf"([-+]?)({grouped}|\d*)(?:{decimal}(\d*))?([eE][-+]?\d+)?", flags=re.ASCII)
+
+
+_GRAMMARS = (_grammar(r"\.", ","), _grammar(",", r"\."))
+
+
+class Readings(NamedTuple):
+    """A cell's value with a decimal point, and with a decimal comma. Either is None if it is then not a number."""
+
+    point: float | None
+    comma: float | None
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def readings(cell: str | float) -> Readings:
+    """Parse a cell as a number under both decimal marks."""
+    if not isinstance(cell, str):
+        return Readings(cell, cell) if np.isfinite(cell) else Readings(None, None)
+    if cell.isascii() and cell.isdigit() and len(cell) < 20:
+        return Readings(float(cell), float(cell))
+    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").removesuffix("%").strip()
+    if negative := re.fullmatch(r"\((.+)\)|(.+)-", text):
+        text = f"-{negative[1] or negative[2]}"
+    return Readings(*(_value(grammar.fullmatch(text)) for grammar in _GRAMMARS))
+
+
+def _value(match: re.Match[str] | None) -> float | None:
+    # Before an exponent, as in 1.200E+03, a mark is never one of thousands.
+    if not match or not (match[2] or match[3]) or (match[4] and match[2] and not match[2].isdigit()):
+        return None
+    whole = re.sub(r"\D", "", match[2])
+    value = float(f"{match[1]}{whole or 0}.{match[3] or 0}{match[4] or ''}")
+    return value if np.isfinite(value) else None
+
+
+def is_number(cell: str | float) -> bool:
+    return readings(cell) != (None, None) or cell == FORMULA
+
+
+def is_blank(cell: str | float) -> bool:
+    return isinstance(cell, str) and cell.casefold() in BLANKS

@@ -1,4 +1,4 @@
-"""Finding the table in a grid: its header among titles and units, and its end above the notes."""
+"""Finds the table in a grid of cells, passing over titles, units, repeated headers, footnotes and hidden rows."""
 
 import re
 from dataclasses import replace
@@ -7,12 +7,22 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.reader.tables import labels
-from jaxmal.reader.tables.cells import Grid
-from jaxmal.reader.tables.hidden import without_hidden
-from jaxmal.reader.tables.ledger import Reason
-from jaxmal.reader.tables.numbers import is_blank, is_number
+from jaxmal.reader.tables.audit import Reason
+from jaxmal.reader.tables.cells import CellGrid, is_blank, is_number, readings
 from jaxmal.reader.tables.table import Table, table_of
-from jaxmal.reader.tables.words import BOOKKEEPING, DATE, GROUP, KNOWN, PERIOD, PLACE, TIME, fold, says, words
+from jaxmal.reader.tables.words import (
+    BOOKKEEPING,
+    DATE,
+    GROUP,
+    KNOWN,
+    PERIOD,
+    PLACE,
+    TIME,
+    fold,
+    is_total,
+    mentions,
+    words,
+)
 
 _SEARCHED_ROWS = 60
 _SEARCHED_COLUMNS = 400
@@ -21,18 +31,16 @@ _IN_NOTES = Reason("as notes below the table")
 _IN_HEADERS = Reason("as a repeated header")
 _NOTE = re.compile(r"#.*|(sources?|fontes?|fuentes?|notes?|notas?|nb|legend[ae]?)\b.*|[^:]*[^\W\d] ?:( .*)?")
 
+_HIDDEN = Reason("as hidden rows, which the sheet's own total leaves out", "unhide them to count them")
 
-def find_table(grid: Grid, title: str) -> Table:
+
+def find_table(grid: CellGrid, title: str) -> Table:
+    """Return the table under the grid's header. `title` names its series if no column does."""
     if not len(grid.cells):
         raise InputError(f"{grid.name} is empty. Export or save it again.")
     top = [list(row) for row in grid.cells[:_SEARCHED_ROWS]]
     is_header = [_could_be_header(row, top[at + 1 : at + 4]) for at, row in enumerate(top)]
-    candidates = [at for at in range(len(top)) if is_header[at] and not all(is_header[at : at + 4])]
-    if not candidates:
-        if all(is_header):
-            raise InputError(f"{grid.name} has no rows of dates or numbers below a header. Is it the right file?")
-        raise InputError(f"{grid.name} has no header. Add a first row that names the columns, such as date,cases.")
-    at = max(candidates, key=lambda at: _header_score(top[at]))
+    at = _header_row(grid.name, top, is_header)
     names, last = _names(grid, at, is_header)
     first = last + 1
     while is_header[first : first + 1] == [True] and _is_units(top[first], top[first + 1 : first + 4]):
@@ -55,7 +63,7 @@ def find_table(grid: Grid, title: str) -> Table:
         separator=grid.separator,
         notes=list(grid.notes),
         sheet=grid.sheet,
-        caption=" ".join(line for line in above if not says(line, _STAMP)),
+        caption=" ".join(line for line in above if not mentions(line, _STAMP)),
     )
     rows = table.columns[0].rows
     if at > 0 or first > last + 1 or stop < len(grid.cells):
@@ -63,12 +71,22 @@ def find_table(grid: Grid, title: str) -> Table:
     return without_hidden(table, grid)
 
 
+def _header_row(name: str, top: list[list], is_header: list[bool]) -> int:
+    """Return the index of the likeliest header that has data within three rows below it."""
+    candidates = [at for at in range(len(top)) if is_header[at] and not all(is_header[at : at + 4])]
+    if candidates:
+        return max(candidates, key=lambda at: _header_score(top[at]))
+    if all(is_header):
+        raise InputError(f"{name} has no rows of dates or numbers below a header. Is it the right file?")
+    raise InputError(f"{name} has no header. Add a first row that names the columns, such as date,cases.")
+
+
 def _is_value(cell: str | float) -> bool:
     return is_number(cell) or labels.could_be_period(str(cell))
 
 
 def _could_be_header(row: list, below: list[list]) -> bool:
-    """A header holds only words, or else periods in order with none like them underneath."""
+    """Whether a row holds only words, or else periods in order with none like them underneath."""
     values = {at: str(cell) for at, cell in enumerate(row[:_SEARCHED_COLUMNS]) if cell != "" and _is_value(cell)}
     if not values:
         return True
@@ -92,16 +110,17 @@ def _is_heading(cell: str | float, under: list) -> bool:
     """Whether a cell is "month" or the like over numbers or dates, or is just "district" or the like."""
     if words(str(cell)) and words(str(cell)) <= PLACE | GROUP:
         return True
-    return says(str(cell), TIME) and not _is_value(cell) and bool(under) and all(map(_is_value, under))
+    return mentions(str(cell), TIME) and not _is_value(cell) and bool(under) and all(map(_is_value, under))
 
 
 def _header_score(row: list) -> int:
+    """Score a row by its distinct cells, counting known column names twice."""
     cells = {str(cell) for cell in row if cell != ""}
-    return len(cells) + sum(says(cell, KNOWN) and len(cell.split()) <= 4 and cell[-1] != ":" for cell in cells)
+    return len(cells) + sum(mentions(cell, KNOWN) and len(cell.split()) <= 4 and cell[-1] != ":" for cell in cells)
 
 
-def _names(grid: Grid, at: int, is_header: list[bool]) -> tuple[list[str], int]:
-    """The column names and the header's last row. Rows of years and of group names are joined in if need be."""
+def _names(grid: CellGrid, at: int, is_header: list[bool]) -> tuple[list[str], int]:
+    """Return the column names and the header's last row, joining in any rows of years or group names."""
 
     def row(number: int) -> list[str]:
         return [str(cell) for cell in grid.cells[number]]
@@ -112,12 +131,17 @@ def _names(grid: Grid, at: int, is_header: list[bool]) -> tuple[list[str], int]:
     def has_years(upper: int) -> bool:
         return are_adjacent(upper) and _are_years_over_parts(row(upper), row(upper + 1))
 
-    names, first, last = row(at), at, at
+    names = row(at)
+    first = at
+    last = at
     for upper in filter(are_adjacent, (at - 1, at)):
-        groups, joined = row(upper), _joined(row(upper), row(upper + 1))
+        groups = row(upper)
+        joined = _joined(row(upper), row(upper + 1))
         are_groups = sum(map(bool, groups)) >= 2 and all(is_header[upper : upper + 2]) and not has_years(upper)
         if are_groups and len(set(joined) - {""}) > len(set(names) - {""}):
-            names, first, last = joined, upper, upper + 1
+            names = joined
+            first = upper
+            last = upper + 1
             break
     if has_years(first - 1):
         return _joined(row(first - 1), names), last
@@ -125,6 +149,7 @@ def _names(grid: Grid, at: int, is_header: list[bool]) -> tuple[list[str], int]:
 
 
 def _joined(groups: list[str], lower: list[str]) -> list[str]:
+    """Prefix each name with the group above it. A blank group repeats the one to its left."""
     joined, group = [], ""
     for above, name in zip(groups, lower, strict=True):
         group = above or group
@@ -142,7 +167,7 @@ def _are_years_over_parts(groups: list[str], lower: list[str]) -> bool:
 
 
 def _is_units(row: list, below: list[list]) -> bool:
-    """Whether a row is all dashes, or has words over numbers or dates, as a place with no counts does not."""
+    """Whether a row holds units: it is all blanks and dashes, or has words above numbers or dates."""
     if all(map(is_blank, row)) or any(map(_is_value, row)):
         return all(map(is_blank, row))
     has_values = [any(_is_value(other[at]) for other in below) for at in range(len(row))]
@@ -157,8 +182,8 @@ def _is_note(row: np.ndarray, width: int) -> bool:
     return is_prose and len(filled) < max(width, 2) and not any(map(_is_value, filled))
 
 
-def _repeats_header(grid: Grid, body: np.ndarray, header: int) -> np.ndarray:
-    """Printed pages and joined files repeat the header. A different header starts a table that would be misread."""
+def _repeats_header(grid: CellGrid, body: np.ndarray, header: int) -> np.ndarray:
+    """Mark the rows that repeat the header. A different header starts a second table, which is refused."""
     column = int(np.argmax(grid.cells[header] != ""))
     again = grid.cells[body, column] == grid.cells[header, column]
     for at in np.flatnonzero(again):
@@ -173,8 +198,8 @@ def _repeats_header(grid: Grid, body: np.ndarray, header: int) -> np.ndarray:
     return again
 
 
-def _refuse_table_above(grid: Grid, above: list[list], width: int) -> None:
-    """Titles hold a year or a date. Rows of numbers above the header would be counts that nothing accounts for."""
+def _refuse_table_above(grid: CellGrid, above: list[list], width: int) -> None:
+    """Refuse rows of counts above the header, which the audit would miss. A title may hold a date."""
     rows = [at for at, row in enumerate(above) if sum(map(_is_value, row)) >= max(2, width / 2)]
     rows = [at for at in rows if any(is_number(cell) and not labels.could_be_period(str(cell)) for cell in above[at])]
     if len(rows) > 1:
@@ -184,7 +209,7 @@ def _refuse_table_above(grid: Grid, above: list[list], width: int) -> None:
         )
 
 
-def _refuse_long_rows(grid: Grid, body: np.ndarray, width: int) -> None:
+def _refuse_long_rows(grid: CellGrid, body: np.ndarray, width: int) -> None:
     too_long = (grid.cells[body, width:] != "").any(axis=1)
     if too_long.any():
         at = body[too_long.argmax()]
@@ -192,3 +217,33 @@ def _refuse_long_rows(grid: Grid, body: np.ndarray, width: int) -> None:
             f"{grid.name}, row {grid.rows[at]} has {grid.lengths[at]} fields and the header {width}. Name every "
             f"column, and put quotes around any name or number that holds {grid.separator!r}."
         )
+
+
+def without_hidden(table: Table, grid: CellGrid) -> Table:
+    """Drop hidden rows if the sheet's totals exclude them. Other hidden cells stay, marked in the audit."""
+    audit = table.audit
+    audit.is_hidden[audit.ids[np.isin(audit.rows, grid.hidden_rows)]] = True
+    audit.is_hidden[audit.ids[:, [at for at in grid.hidden_columns if at < len(audit.headers)]]] = True
+    is_hidden = np.isin(table.columns[0].rows, grid.hidden_rows)
+    if not is_hidden.any() or is_hidden.all() or not (grid.sums_skip_hidden or _totals_skip(table, is_hidden)):
+        return table
+    return table.without(is_hidden, _HIDDEN, table.columns[0].cells[is_hidden])
+
+
+def _totals_skip(table: Table, is_hidden: np.ndarray) -> bool:
+    """Whether the sheet's totals match the visible rows more often than they match all the rows.
+
+    Each total is compared with the whole table, the block of rows above it, and the block below it.
+    """
+    is_sum = np.any([column.each(is_total) for column in table.columns], axis=0)
+    is_sum[-1] |= not is_sum.any()
+    values = np.nan_to_num([column.each(lambda cell: readings(cell).point, float) for column in table.columns]).T
+    block = np.cumsum(is_sum)
+    sums = np.zeros((2, block[-1] + 1, values.shape[1]))
+    for own, rows in zip(sums, (~is_sum & ~is_hidden, ~is_sum), strict=True):
+        np.add.at(own, block[rows], values[rows])
+    votes = 0
+    for at in np.flatnonzero(is_sum & ~is_hidden):
+        for visible, whole in (sums.sum(axis=1), sums[:, block[at] - 1], sums[:, block[at]]):
+            votes += np.sum((values[at] == visible) & (visible > 0)) - np.sum((values[at] == whole) & (whole > 0))
+    return bool(votes > 0)

@@ -1,10 +1,19 @@
-"""The many ways to write one period."""
+"""Parses a period label, such as "2024W05" or "31 janv. 2024", and repairs month labels from their neighbours."""
 
+import collections
 import datetime
+import difflib
 import functools
+import itertools
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal.reader.tables import labels, words
+from jaxmal.reader.tables.table import Column, Table
 from jaxmal.reader.tables.words import MONTH_NUMBERS, fold
 
 YEARS = range(1850, 2101)
@@ -30,16 +39,20 @@ _SYMBOLS = {
     **{"biw": "F", "b": "B", "s": "S"},
 }
 
+_WORD = re.compile(r"[^\W\d_]+")
+_SAMPLE = 60
+_ENGLISH = [names.split()[0].title() for names in words.MONTH_NAMES]
+
 
 class Span(NamedTuple):
-    """A period's first and last day. A lone date has no `end`: its length comes from its neighbours."""
+    """A period's first and last day. A lone date has no `end`: its length is inferred from the other dates."""
 
     start: datetime.date
     end: datetime.date | None = None
 
 
 class Style(NamedTuple):
-    """What a label alone does not tell, but its column may."""
+    """The conventions that settle ambiguous labels, chosen once for a whole column."""
 
     order: str = "dmy"
     week_start: int = 0
@@ -49,7 +62,7 @@ class Style(NamedTuple):
 
 @functools.lru_cache(maxsize=1 << 16)
 def shape(label: str) -> tuple[str, tuple[int, ...]]:
-    """A label as a pattern and its numbers: "12 Mars 2020" is ("nNY", (12, 3, 2020)).
+    """Tokenise a label into a pattern and its numbers: "12 Mars 2020" gives ("nNY", (12, 3, 2020)).
 
     Y is four digits, n one or two, N a month's name, # any other number and ? any other word; for the rest see
     `_SYMBOLS`.
@@ -70,7 +83,7 @@ def shape(label: str) -> tuple[str, tuple[int, ...]]:
 
 
 def week(year: int, number: int, first_weekday: int, length: int = 7) -> Span:
-    """Week 1 is the one that holds 4 January, whichever day weeks start on."""
+    """Return a numbered week. Week 1 is the one that holds 4 January, whichever day weeks start on."""
 
     def week_one(of: int) -> datetime.date:
         fourth = datetime.date(of, 1, 4)
@@ -83,17 +96,18 @@ def week(year: int, number: int, first_weekday: int, length: int = 7) -> Span:
 
 
 def months(year: int, first: int, count: int = 1) -> Span:
+    """Return the span of `count` months, from month `first` of `year`."""
     years_on, following = divmod(first - 1 + count, 12)
     return Span(datetime.date(year, first, 1), datetime.date(year + years_on, following + 1, 1) - datetime.timedelta(1))
 
 
 def financial_year(year: int, month: str) -> Span:
-    """DHIS2 names a year for the one in which it starts, except that 2015Nov ends in 2015."""
+    """Return a DHIS2 financial year. It is named for the year of its start, but 2015Nov ends in 2015."""
     return months(year - (month == "Nov"), MONTH_NUMBERS[month.lower()], 12)
 
 
 def two_years_in(label: str) -> re.Match[str] | None:
-    """Where a label has a year such as 2019/20; the first group is the earlier year."""
+    """Find a year such as 2019/20 in a label. The match's first group is the earlier year."""
     span = _TWO_YEARS.search(label)
     return span if span and (int(span[1]) + 1) % 100 == int(span[2]) else None
 
@@ -107,7 +121,7 @@ def _day(year: int, month: int, day: int) -> Span:
 
 
 def parse(label: str, style: Style) -> Span:
-    """The period that `label` names. A ValueError says why there is none."""
+    """Return the period that `label` names, or raise a ValueError that says why there is none."""
     try:
         span = _parse(label, style)
     except OverflowError:
@@ -127,7 +141,8 @@ def _parse(label: str, style: Style) -> Span | None:
     if packed := re.fullmatch(r"[xX]?([0-9]{4})([0-9]{2})([0-9]{2}|[bB])?(?:\.0+)?", label):
         label = " ".join(part for part in packed.groups() if part)
     elif part := _FINANCIAL_PART.fullmatch(label):
-        count, first_day = 6 if part[3] == "S" else 3, financial_year(int(part[1]), part[2]).start
+        count = 6 if part[3] == "S" else 3
+        first_day = financial_year(int(part[1]), part[2]).start
         years_on, month = divmod(first_day.month - 1 + count * (int(part[4]) - 1), 12)
         return months(first_day.year + years_on, month + 1, count) if count * int(part[4]) <= 12 else None
     elif label.startswith("-"):
@@ -189,3 +204,123 @@ def could_be_period(label: str) -> bool:
         except ValueError:
             continue
     return False
+
+
+def normalise_months(table: Table) -> Table:
+    """Rewrite misspelt months and those of financial years as plain months, in headers and in cells."""
+    headers = _in_calendar_years(table, _respelt(table, [column.name for column in table.columns]))
+    _refuse_wrapped_years(table, headers)
+    mended = zip(map(functools.partial(_normalised_column, table), table.columns), headers, strict=True)
+    return table.with_columns(one if one.name == name else replace(one, name=name) for one, name in mended)
+
+
+def _normalised_column(table: Table, column: Column) -> Column:
+    sample = [str(cell) for cell in column.distinct[:_SAMPLE]]
+    has_months = words.mentions(column.name, words.MONTH) or 2 * sum(map(bool, map(month_in, sample))) >= len(sample)
+    if column.is_numeric or not has_months:
+        return column
+    if all(
+        month_in(str(cell)) and not labels.two_years_in(str(cell))
+        for cell in column.distinct
+        if _WORD.search(str(cell))
+    ):
+        return column
+    is_new = np.append(True, column.codes[1:] != column.codes[:-1])
+    texts = _in_calendar_years(table, _respelt(table, [str(cell) for cell in column.cells[is_new]]))
+    return replace(column, cells=np.array(texts, dtype=object)[np.cumsum(is_new) - 1])
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def month_in(label: str) -> int:
+    """Return the number of the month that a label names, or 0 if it names none or several."""
+    found = {words.MONTH_NUMBERS.get(word, 0) for word in words.words(label)} - {0}
+    return found.pop() if len(found) == 1 else 0
+
+
+def _frame(label: str) -> frozenset[str]:
+    """Return a label's words other than its month and numbers, such as the measure in "Tested May 2021"."""
+    return frozenset(word for word in words.words(label) if word.isalpha() and word not in words.MONTH_NUMBERS)
+
+
+@functools.lru_cache(maxsize=1 << 12)
+def _months_like(word: str) -> frozenset[int]:
+    """Return the months that a word could misspell or abbreviate, as Jne and Spt do."""
+    if len(word) < 2 or word in words.KNOWN | words.CODE | words.SUMMARY:
+        return frozenset()
+    shortened = re.compile(".*".join(map(re.escape, word)))
+
+    def is_like(name: str) -> bool:
+        spellings, least = ((name, name[:3], name[:4]), 0.66) if len(word) <= 4 else ((name,), 0.75)
+        is_near = any(difflib.SequenceMatcher(None, word, one).ratio() >= least for one in spellings)
+        return is_near or bool(shortened.match(name))
+
+    return frozenset(at for at, names in enumerate(words.MONTH_NAMES, start=1) if any(map(is_like, names.split())))
+
+
+def _respelt(table: Table, texts: list[str]) -> list[str]:
+    """Correct each misspelt month whose letters and position among the labels leave only one choice."""
+    numbers = np.array([month_in(text) for text in texts])
+    known = np.flatnonzero(numbers)
+    if len(set(numbers[known])) < 2:
+        return texts
+    frames = collections.defaultdict(set)
+    for at in known:
+        frames[_frame(texts[at])].add(numbers[at])
+    steps = np.diff(numbers[known]) % 12
+    direction = -1 if np.sum(steps == 11) > np.sum(steps == 1) else 1
+    is_in_order = np.mean(steps * direction % 12 <= np.diff(known)) >= 0.5
+    mended = list(texts)
+    changes = {}
+    for at in np.flatnonzero(numbers == 0):
+        after = int(np.searchsorted(known, at))
+        sides = [(int(known[side]), int(numbers[known[side]])) for side in (after - 1, after) if 0 <= side < len(known)]
+        # Counting on from a neighbour gives the month; where each month has several labels, it may be the same one.
+        counted = {(month + direction * (at - place) - 1) % 12 + 1 for place, month in sides}
+        near = {
+            (month + direction * step * np.sign(at - place) - 1) % 12 + 1 for place, month in sides for step in (0, 1)
+        }
+        for word in _WORD.findall(texts[at]):
+            if len(frames[_frame(texts[at]) - {words.fold(word)}]) > 1 and not words.is_total(texts[at]):
+                like = _months_like(words.fold(word))
+                fits = (like & counted & near or like & counted or like & near) if is_in_order else like
+                if len(fits) == 1:
+                    changes[word] = _ENGLISH[min(fits) - 1]
+                    mended[at] = texts[at].replace(word, changes[word])
+    if changes:
+        table.note(", ".join(f"{word!r} is read as {month}" for word, month in changes.items()) + ".")
+    return mended
+
+
+def _in_calendar_years(table: Table, texts: list[str]) -> list[str]:
+    """Rewrite "2020-21 January" as "2021 January", where the labels show the year's first month."""
+    spans = {text: span for text in texts if (span := labels.two_years_in(text))}
+    if undated := [text for text, span in spans.items() if labels.shape(text.replace(span[0], ""))[0] in ("Qn", "nQ")]:
+        raise InputError(f"{table.name}: the months of {undated[0]!r} are unclear. Write it like 'Apr-Jun 2020'.")
+    spans = {text: span for text, span in spans.items() if month_in(text)}
+    if 2 * len(spans) <= len(set(filter(month_in, texts))):
+        return texts
+    years: dict[str, dict[int, None]] = {}
+    for text, span in spans.items():
+        years.setdefault(span[1], {})[month_in(text)] = None
+    first = next(iter(years[max(years)]))
+    is_in_order = all(np.all(np.diff([(month - first) % 12 for month in year]) > 0) for year in years.values())
+    if first == 1 or not is_in_order or not any(12 in year for year in years.values()):
+        raise InputError(
+            f"{table.name}: the calendar year of {next(iter(spans))!r} is unclear. Give each financial year's months "
+            "in their order from its first, or write calendar years."
+        )
+    table.note(f"Each year runs from month {first} into the next.")
+    plain = {text: text.replace(span[0], str(int(span[1]) + (month_in(text) < first))) for text, span in spans.items()}
+    return [plain.get(text, text) for text in texts]
+
+
+def _refuse_wrapped_years(table: Table, headers: list[str]) -> None:
+    """Refuse a January that follows December of the same year, which is financial or mistyped."""
+    dated = [header for header in headers if month_in(header) and "Y" in labels.shape(header)[0]]
+    for before, after in itertools.pairwise(dated):
+        is_alike = words.words(before) - words.MONTH_NUMBERS.keys() == words.words(after) - words.MONTH_NUMBERS.keys()
+        if (month_in(before), month_in(after)) == (12, 1) and is_alike:
+            raise InputError(
+                f"{table.name}: the column {after!r} follows {before!r}. Correct its year, or write a financial year "
+                "like 2020-21."
+            )

@@ -1,4 +1,4 @@
-"""Paths and DataFrames as tables."""
+"""`read_tables`: turns paths and DataFrames into tables, dispatching on the format and choosing among sheets."""
 
 import glob
 import os
@@ -12,16 +12,15 @@ import pandas as pd
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._files import PathLike
+from jaxmal.reader import refusal
 from jaxmal.reader.refusal import Refusal
-from jaxmal.reader.tables import archives, limits
-from jaxmal.reader.tables.cells import Grid, text_grid, tidy, tidy_all
-from jaxmal.reader.tables.frames import read_frames
+from jaxmal.reader.tables import formats
+from jaxmal.reader.tables.cells import CellGrid, is_number, text_grid, tidy, tidy_all
+from jaxmal.reader.tables.formats import read_frames, workbook_grids
 from jaxmal.reader.tables.header import find_table
-from jaxmal.reader.tables.months import mend_months
-from jaxmal.reader.tables.numbers import is_number
+from jaxmal.reader.tables.labels import normalise_months
 from jaxmal.reader.tables.table import Table, table_of
-from jaxmal.reader.tables.words import KNOWN, listed, matching, says
-from jaxmal.reader.tables.workbooks import workbook_grids
+from jaxmal.reader.tables.words import KNOWN, listed, matching, mentions
 
 Source: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike | pd.DataFrame]
 _DEEPEST_PACKING = 3
@@ -31,7 +30,7 @@ _NUMBERS_IN_NOTES = 12
 def read_tables(
     source: Source, encoding: str | None, sheet: str | None = None, *, can_choose_sheet: bool = True
 ) -> list[Table]:
-    """A table for each file, chosen sheet or DataFrame."""
+    """Return a table for each file, chosen sheet or DataFrame."""
     tables = []
     for one in source if isinstance(source, Sequence) and not isinstance(source, str) else [source]:
         if isinstance(one, pd.DataFrame | pd.Series):
@@ -42,15 +41,15 @@ def read_tables(
             raise InputError(f"Give a path, several paths or a DataFrame, not a {type(one).__name__}.")
     if not tables:
         raise InputError("There is nothing to read. Give at least one file.")
-    return [mend_months(table) for table in tables]
+    return [normalise_months(table) for table in tables]
 
 
-def _frame_grid(name: str, frame: pd.DataFrame, first_row: int | None = None) -> Grid:
-    """Rows are numbered from `first_row`, or else as the index numbers them."""
+def _frame_grid(name: str, frame: pd.DataFrame, first_row: int | None = None) -> CellGrid:
+    """Convert a DataFrame to a grid. Rows are numbered from `first_row`, or else by an integer index."""
     if frame.empty:
         raise InputError(f"{name} is empty.")
-    limits.require_within(name, len(frame), limits.MAX_ROWS, "rows")
-    limits.require_within(name, frame.size, limits.MAX_CELLS, "cells")
+    refusal.require_within(name, len(frame), refusal.MAX_ROWS, "rows")
+    refusal.require_within(name, frame.size, refusal.MAX_CELLS, "cells")
     is_numbered = pd.api.types.is_integer_dtype(frame.index) and frame.index.name is None
     rows = frame.index.to_numpy() if is_numbered and first_row is None else np.arange(len(frame)) + (first_row or 0)
     columns = [(label, frame.iloc[:, at]) for at, label in enumerate(frame.columns)]
@@ -62,18 +61,20 @@ def _frame_grid(name: str, frame: pd.DataFrame, first_row: int | None = None) ->
         return " ".join(str(tidy(part)) for part in (label if isinstance(label, tuple) else [label])).strip()
 
     cells = np.column_stack([tidy_all(values.to_numpy(dtype=object)) for _, values in columns])
-    return Grid(name, cells, rows, np.full(len(rows), len(columns)), headers=[header(label) for label, _ in columns])
+    return CellGrid(
+        name, cells, rows, np.full(len(rows), len(columns)), headers=[header(label) for label, _ in columns]
+    )
 
 
-def _table(grid: Grid, title: str) -> Table:
+def _table(grid: CellGrid, title: str) -> Table:
     if grid.headers is None:
         return find_table(grid, title)
     return replace(table_of(grid.name, title, grid.headers, grid.cells, grid.rows), sheet=grid.sheet)
 
 
-def _grids(name: str, raw: bytes, encoding: str | None, depth: int = 0) -> list[Grid]:
-    """The tables of a file, whatever its extension says. An archive's files and R's data frames count as sheets."""
-    if depth < _DEEPEST_PACKING and (members := archives.unpacked(name, raw)):
+def _grids(name: str, raw: bytes, encoding: str | None, depth: int = 0) -> list[CellGrid]:
+    """Return a file's grids, whatever its extension. An archive's files and R's data frames count as sheets."""
+    if depth < _DEEPEST_PACKING and (members := formats.unpack(name, raw)):
         grids, errors = [], []
         for member, inside in members.items():
             try:
@@ -81,7 +82,7 @@ def _grids(name: str, raw: bytes, encoding: str | None, depth: int = 0) -> list[
             except InputError as error:
                 errors.append(error)
                 continue
-            own = archives.stem(member) if len(members) > 1 else ""
+            own = formats.stem(member) if len(members) > 1 else ""
             grids += [
                 replace(one, sheet=own if len(found) == 1 and own else f"{own} {one.sheet}".strip()) for one in found
             ]
@@ -99,15 +100,20 @@ def _grids(name: str, raw: bytes, encoding: str | None, depth: int = 0) -> list[
 
 def _file_tables(path: Path, encoding: str | None, sheet: str | None, can_choose_sheet: bool) -> list[Table]:
     try:
-        limits.require_within(str(path), path.stat().st_size, limits.MAX_FILE_BYTES, "bytes")
+        refusal.require_within(str(path), path.stat().st_size, refusal.MAX_FILE_BYTES, "bytes")
         with path.open("rb") as file:
-            raw = file.read(limits.MAX_FILE_BYTES + 1)
+            raw = file.read(refusal.MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    limits.require_within(str(path), len(raw), limits.MAX_FILE_BYTES, "bytes")
+    refusal.require_within(str(path), len(raw), refusal.MAX_FILE_BYTES, "bytes")
     grids = _grids(str(path), raw, encoding)
     if not grids:
         raise InputError(f"{path} has no sheet of cells. Is it the right file?")
+    return _chosen_tables(path, grids, sheet, can_choose_sheet)
+
+
+def _chosen_tables(path: Path, grids: list[CellGrid], sheet: str | None, can_choose_sheet: bool) -> list[Table]:
+    """Return the tables of the sheets that match `sheet`, or else of the only visible sheet with data."""
     if sheet and grids[0].sheet:
         chosen = matching(sheet, (grid.sheet for grid in grids))
         if not chosen:
@@ -117,7 +123,7 @@ def _file_tables(path: Path, encoding: str | None, sheet: str | None, can_choose
     hidden = [grid.sheet for grid in grids if grid.is_hidden and grid.sheet.casefold() != (sheet or "").casefold()]
     if len(hidden) == len(grids):
         raise Refusal(f"{path}: {listed(hidden)} is hidden. Name it in full with --sheet.", [{"sheet": hidden[0]}])
-    title = str(tidy(archives.stem(os.fsencode(path.name).decode(errors="replace"))))
+    title = str(tidy(formats.stem(os.fsencode(path.name).decode(errors="replace"))))
     tables = _sheet_tables([grid for grid in grids if grid.sheet not in hidden], title, is_asked=bool(sheet))
     if len(tables) > 1 and not sheet:
         remedy = "Choose one with --sheet NAME, or read them as one with --sheet '*'"
@@ -129,7 +135,8 @@ def _file_tables(path: Path, encoding: str | None, sheet: str | None, can_choose
     return tables
 
 
-def _sheet_tables(grids: list[Grid], title: str, *, is_asked: bool) -> list[Table]:
+def _sheet_tables(grids: list[CellGrid], title: str, *, is_asked: bool) -> list[Table]:
+    """Return the tables of those sheets that hold data, with a note on the others."""
     if len(grids) == 1:
         return [_table(grids[0], title)]
     tables, errors = [], []
@@ -151,6 +158,6 @@ def _sheet_tables(grids: list[Grid], title: str, *, is_asked: bool) -> list[Tabl
 
 
 def _holds_data(table: Table) -> bool:
-    """Whether a sheet is more than notes, which may have a date or a number in them too."""
-    is_known = any(says(name, KNOWN) for name in table.names)
+    """Whether a sheet holds data and not just notes, which may also contain a date or a number."""
+    is_known = any(mentions(name, KNOWN) for name in table.names)
     return len(table.columns) > 2 or (len(table) > 1 and is_known and any(one.is_numeric for one in table.columns))

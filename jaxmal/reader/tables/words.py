@@ -1,4 +1,4 @@
-"""What headers and labels mean in English, French, Portuguese and Spanish."""
+"""Text matching for headers and labels, and their vocabularies in English, French, Portuguese and Spanish."""
 
 import fnmatch
 import functools
@@ -14,33 +14,35 @@ def _set(text: str) -> frozenset[str]:
 
 @functools.lru_cache(maxsize=1 << 16)
 def fold(text: str) -> str:
-    """`text` without letter case, accents or stray spaces."""
+    """Return `text` in lower case, without accents or extra spaces."""
     letters = (letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
     return " ".join("".join(letters).casefold().split())
 
 
 @functools.lru_cache(maxsize=1 << 16)
 def words(text: str) -> frozenset[str]:
-    """The words and numbers in a header, however they are joined: `No.Cases`, `onset_date`, `pop2020`, `EpiWeek`."""
+    """Split a header into words and numbers, however joined: `No.Cases`, `onset_date`, `pop2020`, `EpiWeek`."""
     apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).replace("%", " percent ")
     return frozenset(re.findall(r"[^\W\d_]+|\d+", fold(apart)))
 
 
-def says(text: str, vocabulary: frozenset[str]) -> bool:
+def mentions(text: str, vocabulary: frozenset[str]) -> bool:
+    """Whether any word of `text`, or all of it run together, is in `vocabulary`."""
     return not vocabulary.isdisjoint(words(text)) or squeezed(text) in vocabulary
 
 
 def squeezed(text: str) -> str:
+    """Return only the letters and digits of the folded text, as a key for matching."""
     return re.sub(r"[\W_]", "", fold(text))
 
 
 def shared_length(names: Sequence[Sequence[str]]) -> int:
-    """How many letters, or words, all the names begin with."""
+    """Return the length of the common prefix of the names, which are strings or lists of words."""
     return sum(1 for _ in itertools.takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False)))
 
 
 def matching(pattern: str, names: Iterable[str], *, any_case: bool = False) -> list[str]:
-    """The names that `pattern` spells, most strictly first, or else those that it matches as a glob."""
+    """Return the names equal to `pattern` exactly, or else ignoring case, then accents, or else as a glob."""
     names = list(names)
     for form in (str, str.casefold, fold)[any_case:]:
         wanted = form(pattern)
@@ -51,7 +53,7 @@ def matching(pattern: str, names: Iterable[str], *, any_case: bool = False) -> l
 
 
 def listed(names: Iterable[str | float], most: int = 8) -> str:
-    """Names in quotes for a message, cut short where there are many."""
+    """Quote names for a message, cutting the list short after `most`."""
     shown = [repr(str(name)[:80]) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
@@ -162,7 +164,7 @@ _FACILITY = _set("clinic hospital centre center health dispensary care")
 
 def is_stratum(label: str) -> bool:
     """Whether a label reads like an age group or a sex: "under 5", "15+", "5-14", "female"."""
-    return says(label, STRATUM) or bool(
+    return mentions(label, STRATUM) or bool(
         re.search(r"[<>\u2264\u2265]=? ?\d|\d\+|(?<![a-z])o5|(?<!\d)\d\d?[-_]\d\d?(?!\d)", label)
     )
 
@@ -171,7 +173,7 @@ def is_stratum(label: str) -> bool:
 def is_total(label: str) -> bool:
     """Whether a label reads like "Total", "North subtotal" or "All ages", and not like "All Saints"."""
     match = _TOTAL_LABEL.fullmatch(fold(label).replace("_", " "))
-    if not match or says(label, _FACILITY):
+    if not match or mentions(label, _FACILITY):
         return False
     kind = match["kind"]
     return kind is None or not KNOWN.isdisjoint({kind, f"{kind}e", f"{kind[:-1]}y"})

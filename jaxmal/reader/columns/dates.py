@@ -1,49 +1,62 @@
-"""A column of period labels, read as a whole: what one label leaves open, the others often settle."""
+"""Parses a column of period labels as a whole, inferring the date order, the week system and the time zone."""
 
+import datetime
 import re
+import zoneinfo
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.reader.calendar import DAY, STEPS
-from jaxmal.reader.columns.options import Spelling
+from jaxmal.reader.options import Notation
 from jaxmal.reader.refusal import Refusal, Remedy
 from jaxmal.reader.tables import labels, words
+from jaxmal.reader.tables.cells import FORMULA
 from jaxmal.reader.tables.labels import Style
-from jaxmal.reader.tables.numbers import FORMULA
 from jaxmal.reader.tables.table import Column, Table
-from jaxmal.reader.times.clock import local_days
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DECIMAL_YEAR = re.compile(r"[12][0-9]{3}(?:[.,][0-9]+)?")
 _FINANCIAL_YEAR = re.compile(r"([0-9]{4})(April|July|Sep|Oct|Nov)")
 _MOST_PASSED_OVER = 30
 
+_HOUR = 3600
+_WHOLE_DAY = 24 * _HOUR
+_OFFSET = re.compile(r"(?:utc|gmt|z)?(?:([+-])(0?\d|1[0-4])(?::?([0-5]\d))?)?")
+
 
 class Dates(NamedTuple):
-    """First and last days by row. `end` is NaT for a lone date; both are where `problems` says why, by label."""
+    """Each row's first and last day. `end` is NaT for a lone date, and both are NaT for an unreadable label.
+
+    For each such label, `problems` says why, and `week_remedies` gives any other week system that would read it.
+    """
 
     start: np.ndarray
     end: np.ndarray
     problems: dict[str, str]
     notes: tuple[str, ...] = ()
+    week_remedies: Mapping[str, str] = {}
 
 
-def read_dates(table: Table, column: Column, spelling: Spelling, *, are_months: bool = False) -> Dates:
+def read_dates(table: Table, column: Column, notation: Notation, *, are_months: bool = False) -> Dates:
+    """Parse a column of labels. `are_months` says that they are built from a year and a month's number."""
     texts = [str(cell) for cell in column.distinct]
     found = _parse_all(texts, Style()) if are_months else None
-    found = found or _decimal_years(texts) or _with_financial_years(texts, _labelled(table, column, texts, spelling))
-    start, notes = local_days(table.at(column, 0), texts, found.start, spelling.time_zone)
-    return Dates(start[column.codes], found.end[column.codes], found.problems, (*found.notes, *notes))
+    found = found or _decimal_years(texts) or _with_financial_years(texts, _labelled(table, column, texts, notation))
+    start, notes = local_days(table.at(column, 0), texts, found.start, notation.time_zone)
+    return found._replace(start=start[column.codes], end=found.end[column.codes], notes=(*found.notes, *notes))
 
 
 def date_fault(table: Table, column: Column, dates: Dates, index: int) -> Refusal:
-    label, where = str(column.cells[index]), table.at(column, index)
+    """Return the refusal for a row whose label is not a date or period."""
+    label = str(column.cells[index])
+    where = table.at(column, index)
     if label == FORMULA:
         return Refusal(f"{where} is a formula with no stored value. Open the workbook and save it, to work it out.")
     problem = dates.problems.get(label, "")
-    remedies: list[Remedy] = [{"weeks": other[1]}] if (other := re.search(r"--weeks (\w+)", problem)) else []
+    remedies: list[Remedy] = [{"weeks": dates.week_remedies[label]}] if label in dates.week_remedies else []
     unread = column.take(np.isnat(dates.start)).distinct
     if len(unread) <= _MOST_PASSED_OVER and not np.isnat(dates.start).all():
         remedies.append({"leave_out": [str(cell) for cell in unread if not words.is_total(str(cell))]})
@@ -63,7 +76,8 @@ def _parse_all(texts: list[str], style: Style) -> Dates:
     return Dates(start, end, problems)
 
 
-def _labelled(table: Table, column: Column, texts: list[str], spelling: Spelling) -> Dates:
+def _labelled(table: Table, column: Column, texts: list[str], notation: Notation) -> Dates:
+    """Infer the style of the labels, and parse them in it."""
     shapes = [labels.shape(re.sub(r"^([0-9]{4})([0-9]{2})$", r"\1-\2", text)) for text in texts]
     patterns = {pattern for pattern, _ in shapes}
     beside_year = [min(numbers) for pattern, numbers in shapes if pattern in ("Yn", "nY")]
@@ -72,24 +86,24 @@ def _labelled(table: Table, column: Column, texts: list[str], spelling: Spelling
         raise InputError(f"{table.at(column, 0)}: {texts[0]!r} spans two years. Give each period's start and end.")
     # One 2020-13 among months is a slip, not a sign of weeks.
     are_weeks = bool(beside_year) and (
-        words.says(column.name, words.WEEK)
+        words.mentions(column.name, words.WEEK)
         or np.sum(np.array(beside_year) > 12) > max(0.3 * len(beside_year), len(beside_year) > 2)
     )
     halves = [numbers[1] for pattern, numbers in shapes if pattern == "YSn"]
-    are_halves = bool(halves) and max(halves) <= 2 and not words.says(column.name, words.WEEK)
-    system = spelling.weeks or ("mmwr" if words.words(column.name) & {"mmwr", "mmwrweek", "cdc"} else "iso")
-    style = Style(spelling.date_order or "dmy", 6 if system == "mmwr" else 0, bool(are_weeks), are_halves)
+    are_halves = bool(halves) and max(halves) <= 2 and not words.mentions(column.name, words.WEEK)
+    system = notation.weeks or ("mmwr" if words.words(column.name) & {"mmwr", "mmwrweek", "cdc"} else "iso")
+    style = Style(notation.date_order or "dmy", 6 if system == "mmwr" else 0, bool(are_weeks), are_halves)
     notes = []
-    if not spelling.date_order and patterns & {"nnY", "nnn", "nnYnnY"}:
+    if not notation.date_order and patterns & {"nnY", "nnn", "nnYnnY"}:
         style = style._replace(order=_date_order(table, column, texts, style, "nnn" in patterns))
         notes.append(f"Dates are {_ORDERS[style.order]} (--date-order changes that).")
     dates = _parse_all(texts, style)
     if are_weeks or patterns & {"YWn", "WnY"} or (patterns & {"YSn", "SnY"} and not are_halves):
-        other = "iso" if system == "mmwr" else "mmwr"
-        day = "Sunday" if system == "mmwr" else "Monday"
+        other, day = ("iso", "Sunday") if system == "mmwr" else ("mmwr", "Monday")
         notes.append(f"Weeks are {system.upper()} weeks, from {day} (or use --weeks {other}).")
         otherwise = _parse_all(list(dates.problems), style._replace(week_start=6 - style.week_start))
-        for text in dates.problems.keys() - otherwise.problems.keys():
+        dates = dates._replace(week_remedies=dict.fromkeys(dates.problems.keys() - otherwise.problems.keys(), other))
+        for text in dates.week_remedies:
             dates.problems[text] += f" in {system.upper()} weeks, but has with --weeks {other}"
     if patterns & {"Nn", "nN"}:
         _refuse_days_without_year(table, column, dates.start)
@@ -97,7 +111,7 @@ def _labelled(table: Table, column: Column, texts: list[str], spelling: Spelling
 
 
 def _date_order(table: Table, column: Column, texts: list[str], style: Style, has_short_years: bool) -> str:
-    """The one order in which the labels are dates, or else the one in which they are a regular series."""
+    """Return the only order in which the labels are valid dates, or else the one that makes a regular series."""
     orders = list(_ORDERS)[: 3 if has_short_years else 2]
     found = {order: _parse_all(texts, style._replace(order=order)) for order in orders}
     fewest = min(len(dates.problems) for dates in found.values())
@@ -106,8 +120,8 @@ def _date_order(table: Table, column: Column, texts: list[str], style: Style, ha
     others = [order for order in others if not np.array_equal(starts[order], starts[best], equal_nan=True)]
     if not others:
         return best
-    is_ample = np.count_nonzero(~np.isnat(starts[best])) >= 4
-    if is_ample and _regularity(starts[best]) >= max(0.6, 2 * _regularity(starts[others[0]])):
+    is_substantial = np.count_nonzero(~np.isnat(starts[best])) >= 4
+    if is_substantial and _regularity(starts[best]) >= max(0.6, 2 * _regularity(starts[others[0]])):
         return best
     code = int(np.argmax(starts[best].astype(int) != starts[others[0]].astype(int)))
     choices = " or ".join(f"{starts[order][code]} (--date-order {order})" for order in (best, *others))
@@ -117,7 +131,7 @@ def _date_order(table: Table, column: Column, texts: list[str], style: Style, ha
 
 
 def _regularity(days: np.ndarray) -> float:
-    """The share of the days, weeks or months between the first date and the last that have a date."""
+    """Return the share of the days, weeks or months between the first date and the last that have a date."""
     days = np.unique(days[~np.isnat(days)])
     if len(days) < 2:
         return 0.0
@@ -131,7 +145,7 @@ def all_month_ends(days: np.ndarray) -> bool:
 
 
 def _refuse_days_without_year(table: Table, column: Column, start: np.ndarray) -> None:
-    """Jan-15, Jan-16, Jan-17 are days far more often than they are three Januaries."""
+    """Refuse labels like Jan-15, Jan-16, Jan-17, which are more often days than Januaries."""
     gaps = np.abs(np.diff(STEPS["monthly"].ticks(start[~np.isnat(start)])))
     if len(gaps) and np.median(gaps) >= 12:
         raise InputError(
@@ -141,7 +155,10 @@ def _refuse_days_without_year(table: Table, column: Column, start: np.ndarray) -
 
 
 def _decimal_years(texts: list[str]) -> Dates | None:
-    """1997.0833 as February 1997. The result is lone dates, so that quarters and weeks are found in the usual way."""
+    """Parse decimal years, such as 1997.0833 for February 1997, or return None if the labels are not such.
+
+    The result is lone dates, whose spacing then shows whether they are weeks, months or quarters.
+    """
     given = {at: text.replace(",", ".") for at, text in enumerate(texts) if _DECIMAL_YEAR.fullmatch(text)}
     times = np.array([float(text) for text in given.values()])
     if 2 * len(given) < len(texts) or not np.any(times % 1) or not set(times.astype(int)) <= set(labels.YEARS):
@@ -175,9 +192,89 @@ def _onto_weeks(days: np.ndarray) -> np.ndarray:
 
 
 def _with_financial_years(texts: list[str], dates: Dates) -> Dates:
-    """DHIS2's 2023April is a year, though among other months so written it would be a month."""
+    """Read DHIS2's 2023April as a financial year, unless other months are written in the same way."""
     years = {at: match for at, text in enumerate(texts) if (match := _FINANCIAL_YEAR.fullmatch(text))}
     if len({text[4:] for text in texts if years and labels.shape(text)[0] == "YN"}) == 1:
         for at, match in years.items():
             dates.start[at], dates.end[at] = labels.financial_year(int(match[1]), match[2])
     return dates
+
+
+class _Clock(NamedTuple):
+    """A time of day in seconds since midnight, and its offset from UTC in seconds if the label gives one."""
+
+    seconds: float = np.nan
+    offset: float = np.nan
+
+
+def _offset(zone: str) -> int | None:
+    match = _OFFSET.fullmatch(zone)
+    return int(f"{match[1] or '+'}{int(match[2] or 0) * _HOUR + int(match[3] or 0) * 60}") if match and zone else None
+
+
+def time_zone(name: str) -> datetime.tzinfo:
+    """Parse --time-zone, which is an IANA name or an offset from UTC."""
+    if (offset := _offset(words.fold(name))) is not None:
+        return datetime.timezone(datetime.timedelta(seconds=offset))
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"Unknown --time-zone {name!r}. Write it like Africa/Nairobi, UTC+3 or UTC+05:30.") from None
+
+
+def _clock(text: str) -> _Clock:
+    if serial := re.fullmatch(r"[0-9]{5}(\.[0-9]+)", text):
+        return _Clock(round(float(serial[1]) * _WHOLE_DAY))
+    if ":" not in text or not (match := labels.CLOCK.search(words.fold(text[:100]))):
+        return _Clock()
+    hour = int(match["hour"]) % 12 + 12 * (match["half"] == "pm") if match["half"] else int(match["hour"])
+    offset = _offset(match["zone"] or "")
+    return _Clock(
+        hour * _HOUR + int(match["minute"]) * 60 + int(match["second"] or 0), np.nan if offset is None else offset
+    )
+
+
+def local_days(where: str, texts: list[str], days: np.ndarray, zone: str | None) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the local day of each label, whose date as written is in `days`, and notes for the user."""
+    seconds, offsets = np.array([_clock(text) for text in texts]).T
+    has_time = np.isfinite(seconds) & ~np.isnat(days)
+    if not has_time.any():
+        return days, ()
+    if zone:
+        stamps = days[has_time].astype(np.int64) * _WHOLE_DAY + (seconds - np.nan_to_num(offsets))[has_time]
+        local = time_zone(zone)
+        days = days.copy()
+        days[has_time] = [datetime.datetime.fromtimestamp(stamp, local).date() for stamp in stamps]
+        return days, (f"Times are converted to {zone}.",)
+    return _undo_utc_midnights(where, texts, days, seconds, offsets)
+
+
+def _undo_utc_midnights(
+    where: str, texts: list[str], days: np.ndarray, seconds: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Move to the next day any local midnights that were saved as UTC, and so fall on the evening before."""
+    has_time = np.isfinite(seconds) & ~np.isnat(days)
+    # Midnights east of Greenwich share one evening hour, or two with summer time. A period's end may be a second less.
+    before_midnight = -(np.nan_to_num(seconds) + (seconds % 60 == 59)) % _WHOLE_DAY
+    usual = before_midnight[~np.isnat(days)]
+    is_evening = has_time & (seconds % 900 == 0) & (before_midnight > 0) & (before_midnight <= 14 * _HOUR)
+    is_utc = bool(np.all(offsets[has_time] == 0))
+    if np.ptp(usual) > _HOUR or np.any(usual % 900) or not is_evening.any():
+        varies = is_utc and np.ptp(usual) > _HOUR
+        return days, ("Days are those of UTC (--time-zone gives local ones).",) if varies else ()
+    at = int(is_evening.argmax())
+    east = "UTC+{:02}:{:02}".format(*divmod(int(before_midnight[at]) // 60, 60))
+    evenings = days[is_evening]
+    if np.all(evenings.astype("datetime64[M]") == evenings):
+        return days, ()
+    if is_utc and before_midnight[at] < 12 * _HOUR:
+        return days + is_evening * DAY, (f"{texts[at]} is taken as midnight in {east} (--time-zone changes that).",)
+    if np.all((evenings + DAY).astype("datetime64[M]") == evenings + DAY):
+        raise Refusal(
+            f"{where}: {texts[at]!r} could end its month, or start the next in a time zone further east. Say which "
+            "zone the counts are from with --time-zone; UTC keeps times that have no zone as they are.",
+            [{"time_zone": east}, {"time_zone": "UTC"}],
+        )
+    if before_midnight[at] < 12 * _HOUR:
+        return days, (f"If {texts[at]} is a local midnight saved as UTC, use --time-zone {east}.",)
+    return days, ()

@@ -1,4 +1,4 @@
-"""The choices that settle how a file is read."""
+"""The validated options of `read_cases`, as the steps of the reader receive them."""
 
 import codecs
 from collections.abc import Mapping
@@ -20,8 +20,8 @@ _SYNONYMS = {".": "point", ",": "comma"}
 
 
 @dataclass(frozen=True)
-class Spelling:
-    """How text, dates and numbers are written. None leaves it to the file's own evidence."""
+class Notation:
+    """How text, dates and numbers are written. Where a field is None, it is inferred from the file."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -39,10 +39,10 @@ class Spelling:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The arguments of `read_cases` that concern the case files themselves."""
 
-    spelling: Spelling = field(default_factory=Spelling)
+    notation: Notation = field(default_factory=Notation)
     cases: tuple[str, ...] = ()
     period: tuple[str, ...] = ()
     location: tuple[str, ...] = ()
@@ -73,6 +73,7 @@ class Options:
 
 
 def _settle_choices(options: object) -> None:
+    """Check each option that has fixed choices, and store it in its canonical form."""
     for name, choices in _CHOICES.items():
         if (given := getattr(options, name, None)) is not None:
             choice = _SYNONYMS.get(given, str(given).lower())

@@ -1,1 +1,0 @@
-"""From records and second files to one series for each place."""

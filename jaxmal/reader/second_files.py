@@ -1,0 +1,344 @@
+"""Joins files of populations and of covariates to the case series, matching them by place name and by date."""
+
+import collections
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal.reader.calendar import DAY, mid_year, middle
+from jaxmal.reader.columns import counts, layouts, roles
+from jaxmal.reader.columns.dates import date_fault
+from jaxmal.reader.columns.layouts import spread_indicators
+from jaxmal.reader.columns.locations import Location, label_codes, region_header
+from jaxmal.reader.columns.periods import (
+    Periods,
+    find_periods,
+    require_periods,
+    spans_of_dates,
+    step_of_dates,
+    with_ends,
+)
+from jaxmal.reader.columns.roles import is_location, rows_where, without_deleted
+from jaxmal.reader.options import ReadOptions
+from jaxmal.reader.series import CaseSeries, with_population
+from jaxmal.reader.tables import words
+from jaxmal.reader.tables.table import Column, Faults, Table, first_of_each
+from jaxmal.reader.tables.words import listed, squeezed
+
+_BRACKETS = re.compile(r"(?<=\S) ?\([^()]*\)$")
+
+
+class SecondFiles:
+    """Adds a population (a number or a table) and a table of covariates to each series.
+
+    `places` are all those of the case files, including any that are not wanted.
+    """
+
+    def __init__(
+        self,
+        places: Sequence[Location],
+        options: ReadOptions,
+        population: float | Table | None,
+        covariate_table: Table | None,
+        covariates: Sequence[str],
+    ) -> None:
+        self._number = population if isinstance(population, float) else None
+        self._populations = PopulationFile(population, options, places) if isinstance(population, Table) else None
+        self._covariates = None
+        self._order = list(covariates)
+        self._count = 0
+        self._region = region_header(places)
+        self._unlisted: list[str] = []
+        self.sources = [f"population {self._number:,.0f}"] if self._number else []
+        if self._populations:
+            self.sources.append(f"population from {Path(self._populations.table.name).name}")
+        if covariate_table is not None:
+            elsewhere = [name for name in covariates if name not in options.covariates]
+            self._covariates = CovariateFile(covariate_table, options, elsewhere, places)
+            if absent := [name for name in elsewhere if name not in self._covariates.columns]:
+                raise self._covariates.table.unknown(absent[0], "--covariate")
+            averaged = listed(self._covariates.columns)
+            self.sources.append(f"each period's mean of {averaged} from {Path(covariate_table.name).name}")
+
+    def added_to(self, series: CaseSeries, place: Location) -> CaseSeries:
+        """Return `series` with its region, population and covariates."""
+        self._count += 1
+        if self._region:
+            series = replace(series, region=place.within[self._region])
+        if self._number:
+            series = replace(series, population=np.array(self._number), growth=np.empty(0))
+        if self._populations:
+            with_people = self._populations.over(series, place)
+            if with_people is None:
+                self._unlisted.append(series.location)
+            else:
+                series = with_people
+        if self._covariates:
+            values = series.covariates | self._covariates.over(series, place)
+            series = replace(series, covariates={name: values[name] for name in [*self._order, *values]})
+        return series
+
+    def notes(self) -> list[str]:
+        """Return notes for the user. Call it after every series has been through `added_to`."""
+        notes = []
+        if self._count > 1 and (self._number or (self._populations and self._populations.is_shared)):
+            notes.append("Every place has that same population; a column or file can give each its own.")
+        if self._populations and self._unlisted:
+            missing = f"{self._populations.table.name} has no single population for {listed(self._unlisted, 3)}."
+            if len(self._unlisted) == self._count:
+                raise InputError(f"{missing} Spell the places as the cases do, or give --population a number.")
+            notes.append(missing)
+        if self._populations and self._populations.is_dated:
+            notes.append("Populations are interpolated between their dates, and level beyond them.")
+        for table in (file.table for file in (self._populations, self._covariates) if file):
+            notes += [f"{Path(table.name).name}: {note}" for note in table.notes]
+        return notes
+
+
+def _long(table: Table, options: ReadOptions, places: Sequence[Location]) -> Table:
+    """Reshape a second file to long format, applying those --where conditions whose columns it has."""
+    table = layouts.stack_periods(layouts.with_context(without_deleted(table)))
+    known = {squeezed(place.name) for place in places}
+    has_places_across = sum(squeezed(name) in known for name in table.names) >= min(2, len(known))
+    if has_places_across and not any(map(roles.is_place, table.columns)):
+        table = layouts.stack_places(table, (), (), is_asked=True, wants_one=False)
+    shared = {key: values for key, values in options.where.items() if table.matches(key) and not is_location(key)}
+    kept = rows_where(table, shared)
+    return spread_indicators(table.take(kept) if kept.any() else table, ())
+
+
+def _require_dated(table: Table, periods: Periods, values: Sequence[np.ndarray]) -> np.ndarray:
+    """Mark the dated rows, and refuse an undated one that has values and is not a total."""
+    is_dated = ~np.isnat(periods.dates.start)
+    is_total = np.any([column.each(words.is_total) for column in table.columns], axis=0)
+    is_bad = ~is_dated & ~is_total & np.isfinite(values).any(axis=0)
+    if is_bad.any():
+        raise date_fault(table, periods.label, periods.dates, int(is_bad.argmax()))
+    return is_dated
+
+
+def _repeated(table: Table, rows: np.ndarray, times: np.ndarray, values: np.ndarray, what: str) -> None:
+    """Refuse two different values for one time. The arrays are in order of time."""
+    clash = np.flatnonzero((np.diff(times) == 0) & (np.diff(values) != 0))
+    if len(clash):
+        first, second = table.columns[0].rows[rows[clash[0] : clash[0] + 2]]
+        raise InputError(f"{table.name}, rows {first} and {second} both give {what}. Keep one.")
+
+
+class PopulationFile:
+    """Populations by place, by time or by both."""
+
+    def __init__(self, table: Table, options: ReadOptions, places: Sequence[Location]) -> None:
+        self.table = table = _long(table, options, places)
+        periods = find_periods(table, (), options.notation)
+        by_year = counts.population_columns(table, None)
+        if not by_year:
+            numeric = roles.value_columns(table.columns)
+            numeric = [column for column in numeric if column.headers is not None] or numeric
+            if len(numeric) != 1:
+                raise InputError(f"{table.name} needs a column 'population'. It has {listed(table.names)}.")
+            by_year = {"": numeric[0]}
+        self._index = PlaceIndex(table, [*by_year.values(), *(periods.columns if periods else ())], places)
+        self._faults = Faults(table, self._index.codes)
+        decimal = options.notation.decimal
+        self._values = np.array([counts.read_population(table, one, decimal, self._faults) for one in by_year.values()])
+        self._times = np.zeros_like(self._values)
+        if "" not in by_year:
+            self._times += np.array([mid_year(year) for year in by_year])[:, None]
+        elif periods:
+            is_dated = _require_dated(table, periods, list(self._values))
+            start = periods.dates.start[is_dated]
+            end = periods.dates.end[is_dated]
+            step = step_of_dates(start)
+            if np.isnat(end).all() and step in ("weekly", "monthly"):
+                start, end = spans_of_dates(start, step, are_ends=options.week_ending)
+            self._values[:, ~is_dated] = np.nan
+            self._times[:, is_dated] = middle(start, np.where(np.isnat(end), start, end))
+        self.is_shared = not self._index.has_places
+        self.is_dated = bool(self._times.any())
+
+    def over(self, series: CaseSeries, place: Location) -> CaseSeries | None:
+        """Return `series` with its population, or None if the file does not list the place."""
+        parts = self._index.parts(series.location, place)
+        found = [people for rows in parts if (people := self._of_part(series, rows)) is not None]
+        if len(found) > 1:
+            self.table.note("The populations of a place's parts, ages or sexes are added up.")
+        return with_population(series, found) if len(found) == len(parts) > 0 else None
+
+    def _of_part(self, series: CaseSeries, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the census times and sizes in these rows, in order of time."""
+        if fault := next(filter(None, self._faults.errors[rows]), None):
+            raise fault
+        times = self._times[:, rows].ravel()
+        values = self._values[:, rows].ravel()
+        known = np.flatnonzero(np.isfinite(values))
+        known = known[np.argsort(times[known], kind="stable")]
+        what = f"the population of {series.location}"
+        _repeated(self.table, rows[known % len(rows)], times[known], values[known], what)
+        return (times[known], values[known]) if len(known) else None
+
+
+class CovariateFile:
+    """Covariates at any time step, averaged over the days of each period of a series."""
+
+    def __init__(self, table: Table, options: ReadOptions, wanted: Sequence[str], places: Sequence[Location]) -> None:
+        self.table = table = _long(table, options, places)
+        periods = require_periods(table, (), options.notation)
+        numeric = [column for column in roles.value_columns(table.columns) if column.name and not column.is_empty]
+        columns = {name: table.column(name, "--covariate") for name in wanted if table.matches(name)}
+        if len(wanted) == len(numeric) == 1 and numeric[0].name == layouts.VALUE:
+            columns = {wanted[0]: numeric[0]}
+        self.columns = columns if wanted else {column.name: column for column in numeric}
+        if not self.columns:
+            raise table.unknown(wanted[0], "--covariate") if wanted else InputError(f"{table.name} has no numbers.")
+        self._index = PlaceIndex(table, [*self.columns.values(), *periods.columns], places)
+        self._faults = Faults(table, self._index.codes)
+        self._values = {}
+        for name, column in self.columns.items():
+            self._values[name], is_bad = counts.read_covariate(table, column, options.notation.decimal)
+            self._faults.of_cells(column, is_bad, counts.NOT_A_COVARIATE)
+        self._is_dated = _require_dated(table, periods, list(self._values.values()))
+        # Satellite products come every 8, 10 or 16 days: each value then holds until the next.
+        days = np.unique(periods.dates.start[self._is_dated])
+        if np.isnat(periods.dates.end).all() and len(days) > 2 and not step_of_dates(days):
+            lengths = np.diff(days, append=days[-1] + (usual := np.median(np.diff(days)))).clip(max=2 * usual)
+            self._start = periods.dates.start
+            self._end = self._start + lengths[np.searchsorted(days, self._start).clip(max=len(days) - 1)] - DAY
+        else:
+            self._start, self._end = with_ends(table, periods, ReadOptions(week_ending=options.week_ending))
+
+    def over(self, series: CaseSeries, place: Location) -> dict[str, np.ndarray]:
+        """Return each covariate's mean over each period of `series`."""
+        parts = self._index.parts(series.location, place)
+        if len(parts) != 1:
+            raise InputError(
+                f"{self.table.name} has {len(parts) or 'no'} places that fit {series.location}. Give it one, spelt as "
+                "the cases spell it; rows with no column of places serve every place."
+            )
+        rows = parts[0]
+        if fault := next(filter(None, self._faults.errors[rows]), None):
+            raise fault
+        rows = rows[self._is_dated[rows]]
+        rows = rows[np.argsort(self._start[rows], kind="stable")]
+        rows = rows[(self._end[rows] >= series.start[0]) & (self._start[rows] <= series.end[-1])]
+        return {name: self._means(series, name, rows) for name in self._values}
+
+    def _means(self, series: CaseSeries, name: str, rows: np.ndarray) -> np.ndarray:
+        is_known = np.isfinite(self._values[name][rows])
+        rows, gaps = rows[is_known], rows[~is_known]
+        first = self._start[rows].astype(np.int64)
+        values = self._values[name][rows]
+        _repeated(self.table, rows, first, values, f"{name} on one date")
+        days = np.arange(series.start[0], series.end[-1] + DAY)
+        latest = np.searchsorted(first, days.astype(np.int64), side="right") - 1
+        is_covered = (latest >= 0) & (days <= np.append(self._end[rows], days[0])[latest])
+        edges = (series.start - days[0]).astype(int)
+        covered = np.add.reduceat(is_covered.astype(int), edges)
+        lengths = (series.end - series.start).astype(int) + 1
+        if np.any(2 * covered < lengths):
+            at = int(np.argmax(2 * covered < lengths))
+            gaps = gaps[(self._end[gaps] >= series.start[at]) & (self._start[gaps] <= series.end[at])]
+            if len(gaps):
+                raise InputError(f"{self.table.quote(self.columns[name], gaps[0])} {counts.NOT_A_COVARIATE}.")
+            raise InputError(
+                f"{self.table.name} has no {name} for most of the period {series.label(at)} of {series.location}. "
+                "Fill it in, or keep only the cases of the dates that it covers."
+            )
+        if np.any(covered < lengths):
+            self.table.note(f"Some days have no {name}, so their periods take the mean of the other days.")
+        return np.add.reduceat(np.where(is_covered, values[latest], 0.0), edges) / covered
+
+
+def _spellings(name: str) -> list[str]:
+    """Return the keys under which a name is looked up: itself, and both halves of "110001 Alta Floresta"."""
+    coded = re.fullmatch(r"([0-9]+)\W+(\D.*)", name)
+    return list(filter(None, (squeezed(part) for part in (name, *(coded.groups() if coded else ())))))
+
+
+def _with_regions(name: str, regions: Iterable[str]) -> list[str]:
+    """Return the keys of a name with its region before or after it: "Alvora (VN)", "VN - Alvora"."""
+    return [squeezed(one) for region in regions if squeezed(region) for one in (name + region, region + name)]
+
+
+class PlaceIndex:
+    """Looks up a place's rows in a second file.
+
+    Rows are grouped into entries: a place, or a part of one such as a clinic or an age group. One column holds the
+    names of `places`. Columns with fewer distinct labels are regions, which tell namesakes apart, and the rest give
+    parts.
+    """
+
+    def __init__(self, table: Table, taken: Sequence[Column], places: Sequence[Location]) -> None:
+        known = {spelling for place in places for spelling in _spellings(place.name)}
+        known |= {spelling for place in places for spelling in _with_regions(place.name, place.within.values())}
+        known |= {squeezed(_BRACKETS.sub("", place.name)) for place in places}
+        free = [column for column in table.columns if column not in taken]
+        named = [column for column in free if roles.is_place(column) or roles.could_be_place(column)]
+        hits = {one: sum(not known.isdisjoint(_spellings(str(cell))) for cell in one.distinct) for one in named}
+        key = [column for column in named if hits[column] or roles.is_place(column)]
+        strata = [column for column in free if roles.is_stratum(column)]
+        self.codes = label_codes(key + strata, len(table))
+        self.has_places = bool(key)
+        self._rows = np.split(np.argsort(self.codes, kind="stable"), np.cumsum(np.bincount(self.codes))[:-1])
+        self._first = first_of_each(self.codes)
+        self._names = max(
+            key,
+            key=lambda one: (hits[one] > 0, squeezed(one.name) == places[0].header, hits[one], len(one.distinct)),
+            default=None,
+        )
+        size = len(self._names.distinct) if self._names else 0
+        others = [column for column in key if column is not self._names and not roles.is_code(column)]
+        self._regions = [one for one in others if len(one.distinct) <= size or self._is_region(one, places[0])]
+        self._parts = [column for column in others if column not in self._regions] + strata
+        self._entries = collections.defaultdict(list)
+        self._qualified = collections.defaultdict(list)
+        self._bare = collections.defaultdict(list)
+        for entry, name in enumerate(map(str, self._names.cells[self._first]) if self._names else ()):
+            for spelling in _spellings(name):
+                self._entries[spelling].append(entry)
+            for spelling in set(_with_regions(name, self._labels(self._regions, entry))):
+                self._qualified[spelling].append(entry)
+            self._bare[squeezed(_BRACKETS.sub("", name))].append(entry)
+        self._serves_all = not key or (size == 1 and not places[0].header)
+
+    @staticmethod
+    def _is_region(column: Column, place: Location) -> bool:
+        return squeezed(column.name) in place.within or words.mentions(column.name, words.WIDE_AREA - words.LEVEL)
+
+    def parts(self, name: str, place: Location) -> list[np.ndarray]:
+        """Return the rows of each part of the place shown as `name`, or none if it is absent or ambiguous."""
+        entries = list(range(len(self._rows))) if self._serves_all else self._find(name, place)
+        labels = {entry: self._labels(self._parts, entry) for entry in entries}
+        if len(set(labels.values())) < len(entries) or len({self._labels(self._regions, one) for one in entries}) > 1:
+            return []
+        totals = {entry: [not label or words.is_total(label) for label in labels[entry]] for entry in entries}
+        whole = [entry for entry in entries if all(totals[entry])]
+        return [self._rows[entry] for entry in whole[:1] or [entry for entry in entries if not any(totals[entry])]]
+
+    def _labels(self, columns: Sequence[Column], entry: int) -> tuple[str, ...]:
+        return tuple(words.fold(str(column.cells[self._first[entry]])) for column in columns)
+
+    def _find(self, name: str, place: Location) -> list[int]:
+        """Return the entries whose name, and region where both files give one, match the place."""
+        for spelling in [squeezed(name)] * (name != place.name) + _with_regions(place.name, place.within.values()):
+            if spelling in self._entries:
+                return self._entries[spelling]
+        entries = next((self._entries[one] for one in _spellings(place.name) if one in self._entries), [])
+        if not entries:
+            # A region that the cases give must agree, so a bare name serves only where they give none.
+            bare = {} if any(place.within.values()) else self._bare
+            return self._qualified.get(squeezed(place.name)) or bare.get(squeezed(place.name), [])
+        within = {header: squeezed(label) for header, label in place.within.items() if label}
+        shared = {}
+        for entry in entries:
+            regions = zip(self._regions, self._labels(self._regions, entry), strict=True)
+            given = {squeezed(column.name): squeezed(label) for column, label in regions if label}
+            if all(within.get(header, label) == label for header, label in given.items()):
+                shared[entry] = len(set(within.values()) & set(given.values()))
+        most = max(shared.values(), default=0)
+        # A namesake elsewhere must not take the one row that there is.
+        return [entry for entry, count in shared.items() if count == most] if most or name == place.name else []
