@@ -1,1 +1,1 @@
-"""Priors, the mode and the sampler, for any posterior of counts."""
+"""Bayesian inference for any model of counts: priors, the Laplace approximation, NUTS and its diagnostics."""

@@ -1,10 +1,10 @@
-"""Draws as arrays by name: what positions imply, and whether a set of them has converged."""
+"""Posterior draws as arrays by name: evaluating them, checking their convergence, and the `Estimate` of a fit."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxmal._compiling import jit
 from jaxmal.posterior.calibration import Calibration
@@ -13,45 +13,59 @@ from jaxmal.posterior.forward import Arrays, by_row, described
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.problem import Problem
 
-STATISTICS = ("diverging", "energy", "n_steps", "acceptance_rate", "step_size")
+STATISTICS = ("diverging", "energy", "n_steps", "acceptance_rate", "step_size")  # that NUTS records for each draw
 
 
 class Estimate(NamedTuple):
+    """Draws from a posterior, with their diagnostics."""
+
     draws: Arrays  # the problem's quantities and the noise scales, by chain and draw
-    log_likelihood: np.ndarray  # of the counts, by chain, draw and period
-    statistics: Arrays  # the sampler's own; none for the fast method
+    log_likelihood: Float[np.ndarray, "chain draw period"]  # of the counts
+    statistics: Arrays  # ArviZ's `sample_stats`; empty for the fast method
     verdict: Verdict
     calibration: Calibration
-    positions: np.ndarray
-    account: dict[str, float]  # further diagnostics, by how the draws were made
+    positions: Float[np.ndarray, "chain draw position"]
+    account: dict[str, float]  # further diagnostics for the summary, which depend on the method
 
 
-@functools.partial(jit)
-def _mapped(problem: Problem, transport: Transport, coordinates: jax.Array) -> tuple:
+def estimate_of(
+    draws: Arrays, statistics: Arrays, verdict: Verdict, calibration: Calibration, diagnostics: dict[str, float]
+) -> Estimate:
+    """Separate the quantities that are reported from the other arrays in `draws`."""
+    quantities = {name: values for name, values in draws.items() if not name.startswith("_") and name not in STATISTICS}
+    return Estimate(
+        quantities, draws["_log_likelihood"], statistics, verdict, calibration, draws["_position"], diagnostics
+    )
+
+
+@jit
+def _transport_rows(problem: Problem, transport: Transport, coordinates: jax.Array) -> tuple:
     return jax.vmap(lambda row: transport(problem, row))(coordinates)
 
 
-def mapped(problem: Problem, transport: Transport, coordinates: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The positions, the scales and the log Jacobian determinants."""
-    given = jax.device_put((problem, transport))
-    return by_row(lambda rows: _mapped(*given, rows), coordinates)
+def mapped(
+    problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "*draw coordinate"]
+) -> tuple[Float[np.ndarray, "*draw position"], Float[np.ndarray, "*draw scale"], Float[np.ndarray, "*draw"]]:
+    """Apply the transport map. Return the positions, the scales and the log Jacobian determinants."""
+    on_device = jax.device_put((problem, transport))
+    return by_row(lambda rows: _transport_rows(*on_device, rows), coordinates)
 
 
-def described_at(problem: Problem, transport: Transport, coordinates: np.ndarray) -> Arrays:
-    return described(problem, *mapped(problem, transport, coordinates)[:2])
+def quantities_at(problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "*draw coordinate"]) -> Arrays:
+    """Evaluate the problem at the sampler's coordinates."""
+    positions, scales, _ = mapped(problem, transport, coordinates)
+    return described(problem, positions, scales)
 
 
-def is_solved(draws: Arrays) -> np.ndarray:
+def is_solved(draws: Arrays) -> Bool[np.ndarray, "*draw"]:
+    """Return whether the model could be solved at each draw."""
     return np.isfinite(draws["_potential"])
 
 
 def judged(problem: Problem, draws: Arrays, limits: Limits) -> Verdict:
-    sampled = [*problem.parameters.names, *problem.scales.names]
-    sampled += ["R0"] if "R0" in draws and np.ptp(draws["R0"]) > 0 else []
-    return judge({name: draws[name] for name in sampled}, draws.get("diverging", np.zeros(1)), limits)
-
-
-def estimate_of(draws: Arrays, verdict: Verdict, calibration: Calibration, account: dict[str, float]) -> Estimate:
-    quantities = {name: values for name, values in draws.items() if name[0] != "_" and name not in STATISTICS}
-    statistics = {name: draws[name] for name in STATISTICS} | {"lp": -draws["_potential"]} if "energy" in draws else {}
-    return Estimate(quantities, draws["_log_likelihood"], statistics, verdict, calibration, draws["_position"], account)
+    """Check the convergence of the free parameters, the noise scales, and R0 if it varies."""
+    names = [*problem.parameters.names, *problem.scales.names]
+    if "R0" in draws and np.ptp(draws["R0"]) > 0:
+        names.append("R0")
+    diverging = draws.get("diverging", np.zeros(1, bool))  # a saved fast fit has no record of them
+    return judge({name: draws[name] for name in names}, diverging, limits)

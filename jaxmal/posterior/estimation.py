@@ -1,6 +1,10 @@
-"""From a problem to draws from its posterior: calibrate, then sample until converged."""
+"""The driver of a fit: calibrate, then sample until the draws converge, restarting NUTS where it mixes badly.
+
+A restart refines the transport map from the draws so far, and after divergences raises the target acceptance rate.
+"""
 
 import dataclasses
+import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,176 +15,29 @@ from jaxmal._errors import InputError
 from jaxmal._parallel import progress_bar
 from jaxmal.posterior.calibration import Calibration, calibrate, recalibrate
 from jaxmal.posterior.diagnostics import HEADLINE, STRICT, Limits, Verdict, loose_limits
-from jaxmal.posterior.draws import Estimate, described_at, estimate_of, is_solved, judged, mapped
+from jaxmal.posterior.draws import STATISTICS, Estimate, estimate_of, is_solved, judged, mapped, quantities_at
 from jaxmal.posterior.forward import Arrays, described
-from jaxmal.posterior.geometry.refinement import Points, coordinates_of, points_of, refined
+from jaxmal.posterior.geometry.refinement import Points, coordinates_of, points_of, refine
 from jaxmal.posterior.geometry.transport import Transport
-from jaxmal.posterior.importance import weighted_laplace
+from jaxmal.posterior.importance import importance_sample
 from jaxmal.posterior.options import Sampler
 from jaxmal.posterior.problem import Problem
-from jaxmal.posterior.reweighting import Earlier, carried_over
-from jaxmal.posterior.sampling import BRIEF, PAST_THE_TURN, SHORT_OF_THE_TURN, Chains, Path, is_stray
+from jaxmal.posterior.reweighting import Earlier, reweight
+from jaxmal.posterior.sampling import (
+    OVER_HALF_ORBIT,
+    QUARTER_ORBIT,
+    UNDER_HALF_ORBIT,
+    Chains,
+    IntegrationTime,
+    is_stray,
+)
 
-_CAUTIOUS_TARGETS = (0.95, 0.99)  # of acceptance, tried in turn while too many draws diverge
+_HIGHER_TARGETS = (0.95, 0.99)  # of the acceptance rate, tried in turn while too many draws diverge
 _STEPS_PER_DRAW = 128  # a draw of more steps counts as several against max_draws, which so bounds the time
-_EASY_STEPS = 8  # a draw of more means that the first transport is a poor one
-_FOR_RHAT = 1.25  # it seldom passes before the effective draws are this far above their limit
-_FEWEST_TO_LEARN_FROM = 400
-_STEPS_OF_A_LAST_TRY = 24  # the fast method cannot draw on, so where paths are short it thins
-_MOST_CARRIED = 4  # times `draws`, so that updates do not grow for ever
-
-
-class _Effort(NamedTuple):
-    """What the two methods differ in. Attempts after the first follow a transport learned from the earlier ones."""
-
-    limits: Limits
-    paths: tuple[Path, Path]  # of the first attempt, and of later ones
-    patience: tuple[float, ...]  # by attempt: what learning and starting again is worth, in times `draws`
-    targets: tuple[float, ...]
-    warmup: int
-    allowance: int  # draws per chain, over all attempts
-    draws_on: bool
-    noise_width: float = 1.0  # the first map of the noise is too narrow, but a wider one does not bear long steps
-    later_steps: int = 0  # for each draw that attempts after the first keep
-
-
-def _effort(problem: Problem, method: str, sampler: Sampler) -> _Effort:
-    if method == "fast":
-        limits, paths = loose_limits(sampler.chains * sampler.draws), (BRIEF, SHORT_OF_THE_TURN)
-        attempts = 2 if sampler.chains * sampler.draws >= _FEWEST_TO_LEARN_FROM else 1
-        warmup, allowance = sampler.warmup or 20, attempts * sampler.draws
-        return _Effort(limits, paths, (-np.inf,), (0.7,), warmup, allowance, False, later_steps=_STEPS_OF_A_LAST_TRY)
-    targets = sampler.target_accept, *(target for target in _CAUTIOUS_TARGETS if target > sampler.target_accept)
-    patience, warmup = ((2.0, 3.2), 30) if problem.active.size else ((), 500)
-    allowance = max(sampler.max_draws, sampler.draws)
-    return _Effort(
-        STRICT, (SHORT_OF_THE_TURN, PAST_THE_TURN), patience, targets, sampler.warmup or warmup, allowance, True, 1.35
-    )
-
-
-def _starts(problem: Problem, transport: Transport, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws from the Laplace approximation, drawn in to its centre until solvable: elsewhere a chain could not move."""
-    starts = rng.standard_normal((count, len(transport.offset)))
-    for factor in (0.5, 0.5, 0.5, 0.0):
-        solved = is_solved(described_at(problem, transport, starts))
-        if solved.all():
-            break
-        starts[~solved] *= factor
-    return starts
-
-
-def _last_of(problem: Problem, transport: Transport, draws: Arrays) -> np.ndarray:
-    """The coordinates at which each chain ended."""
-    return coordinates_of(problem, transport, draws["_position"][:, -1], draws["_scales"][:, -1])
-
-
-def _kept_near(problem: Problem, transport: Transport) -> Transport:
-    """Its origin is a Newton step from the centre. On a sharply curved ridge that can end far outside the posterior."""
-    origin, scales, _ = mapped(problem, transport, np.zeros(len(transport.offset)))
-    positions = np.stack([origin, transport.rescaling.centre])
-    stepped, stayed = described(problem, positions, np.stack([scales, scales]))["_potential"]
-    if not is_stray(stepped - stayed, len(origin)):
-        return transport
-    return dataclasses.replace(transport, rescaling=transport.rescaling.held(problem, scales))
-
-
-def _first_transport(problem: Problem, calibration: Calibration, effort: _Effort) -> Transport:
-    transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
-    if not problem.active.size:
-        return transport
-    if "noise" in problem.scales.names:
-        transport.widths[problem.scales.names.index("noise")] = effort.noise_width
-    return _kept_near(problem, transport)
-
-
-def _shortfall(verdict: Verdict, limits: Limits) -> float:
-    """The draws that are still needed at this rate, for each one made."""
-    needs = (_FOR_RHAT * limits.of(name)[1] / max(ess, 1e-3) for name, ess in verdict.ess_bulk.items())
-    return max(needs, default=0.0) - 1
-
-
-class _Attempt(NamedTuple):
-    """How one run of the chains is made."""
-
-    number: int  # the first is 0
-    targets: tuple[float, ...]  # its own, and those left to try
-    diverged_at: float = np.inf  # the shortest step that has called for more caution
-
-    @property
-    def longest_step(self) -> float:
-        """The last try's warm-up may never meet the rare places that diverge."""
-        return self.diverged_at / 3 if len(self.targets) == 1 else np.inf
-
-    def following(self, draws: Arrays, is_more_cautious: bool) -> "_Attempt":
-        if not is_more_cautious:
-            return self._replace(number=self.number + 1)
-        return _Attempt(self.number + 1, self.targets[1:], min(self.diverged_at, draws["step_size"].mean()))
-
-
-def _sampled(
-    problem: Problem,
-    calibration: Calibration,
-    effort: _Effort,
-    sampler: Sampler,
-    rng: np.random.Generator,
-    progress: bool,
-    kept: Arrays,
-) -> tuple[Arrays, Verdict]:
-    """Each attempt draws until it converges. One that goes badly gives way to the next, which learns from it.
-
-    The first adds to the draws already `kept`, which are from the same posterior.
-    """
-    can_learn, allowance = bool(problem.active.size), float(effort.allowance)
-    lessons: list[Points] = []
-    was_hard = bool(kept) and kept["n_steps"].mean() > _EASY_STEPS
-    learn_from, attempt = kept if was_hard else {}, _Attempt(len(effort.patience) if was_hard else 0, effort.targets)
-    while True:
-        if learn_from and can_learn:
-            with progress_bar("Learning the posterior's shape", None, progress):
-                lessons.append(points_of(problem, learn_from["_position"], learn_from["_scales"]))
-                transport, starts = refined(problem, lessons, sampler.chains)
-        else:
-            transport = _first_transport(problem, calibration, effort)
-            starts = _last_of(problem, transport, kept) if kept else _starts(problem, transport, sampler.chains, rng)
-        chains = Chains(problem, transport, starts, rng, attempt.targets[0], effort.paths[attempt.number > 0])
-        if kept and not was_hard:
-            chains.resume(float(kept["step_size"][:, -1].mean()))
-        else:
-            with progress_bar("Warming up", sampler.chains * effort.warmup, progress) as advance:
-                chains.warm_up(effort.warmup, advance, attempt.longest_step)
-        is_first_lesson, has_caution_left = can_learn and not attempt.number, len(attempt.targets) > 1
-        patience = effort.patience[attempt.number] if attempt.number < len(effort.patience) else np.inf
-        # Where steps must be short, a few draws are enough to learn from.
-        is_scouting = is_first_lesson and chains.steps_per_draw() > _EASY_STEPS and allowance > 2 * sampler.draws
-        label = "Sampling again" if attempt.number else "Sampling"
-        batch = max(sampler.draws // (3 if is_scouting else 1), 20)
-        stride = max(effort.later_steps // chains.steps_per_draw(), 1) if attempt.number else 1
-        while True:
-            if kept:
-                label, batch = "Drawing more", min(max(kept["diverging"].shape[1] // 5, 10), int(allowance))
-            with progress_bar(label, sampler.chains * batch * stride, progress) as advance:
-                new = {name: rows[:, ::stride] for name, rows in chains.draw(batch * stride, advance).items()}
-            allowance -= batch * max(1.0, new["n_steps"].mean() / _STEPS_PER_DRAW)
-            new |= described_at(problem, transport, new.pop("coordinates"))
-            kept = {name: np.concatenate([kept[name], new[name]], axis=1) for name in new} if kept else new
-            verdict = judged(problem, kept, effort.limits)
-            diverges = kept["diverging"].mean() > effort.limits.divergent
-            can_improve = _shortfall(verdict, effort.limits) * kept["diverging"].shape[1] > patience * sampler.draws
-            can_improve |= diverges and (is_first_lesson or has_caution_left)
-            if (is_scouting or (verdict.problems and can_improve)) and allowance >= sampler.draws:
-                break
-            if not verdict.problems or allowance < 1 or not effort.draws_on:
-                return kept, verdict
-        attempt = attempt.following(kept, diverges and has_caution_left and not is_first_lesson)
-        learn_from, kept = kept, {}
-
-
-def _as_fast(draws: Arrays, verdict: Verdict, calibration: Calibration, account: dict[str, float]) -> Estimate:
-    """In one chain, and without the statistics that would pass it for a full run."""
-    joined = {name: rows.reshape(1, rows.shape[0] * rows.shape[1], *rows.shape[2:]) for name, rows in draws.items()}
-    headline = [ess for name, ess in verdict.ess_bulk.items() if name in HEADLINE] or verdict.ess_bulk.values()
-    found = estimate_of(joined, Verdict({}, {}, verdict.problems), calibration, account)
-    return found._replace(statistics={}, account=account | {"effective_draws": min(headline, default=0.0)})
+_MAX_EFFICIENT_STEPS = 8  # more in a draw mean that the initial transport map is poor
+_ESS_MARGIN = 1.25  # R-hat seldom passes before the ESS is this far above its limit
+_MIN_DRAWS_TO_REFINE = 400
+_MAX_REWEIGHTED = 4  # times `draws`, so that repeated updates do not grow for ever
 
 
 def estimate(
@@ -192,29 +49,296 @@ def estimate(
     progress: bool = False,
     earlier: Earlier | None = None,
 ) -> Estimate:
-    """Draws from the posterior by `method`, "nuts" or "fast". Call it in double precision.
+    """Draw from the posterior by `method`, "nuts" or "fast". Call it in double precision.
 
-    The draws of an `earlier` fit by the same method are carried over if they can be, and then the account says so.
+    The fast method is importance sampling for a problem without anomalies, and otherwise a short run of NUTS.
+    The draws of an `earlier` fit by the same method are reweighted if they can be, and `carried_draws` counts them.
     """
     if not len(starts[0]):
         raise InputError("Every parameter of the model is fixed, so there is nothing to fit. Give one a prior.")
-    effort, most_carried = _effort(problem, method, sampler), _MOST_CARRIED * sampler.draws
-    # The matrices are small: threads of the linear algebra library would only spin against ours.
+    policy = _fast_policy(problem, sampler) if method == "fast" else _nuts_policy(problem, sampler)
+    # The matrices are small: threads of the linear algebra library would only compete with the chains.
     with threadpool_limits(1, "blas"):
         with progress_bar("Compiling and calibrating", None, progress):
-            calibration = earlier and recalibrate(problem, starts[0], np.concatenate(earlier.draws["_scales"]))
-            kept = earlier and calibration and carried_over(problem, calibration, earlier, most_carried, rng)
-            calibration = calibration if calibration and kept else calibrate(problem, starts)
+            calibration, reweighted = _calibrate_or_update(problem, starts, earlier, sampler, rng)
         if method == "fast" and not problem.active.size:
-            count = sampler.chains * sampler.draws
-            return weighted_laplace(problem, calibration, _first_transport(problem, calibration, effort), count, rng)
-        draws, verdict = kept or {}, judged(problem, kept, effort.limits) if kept else None
+            transport = _initial_transport(problem, calibration, policy)
+            return importance_sample(problem, calibration, transport, sampler.chains * sampler.draws, rng)
+        draws = reweighted
+        verdict = judged(problem, draws, policy.limits) if draws else None
         if verdict is None or verdict.problems:
-            draws, verdict = _sampled(
-                problem, calibration, effort, sampler, rng, progress, draws if effort.draws_on else {}
-            )
-    is_carried = kept and np.array_equal(kept["_scales"][:, 0], draws["_scales"][:, 0])
-    account: dict[str, float] = (
-        {} if earlier is None else {"carried_draws": kept["_potential"].size if kept and is_carried else 0}
+            run = _AdaptiveRun(problem, calibration, policy, rng, progress)
+            draws, verdict = run.sample(reweighted if policy.can_extend else {})
+
+    diagnostics: dict[str, float] = {}
+    if earlier is not None:
+        were_kept = bool(reweighted) and np.array_equal(reweighted["_scales"][:, 0], draws["_scales"][:, 0])
+        diagnostics["carried_draws"] = reweighted["_potential"].size if were_kept else 0
+    if method == "fast":
+        return _fast_estimate(draws, verdict, calibration, diagnostics)
+    statistics = {name: draws[name] for name in STATISTICS} | {"lp": -draws["_potential"]}
+    return estimate_of(draws, statistics, verdict, calibration, diagnostics)
+
+
+def _calibrate_or_update(
+    problem: Problem, starts: Sequence[np.ndarray], earlier: Earlier | None, sampler: Sampler, rng: np.random.Generator
+) -> tuple[Calibration, Arrays]:
+    """Return a calibration, and the `earlier` draws reweighted to this posterior, or none if they cannot be."""
+    if earlier is not None:
+        calibration = recalibrate(problem, starts[0], np.concatenate(earlier.draws["_scales"]))
+        if calibration and (draws := reweight(problem, calibration, earlier, _MAX_REWEIGHTED * sampler.draws, rng)):
+            return calibration, draws
+    return calibrate(problem, starts), {}
+
+
+def _fast_estimate(
+    draws: Arrays, verdict: Verdict, calibration: Calibration, diagnostics: dict[str, float]
+) -> Estimate:
+    """Join the chains into one, without the statistics that would make it look like a full run."""
+    joined = {name: np.concatenate(chains)[None] for name, chains in draws.items()}
+    sizes = [ess for name, ess in verdict.ess_bulk.items() if name in HEADLINE] or verdict.ess_bulk.values()
+    diagnostics = diagnostics | {"effective_draws": min(sizes, default=0.0)}
+    return estimate_of(joined, {}, Verdict({}, {}, verdict.problems), calibration, diagnostics)
+
+
+class _Policy(NamedTuple):
+    """How a method runs NUTS. Counts of draws are per chain."""
+
+    limits: Limits
+    chains: int
+    warmup: int
+    draws: int
+    budget: int  # of draws, over all attempts
+    can_extend: bool  # whether an attempt may go on past `draws`
+    can_refine: bool  # whether a restart refines the transport map
+    patience: tuple[float, ...]  # restart when the draws still needed exceed `patience[attempt] * draws`
+    target_accepts: tuple[float, ...]
+    first_integration_time: IntegrationTime
+    later_integration_time: IntegrationTime
+    noise_width: float  # the initial map of the noise is too narrow, but a wider one does not bear long steps
+    later_steps_per_draw: int  # after a restart, shorter trajectories are thinned to about this many steps
+
+
+def _nuts_policy(problem: Problem, sampler: Sampler) -> _Policy:
+    has_anomalies = bool(problem.active.size)
+    higher_targets = [target for target in _HIGHER_TARGETS if target > sampler.target_accept]
+    return _Policy(
+        limits=STRICT,
+        chains=sampler.chains,
+        warmup=sampler.warmup or (30 if has_anomalies else 500),
+        draws=sampler.draws,
+        budget=max(sampler.max_draws, sampler.draws),
+        can_extend=True,
+        can_refine=has_anomalies,
+        patience=(2.0, 3.2) if has_anomalies else (),
+        target_accepts=(sampler.target_accept, *higher_targets),
+        first_integration_time=UNDER_HALF_ORBIT,
+        later_integration_time=OVER_HALF_ORBIT,
+        noise_width=1.35,
+        later_steps_per_draw=0,
     )
-    return (_as_fast if method == "fast" else estimate_of)(draws, verdict, calibration, account)
+
+
+def _fast_policy(problem: Problem, sampler: Sampler) -> _Policy:
+    total = sampler.chains * sampler.draws
+    attempts = 2 if total >= _MIN_DRAWS_TO_REFINE else 1
+    return _Policy(
+        limits=loose_limits(total),
+        chains=sampler.chains,
+        warmup=sampler.warmup or 20,
+        draws=sampler.draws,
+        budget=attempts * sampler.draws,
+        can_extend=False,
+        can_refine=bool(problem.active.size),
+        patience=(-np.inf,),
+        target_accepts=(0.7,),
+        first_integration_time=QUARTER_ORBIT,
+        later_integration_time=UNDER_HALF_ORBIT,
+        noise_width=1.0,
+        later_steps_per_draw=24,
+    )
+
+
+class _Action(enum.Enum):
+    """What follows a batch of draws."""
+
+    STOP = enum.auto()
+    EXTEND = enum.auto()
+    RESTART = enum.auto()
+    RESTART_WITH_HIGHER_TARGET = enum.auto()
+
+
+class _Attempt(NamedTuple):
+    """One run of the chains, from warm-up to a restart or the end."""
+
+    number: int  # the first is 0
+    target_accepts: tuple[float, ...]  # its own, and those left to try
+    divergent_step_size: float = np.inf  # the shortest that has led to a higher target
+
+    @property
+    def max_step_size(self) -> float:
+        """A bound at the last target, where warm-up may never meet the rare places that diverge."""
+        return self.divergent_step_size / 3 if len(self.target_accepts) == 1 else np.inf
+
+    def restarted(self, action: _Action, step_size: float) -> "_Attempt":
+        """Return the attempt that follows this one, which ran at `step_size`."""
+        if action is _Action.RESTART:
+            return self._replace(number=self.number + 1)
+        return _Attempt(self.number + 1, self.target_accepts[1:], min(self.divergent_step_size, step_size))
+
+
+def _shortfall(verdict: Verdict, limits: Limits) -> float:
+    """Return the draws that are still needed at this rate of mixing, for each one made."""
+    ratios = (_ESS_MARGIN * limits.of(name)[1] / max(ess, 1e-3) for name, ess in verdict.ess_bulk.items())
+    return max(ratios, default=0.0) - 1
+
+
+def _next_action(
+    policy: _Policy,
+    attempt: _Attempt,
+    verdict: Verdict,
+    *,
+    drawn: int,
+    divergent_share: float,
+    budget: float,
+    is_pilot: bool,
+) -> _Action:
+    """Decide what follows once an attempt has `drawn` so many draws a chain, with `budget` left.
+
+    A pilot run is made only to refine the transport map. Divergences lead to a first refinement, and after that to a
+    higher target.
+    """
+    diverges = divergent_share > policy.limits.divergent
+    is_unrefined = policy.can_refine and attempt.number == 0
+    has_higher_target = len(attempt.target_accepts) > 1
+    patience = policy.patience[attempt.number] if attempt.number < len(policy.patience) else np.inf
+    is_slow = _shortfall(verdict, policy.limits) * drawn > patience * policy.draws
+    restart_helps = is_slow or (diverges and (is_unrefined or has_higher_target))
+    if (is_pilot or (verdict.problems and restart_helps)) and budget >= policy.draws:
+        raises_target = diverges and has_higher_target and not is_unrefined
+        return _Action.RESTART_WITH_HIGHER_TARGET if raises_target else _Action.RESTART
+    if verdict.problems and budget >= 1 and policy.can_extend:
+        return _Action.EXTEND
+    return _Action.STOP
+
+
+class _AdaptiveRun:
+    """The attempts of one fit, which share a budget of draws and the points that the transport map is refined from."""
+
+    def __init__(
+        self, problem: Problem, calibration: Calibration, policy: _Policy, rng: np.random.Generator, progress: bool
+    ) -> None:
+        self._problem = problem
+        self._calibration = calibration
+        self._policy = policy
+        self._rng = rng
+        self._progress = progress
+        self._budget = float(policy.budget)
+        self._points: list[Points] = []
+
+    def sample(self, kept: Arrays) -> tuple[Arrays, Verdict]:
+        """Make attempts until one stops. The first adds to any draws `kept`, which are from the same posterior."""
+        policy = self._policy
+        # Draws that took many steps needed a refined map, so their continuation starts with one.
+        needs_refining = bool(kept) and kept["n_steps"].mean() > _MAX_EFFICIENT_STEPS
+        attempt = _Attempt(len(policy.patience) if needs_refining else 0, policy.target_accepts)
+        refine_from = kept if needs_refining else {}
+        while True:
+            transport, starts = self._transport_and_starts(refine_from, kept)
+            time = policy.later_integration_time if attempt.number else policy.first_integration_time
+            chains = Chains(self._problem, transport, starts, self._rng, attempt.target_accepts[0], time)
+            if kept and not needs_refining:
+                chains.resume(float(kept["step_size"][:, -1].mean()))
+            else:
+                with progress_bar("Warming up", policy.chains * policy.warmup, self._progress) as advance:
+                    chains.warm_up(policy.warmup, advance, attempt.max_step_size)
+            draws, verdict, action = self._run_attempt(attempt, chains, transport, kept)
+            if action is _Action.STOP:
+                return draws, verdict
+            attempt = attempt.restarted(action, draws["step_size"].mean())
+            refine_from = draws
+            kept = {}
+
+    def _transport_and_starts(self, refine_from: Arrays, kept: Arrays) -> tuple[Transport, np.ndarray]:
+        problem = self._problem
+        if refine_from and self._policy.can_refine:
+            with progress_bar("Learning the posterior's shape", None, self._progress):
+                self._points.append(points_of(problem, refine_from["_position"], refine_from["_scales"]))
+                return refine(problem, self._points, self._policy.chains)
+        transport = _initial_transport(problem, self._calibration, self._policy)
+        if kept:
+            return transport, coordinates_of(problem, transport, kept["_position"][:, -1], kept["_scales"][:, -1])
+        return transport, _random_starts(problem, transport, self._policy.chains, self._rng)
+
+    def _run_attempt(
+        self, attempt: _Attempt, chains: Chains, transport: Transport, draws: Arrays
+    ) -> tuple[Arrays, Verdict, _Action]:
+        """Add batches to `draws` until the policy says to stop or to restart."""
+        policy = self._policy
+        # Where steps must be short, a few draws are enough to refine the map from.
+        is_pilot = (
+            policy.can_refine
+            and attempt.number == 0
+            and chains.steps_per_draw() > _MAX_EFFICIENT_STEPS
+            and self._budget > 2 * policy.draws
+        )
+        thinning = max(policy.later_steps_per_draw // chains.steps_per_draw(), 1) if attempt.number else 1
+        action = _Action.EXTEND
+        while action is _Action.EXTEND:
+            if draws:
+                count = min(max(draws["diverging"].shape[1] // 5, 10), int(self._budget))
+                batch = self._draw_batch("Drawing more", chains, transport, count, thinning)
+                draws = {name: np.concatenate([draws[name], batch[name]], axis=1) for name in batch}
+            else:
+                count = max(policy.draws // 3 if is_pilot else policy.draws, 20)
+                label = "Sampling again" if attempt.number else "Sampling"
+                draws = self._draw_batch(label, chains, transport, count, thinning)
+            verdict = judged(self._problem, draws, policy.limits)
+            action = _next_action(
+                policy,
+                attempt,
+                verdict,
+                drawn=draws["diverging"].shape[1],
+                divergent_share=draws["diverging"].mean(),
+                budget=self._budget,
+                is_pilot=is_pilot,
+            )
+        return draws, verdict, action
+
+    def _draw_batch(self, label: str, chains: Chains, transport: Transport, count: int, thinning: int) -> Arrays:
+        """Return `count` draws a chain with their quantities, and charge them to the budget."""
+        with progress_bar(label, self._policy.chains * count * thinning, self._progress) as advance:
+            batch = {name: rows[:, ::thinning] for name, rows in chains.draw(count * thinning, advance).items()}
+        self._budget -= count * max(1.0, batch["n_steps"].mean() / _STEPS_PER_DRAW)
+        coordinates = batch.pop("coordinates")
+        return batch | quantities_at(self._problem, transport, coordinates)
+
+
+def _initial_transport(problem: Problem, calibration: Calibration, policy: _Policy) -> Transport:
+    transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
+    if not problem.active.size:
+        return transport
+    if "noise" in problem.scales.names:
+        transport.widths[problem.scales.names.index("noise")] = policy.noise_width
+    return _with_safe_origin(problem, transport)
+
+
+def _with_safe_origin(problem: Problem, transport: Transport) -> Transport:
+    """Drop the Newton step from the centre to the map's origin if it leaves the posterior, as on a curved ridge."""
+    origin, scales, _ = mapped(problem, transport, np.zeros(len(transport.offset)))
+    positions = np.stack([origin, transport.rescaling.centre])
+    at_origin, at_centre = described(problem, positions, np.stack([scales, scales]))["_potential"]
+    if not is_stray(at_origin - at_centre, len(origin)):
+        return transport
+    return dataclasses.replace(transport, rescaling=transport.rescaling.without_newton_step(problem, scales))
+
+
+def _random_starts(problem: Problem, transport: Transport, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw from the Laplace approximation, shrinking to its centre any start that cannot be solved and so not left."""
+    starts = rng.standard_normal((count, len(transport.offset)))
+    for shrinkage in (0.5, 0.5, 0.5, 0.0):
+        solved = is_solved(quantities_at(problem, transport, starts))
+        if solved.all():
+            break
+        starts[~solved] *= shrinkage
+    return starts

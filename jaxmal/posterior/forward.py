@@ -1,4 +1,4 @@
-"""What many positions imply. This one program also linearises the model, which so is compiled once less."""
+"""Evaluating a problem from NumPy: its quantities at many positions, its gradient, and its linearisation."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,32 +7,48 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._compiling import jit
-from jaxmal._parallel import map_batches
+from jaxmal._parallel import map_batches, thread_map
 from jaxmal.posterior.problem import Prediction, Problem
 
-# Besides a problem's quantities and noise scales by name: _position, _scales, _potential and _log_likelihood.
+# A problem's quantities and noise scales by name. Those that are not reported start with an underscore:
+# _position, _scales, _potential and _log_likelihood.
 Arrays = dict[str, np.ndarray]
 T = TypeVar("T")
 
-_BATCH = 40
-_NUDGE = 1e-6
+_BATCH_SIZE = 40
+_DIFFERENCE_STEP = 1e-6
 
 
 class Linearisation(eqx.Module):
-    """A problem's prediction at a position, with its Jacobian; likewise for the probes."""
+    """A problem's prediction and probes at a position, with their Jacobians. The position is a Jacobian's last axis."""
 
-    position: np.ndarray
+    position: Float[np.ndarray, " position"]
     prediction: Prediction
     jacobian: Prediction
-    probes: dict[str, np.ndarray]
-    probe_jacobian: dict[str, np.ndarray]
+    probes: Arrays
+    probe_jacobian: Arrays
+
+
+def by_row(function: Callable[..., T], *arrays: np.ndarray) -> T:
+    """Apply a batched `function` to vectors with any leading axes, in batches of one size so that it compiles once."""
+    shape = arrays[0].shape[:-1]
+    count = int(np.prod(shape))
+    padded = np.arange(max(count, _BATCH_SIZE)) % count
+    rows = [array.reshape(count, array.shape[-1])[padded] for array in arrays]
+    results = map_batches(lambda batch: function(*batch), rows, _BATCH_SIZE)
+    return jax.tree.map(lambda values: values[:count].reshape(shape + values.shape[1:]), results)
 
 
 @jit
-def _forward(problem: Problem, positions: jax.Array, scales: jax.Array) -> tuple[Arrays, tuple[Prediction, Arrays]]:
-    def one(position: jax.Array, scales: jax.Array) -> tuple:
+def _forward(
+    problem: Problem, positions: Float[jax.Array, "row position"], scales: Float[jax.Array, "row scale"]
+) -> tuple[Arrays, tuple[Prediction, Arrays]]:
+    """Return the quantities, and the prediction with the probes. One program gives both, to save a compilation."""
+
+    def of_row(position: jax.Array, scales: jax.Array) -> tuple:
         prediction, is_valid, quantities = problem.at(position)
         named = problem.scales.values(scales)
         probes = {name: quantities.pop(name) for name in list(quantities) if name.startswith("probe_")}
@@ -42,41 +58,57 @@ def _forward(problem: Problem, positions: jax.Array, scales: jax.Array) -> tuple
         return quantities, (prediction, probes)
 
     if problem.is_quicker_abreast:
-        return jax.vmap(one)(positions, scales)
-    return jax.lax.map(lambda row: one(*row), (positions, scales))
+        return jax.vmap(of_row)(positions, scales)
+    return jax.lax.map(lambda row: of_row(*row), (positions, scales))
 
 
-def by_row(function: Callable[..., T], *arrays: np.ndarray) -> T:
-    """Of vectors with any leading axes, in batches of one shape so that `function` compiles once."""
-    shape = arrays[0].shape[:-1]
-    count = int(np.prod(shape))
-    rows = [one.reshape(count, one.shape[-1])[np.arange(max(count, _BATCH)) % count] for one in arrays]
-    found = map_batches(lambda batch: function(*batch), rows, _BATCH)
-    return jax.tree.map(lambda values: values[:count].reshape(shape + values.shape[1:]), found)
+def described(
+    problem: Problem, positions: Float[np.ndarray, "*draw position"], scales: Float[np.ndarray, "*draw scale"]
+) -> Arrays:
+    """Return the problem's quantities, potential and pointwise log likelihood at each draw."""
+    on_device = jax.device_put(problem)
+    quantities = by_row(lambda *rows: _forward(on_device, *rows)[0], positions, scales)
+    return quantities | {"_position": positions, "_scales": scales}
 
 
-def described(problem: Problem, positions: np.ndarray, scales: np.ndarray) -> Arrays:
-    given = jax.device_put(problem)
-    found = by_row(lambda *rows: _forward(given, *rows)[0], positions, scales)
-    return found | {"_position": positions, "_scales": scales}
+def linearise(problem: Problem, position: Float[np.ndarray, " position"]) -> Linearisation:
+    """Linearise the model by forward differences, which compile nothing new.
 
-
-def _predicted(problem: Problem, positions: np.ndarray) -> tuple[Prediction, Arrays]:
-    given = jax.device_put(problem)
-    return by_row(lambda *rows: _forward(given, *rows)[1], positions, np.zeros((len(positions), len(problem.scales))))
-
-
-def linearise(problem: Problem, position: np.ndarray) -> Linearisation:
-    """By finite differences. Six digits are ample: it only shapes the search and the sampler's variables."""
-    found = _predicted(problem, position + _NUDGE * np.eye(len(position) + 1, len(position), -1))
-    prediction, probes = jax.tree.map(lambda rows: rows[0].copy(), found)
+    Six digits are ample, since the Jacobian only preconditions the optimiser and the sampler.
+    """
+    on_device = jax.device_put(problem)
+    positions = np.vstack([position, position + _DIFFERENCE_STEP * np.eye(len(position))])
+    scales = np.zeros((len(positions), len(problem.scales)))
+    outputs = by_row(lambda *rows: _forward(on_device, *rows)[1], positions, scales)
+    prediction, probes = jax.tree.map(lambda rows: rows[0].copy(), outputs)
     with np.errstate(invalid="ignore", over="ignore"):
-        slopes = jax.tree.map(lambda rows: np.moveaxis(rows[1:] - rows[0], 0, -1).copy() / _NUDGE, found)
-    return Linearisation(position, prediction, slopes[0], probes, slopes[1])
+        jacobian, probe_jacobian = jax.tree.map(
+            lambda rows: np.moveaxis(rows[1:] - rows[0], 0, -1).copy() / _DIFFERENCE_STEP, outputs
+        )
+    return Linearisation(position, prediction, jacobian, probes, probe_jacobian)
 
 
-def blank_linearisation(problem: Problem, position: np.ndarray) -> Linearisation:
-    """Of the right shapes, to compile with."""
-    found = jax.tree.map(lambda rows: rows[0], _predicted(problem, position[None]))
-    slopes = jax.tree.map(lambda value: np.zeros(value.shape + position.shape), found)
-    return Linearisation(position, found[0], slopes[0], found[1], slopes[1])
+@jit
+def _value_and_grad(problem: Problem, position: jax.Array, scales: jax.Array) -> tuple[jax.Array, ...]:
+    potential, gradients = jax.value_and_grad(problem.potential, argnums=(0, 1))(position, scales)
+    return potential, *gradients
+
+
+def potentials_and_gradients(
+    problem: Problem, positions: Float[np.ndarray, "row position"], scales: Float[np.ndarray, "row scale"]
+) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "row position"], Float[np.ndarray, "row scale"]]:
+    """Return the potential of each row, and its gradients in the position and in the scales.
+
+    Where a gradient is not finite, the potential is infinite and the gradients are zero.
+    """
+    on_device = jax.device_put(problem)
+
+    def of_row(row: int) -> tuple[np.ndarray, ...]:
+        results = tuple(map(np.asarray, _value_and_grad(on_device, positions[row], scales[row])))
+        if all(np.isfinite(result).all() for result in results):
+            return results
+        return np.array(np.inf), np.zeros_like(positions[row]), np.zeros_like(scales[row])
+
+    rows = [of_row(0)] if len(positions) == 1 else thread_map(of_row, range(len(positions)))
+    potentials, position_gradients, scale_gradients = map(np.array, zip(*rows, strict=True))
+    return potentials, position_gradients, scale_gradients

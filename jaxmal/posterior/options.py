@@ -1,4 +1,4 @@
-"""The sampler's options, and strict checking of any table of options."""
+"""The sampler's options, and validation by pydantic of any table of options, with errors in plain words."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -12,11 +12,13 @@ Kind = TypeVar("Kind", bound="Strict")
 
 
 class Strict(pydantic.BaseModel):
+    """Options that are immutable, and refuse an unknown name."""
+
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
 
 
 class Sampler(Strict):
-    """Counts are per chain. Drawing goes on past `draws` until the fit converges or reaches `max_draws`."""
+    """The options of NUTS, per chain. Sampling goes on past `draws` until it converges or reaches `max_draws`."""
 
     chains: int = pydantic.Field(default=4, ge=2, le=64)
     warmup: int | None = pydantic.Field(default=None, ge=20, le=100_000)
@@ -26,6 +28,7 @@ class Sampler(Strict):
 
 
 def validated(kind: type[Kind], given: Mapping[str, Any], origin: str = "") -> Kind:
+    """Return `given` as a `kind`, or raise an InputError for its first fault. `origin` names the file, if any."""
     require_shallow(given, origin or "The dictionary of settings")
     try:
         return kind.model_validate(given)

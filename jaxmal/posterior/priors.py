@@ -1,4 +1,8 @@
-"""Priors as plain values, and the unbounded scale on which each is sampled."""
+"""Prior distributions as plain values, and the transforms to the scale on which they are sampled.
+
+A parameter is mapped to the real line by its family's link function (`unbounded`), and then shifted and scaled to a
+prior mean of 0 and a standard deviation of 1 (`standardised`).
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,20 +14,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxmal._errors import InputError, unknown_name, within
+from jaxmal._types import Array
 
 USER_SOURCE = "set by the user"
 
 
 class _Family(NamedTuple):
     arguments: tuple[str, ...]
-    link: str  # how values map to the whole line: identity, log or logit
+    link: str  # to the real line: identity, log or logit
 
 
-FAMILIES = {
+_FAMILIES = {
     "fixed": _Family(("value",), "identity"),
     "normal": _Family(("mean", "sd"), "identity"),
     "lognormal": _Family(("median", "sd"), "log"),
@@ -32,7 +38,7 @@ FAMILIES = {
     "beta": _Family(("alpha", "beta"), "logit"),
     "uniform": _Family(("lo", "hi"), "logit"),
 }
-_SIGNED = {"value", "mean", "lo", "hi"}
+_SIGNED_ARGUMENTS = {"value", "mean", "lo", "hi"}
 
 
 @dataclass(frozen=True, init=False)
@@ -56,15 +62,15 @@ class Prior:
     source: str
 
     def __init__(self, type: str, *, source: str = USER_SOURCE, **arguments: float) -> None:
-        if not isinstance(type, str) or type not in FAMILIES:
-            raise unknown_name("type of prior", type, FAMILIES)
-        wanted = FAMILIES[type].arguments
+        if not isinstance(type, str) or type not in _FAMILIES:
+            raise unknown_name("type of prior", type, _FAMILIES)
+        wanted = _FAMILIES[type].arguments
         if set(arguments) != set(wanted):
             raise InputError(f"A {type} prior takes {' and '.join(wanted)}; it was given {sorted(arguments)}.")
         for name, value in arguments.items():
             if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
                 raise InputError(f"{name} of a {type} prior must be a finite number, not {value!r}.")
-            if name not in _SIGNED and value <= 0:
+            if name not in _SIGNED_ARGUMENTS and value <= 0:
                 raise InputError(f"{name} of a {type} prior must be above 0, not {value:g}.")
         if type == "logitnormal" and arguments["median"] >= 1:
             raise InputError(f"median of a logitnormal prior must be below 1, not {arguments['median']:g}.")
@@ -77,7 +83,7 @@ class Prior:
     def __str__(self) -> str:
         if self.is_fixed:
             return f"fixed at {self.arguments[0]:.4g}"
-        pairs = zip(FAMILIES[self.type].arguments, self.arguments, strict=True)
+        pairs = zip(_FAMILIES[self.type].arguments, self.arguments, strict=True)
         return f"{self.type}({', '.join(f'{name} {value:.3g}' for name, value in pairs)})"
 
     @property
@@ -88,7 +94,7 @@ class Prior:
     def support(self) -> tuple[float, float]:
         if self.type in ("fixed", "uniform"):
             return self.arguments[0], self.arguments[-1]
-        return {"identity": (-math.inf, math.inf), "log": (0.0, math.inf), "logit": (0.0, 1.0)}[link_of(self)]
+        return {"identity": (-math.inf, math.inf), "log": (0.0, math.inf), "logit": (0.0, 1.0)}[_link(self)]
 
     def quantile(self, level: ArrayLike) -> np.ndarray:
         """The values below which the parameter lies with given chances.
@@ -117,35 +123,36 @@ class Prior:
         Returns:
             Its `type`, its arguments and its `source`.
         """
-        arguments = dict(zip(FAMILIES[self.type].arguments, self.arguments, strict=True))
+        arguments = dict(zip(_FAMILIES[self.type].arguments, self.arguments, strict=True))
         return {"type": self.type, **arguments, "source": self.source}
 
 
 PriorLike = Prior | float | Mapping[str, str | float]
 
 
-def link_of(prior: Prior) -> str:
-    return FAMILIES[prior.type].link
+def _link(prior: Prior) -> str:
+    return _FAMILIES[prior.type].link
 
 
 def unbounded(prior: Prior, values: ArrayLike) -> np.ndarray:
-    """`values` on the scale on which `prior` is sampled and its contraction measured."""
+    """Map `values` to the real line, on which `prior` is sampled and its contraction measured."""
     values = np.asarray(values, dtype=float)
-    if link_of(prior) == "logit":
+    if _link(prior) == "logit":
         low, high = prior.support
         return special.logit(np.clip((values - low) / (high - low), 1e-300, 1 - 1e-16))
-    return np.log(values) if link_of(prior) == "log" else values
+    return np.log(values) if _link(prior) == "log" else values
 
 
-def from_unbounded(prior: Prior, line: float | np.ndarray) -> np.ndarray:
-    if link_of(prior) == "logit":
+def from_unbounded(prior: Prior, x: float | np.ndarray) -> np.ndarray:
+    """Invert `unbounded`."""
+    if _link(prior) == "logit":
         low, high = prior.support
-        return low + (high - low) * special.expit(line)
-    return np.exp(line) if link_of(prior) == "log" else np.asarray(line)
+        return low + (high - low) * special.expit(x)
+    return np.exp(x) if _link(prior) == "log" else np.asarray(x)
 
 
 def unbounded_moments(prior: Prior) -> tuple[float, float]:
-    """The mean and standard deviation of a free `prior` on that scale."""
+    """Return the mean and standard deviation of a free `prior` on the unbounded scale."""
     first, second = (1.0, 1.0) if prior.type == "uniform" else prior.arguments
     if prior.type == "gamma":
         return special.digamma(first) - math.log(second), math.sqrt(special.polygamma(1, first))
@@ -156,7 +163,7 @@ def unbounded_moments(prior: Prior) -> tuple[float, float]:
 
 
 def as_prior(name: str, given: Any) -> Prior:
-    """A Prior from a Prior, a number (which fixes the parameter) or a table with a `type`."""
+    """Return a Prior for a Prior, a number (which fixes the parameter) or a table with a `type`."""
     with within(f"Prior of {name}"):
         if isinstance(given, Prior):
             return given
@@ -181,19 +188,19 @@ def require_within(name: str, prior: Prior, low: float, high: float, *, may_be_l
         raise InputError(f"Prior of {name}: the parameter must be {allowed}, but its prior is {prior}.{remedy}")
 
 
-Values = dict[str, jax.Array]
-
-
 class Space(eqx.Module):
-    """The numbers of the priors are arrays, so that changing them compiles nothing again."""
+    """The joint prior of named parameters, as a density over the vector of the free ones, standardised.
+
+    The priors' arguments are arrays, so that changing them compiles nothing again.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     types: tuple[str, ...] = eqx.field(static=True)
     fixed_names: tuple[str, ...] = eqx.field(static=True)
-    arguments: np.ndarray
-    centre: np.ndarray
-    spread: np.ndarray
-    fixed: np.ndarray
+    arguments: Float[np.ndarray, "free 2"]
+    centre: Float[np.ndarray, " free"]  # the prior's mean on the unbounded scale
+    spread: Float[np.ndarray, " free"]  # and its standard deviation
+    fixed: Float[np.ndarray, " fixed"]
 
     def __init__(self, priors: Mapping[str, Prior]) -> None:
         free = {name: prior for name, prior in priors.items() if not prior.is_fixed}
@@ -208,34 +215,35 @@ class Space(eqx.Module):
         return len(self.names)
 
     def is_logarithmic(self, name: str) -> bool:
-        return name in self.names and FAMILIES[self.types[self.names.index(name)]].link == "log"
+        """Return whether `name` is free and sampled on the log scale."""
+        return name in self.names and _FAMILIES[self.types[self.names.index(name)]].link == "log"
 
-    def _has(self, *types: str) -> np.ndarray:
+    def _is_of_type(self, *types: str) -> np.ndarray:
         return np.array([kind in types for kind in self.types], dtype=bool)
 
-    def values(self, standard: jax.Array) -> Values:
-        """Every parameter by name, the fixed ones too."""
-        line = self.centre + self.spread * standard
-        is_log = self._has("lognormal", "gamma")
-        share = jax.nn.sigmoid(line)
+    def values(self, standard: Array) -> dict[str, jax.Array]:
+        """Return every parameter by name, the fixed ones too."""
+        x = self.centre + self.spread * standard
+        is_log = self._is_of_type("lognormal", "gamma")
+        share = jax.nn.sigmoid(x)
         low, high = self.arguments.T
-        values = jnp.where(is_log, jnp.exp(jnp.where(is_log, line, 0.0)), share)
-        values = jnp.where(self._has("uniform"), low + (high - low) * share, values)
-        values = jnp.where(self._has("normal"), line, values)
-        # Apart, or all that follows from the fixed ones would be differentiated too.
+        values = jnp.where(is_log, jnp.exp(jnp.where(is_log, x, 0.0)), share)
+        values = jnp.where(self._is_of_type("uniform"), low + (high - low) * share, values)
+        values = jnp.where(self._is_of_type("normal"), x, values)
+        # In one array with the free values, all that depends on the fixed ones would be differentiated too.
         return dict(zip(self.names + self.fixed_names, jnp.unstack(values) + jnp.unstack(self.fixed), strict=True))
 
     def log_density(self, standard: jax.Array) -> jax.Array:
-        """Of the standard vector, up to a constant."""
-        line = self.centre + self.spread * standard
-        first, second = jnp.where(self._has("uniform"), 1.0, self.arguments.T)
-        is_gamma = self._has("gamma")
-        terms = jnp.where(is_gamma, first * line - second * jnp.exp(jnp.where(is_gamma, line, 0.0)), -(standard**2) / 2)
-        beta = first * line - (first + second) * jax.nn.softplus(line)
-        return jnp.sum(jnp.where(self._has("beta", "uniform"), beta, terms))
+        """Return the log density of the standardised vector, up to a constant."""
+        x = self.centre + self.spread * standard
+        first, second = jnp.where(self._is_of_type("uniform"), 1.0, self.arguments.T)
+        is_gamma = self._is_of_type("gamma")
+        terms = jnp.where(is_gamma, first * x - second * jnp.exp(jnp.where(is_gamma, x, 0.0)), -(standard**2) / 2)
+        beta = first * x - (first + second) * jax.nn.softplus(x)
+        return jnp.sum(jnp.where(self._is_of_type("beta", "uniform"), beta, terms))
 
 
 def standardised(prior: Prior, value: float) -> float:
-    """The entry of the standard vector at which a free parameter takes `value`."""
+    """Return the entry of the standardised vector at which a free parameter takes `value`."""
     centre, spread = unbounded_moments(prior)
     return float((unbounded(prior, value) - centre) / spread)

@@ -1,4 +1,8 @@
-"""The draws of an earlier fit, moved and reweighted into draws from the posterior of more counts."""
+"""Updating a fit to new counts by importance sampling from its own draws.
+
+The draws are first moved towards the new posterior: the latest latent variables by matching their conditional normal
+approximations, and everything by one Newton step. The weights correct for what remains.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,24 +10,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.calibration import Calibration
-from jaxmal.posterior.forward import Arrays, Linearisation, by_row, described, linearise
-from jaxmal.posterior.geometry.transport import Transport
-from jaxmal.posterior.importance import HIGHEST_PARETO_K, effective_size, pareto_smoothed, resampled
+from jaxmal.posterior.diagnostics import MAX_PARETO_K, pareto_smoothed
+from jaxmal.posterior.forward import Arrays, Linearisation, by_row, described, linearise, potentials_and_gradients
+from jaxmal.posterior.importance import effective_size, systematic_resample
 from jaxmal.posterior.problem import Prediction, Problem
-from jaxmal.posterior.sampling import slopes_under
 
-_LEAST_CARRIED = 0.3  # the weights' effective share of the earlier draws
-_EVEN_ENOUGH = 0.5  # likewise
-_MARGIN = 4  # blocks before the latest, since an anomaly follows the last and a count spans several
-_CHECKED = 10  # draws of each chain
-_ROUNDING = 0.05  # of a potential, since anchors are saved in single precision
+_MIN_ESS_SHARE = 0.3  # of each chain's draws; below it the fit starts afresh
+_SMOOTHING_ESS_SHARE = 0.5  # below it the weights are smoothed
+_MARGIN = 4  # blocks before the latest, since an anomaly depends on the last and a count spans several
+_CHECKED_DRAWS = 10  # of each chain
+_POTENTIAL_TOLERANCE = 0.05  # since the latent variables are saved in single precision
 
-
-_Side = tuple[Problem, Linearisation]
+_Linearised = tuple[Problem, Linearisation]
 
 
 class Earlier(NamedTuple):
@@ -31,114 +34,133 @@ class Earlier(NamedTuple):
 
     problem: Problem
     draws: Arrays  # `_position`, `_scales`, `anomaly`, and any `_potential` and statistics, by chain and draw
-    latest: np.ndarray  # the entries of a position that the new counts may move far
+    latest: Int[np.ndarray, " latest"]  # the entries of a position that the new counts may move far
 
 
-def _within_reach(problem: Problem, linear: Linearisation, latest: np.ndarray) -> _Side:
-    """With only the terms of the density that the `latest` entries bear on, which spares most of `_moved`'s work."""
-    blocks, free, slopes = min(len(latest) + _MARGIN, problem.active.size), len(problem.parameters), linear.jacobian
+def reweight(
+    problem: Problem, calibration: Calibration, earlier: Earlier, max_draws: int, rng: np.random.Generator
+) -> Arrays | None:
+    """Return up to `max_draws` a chain from the new posterior, or None if it is too far from the earlier one."""
+    positions = earlier.draws["_position"]
+    scales = earlier.draws["_scales"]
+    potentials = _earlier_potentials(earlier)
+    if potentials is None:
+        return None
+    before = _within_reach(earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1))), earlier.latest)
+    after = _within_reach(problem, calibration.linearisation, earlier.latest)
+    on_device = jax.device_put((before, after, earlier.latest))
+    moved, log_jacobians = by_row(lambda *rows: _move_latest(*on_device, *rows), positions, scales)
+    moved += _shift(calibration, (earlier.problem, positions), (problem, moved))
+    draws = earlier.draws | described(problem, moved, scales)
+    with np.errstate(invalid="ignore"):
+        log_ratios = potentials - draws["_potential"] + log_jacobians
+    log_weights = _usable(np.where(np.isfinite(log_ratios), log_ratios, -np.inf))
+    if log_weights is None:
+        return None
+    chosen = np.array([systematic_resample(chain, min(len(chain), max_draws), rng) for chain in log_weights])
+    return {name: values[np.arange(len(chosen))[:, None], chosen] for name, values in draws.items()}
 
-    def most_moved(rows: Array, count: int) -> np.ndarray:
-        return np.argsort(-np.abs(rows[:, latest]).sum(axis=1))[:count]
 
+def _earlier_potentials(earlier: Earlier) -> Float[np.ndarray, "chain draw"] | None:
+    """Return the potentials of the earlier draws, or None if this model does not reproduce them.
+
+    If the fit saved its potentials, only a few draws are solved again.
+    """
+    draws = earlier.draws
+    checked = np.s_[:, : _CHECKED_DRAWS if "_potential" in draws else None]
+    solved = described(earlier.problem, draws["_position"][checked], draws["_scales"][checked])
+    potentials = draws.get("_potential", solved["_potential"])
+    anomalies = draws["anomaly"][checked]
+    is_same = np.allclose(solved["anomaly"][..., : anomalies.shape[-1]], anomalies, atol=1e-3)
+    is_same &= np.allclose(solved["_potential"], potentials[checked], rtol=0, atol=_POTENTIAL_TOLERANCE)
+    return potentials if is_same else None
+
+
+def _within_reach(problem: Problem, linear: Linearisation, latest: np.ndarray) -> _Linearised:
+    """Keep only the terms of the density that depend on the `latest` entries, which spares most of the work."""
+    blocks = min(len(latest) + _MARGIN, problem.active.size)
+    free = len(problem.parameters)
     seen = problem.counts.seen
-    counts = most_moved(slopes.log_expected * seen[:, None], len(seen) * blocks // problem.active.size)
-    anomalies = max(problem.active.sum() - blocks, 0) + np.arange(blocks)
-    standard = np.append(np.arange(free), free + most_moved(slopes.standard[free:], len(latest)))
 
-    def cut(whole: Prediction) -> Prediction:
+    def most_sensitive(jacobian: Array, count: int) -> np.ndarray:
+        return np.argsort(-np.abs(jacobian[:, latest]).sum(axis=1))[:count]
+
+    periods = most_sensitive(linear.jacobian.log_expected * seen[:, None], len(seen) * blocks // problem.active.size)
+    anomalies = max(problem.active.sum() - blocks, 0) + np.arange(blocks)
+    standard = np.append(np.arange(free), free + most_sensitive(linear.jacobian.standard[free:], len(latest)))
+
+    def select(whole: Prediction) -> Prediction:
         return whole._replace(
-            log_expected=whole.log_expected[counts],
+            log_expected=whole.log_expected[periods],
             anomalies=whole.anomalies[anomalies],
             standard=whole.standard[standard],
         )
 
-    fewer = jax.tree.map(lambda rows: rows[counts], problem.counts)
-    near = dataclasses.replace(linear, prediction=cut(linear.prediction), jacobian=cut(slopes))
-    return dataclasses.replace(problem, counts=fewer, active=problem.active[anomalies]), near
+    counts = jax.tree.map(lambda rows: rows[periods], problem.counts)
+    return (
+        dataclasses.replace(problem, counts=counts, active=problem.active[anomalies]),
+        dataclasses.replace(linear, prediction=select(linear.prediction), jacobian=select(linear.jacobian)),
+    )
 
 
-def _given_the_rest(
+def _conditional_normal(
     problem: Problem, linear: Linearisation, latest: jax.Array, position: jax.Array, scales: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """A normal approximation of the `latest` entries: its mean, and a lower root of its precision."""
-    away = (position - linear.position).at[latest].set(0.0)
-    at = jax.tree.map(lambda value, rows: value + rows @ away, linear.prediction, linear.jacobian)
+) -> tuple[Float[jax.Array, " latest"], Float[jax.Array, "latest latest"]]:
+    """Approximate the `latest` entries given the rest. Return the mean, and the Cholesky factor of the precision."""
+    offset = (position - linear.position).at[latest].set(0.0)
+    given_rest = jax.tree.map(lambda value, rows: value + rows @ offset, linear.prediction, linear.jacobian)
 
     def potential(move: jax.Array) -> jax.Array:
-        moved = jax.tree.map(lambda value, rows: value + rows[..., latest] @ move, at, linear.jacobian)
+        moved = jax.tree.map(lambda value, rows: value + rows[..., latest] @ move, given_rest, linear.jacobian)
         return problem.potential_of(moved, scales)
 
-    slope, bend = jax.linearize(jax.grad(potential), jnp.zeros(len(latest)))
-    root = jnp.linalg.cholesky(jax.vmap(bend)(jnp.eye(len(latest))))
-    return jnp.asarray(linear.position)[latest] - jax.scipy.linalg.cho_solve((root, True), slope), root
+    gradient, hessian_product = jax.linearize(jax.grad(potential), jnp.zeros(len(latest)))
+    root = jnp.linalg.cholesky(jax.vmap(hessian_product)(jnp.eye(len(latest))))
+    return jnp.asarray(linear.position)[latest] - jax.scipy.linalg.cho_solve((root, True), gradient), root
 
 
 @jit
-def _moved(before: _Side, after: _Side, latest: jax.Array, positions: jax.Array, scales: jax.Array) -> tuple:
-    """Positions whose `latest` entries keep their standard scores, and the log Jacobian determinant of each move."""
+def _move_latest(
+    before: _Linearised, after: _Linearised, latest: jax.Array, positions: jax.Array, scales: jax.Array
+) -> tuple[Float[jax.Array, "row position"], Float[jax.Array, " row"]]:
+    """Move the `latest` entries so that they keep their z-scores. Return the positions and the log Jacobians."""
 
-    def one(position: jax.Array, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (old, old_root), (new, root) = (_given_the_rest(*side, latest, position, scales) for side in (before, after))
-        offset = jax.scipy.linalg.solve_triangular(root.T, old_root.T @ (position[latest] - old))
-        return position.at[latest].set(new + offset), jnp.sum(jnp.log(jnp.diag(old_root) / jnp.diag(root)))
+    def of_row(position: jax.Array, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
+        old_mean, old_root = _conditional_normal(*before, latest, position, scales)
+        new_mean, new_root = _conditional_normal(*after, latest, position, scales)
+        offset = jax.scipy.linalg.solve_triangular(new_root.T, old_root.T @ (position[latest] - old_mean))
+        log_jacobian = jnp.sum(jnp.log(jnp.diag(old_root) / jnp.diag(new_root)))
+        return position.at[latest].set(new_mean + offset), log_jacobian
 
-    return jax.vmap(one)(positions, scales)
+    return jax.vmap(of_row)(positions, scales)
 
 
-def _shift(calibration: Calibration, *sides: tuple[Problem, np.ndarray]) -> np.ndarray:
-    """A Newton step for what the new counts say of all the rest, from each problem's slope at the mean of its draws.
+def _shift(
+    calibration: Calibration, before: tuple[Problem, np.ndarray], after: tuple[Problem, np.ndarray]
+) -> Float[np.ndarray, " position"]:
+    """Return a Newton step for the change in the gradient, taken for each problem at the mean of its draws.
 
-    The weights would allow for that too, but at the cost of effective draws.
+    The weights would allow for that change too, but at the cost of effective draws.
     """
-    basis, scales, slopes = np.asarray(calibration.rescaling.basis), calibration.scales, []
-    for problem, positions in sides:
-        transport = Transport.affine(problem, positions.mean(axis=(0, 1)), basis, scales)
-        value, slope = slopes_under(problem, transport)(np.zeros((1, len(transport.offset))))
-        if not np.isfinite(value[0]):
-            return np.zeros(len(basis))
-        slopes.append(slope[0, len(scales) :])
-    return basis @ (slopes[0] - slopes[1])
+    root = np.asarray(calibration.rescaling.basis)
+    gradients = []
+    for problem, positions in (before, after):
+        mean = positions.mean(axis=(0, 1))
+        potential, gradient, _ = potentials_and_gradients(problem, mean[None], calibration.scales[None])
+        if not np.isfinite(potential[0]):
+            return np.zeros(len(root))
+        gradients.append(gradient[0])
+    return root @ (root.T @ (gradients[0] - gradients[1]))
 
 
-def _usable(log_weights: np.ndarray) -> np.ndarray | None:
-    """By chain and draw, and smoothed if a heavy one would hold a chain still. None if they are too uneven."""
-    solved, count = np.isfinite(log_weights), log_weights.shape[1]
-    if not np.all(solved.sum(axis=1) >= _LEAST_CARRIED * count):
+def _usable(log_weights: Float[np.ndarray, "chain draw"]) -> Float[np.ndarray, "chain draw"] | None:
+    """Return the log weights, smoothed if a heavy one would dominate its chain, or None if they are too uneven."""
+    count = log_weights.shape[1]
+    solved = np.isfinite(log_weights)
+    if not np.all(solved.sum(axis=1) >= _MIN_ESS_SHARE * count):
         return None
-    if effective_size(log_weights).min() >= _EVEN_ENOUGH * count:
+    if effective_size(log_weights).min() >= _SMOOTHING_ESS_SHARE * count:
         return log_weights
     smoothed = log_weights.copy()
     smoothed[solved], k = pareto_smoothed(log_weights[solved])
-    return smoothed if k <= HIGHEST_PARETO_K and effective_size(smoothed).min() >= _LEAST_CARRIED * count else None
-
-
-def _potentials_of(earlier: Earlier) -> np.ndarray | None:
-    """None if the model that made its draws was not this one. Where it kept them, a few are enough to tell."""
-    draws, some = earlier.draws, np.s_[:, : _CHECKED if "_potential" in earlier.draws else None]
-    again, anomalies = described(earlier.problem, draws["_position"][some], draws["_scales"][some]), draws["anomaly"]
-    potentials = draws.get("_potential", again["_potential"])
-    is_same = np.allclose(again["anomaly"][..., : anomalies.shape[-1]], anomalies[some], atol=1e-3)
-    is_same &= np.allclose(again["_potential"], potentials[some], rtol=0, atol=_ROUNDING)
-    return potentials if is_same else None
-
-
-def carried_over(
-    problem: Problem, calibration: Calibration, earlier: Earlier, most: int, rng: np.random.Generator
-) -> Arrays | None:
-    """Up to `most` draws a chain from the new posterior, by reweighting. None if it has moved too far for that."""
-    positions, scales = earlier.draws["_position"], earlier.draws["_scales"]
-    if (potentials := _potentials_of(earlier)) is None:
-        return None
-    before = _within_reach(earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1))), earlier.latest)
-    given = jax.device_put((before, _within_reach(problem, calibration.linearisation, earlier.latest), earlier.latest))
-    moved, log_jacobians = by_row(lambda *rows: _moved(*given, *rows), positions, scales)
-    moved += _shift(calibration, (earlier.problem, positions), (problem, moved))
-    new = earlier.draws | described(problem, moved, scales)
-    with np.errstate(invalid="ignore"):
-        ratios = potentials - new["_potential"] + log_jacobians
-    log_weights = _usable(np.where(np.isfinite(ratios), ratios, -np.inf))
-    if log_weights is None:
-        return None
-    chosen = np.array([resampled(chain, min(len(chain), most), rng) for chain in log_weights])
-    return {name: values[np.arange(len(chosen))[:, None], chosen] for name, values in new.items()}
+    return smoothed if k <= MAX_PARETO_K and effective_size(smoothed).min() >= _MIN_ESS_SHARE * count else None

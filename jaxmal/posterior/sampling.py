@@ -1,258 +1,299 @@
-"""Chains of NumPyro's NUTS on the rescaled posterior, each on a thread of its own."""
+"""Chains of the No-U-Turn sampler (NUTS) in a transport map's coordinates, each on a thread of its own.
+
+NumPyro builds the trees and adapts the mass matrix. This is the only module that uses its `hmc_util`, which is imported
+on first use, since reading a fit does not need it.
+"""
 
 import functools
-import itertools
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, UInt32
 from scipy.special import ndtri
 
 from jaxmal._compiling import jit
 from jaxmal._parallel import thread_map
 from jaxmal._types import Array, Number
+from jaxmal.posterior.draws import mapped
+from jaxmal.posterior.forward import Arrays, potentials_and_gradients
 from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.problem import Problem
 
 if TYPE_CHECKING:
     from numpyro.infer.hmc_util import HMCAdaptState
 
-Rows = dict[str, Any]
 T = TypeVar("T")
 
-
-class Path(NamedTuple):
-    """The least and most that a path turns through, in radians, and the most doublings of its one step."""
-
-    least: float
-    most: float
-    depth: int
-
-
 _MAX_TREE_DEPTH = 9
-# Half an orbit only mirrors a draw, which leaves its distance from the centre as it was. But a wide ridge needs the
-# long paths that NUTS ends by itself, short of a whole orbit: near one it misses the U-turn, and goes round again.
-BRIEF = Path(1.2, 2.2, 3)
-SHORT_OF_THE_TURN = Path(2.1, 3.15, _MAX_TREE_DEPTH)
-PAST_THE_TURN = Path(3.3, 5.0, _MAX_TREE_DEPTH)
-_FIRST_STEP = 0.4
-_LONGEST_STEP = 0.8
+_INITIAL_STEP_SIZE = 0.4
+_MAX_STEP_SIZE = 0.8
 _DRAWS_PER_CALL = 25  # between two looks at the progress bar and at Ctrl-C
-_DRAWS_PER_ADJUSTMENT = 5
+_DRAWS_PER_ADAPTATION = 5
 _STRAY_GAP = 8  # in standard deviations of the difference between the potentials of two draws from a normal
-# A chain starts as if from a very poor point, so its first move is taken and brings the true density and gradient.
+# A new chain is given this potential, so that its first transition is accepted and computes the true one.
 _UNKNOWN_POTENTIAL = 1e100
 
 
-class Pace(NamedTuple):
-    step: Number  # without a metric an angle, in radians of an orbit about a standard normal
-    depth: np.int64
-    metric: tuple[Array, Array] | None  # the inverse of the mass matrix, and a root of that matrix
-    is_probing: np.bool = np.False_  # each draw then starts from its own vector of `luck`, and not from the last
+class IntegrationTime(NamedTuple):
+    """Bounds on the length of a Hamiltonian trajectory, in radians of an orbit about a standard normal."""
+
+    shortest: float
+    longest: float
+    max_depth: int  # of the tree
 
 
-class _Chain(NamedTuple):
-    coordinates: Array
+# Half an orbit only mirrors a draw, which leaves its distance from the centre as it was. But a wide ridge needs the
+# long trajectories that NUTS ends by itself, short of a whole orbit: near one it misses the U-turn, and goes on.
+QUARTER_ORBIT = IntegrationTime(1.2, 2.2, 3)
+UNDER_HALF_ORBIT = IntegrationTime(2.1, 3.15, _MAX_TREE_DEPTH)
+OVER_HALF_ORBIT = IntegrationTime(3.3, 5.0, _MAX_TREE_DEPTH)
+
+
+class _Tuning(NamedTuple):
+    step_size: Number  # without a metric, in radians of an orbit about a standard normal
+    max_depth: np.int64
+    metric: tuple[Array, Array] | None  # the inverse of the mass matrix, and a square root of that matrix
+
+
+class _ChainState(NamedTuple):
+    coordinates: Float[Array, " coordinate"]
     potential: Number
-    slope: Array
+    gradient: Float[Array, " coordinate"]
 
 
-def _turn(potential: Callable[[jax.Array], jax.Array], angle: Number, _: Array, state: tuple) -> tuple:
-    """A step that follows a standard normal exactly, and leaps for the rest of the force (Shahbaba et al. 2014).
+class _Randomness(NamedTuple):
+    """Drawn by NumPy, which spares compiling JAX's normal sampler."""
 
-    The rescaling leaves little else, whereas a plain leapfrog's error would grow with the number of coordinates.
+    normal: Float[Array, "*draw coordinate"]  # for the momentum
+    key: UInt32[Array, "*draw 2"]  # for the tree
+
+
+def _split_step(potential: Callable[[jax.Array], jax.Array], angle: Number, _: Array, state: tuple) -> tuple:
+    """Take a step of split HMC (Shahbaba et al. 2014): exact for a standard normal, with kicks for the other forces.
+
+    The transport map leaves those small, whereas a plain leapfrog's error would grow with the dimension.
     """
-    place, momentum, _, slope = state
-    momentum -= angle / 2 * (slope - place)
-    place, momentum = (
-        place * jnp.cos(angle) + momentum * jnp.sin(angle),
-        momentum * jnp.cos(angle) - place * jnp.sin(angle),
+    coordinates, momentum, _, gradient = state
+    momentum -= angle / 2 * (gradient - coordinates)
+    coordinates, momentum = (
+        coordinates * jnp.cos(angle) + momentum * jnp.sin(angle),
+        momentum * jnp.cos(angle) - coordinates * jnp.sin(angle),
     )
-    value, slope = jax.value_and_grad(potential)(place)
-    return place, momentum - angle / 2 * (slope - place), value, slope
+    value, gradient = jax.value_and_grad(potential)(coordinates)
+    return coordinates, momentum - angle / 2 * (gradient - coordinates), value, gradient
 
 
-def _draw(problem: Problem, transport: Transport, chain: _Chain, pace: Pace, luck: tuple) -> tuple[_Chain, Rows]:
-    from numpyro.infer import hmc_util  # a run whose programs are compiled need not wait for it
+def _transition(
+    problem: Problem, transport: Transport, state: _ChainState, tuning: _Tuning, randomness: _Randomness
+) -> tuple[_ChainState, dict[str, Number]]:
+    """Make one NUTS draw. Return the new state, and its coordinates with the sampler's statistics."""
+    from numpyro.infer import hmc_util
 
-    potential, kinetic = functools.partial(transport.potential, problem), hmc_util.euclidean_kinetic_energy
-    momentum, key = luck
-    if pace.metric is None:
-        move, inverse_mass = functools.partial(_turn, potential), jnp.ones_like(momentum)
+    potential = functools.partial(transport.potential, problem)
+    kinetic = hmc_util.euclidean_kinetic_energy
+    if tuning.metric is None:
+        integrator = functools.partial(_split_step, potential)
+        inverse_mass: Array = jnp.ones_like(randomness.normal)
+        momentum = randomness.normal
     else:
-        move, inverse_mass = hmc_util.velocity_verlet(potential, kinetic)[1], jnp.asarray(pace.metric[0])
-        momentum = pace.metric[1] @ momentum
-    start, depths = (chain.coordinates, momentum, chain.potential, chain.slope), (pace.depth, _MAX_TREE_DEPTH)
-    tree = hmc_util.build_tree(move, kinetic, start, inverse_mass, pace.step, key, max_tree_depth=depths)
-    moved = _Chain(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
-    return moved, moved._asdict() | {
+        _, integrator = hmc_util.velocity_verlet(potential, kinetic)
+        inverse_mass, mass_root = tuning.metric
+        momentum = mass_root @ randomness.normal
+    tree = hmc_util.build_tree(
+        integrator,
+        kinetic,
+        (state.coordinates, momentum, state.potential, state.gradient),
+        inverse_mass,
+        tuning.step_size,
+        randomness.key,
+        max_tree_depth=(tuning.max_depth, _MAX_TREE_DEPTH),
+    )
+    return _ChainState(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad), {
+        "coordinates": tree.z_proposal,
         "diverging": tree.diverging,
         "energy": tree.z_proposal_energy,
         "n_steps": tree.num_proposals,
         "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
-        "step_size": pace.step,
+        "step_size": tuning.step_size,
     }
 
 
 @jit
-def _advance(
-    problem: Problem, transport: Transport, chain: _Chain, pace: Pace, luck: tuple, count: int | Array
-) -> tuple[_Chain, Rows]:
-    """`count` draws. `luck` holds a standard normal vector and a key for each."""
+def _transitions(
+    problem: Problem, transport: Transport, state: _ChainState, tuning: _Tuning, randomness: _Randomness, count: Array
+) -> tuple[_ChainState, dict[str, jax.Array]]:
+    """Make `count` draws into the first rows of arrays of a fixed length, so that one program serves any count."""
 
-    def draw(index: jax.Array, carried: tuple[_Chain, Rows]) -> tuple[_Chain, Rows]:
-        vector, key = (given[index] for given in luck)
-        chain = jax.tree.map(functools.partial(jnp.where, pace.is_probing), _unvisited(vector), carried[0])
-        chain, row = _draw(problem, transport, chain, pace, (vector, key))
-        return chain, {name: rows.at[index].set(row[name]) for name, rows in carried[1].items()}
+    def draw(index: jax.Array, carry: tuple[_ChainState, dict]) -> tuple[_ChainState, dict]:
+        state, rows = carry
+        state, row = _transition(problem, transport, state, tuning, jax.tree.map(lambda x: x[index], randomness))
+        return state, {name: rows[name].at[index].set(row[name]) for name in rows}
 
-    empty = {name: jnp.zeros(_DRAWS_PER_CALL) for name in ("potential", "energy", "acceptance_rate", "step_size")}
-    empty |= {"diverging": jnp.zeros(_DRAWS_PER_CALL, bool), "n_steps": jnp.zeros(_DRAWS_PER_CALL, int)}
-    empty |= dict.fromkeys(("coordinates", "slope"), jnp.zeros_like(luck[0]))
-    return jax.lax.fori_loop(0, count, draw, (chain, empty))
-
-
-def _unvisited(coordinates: Array) -> _Chain:
-    return _Chain(coordinates, np.float64(_UNKNOWN_POTENTIAL), coordinates)
+    dtypes = {"diverging": bool, "energy": float, "n_steps": int, "acceptance_rate": float, "step_size": float}
+    rows = {name: jnp.zeros(_DRAWS_PER_CALL, dtype) for name, dtype in dtypes.items()}
+    rows["coordinates"] = jnp.zeros_like(randomness.normal)
+    return jax.lax.fori_loop(0, count, draw, (state, rows))
 
 
-def is_stray(excess: np.ndarray, dimension: int) -> np.ndarray:
-    """Whether a potential that exceeds a draw's by so much, or is no number, lies far outside the posterior."""
+@functools.partial(jit, static_argnames="warmup")
+def _adapt(
+    state: "HMCAdaptState | None",
+    iteration: int,
+    acceptance: Number,
+    coordinates: Array,
+    target_accept: Number,
+    warmup: int,
+) -> "HMCAdaptState":
+    """Update NumPyro's step size and dense mass matrix with one draw, or initialise them if `state` is None."""
+    from numpyro.infer import hmc_util
+
+    initialise, update = hmc_util.warmup_adapter(warmup, dense_mass=True, target_accept_prob=target_accept)
+    if state is None:
+        state = initialise((coordinates,), jax.random.PRNGKey(0), _INITIAL_STEP_SIZE / 2)
+    else:
+        state = update(iteration, acceptance, (coordinates,), state)
+    # A weakly typed leaf would make the next call compile again.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), state)
+
+
+@jit
+def _gradient_in_coordinates(
+    problem: Problem, transport: Transport, coordinates: jax.Array, gradients: tuple[jax.Array, jax.Array]
+) -> jax.Array:
+    return transport.pull_back(problem, coordinates, *gradients)
+
+
+def is_stray(excess: np.ndarray, dimension: int) -> Bool[np.ndarray, "..."]:
+    """Return whether a potential that exceeds a typical draw's by `excess`, or is NaN, is far outside the posterior."""
     return ~(excess <= _STRAY_GAP * np.sqrt(dimension))
 
 
-def slopes_under(problem: Problem, transport: Transport) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """From rows of coordinates to the potential, which is infinite if either is not finite, and its gradient.
-
-    They come from draws that go nowhere, so that the model's derivative is compiled only once.
-    """
-    size = len(transport.offset)
-    still = Pace(np.float64(0), np.int64(1), None if problem.active.size else (np.eye(size),) * 2, np.True_)
-    given = jax.device_put((problem, transport, _unvisited(np.zeros(size)), still))
-    keys = np.zeros((_DRAWS_PER_CALL, 2), np.uint32)
-
-    def of_some(rows: np.ndarray) -> np.ndarray:
-        found = _advance(*given, (np.resize(rows, (_DRAWS_PER_CALL, size)), keys), len(rows))[1]
-        return np.column_stack([found["potential"], found["slope"]])[: len(rows)]
-
-    def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = np.split(rows, range(_DRAWS_PER_CALL, len(rows), _DRAWS_PER_CALL))
-        found = np.vstack(list(thread_map(of_some, parts)))
-        return np.where(found[:, 0] < _UNKNOWN_POTENTIAL, found[:, 0], np.inf), found[:, 1:]
-
-    return evaluate
-
-
-@functools.partial(jit, static_argnames="count")
-def _adapted(state: "HMCAdaptState | None", seen: tuple, target_accept: Number, count: int) -> "HMCAdaptState":
-    """NumPyro's metric and step once it has `seen` a draw's number, acceptance and place, in a warm-up of `count`."""
-    from numpyro.infer import hmc_util
-
-    begin, adapt = hmc_util.warmup_adapter(count, dense_mass=True, target_accept_prob=target_accept)
-    state = begin(seen[2], jax.random.PRNGKey(0), _FIRST_STEP / 2) if state is None else adapt(*seen, state)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), state)  # no weak types
-
-
 class Chains:
-    """A chain from each row of `starts`.
+    """One NUTS chain from each row of `starts`.
 
-    With anomalies the transport is a better metric than warm-up could estimate in hundreds of dimensions, and the step
-    is shortened to fit a whole number of doublings into the range of `path`. Without, NumPyro tunes each chain's own.
+    With anomalies there are hundreds of dimensions, and the transport map is a better metric than warm-up could
+    estimate. The chains then share one step size, shortened so that a full tree fits the `integration_time`.
+    Without anomalies, NumPyro adapts a step size and a mass matrix for each chain.
     """
 
     def __init__(
         self,
         problem: Problem,
         transport: Transport,
-        starts: np.ndarray,
+        starts: Float[np.ndarray, "chain coordinate"],
         rng: np.random.Generator,
         target_accept: float,
-        path: Path,
+        integration_time: IntegrationTime,
     ) -> None:
-        self._given = jax.device_put((problem, transport))
-        self._target_accept, self._path, self._step = target_accept, path, _FIRST_STEP
+        self._problem = jax.device_put(problem)
+        self._transport = jax.device_put(transport)
+        self._target_accept = target_accept
+        self._integration_time = integration_time
+        self._step_size = _INITIAL_STEP_SIZE
         self._rngs = rng.spawn(len(starts))
-        self._chains = jax.device_put([_unvisited(start) for start in starts])
-        self._tuned: dict[int, HMCAdaptState] | None = None if problem.active.size else {}
+        self._states = jax.device_put([_ChainState(start, np.float64(_UNKNOWN_POTENTIAL), start) for start in starts])
+        self._adapts_metric = not problem.active.size
+        self._adaptations: dict[int, HMCAdaptState] = {}
 
     def steps_per_draw(self) -> int:
-        return 2 ** min(int(np.ceil(np.log2(self._path.least / self._step + 1))), self._path.depth) - 1
+        """Return the steps of the smallest full tree that covers the shortest integration time."""
+        depth = int(np.ceil(np.log2(self._integration_time.shortest / self._step_size + 1)))
+        return 2 ** min(depth, self._integration_time.max_depth) - 1
 
-    def _pace(self, which: int = 0) -> Pace:
-        if self._tuned is not None:
-            tuned = self._tuned[which]
-            return Pace(tuned.step_size, np.int64(_MAX_TREE_DEPTH), (tuned.inverse_mass_matrix, tuned.mass_matrix_sqrt))
-        steps = self.steps_per_draw()
-        depth = _MAX_TREE_DEPTH if self._path.least > np.pi else steps.bit_length()
-        return Pace(np.float64(min(self._step, self._path.most / steps)), np.int64(depth), None)
+    def warm_up(self, count: int, advance_bar: Callable[[int], None], max_step_size: float = np.inf) -> None:
+        """Tune the sampler over `count` draws of each chain. `max_step_size` bounds a shared step size."""
+        if self._adapts_metric:
+            self._in_parallel(functools.partial(self._adapt_metric, count, advance_bar))
+        else:
+            self._adapt_step_size(count, advance_bar)
+            self._step_size = min(self._step_size, max_step_size)
 
-    def _next(self, which: int, count: int) -> dict[str, np.ndarray]:
-        rng, chain = self._rngs[which], self._chains[which]
-        luck = (
-            rng.standard_normal((_DRAWS_PER_CALL, len(chain.coordinates))),
-            rng.integers(2**32, size=(_DRAWS_PER_CALL, 2), dtype=np.uint32),
-        )
-        self._chains[which], rows = _advance(*self._given, chain, self._pace(which), luck, count)
-        return {name: np.asarray(values)[:count] for name, values in rows.items() if name not in ("potential", "slope")}
+    def resume(self, step_size: float) -> None:
+        """Skip warm-up, for starts that are posterior draws. They get true potentials, so any move may be rejected."""
+        starts = np.array([state.coordinates for state in self._states])
+        positions, scales, log_jacobians = mapped(self._problem, self._transport, starts)
+        potentials, position_gradients, scale_gradients = potentials_and_gradients(self._problem, positions, scales)
+        for chain, start in enumerate(starts):
+            gradients = position_gradients[chain], scale_gradients[chain]
+            gradient = _gradient_in_coordinates(self._problem, self._transport, start, gradients)
+            self._states[chain] = jax.device_put(_ChainState(start, potentials[chain] - log_jacobians[chain], gradient))
+        self._step_size = step_size
 
-    def _each(self, task: Callable[[int, threading.Event], T]) -> list[T]:
-        stopped = threading.Event()
-        count = len(self._chains)
-        return list(thread_map(lambda which: task(which, stopped), range(count), workers=count, stop=stopped))
+    def draw(self, count: int, advance_bar: Callable[[int], None]) -> Arrays:
+        """Return the next `count` draws of every chain: `coordinates` and the statistics, by chain and draw."""
 
-    def _tune_metrics(self, tuned: "dict[int, HMCAdaptState]", count: int, advance_bar: Callable[[int], None]) -> None:
-        def run(which: int, stopped: threading.Event) -> None:
-            first = 0, np.float64(0), (self._chains[which].coordinates,)
-            tuned[which] = _adapted(None, first, self._target_accept, count)
-            for number in itertools.takewhile(lambda _: not stopped.is_set(), range(count)):
-                drawn = self._next(which, 1)
-                seen = number, drawn["acceptance_rate"][0], (drawn["coordinates"][0],)
-                tuned[which] = _adapted(tuned[which], seen, self._target_accept, count)
-                advance_bar(1)
-
-        self._each(run)
-
-    def warm_up(self, count: int, advance_bar: Callable[[int], None], longest: float = np.inf) -> None:
-        """A step alone is tuned soonest from all the chains together. It will be no longer than `longest`."""
-        if self._tuned is not None:
-            self._tune_metrics(self._tuned, count, advance_bar)
-            return
-        for turn, done in enumerate(range(0, count, _DRAWS_PER_ADJUSTMENT)):
-            drawn = self.draw(min(_DRAWS_PER_ADJUSTMENT, count - done), advance_bar)
-            by_chain = np.clip(drawn["acceptance_rate"].mean(axis=1), 0.01, 0.999)[~self._recall_strays()]
-            # The normal quantile of half the acceptance grows as the step squared (Beskos et al. 2013).
-            factor = np.clip(np.sqrt(ndtri(self._target_accept / 2) / np.mean(ndtri(by_chain / 2))), 0.4, 1.5)
-            wanted = min(float(self._pace().step) * factor, _LONGEST_STEP)
-            self._step *= (wanted / self._step) ** (1 if by_chain.min() < 0.3 else 1 / max(turn - 1, 1))
-        self._step = min(self._step, longest)
-
-    def resume(self, step: float) -> None:
-        """In place of a warm-up, from starts that were drawn at this `step`. Even the first move may be refused."""
-        starts = np.array([chain.coordinates for chain in self._chains])
-        known = zip(starts, *slopes_under(*self._given)(starts), strict=True)
-        self._chains, self._step = jax.device_put([_Chain(*row) for row in known]), step
-
-    def _recall_strays(self) -> np.ndarray:
-        """Which chains lie far outside the posterior, where no shared step could move them. They join the best one."""
-        potentials = np.array([chain.potential for chain in self._chains])
-        best = self._chains[int(np.argmin(potentials))]
-        strays = is_stray(potentials - potentials.min(), len(best.coordinates))
-        self._chains = [best if is_lost else chain for is_lost, chain in zip(strays, self._chains, strict=True)]
-        return strays
-
-    def draw(self, count: int, advance_bar: Callable[[int], None]) -> dict[str, np.ndarray]:
-        """The next `count` draws of every chain: `coordinates` and the sampler's statistics, by chain and draw."""
-
-        def run(which: int, stopped: threading.Event) -> dict[str, np.ndarray]:
+        def run(chain: int, stopped: threading.Event) -> Arrays:
             parts = []
             for done in range(0, count, _DRAWS_PER_CALL):
                 if stopped.is_set():
                     return {}
-                parts.append(self._next(which, size := min(_DRAWS_PER_CALL, count - done)))
+                size = min(_DRAWS_PER_CALL, count - done)
+                parts.append(self._advance(chain, size))
                 advance_bar(size)
             return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
-        return jax.tree.map(lambda *rows: np.stack(rows), *self._each(run))
+        return jax.tree.map(lambda *rows: np.stack(rows), *self._in_parallel(run))
+
+    def _in_parallel(self, task: Callable[[int, threading.Event], T]) -> list[T]:
+        stopped = threading.Event()
+        count = len(self._states)
+        return list(thread_map(lambda chain: task(chain, stopped), range(count), workers=count, stop=stopped))
+
+    def _tuning(self, chain: int) -> _Tuning:
+        if self._adapts_metric:
+            adapted = self._adaptations[chain]
+            metric = adapted.inverse_mass_matrix, adapted.mass_matrix_sqrt
+            return _Tuning(adapted.step_size, np.int64(_MAX_TREE_DEPTH), metric)
+        steps = self.steps_per_draw()
+        step_size = min(self._step_size, self._integration_time.longest / steps)
+        # Beyond half an orbit the U-turn ends the tree.
+        depth = _MAX_TREE_DEPTH if self._integration_time.shortest > np.pi else steps.bit_length()
+        return _Tuning(np.float64(step_size), np.int64(depth), None)
+
+    def _advance(self, chain: int, count: int) -> Arrays:
+        rng = self._rngs[chain]
+        state = self._states[chain]
+        randomness = _Randomness(
+            rng.standard_normal((_DRAWS_PER_CALL, len(state.coordinates))),
+            rng.integers(2**32, size=(_DRAWS_PER_CALL, 2), dtype=np.uint32),
+        )
+        state, rows = _transitions(self._problem, self._transport, state, self._tuning(chain), randomness, count)
+        self._states[chain] = state
+        return {name: np.asarray(values)[:count] for name, values in rows.items()}
+
+    def _adapt_metric(
+        self, count: int, advance_bar: Callable[[int], None], chain: int, stopped: threading.Event
+    ) -> None:
+        adapt = functools.partial(_adapt, target_accept=self._target_accept, warmup=count)
+        self._adaptations[chain] = adapt(None, 0, np.float64(0), self._states[chain].coordinates)
+        for iteration in range(count):
+            if stopped.is_set():
+                return
+            drawn = self._advance(chain, 1)
+            acceptance = drawn["acceptance_rate"][0]
+            self._adaptations[chain] = adapt(self._adaptations[chain], iteration, acceptance, drawn["coordinates"][0])
+            advance_bar(1)
+
+    def _adapt_step_size(self, count: int, advance_bar: Callable[[int], None]) -> None:
+        """Tune the shared step size from the acceptance of all the chains, which takes fewer draws than from one."""
+        for iteration, done in enumerate(range(0, count, _DRAWS_PER_ADAPTATION)):
+            drawn = self.draw(min(_DRAWS_PER_ADAPTATION, count - done), advance_bar)
+            strays = self._reset_strays()
+            acceptance = np.clip(drawn["acceptance_rate"].mean(axis=1), 0.01, 0.999)[~strays]
+            # The normal quantile of half the acceptance grows as the step size squared (Beskos et al. 2013).
+            factor = np.sqrt(ndtri(self._target_accept / 2) / np.mean(ndtri(acceptance / 2)))
+            proposed = min(float(self._tuning(0).step_size) * np.clip(factor, 0.4, 1.5), _MAX_STEP_SIZE)
+            learning_rate = 1 if acceptance.min() < 0.3 else 1 / max(iteration - 1, 1)
+            self._step_size *= (proposed / self._step_size) ** learning_rate
+
+    def _reset_strays(self) -> Bool[np.ndarray, " chain"]:
+        """Move chains far outside the posterior, where the shared step size is of no use, to the best one's state."""
+        potentials = np.array([state.potential for state in self._states])
+        best = self._states[int(np.argmin(potentials))]
+        strays = is_stray(potentials - potentials.min(), len(best.coordinates))
+        self._states = [best if stray else state for stray, state in zip(strays, self._states, strict=True)]
+        return strays

@@ -36,13 +36,14 @@ def python(code, home):
 def test_compiling_and_judging_draws_need_no_writable_home(tmp_path):
     (tmp_path / "home").touch()
     judges = """
-import os
-from jaxmal.posterior.arviz_versions import load_arviz
+import sys
+from jaxmal.posterior.diagnostics import leave_one_out, rhat_and_ess
 draws = numpy.random.default_rng(0).normal(size=(4, 500))
-print(round(float(load_arviz().rhat(draws)), 1), os.getenv("XDG_CACHE_HOME"))
+leave_one_out(draws[..., None])
+print(round(rhat_and_ess(draws)[0], 1), "arviz" in sys.modules)
 """
     done = python(COMPILES + judges, tmp_path / "home")
-    assert done.stdout.split() == ["4.0", "1.0", "None"] and "compilation cache" not in done.stderr
+    assert done.stdout.split() == ["4.0", "1.0", "False"] and "compilation cache" not in done.stderr
 
 
 def test_a_damaged_entry_is_compiled_again(tmp_path):
@@ -71,7 +72,7 @@ def test_only_our_own_cache_is_cut_to_the_entries_last_used(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("spoil", [lambda out: out.touch(), lambda out: (out / "summary.json").mkdir(parents=True)])
-def test_a_fit_whose_folder_is_lost_meanwhile_is_saved_elsewhere(
+def test_a_fit_whose_folder_is_lost_while_it_runs_is_saved_elsewhere(
     run, example_file, example_fit, tmp_path, monkeypatch, spoil
 ):
     def fit_series(*_, **__):

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxmal
 from jaxmal import Channel, Fixed, Gamma, InputError, JaxmalWarning, Latency, Model, Periodic, Prior, parameter
 from jaxmal.inference.any_model.fitting import fit_model
-from jaxmal.inference.any_model.observed import TOTAL, ObservedModel, held_values
+from jaxmal.inference.any_model.observed import CUMULATIVE, ObservedModel, fixed_values
 from jaxmal.inference.results.comparison import compare
 from jaxmal.inference.results.result import load_fit
 from jaxmal.report.page import write_report
@@ -203,12 +203,12 @@ def test_the_observed_inflow_is_the_channels_own():
     states = {"S": 0.9, "I": 0.005}
     observed = ObservedModel(MODEL.replace(kernel=Fixed(8)), states, lambda t: states, "inflow.incubation", 0.0, 30.0)
     run = observed.run({}, np.arange(0.0, 30, 2), step=2.0)
-    assert run[TOTAL][-1] > 0.05
-    np.testing.assert_allclose(run[TOTAL], 0.9 - run["S"], atol=1e-12)
+    assert run[CUMULATIVE][-1] > 0.05
+    np.testing.assert_allclose(run[CUMULATIVE], 0.9 - run["S"], atol=1e-12)
 
 
 def test_only_what_no_prior_moves_is_stated_as_fixed():
-    held = held_values(OBSERVED, {"tau2": lognormal(10, 0.1), "initial.I1": lognormal(0.01, 0.1)})
+    held = fixed_values(OBSERVED, {"tau2": lognormal(10, 0.1), "initial.I1": lognormal(0.01, 0.1)})
     assert {"a", "m.sin", "kernel2.shape", "initial.S1"} <= set(held)
     assert not {"tau2", "kernel2.rate", "initial.I1"} & set(held)
 

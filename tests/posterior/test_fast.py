@@ -54,9 +54,9 @@ def test_the_sums_match_importance_sampling_from_the_prior(problem):
 
 
 def test_chains_that_cannot_move_are_not_called_converged(problem, monkeypatch):
-    monkeypatch.setattr("jaxmal.posterior.sampling._LONGEST_STEP", 0.002)
-    monkeypatch.setattr("jaxmal.posterior.sampling._FIRST_STEP", 0.002)
-    monkeypatch.setattr(estimation, "SHORT_OF_THE_TURN", estimation.BRIEF)
+    monkeypatch.setattr("jaxmal.posterior.sampling._MAX_STEP_SIZE", 0.002)
+    monkeypatch.setattr("jaxmal.posterior.sampling._INITIAL_STEP_SIZE", 0.002)
+    monkeypatch.setattr(estimation, "UNDER_HALF_ORBIT", estimation.QUARTER_ORBIT)
     assert "the chains disagree on x" in fast(problem).verdict.problems[0]
 
 

@@ -1,23 +1,18 @@
-"""The sampler's step, and the checks of its draws."""
+"""The sampler's integrator, and what it takes from NumPyro."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, signal
+from scipy import integrate
 
-from jaxmal.posterior.diagnostics import STRICT, Verdict, load_arviz, rhat_and_ess
-from jaxmal.posterior.estimation import _shortfall
-from jaxmal.posterior.sampling import _turn
-
-
-@pytest.mark.parametrize("length", [20, 51, 250, 1001])
-@pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.5, 0.99])
-def test_rhat_and_effective_size_are_those_of_arviz(length, correlation):
-    rng = np.random.default_rng(length)
-    draws = signal.lfilter([1], [1, -correlation], rng.standard_t(4, (4, length))).round(1)  # with ties
-    draws[0] *= 1.5
-    expected = float(load_arviz().rhat(draws)), float(load_arviz().ess(draws, method="bulk"))
-    assert rhat_and_ess(draws) == pytest.approx(expected, rel=1e-6)
+from jaxmal import Prior
+from jaxmal.posterior.draws import mapped
+from jaxmal.posterior.forward import linearise
+from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.observation import Counts, Evidence
+from jaxmal.posterior.priors import Space
+from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.sampling import UNDER_HALF_ORBIT, Chains, _split_step
 
 
 def travelled(quartic, angle, steps, place, momentum):
@@ -26,7 +21,7 @@ def travelled(quartic, angle, steps, place, momentum):
 
     state = jnp.array(place), jnp.array(momentum), potential(place), place + quartic * place**3
     for _ in range(steps):
-        state = _turn(potential, angle, None, state)
+        state = _split_step(potential, angle, None, state)
     return np.array(state[:2])
 
 
@@ -41,6 +36,25 @@ def test_a_step_is_reversible_exact_for_a_normal_and_otherwise_of_second_order()
     assert coarse / fine == pytest.approx(4, rel=0.1)
 
 
-@pytest.mark.parametrize(("sizes", "shortfall"), [({"R0": 250, "noise": 250}, 1), ({"R0": 900, "noise": 50}, 4)])
-def test_the_draws_still_needed_follow_the_quantity_furthest_from_its_own_limit(sizes, shortfall):
-    assert _shortfall(Verdict({}, sizes, []), STRICT) == pytest.approx(shortfall)
+class Correlated(Problem):
+    """The sum of x and y is standard normal, and so is ten times their difference."""
+
+    def predict(self, position):
+        x, y = position
+        prediction = Prediction(jnp.zeros(1), jnp.zeros(0), jnp.zeros(0), jnp.stack([x + y, 10 * (x - y)]))
+        return prediction, jnp.array(True), {}
+
+
+def test_numpyros_tree_and_adaptation_sample_a_normal_that_the_map_does_not_whiten():
+    """`hmc_util` is not NumPyro's public interface, so a release may change it."""
+    parameters = Space(dict.fromkeys("xy", Prior("normal", mean=0, sd=1)))
+    scales = Space({"noise": Prior("fixed", value=1)})
+    problem = Correlated(parameters, scales, Counts(np.array([np.nan])), Evidence(), np.zeros(0, bool))
+    transport = Transport.about(problem, linearise(problem, np.zeros(2)), np.zeros(0), np.zeros((0, 0)))
+    transport.widths[:] = [0.05, 3.0]
+    chains = Chains(problem, transport, np.zeros((2, 2)), np.random.default_rng(0), 0.8, UNDER_HALF_ORBIT)
+    chains.warm_up(300, lambda count: None)
+    drawn = chains.draw(1000, lambda count: None)
+    x, y = np.concatenate(mapped(problem, transport, drawn["coordinates"])[0]).T
+    np.testing.assert_allclose(np.cov(x + y, 10 * (x - y)), np.eye(2), atol=0.15)
+    assert drawn["n_steps"].mean() < 8 and not drawn["diverging"].any()

@@ -10,16 +10,15 @@ import pytest
 
 from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.estimation import _Attempt, _kept_near, estimate
+from jaxmal.posterior.estimation import _with_safe_origin, estimate
 from jaxmal.posterior.forward import linearise
-from jaxmal.posterior.geometry.refinement import _sparse_regression, points_of, refined
-from jaxmal.posterior.geometry.scale_map import ScaleMap
-from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.geometry.refinement import _sparse_regression, points_of, refine
+from jaxmal.posterior.geometry.transport import ScaleMap, Transport
 from jaxmal.posterior.observation import Counts, Evidence
 from jaxmal.posterior.options import Sampler
 from jaxmal.posterior.priors import Space
 from jaxmal.posterior.problem import Prediction, Problem
-from jaxmal.posterior.sampling import BRIEF, Chains
+from jaxmal.posterior.sampling import QUARTER_ORBIT, Chains
 
 LATENTS = 6
 WIDTH = 0.1
@@ -57,7 +56,7 @@ def points(problem):
 
 @pytest.fixture(scope="module")
 def learned(problem, points):
-    return refined(problem, [points], 3)
+    return refine(problem, [points], 3)
 
 
 def test_the_stated_jacobian_is_the_true_one_up_to_a_constant(problem, learned):
@@ -92,8 +91,8 @@ def test_a_learned_transport_straightens_the_ridge(problem, learned):
 
 
 def test_nuts_learns_the_ridge_and_draws_from_the_exact_posterior(problem, monkeypatch):
-    learning = Mock(wraps=refined)
-    monkeypatch.setattr("jaxmal.posterior.estimation.refined", learning)
+    learning = Mock(wraps=refine)
+    monkeypatch.setattr("jaxmal.posterior.estimation.refine", learning)
     found = estimate(
         problem, [np.zeros(LATENTS + 1)], "nuts", Sampler(draws=2000, max_draws=8000), np.random.default_rng(0)
     )
@@ -102,21 +101,13 @@ def test_nuts_learns_the_ridge_and_draws_from_the_exact_posterior(problem, monke
     assert found.draws["anomaly"].std() == pytest.approx(WIDTH, rel=0.05)
 
 
-def test_the_last_try_takes_a_third_of_the_shortest_step_that_diverged():
-    attempt, limits = _Attempt(0, (0.8, 0.95, 0.99)), []
-    for step, is_more_cautious in ((0.01, False), (0.09, True), (0.6, True)):
-        attempt = attempt.following({"step_size": np.array([step])}, is_more_cautious)
-        limits.append(attempt.longest_step)
-    assert limits == pytest.approx([np.inf, np.inf, 0.03])
-
-
 @pytest.mark.parametrize(("x", "is_held"), [(0.3, False), (3.0, True)])
 def test_the_origin_stays_on_the_ridge_where_a_newton_step_would_end_far_from_it(problem, x, is_held):
     centre, origin = np.append(x, ridge(x)), np.zeros(LATENTS + 2)
     stepped = Transport.about(problem, linearise(problem, centre), np.zeros(1), np.eye(1))
     down_the_tangent = np.append(0, -ridge(x))
     np.testing.assert_allclose(stepped(problem, origin)[0], down_the_tangent, atol=1e-2)
-    kept = _kept_near(problem, stepped)(problem, origin)[0]
+    kept = _with_safe_origin(problem, stepped)(problem, origin)[0]
     np.testing.assert_allclose(kept, centre if is_held else down_the_tangent, atol=1e-2)
 
 
@@ -131,7 +122,7 @@ def test_the_few_distinct_draws_of_stuck_chains_can_be_regressed(seed):
 def test_a_chain_that_strays_in_warm_up_is_recalled_and_does_not_shorten_the_step(problem, learned):
     transport, starts = learned
     strayed = np.vstack([starts, np.full(LATENTS + 2, 300.0)])
-    chains = Chains(problem, transport, strayed, np.random.default_rng(0), 0.8, BRIEF)
+    chains = Chains(problem, transport, strayed, np.random.default_rng(0), 0.8, QUARTER_ORBIT)
     chains.warm_up(20, lambda count: None)
     drawn = chains.draw(50, lambda count: None)
     assert np.abs(drawn["coordinates"]).max() < 8 and drawn["coordinates"].std(axis=1).min() > 0.3
@@ -146,3 +137,12 @@ def test_the_map_of_the_scales_has_its_stated_inverse_and_jacobian(seed):
     np.testing.assert_allclose(scale_map.inverse(scales), normal, atol=1e-8)
     differences = [(scale_map(normal + nudge)[0] - scale_map(normal - nudge)[0]) / 2e-6 for nudge in 1e-6 * np.eye(3)]
     assert np.linalg.slogdet(differences)[1] == pytest.approx(float(log_jacobian), abs=1e-5)
+
+
+def test_a_gradient_pulled_back_through_the_map_is_that_of_the_samplers_potential(problem, learned):
+    transport, starts = learned
+    position, scales, _ = transport(problem, starts[0])
+    gradients = jax.jit(jax.grad(Ridge.potential, argnums=(1, 2)))(problem, position, scales)
+    exact = jax.jit(jax.grad(Transport.potential, argnums=2))(transport, problem, starts[0])
+    pulled_back = jax.jit(Transport.pull_back)(transport, problem, starts[0], *gradients)
+    np.testing.assert_allclose(pulled_back, exact, atol=1e-9)

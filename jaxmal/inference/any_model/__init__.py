@@ -1,1 +1,1 @@
-"""The posterior behind `fit_model`, which takes any system to the general solver."""
+"""`fit_model`, which fits any model by running it through `simulate`."""

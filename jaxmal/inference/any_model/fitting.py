@@ -1,4 +1,4 @@
-"""Any model, published or a user's own, fitted to one series."""
+"""`fit_model`: the posterior of any model's parameters given one series, on a fixed step chosen for accuracy."""
 
 import dataclasses
 import math
@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError, unknown_name
@@ -16,16 +17,17 @@ from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array
 from jaxmal.inference.any_model.observed import (
-    TOTAL,
-    Flow,
+    CUMULATIVE,
+    InitialHistory,
+    InitialValue,
+    ObservedFlow,
     ObservedModel,
-    Past,
-    Start,
+    PriorSample,
     check_flow,
     completed_priors,
+    fixed_values,
     given_values,
-    held_values,
-    implied_by,
+    sample_priors,
 )
 from jaxmal.inference.inputs import Data, Population, observed_span, one_series
 from jaxmal.inference.results.assembly import assemble
@@ -40,19 +42,27 @@ from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.observation import FEWEST_EXPECTED, Counts, Evidence
 from jaxmal.posterior.priors import Prior, PriorLike, Space, unbounded
 from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.reader.series import CaseSeries
 from jaxmal.solving import inputs
 from jaxmal.solving.refinement import longest_step
 
+_UNITS = ("fractions", "counts")
+_MAX_STEP = 4.0  # days
+_MAX_STEPS = 200_000
+_MAX_HALVINGS = 8
+_SCREENED_DRAWS = 200  # from the priors, tried as starts for calibration
+_STARTS = 4  # the best of those
+
 
 class ModelProblem(Problem):
-    """A position holds the free parameters and nothing else."""
+    """The posterior of an `ObservedModel`. A position holds the free parameters and nothing else."""
 
     observed: ObservedModel = eqx.field(static=True)
     step: float = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     has_r0: bool = eqx.field(static=True)
-    edges: np.ndarray  # of the periods, in days
-    exposure: np.ndarray  # reportable cases per unit of the flow, by period
+    edges: Float[np.ndarray, " period+1"]  # of the periods, in days
+    exposure: Float[np.ndarray, " period"]  # reportable cases per unit of the flow
 
     @property
     def steps(self) -> int:
@@ -61,10 +71,11 @@ class ModelProblem(Problem):
     def predict(self, position: jax.Array) -> tuple[Prediction, jax.Array, dict[str, jax.Array]]:
         values = self.parameters.values(position)
         times = np.linspace(self.observed.start, self.observed.end, self.steps + 1)
-        run = self.observed.run(values, times, step=times[1] - times[0], tolerance=self.tolerance / 10, throw=False)
+        step = times[1] - times[0]
+        run = self.observed.run(values, times, step=step, tolerance=self.tolerance / 10, throw=False)
         # Reading the periods off an even grid is much faster than cutting steps at their edges.
-        totals = _cubic(run[TOTAL], (self.edges - times[0]) / (times[1] - times[0]))
-        cases = self._cases(values, totals)
+        cumulative = _interpolate(run[CUMULATIVE], (self.edges - times[0]) / step)
+        cases = self._cases(values, cumulative)
         is_valid = self.observed.admits(values) & run.ok & (cases.min() >= -self.tolerance * cases.max())
         expected = jnp.maximum(cases, 0.0) + FEWEST_EXPECTED
         quantities = {name: values[name] for name in self.parameters.names} | {"expected": expected}
@@ -72,28 +83,21 @@ class ModelProblem(Problem):
             quantities["R0"] = jnp.asarray(self.observed.r0(jax.lax.stop_gradient(values)))
         return Prediction(jnp.log(expected), jnp.zeros(0), jnp.zeros(0), position), is_valid, quantities
 
-    def _cases(self, values: Values, totals: Array) -> Array:
-        return values["reporting"] * self.exposure * (totals[1:] - totals[:-1])
+    def _cases(self, values: Values, cumulative: Array) -> Array:
+        return values["reporting"] * self.exposure * (cumulative[1:] - cumulative[:-1])
 
     def exact_cases(self, values: dict[str, float]) -> Array:
-        """Expected counts from a run that chooses its own step, and raises an error if it fails."""
+        """Return the expected counts of a run that controls its own error, and raises an error if it fails."""
         run = self.observed.run(values, self.edges, tolerance=self.tolerance / 100)
-        return self._cases(values, np.asarray(run[TOTAL]))
+        return self._cases(values, np.asarray(run[CUMULATIVE]))
 
 
-def _cubic(values: Array, places: jax.Array) -> jax.Array:
-    """`values` between their indices, by the cubic through the nearest four."""
-    first = jnp.clip(jnp.floor(places).astype(int) - 1, 0, len(values) - 4)
-    x = places - first
+def _interpolate(values: Array, indices: jax.Array) -> jax.Array:
+    """Interpolate `values` at fractional `indices`, by the Lagrange cubic through the nearest four."""
+    first = jnp.clip(jnp.floor(indices).astype(int) - 1, 0, len(values) - 4)
+    x = indices - first
     weights = [math.prod((x - other) / (node - other) for other in range(4) if other != node) for node in range(4)]
     return jnp.sum(jnp.stack(weights, axis=1) * values[first[:, None] + np.arange(4)], axis=1)
-
-
-_UNITS = ("fractions", "counts")
-_FIRST_STEP = 4.0
-_MOST_STEPS = 200_000
-_MOST_HALVINGS = 8
-_SCREENED, _STARTS = 200, 4  # prior draws that are tried, and how many of the best a search starts from
 
 
 @in_float64
@@ -101,12 +105,12 @@ def fit_model(
     model: Model,
     data: Data,
     *,
-    initial: Mapping[str, Start],
-    observed: Flow,
+    initial: Mapping[str, InitialValue],
+    observed: ObservedFlow,
     units: str,
     priors: Mapping[str, PriorLike],
     population: Population = None,
-    history: Past = "empty",
+    history: InitialHistory = "empty",
     start: float = 0.0,
     tolerance: float = 1e-3,
     method: str = "nuts",
@@ -148,44 +152,33 @@ def fit_model(
     scaled = series if units == "fractions" else dataclasses.replace(series, population=np.array(1.0))
     observed_span(scaled)  # for its checks alone: dropping blank periods would move day 0
     edges = period_edges(series) - period_edges(series)[0]
-    subject = _observed_model(model, initial, history, observed, start, edges[-1])
-    priors = completed_priors(subject, settings.priors)
+    observed_model = _observed_model(model, initial, history, observed, start, edges[-1])
+    priors = completed_priors(observed_model, settings.priors)
 
     rng = np.random.default_rng(settings.seed)
     with progress_bar("Choosing the solver's step", None, progress):
-        implied = implied_by(subject, priors, tolerance / 10, rng)
-        longest = min(_FIRST_STEP, implied.longest_step, np.diff(edges).min(), longest_step(model, edges[-1]))
-        problem = ModelProblem(
-            parameters=Space({name: prior for name, prior in priors.items() if name != "noise"}),
-            scales=Space({"noise": priors["noise"]}),
-            counts=Counts(series.cases),
-            evidence=Evidence(),
-            active=np.zeros(0, bool),
-            observed=dataclasses.replace(subject, reaches=implied.reaches),
-            step=float(2 ** np.floor(np.log2(longest))),
-            tolerance=tolerance,
-            has_r0="R0" in implied.draws and "R0" not in priors,
-            edges=edges,
-            exposure=scaled.population * series.completeness,
-        )
-        problem, mode, error = _with_fine_step(problem, _candidates(problem, priors, implied.draws))
-    found = estimate(problem, [mode], settings.method, settings.sampler, rng, progress)
-    if not np.isfinite(found.log_likelihood).all():
+        sample = sample_priors(observed_model, priors, tolerance / 10, rng)
+        problem = _problem(observed_model, priors, sample, scaled, edges, tolerance)
+        problem, mode, error = _choose_step(problem, _candidates(problem, priors, sample.draws))
+    posterior = estimate(problem, [mode], settings.method, settings.sampler, rng, progress)
+    if not np.isfinite(posterior.log_likelihood).all():
         raise SolverError("A chain began where the model cannot be solved. Narrow the priors, or lengthen a reach.")
 
     if settings.method == "fast":
-        rejected = settings.sampler.chains * settings.sampler.draws - found.log_likelihood.shape[1]
+        rejected = settings.sampler.chains * settings.sampler.draws - posterior.log_likelihood.shape[1]
     else:  # a failed solve ends its trajectory as a divergence, and NUTS does not tell the two apart
-        rejected = int(found.statistics["diverging"].sum())
+        rejected = int(posterior.statistics["diverging"].sum())
     about = {"observed": observed if isinstance(observed, str) else "a function", "units": units}
     stored = settings.model_dump(mode="json", include={"format_version", "method", "seed", "sampler"})
     stored |= {"model": repr(model), "history": history if isinstance(history, str) else "a function", **about}
-    stored |= {"start": subject.start, "tolerance": tolerance}
-    stored["priors"] = {name: prior.to_dict() for name, prior in (priors | held_values(subject, priors)).items()}
+    stored |= {"start": observed_model.start, "tolerance": tolerance}
+    stored["priors"] = {
+        name: prior.to_dict() for name, prior in (priors | fixed_values(observed_model, priors)).items()
+    }
     return assemble(
         problem,
-        found,
-        implied.draws,
+        posterior,
+        sample.draws,
         series,
         None,
         model=name_of(model),
@@ -198,8 +191,9 @@ def fit_model(
 
 
 def _observed_model(
-    model: Model, initial: Mapping[str, Any], history: Past, flow: Flow, start: float, end: float
+    model: Model, initial: Mapping[str, Any], history: InitialHistory, flow: ObservedFlow, start: float, end: float
 ) -> ObservedModel:
+    """Check the arguments of `fit_model` that set up the run, and bundle them."""
     inputs.check_model(model)
     check_flow(model, flow)
     start = inputs.plain_number("start", start)
@@ -214,41 +208,71 @@ def _observed_model(
     return ObservedModel(model, states, history, flow, start, float(end))
 
 
+def _problem(
+    observed: ObservedModel,
+    priors: Mapping[str, Prior],
+    sample: PriorSample,
+    series: CaseSeries,
+    edges: np.ndarray,
+    tolerance: float,
+) -> ModelProblem:
+    """Return the problem on the longest step that may do, rounded down to a power of 2."""
+    longest = min(_MAX_STEP, sample.longest_step, np.diff(edges).min(), longest_step(observed.model, edges[-1]))
+    return ModelProblem(
+        parameters=Space({name: prior for name, prior in priors.items() if name != "noise"}),
+        scales=Space({"noise": priors["noise"]}),
+        counts=Counts(series.cases),
+        evidence=Evidence(),
+        active=np.zeros(0, bool),
+        observed=dataclasses.replace(observed, reaches=sample.reaches),
+        step=float(2 ** np.floor(np.log2(longest))),
+        tolerance=tolerance,
+        has_r0="R0" in sample.draws and "R0" not in priors,
+        edges=edges,
+        exposure=series.population * series.completeness,
+    )
+
+
 def _candidates(problem: ModelProblem, priors: Mapping[str, Prior], draws: Arrays) -> np.ndarray:
-    """Positions to search from: the values that were given, the priors' centre, and draws from the priors."""
-    space, given = problem.parameters, given_values(problem.observed, priors)
+    """Return positions to start from: the values that were given, the priors' centre, then draws from the priors."""
+    space = problem.parameters
+    given = given_values(problem.observed, priors)
     with np.errstate(all="ignore"):  # a given value may lie outside its prior
-        columns = [unbounded(priors[name], [given.get(name, np.nan), *draws[name][:_SCREENED]]) for name in space.names]
+        columns = [
+            unbounded(priors[name], [given.get(name, np.nan), *draws[name][:_SCREENED_DRAWS]]) for name in space.names
+        ]
     standard = np.clip(np.nan_to_num((np.transpose(columns) - space.centre) / space.spread), -3, 3)
     return np.insert(standard, 1, 0.0, axis=0)
 
 
 @jit
-def _solved(problem: ModelProblem, position: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
+def _evaluate(problem: ModelProblem, position: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
+    """Return the potential at the prior's central noise, the expected counts and the parameters."""
     prediction, is_valid, quantities = problem.at(position)
     potential = problem.potential_of(prediction, jnp.zeros(len(problem.scales)))
     return jnp.where(is_valid, potential, np.inf), quantities["expected"], problem.parameters.values(position)
 
 
 def _step_error(problem: ModelProblem, position: np.ndarray) -> float:
-    _, expected, values = jax.device_get(_solved(problem, position))
+    """Return the fixed step's greatest error in an expected count, relative to the largest count."""
+    _, expected, values = jax.device_get(_evaluate(problem, position))
     exact = problem.exact_cases({name: float(value) for name, value in values.items()})
     if exact.min() < -problem.tolerance * np.abs(exact).max():
         raise InputError("The observed flow is negative in some period. It must be a rate of new cases.")
     return float(np.max(np.abs(expected - exact)) / max(exact.max(), 1.0))
 
 
-def _with_fine_step(problem: ModelProblem, candidates: np.ndarray) -> tuple[ModelProblem, np.ndarray, float]:
-    """`problem` with its step halved until it meets the tolerance at the mode; that mode, and the error there."""
-    for _ in range(_MOST_HALVINGS):
-        if problem.steps > _MOST_STEPS:
+def _choose_step(problem: ModelProblem, candidates: np.ndarray) -> tuple[ModelProblem, np.ndarray, float]:
+    """Halve the step until it meets the tolerance at the mode. Return that problem, its mode and the error there."""
+    for _ in range(_MAX_HALVINGS):
+        if problem.steps > _MAX_STEPS:
             break
-        potentials = np.array([_solved(problem, position)[0] for position in candidates])
-        solved = [at for at in np.argsort(potentials) if np.isfinite(potentials[at])]
-        # The best candidate is checked first, since a search compiles far more. If none could be solved, the exact
-        # run raises the reason, unless that was the step.
+        potentials = np.array([_evaluate(problem, position)[0] for position in candidates])
+        solved = [index for index in np.argsort(potentials) if np.isfinite(potentials[index])]
+        # The best candidate is checked first, since calibration compiles far more. If none could be solved, the exact
+        # run at the priors' centre raises the reason, unless that was the step.
         if _step_error(problem, candidates[solved[0] if solved else 1]) <= problem.tolerance and solved:
-            starts = dict.fromkeys([*solved[:_STARTS], *(at for at in (0, 1) if at in solved)])
+            starts = dict.fromkeys([*solved[:_STARTS], *(index for index in (0, 1) if index in solved)])
             mode = calibrate(problem, list(candidates[list(starts)])).linearisation.position
             if (error := _step_error(problem, mode)) <= problem.tolerance:
                 return problem, mode, error

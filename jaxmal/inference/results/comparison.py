@@ -1,4 +1,4 @@
-"""Which of several fits of the same counts predicts them best."""
+"""Model comparison: ranking fits of the same counts by leave-one-out cross-validation (PSIS-LOO)."""
 
 import os
 import warnings
@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import logsumexp
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import PathLike
+from jaxmal._files import PathLike, csv_text
 from jaxmal.inference.results.result import Fit, load_fit, tree_of
-from jaxmal.posterior.diagnostics import leave_one_out
+from jaxmal.posterior.diagnostics import MAX_PARETO_K, leave_one_out
 
-_STEADY = 0.1  # a count whose log likelihood varies less than this has even weights, with no tail to smooth
-# Below 4 the standard error itself is not to be trusted (Sivula et al. 2020).
-_LEAST_DIFFERENCE, _LEAST_ERRORS = 4.0, 2.0
+_MIN_RANGE = 0.1  # a count whose log likelihood varies less has even weights, with no tail to smooth
+_MIN_DIFFERENCE = 4.0  # below it the standard error itself is not to be trusted (Sivula et al. 2020)
+_MIN_STANDARD_ERRORS = 2.0
 _BACKTEST = "`jaxmal backtest` scores real forecasts instead"
 
 
@@ -45,17 +46,19 @@ class Comparison:
         Returns:
             A few sentences that say which fit predicts best, if the counts can tell.
         """
-        best, rest = self.table.index[0], self.table.iloc[1:]
-        is_worse = -rest["difference"] > np.maximum(_LEAST_DIFFERENCE, _LEAST_ERRORS * rest["difference_se"])
-        worse, level = (", ".join(rest.index[chosen]) for chosen in (is_worse, ~is_worse))
+        best = self.table.index[0]
+        rest = self.table.iloc[1:]
+        is_worse = -rest["difference"] > np.maximum(_MIN_DIFFERENCE, _MIN_STANDARD_ERRORS * rest["difference_se"])
+        worse = ", ".join(rest.index[is_worse])
+        tied = ", ".join(rest.index[~is_worse])
         sentences = [f"{best} predicts the counts better than {worse}."] if worse else []
-        sentences += [f"The counts do not tell {best} from {level}."] if level else []
+        sentences += [f"The counts do not tell {best} from {tied}."] if tied else []
         sentences += ["Not every score is reliable, so do not decide on this alone."] if self.warnings else []
         return " ".join(sentences)
 
 
 class _Score(NamedTuple):
-    pointwise: np.ndarray
+    pointwise: Float[np.ndarray, " period"]  # elpd
     p_loo: float
     high_k: int
 
@@ -69,7 +72,7 @@ def compare(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike]) -> Co
     Returns:
         The scores, the best first, and a verdict.
     """
-    named = _named(fits)
+    named = _load_by_name(fits)
     first, *others = named
     for name in others:
         if difference := _data_difference(named[first], named[name]):
@@ -78,7 +81,7 @@ def compare(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike]) -> Co
                 "data, so fit both to the same."
             )
     scores = {name: _score(fit) for name, fit in named.items()}
-    doubts = {name: [f"{name}: {doubt}." for doubt in _doubts(named[name], scores[name])] for name in named}
+    caveats = {name: [f"{name}: {caveat}." for caveat in _caveats(named[name], scores[name])] for name in named}
     best = max(scores.values(), key=lambda score: score.pointwise.sum()).pointwise
     rows = {
         name: {
@@ -88,18 +91,18 @@ def compare(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike]) -> Co
             "difference_se": _standard_error(score.pointwise - best),
             "p_loo": score.p_loo,
             "high_k": score.high_k,
-            "reliable": not doubts[name],
+            "reliable": not caveats[name],
         }
         for name, score in scores.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd", ascending=False, kind="stable")
-    messages = tuple(message for name in table.index for message in doubts[name])
+    messages = tuple(message for name in table.index for message in caveats[name])
     for message in messages:
         warnings.warn(message, JaxmalWarning, stacklevel=2)
     return Comparison(table, messages)
 
 
-def _named(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike]) -> dict[str, Fit]:
+def _load_by_name(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike]) -> dict[str, Fit]:
     if isinstance(fits, str) or not isinstance(fits, Mapping | Sequence) or len(fits) < 2:
         raise InputError("A comparison needs two fits or more: a list or dictionary of fits, or of their folders.")
     given = list(fits.values() if isinstance(fits, Mapping) else fits)
@@ -114,7 +117,7 @@ def _named(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike]) -> dic
 
 
 def _data_difference(one: Fit, other: Fit) -> str:
-    """The first way in which the data of two fits differ, if any."""
+    """Describe the first way in which the data of two fits differ, or return an empty string."""
     left, right = (fit.series.to_frame().dropna(subset="cases") for fit in (one, other))
     if not np.array_equal(left[["start", "end"]], right[["start", "end"]]):
         spans = [
@@ -123,32 +126,33 @@ def _data_difference(one: Fit, other: Fit) -> str:
         ]
         return " against ".join(spans) if spans[0] != spans[1] else "they leave different periods unobserved"
     if (unequal := np.flatnonzero(left["cases"].to_numpy() != right["cases"].to_numpy())).size:
-        row, count = left.iloc[unequal[0]], right["cases"].iloc[unequal[0]]
+        row = left.iloc[unequal[0]]
+        count = right["cases"].iloc[unequal[0]]
         return f"{row['cases']:.10g} cases against {count:.10g} in the period from {row['start']:%Y-%m-%d}"
     if not left.filter(["imported"]).reset_index(drop=True).equals(right.filter(["imported"]).reset_index(drop=True)):
         return "their counts of imported cases differ"
-    surveys = [
-        [] if fit.evidence is None else sorted(fit.evidence.to_csv(index=False).splitlines()) for fit in (one, other)
-    ]
+    surveys = [[] if fit.evidence is None else sorted(csv_text(fit.evidence).splitlines()) for fit in (one, other)]
     return "" if surveys[0] == surveys[1] else "their surveys differ"
 
 
 def _score(fit: Fit) -> _Score:
     by_chain = tree_of(fit)["log_likelihood"]["cases"].to_numpy()
     draws = by_chain.reshape(-1, by_chain.shape[-1])
-    pointwise, shapes = -logsumexp(-draws, axis=0, b=1 / len(draws)), np.zeros(draws.shape[1])
-    if (varies := np.ptp(draws, axis=0) > _STEADY).any():
-        pointwise[varies], shapes[varies] = leave_one_out(by_chain[..., varies])
+    pointwise = -logsumexp(-draws, axis=0, b=1 / len(draws))  # by plain importance sampling
+    pareto_k = np.zeros(draws.shape[1])
+    if (varies := np.ptp(draws, axis=0) > _MIN_RANGE).any():
+        pointwise[varies], pareto_k[varies] = leave_one_out(by_chain[..., varies])
     within_sample = logsumexp(draws, axis=0, b=1 / len(draws))
-    limit = min(1 - 1 / np.log10(len(draws)), 0.7)  # Vehtari et al. 2024
-    return _Score(pointwise, float(np.sum(within_sample - pointwise)), int(np.sum(~(shapes <= limit))))
+    limit = min(1 - 1 / np.log10(len(draws)), MAX_PARETO_K)  # Vehtari et al. 2024
+    return _Score(pointwise, float(np.sum(within_sample - pointwise)), int(np.sum(~(pareto_k <= limit))))
 
 
 def _standard_error(pointwise: np.ndarray) -> float:
     return float(np.sqrt(len(pointwise) * np.var(pointwise, ddof=1)))
 
 
-def _doubts(fit: Fit, score: _Score) -> Iterator[str]:
+def _caveats(fit: Fit, score: _Score) -> Iterator[str]:
+    """Yield each reason not to trust the score."""
     summary = fit.summary()
     if not fit.converged:
         yield "the fit did not converge, so its score means little"

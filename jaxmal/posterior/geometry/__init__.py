@@ -1,1 +1,1 @@
-"""Exact changes of variables that bring a posterior close to a standard normal."""
+"""Reparameterisations that bring a posterior close to a standard normal, so that NUTS can take long steps."""

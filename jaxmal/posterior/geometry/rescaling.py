@@ -1,8 +1,7 @@
-"""A change of variables under which the posterior is close to a standard normal, whatever the noise scales.
+"""Standardising a position by its Laplace approximation given the noise scales, which removes the funnel between them.
 
-About a position, the data's precision and the prior's are diagonalised together. In that basis each coordinate's
-mean and precision given the scales is cheap, and standardising by them removes the funnel between scales and
-latents. Any such map leaves the posterior exact: a poor one only slows the sampler.
+The data's precision and the prior's are diagonalised together. In that basis the mean and precision of each coordinate
+are cheap to compute for any scales. The posterior stays exact: a poor approximation only slows the sampler.
 """
 
 import dataclasses
@@ -12,124 +11,133 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.forward import Linearisation
-from jaxmal.posterior.observation import damping
+from jaxmal.posterior.observation import relative_information
 from jaxmal.posterior.problem import Problem, autoregression_sums, autoregression_weights
 
 _LEVELS = 24
 
 
 class Rescaling(eqx.Module):
-    """Maps standard coordinates to a position, given the noise scales.
+    """A map from standard normal coordinates to a position, given the noise scales.
 
-    The scales enter the linearised density through a few `_weights` alone, so its slope and precision along each basis
-    vector are tabulated by weight, and cost a time that is linear in the series.
+    The scales enter the linearised log density only through a few `_weights`. Its score and precision along each basis
+    vector are tabulated by weight, so they cost a time that is linear in the length of the series.
     """
 
-    centre: np.ndarray
-    basis: np.ndarray
-    levels: np.ndarray  # of expected counts, between which the counts' part is interpolated
-    scores: np.ndarray  # by weight and basis vector
-    precisions: np.ndarray
+    centre: Float[np.ndarray, " position"]
+    basis: Float[np.ndarray, "position coordinate"]
+    levels: Float[np.ndarray, " level"]  # of expected counts, between which the counts' weights are interpolated
+    scores: Float[np.ndarray, "weight coordinate"]
+    precisions: Float[np.ndarray, "weight coordinate"]
 
-    @classmethod
-    def fixed(cls, centre: np.ndarray, basis: np.ndarray) -> "Rescaling":
-        """The same whatever the scales."""
-        scores, precisions = np.zeros((2, _LEVELS + 4, len(centre)))
-        precisions[-1] = 1
-        return cls(centre, basis, np.zeros(_LEVELS), scores, precisions)
-
-    def conditional(self, problem: Problem, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The log density's slope and precision along each basis vector, at the centre."""
+    def conditional(self, problem: Problem, scales: Array) -> tuple[jax.Array, jax.Array]:
+        """Return the log density's gradient and precision along each basis vector, at the centre."""
         weights = _weights(problem, self.levels, scales)
         return weights @ self.scores, weights @ self.precisions
 
     def __call__(self, problem: Problem, scales: jax.Array, coordinates: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The position, and the log Jacobian determinant up to a constant."""
+        """Return the position, and the log Jacobian determinant up to a constant."""
         score, precision = self.conditional(problem, scales)
         position = self.centre + self.basis @ (score / precision + coordinates * jax.lax.rsqrt(precision))
         return position, -jnp.sum(jnp.log(precision)) / 2
 
-    def held(self, problem: Problem, scales: np.ndarray) -> "Rescaling":
-        """At these `scales` its origin is the centre itself, and not a Newton step from it."""
+    def without_newton_step(self, problem: Problem, scales: np.ndarray) -> "Rescaling":
+        """Return a copy that, at these `scales`, maps the origin to the centre and not to a Newton step from it."""
         scores = np.array(self.scores)
-        scores[-1] -= self.conditional(problem, jnp.asarray(scales))[0]
+        scores[-1] -= self.conditional(problem, scales)[0]
         return dataclasses.replace(self, scores=scores)
 
     def marginal_potential(self, problem: Problem, linear: Linearisation, scales: jax.Array) -> jax.Array:
-        """Minus the log posterior of the scales alone, with the position integrated out of the linearised model."""
+        """Return minus the log posterior of the scales, with the position integrated out of the linearised model."""
         position, log_jacobian = self(problem, scales, jnp.zeros_like(self.centre))
-        moved = jax.tree.map(lambda at, rows: at + rows @ (position - self.centre), linear.prediction, linear.jacobian)
-        return problem.potential_of(moved, scales) - log_jacobian
-
-
-def _weights(problem: Problem, levels: Array, scales: jax.Array) -> jax.Array:
-    """How noise damps a count at each of the `levels`, then the anomalies' three, then 1 for all else."""
-    named = problem.scales.values(scales)
-    return jnp.concatenate([damping(levels, named), autoregression_weights(named), jnp.ones(1)])
-
-
-@jit
-def _precisions(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, ...]:
-    """In the position: the data's Fisher information, and the prior precision of the anomalies and of the rest."""
-    named, slopes = problem.scales.values(scales), linear.jacobian
-    counts = problem.counts.score_and_information(linear.prediction.log_expected, named)[1]
-    evidence = problem.evidence.score_and_information(linear.prediction.evidence)[1]
-    data = (slopes.log_expected.T * counts) @ slopes.log_expected + (slopes.evidence.T * evidence) @ slopes.evidence
-    anomalies = jnp.zeros_like(data)
-    if problem.active.size:
-        ar, rows = named["anomaly_ar"], slopes.anomalies
-        shocks = jnp.vstack([jnp.sqrt(1 - ar**2) * rows[:1], (rows[1:] - ar * rows[:-1]) * problem.active[1:, None]])
-        anomalies = shocks.T @ shocks / named["anomaly_sd"] ** 2
-    return data, anomalies, slopes.standard.T @ slopes.standard
-
-
-@jit
-def _in_basis(problem: Problem, linear: Linearisation, basis: jax.Array, scales: jax.Array) -> Rescaling:
-    at, slopes = linear.prediction, jax.tree.map(lambda rows: rows @ basis, linear.jacobian)
-    score, information = problem.evidence.score_and_information(at.evidence)
-    named, seen = problem.scales.values(scales), problem.counts.seen
-    lowest, highest = (pick(jnp.where(seen, at.log_expected, at.log_expected[0])) for pick in (jnp.min, jnp.max))
-    logs = jnp.linspace(lowest, highest + 1e-3, _LEVELS)
-    shares = jnp.maximum(1 - jnp.abs(at.log_expected - logs[:, None]) / (logs[1] - logs[0]), 0.0)
-    shares /= damping(jnp.exp(logs), named)[:, None]  # so that the interpolation is exact at `scales`
-    count_score, count_information = problem.counts.score_and_information(at.log_expected, named)
-    of_standard = jax.grad(problem.standard_log_density)(at.standard) @ slopes.standard
-    scores = [
-        (shares * count_score) @ slopes.log_expected,
-        -autoregression_sums(problem.active, slopes.anomalies, at.anomalies[:, None]),
-        score @ slopes.evidence + of_standard + slopes.log_jacobian,
-    ]
-    precisions = [
-        (shares * count_information) @ slopes.log_expected**2,
-        autoregression_sums(problem.active, slopes.anomalies, slopes.anomalies),
-        information @ slopes.evidence**2 + jnp.sum(slopes.standard**2, axis=0),
-    ]
-    tables = jnp.exp(logs), jnp.vstack(scores), jnp.vstack(precisions)
-    return Rescaling(linear.position, basis, *tables)  # type: ignore[arg-type]
-
-
-def _precision_parts(problem: Problem, linear: Linearisation, scales: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The data's, the anomalies', and the whole."""
-    data, anomalies, other = map(np.asarray, _precisions(problem, linear, scales))
-    total = data + anomalies + other
-    total[np.diag_indices_from(total)] *= 1 + 1e-12  # rounding must not cost the matrix its definiteness
-    return data, anomalies, total
-
-
-def covariance_root(problem: Problem, linear: Linearisation, scales: np.ndarray) -> np.ndarray:
-    """A basis that suits these `scales` alone, and so needs no eigenvectors."""
-    return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(_precision_parts(problem, linear, scales)[2]))[0]
+        offset = position - self.centre
+        prediction = jax.tree.map(lambda value, rows: value + rows @ offset, linear.prediction, linear.jacobian)
+        return problem.potential_of(prediction, scales) - log_jacobian
 
 
 def rescaling_at(problem: Problem, linear: Linearisation, scales: np.ndarray) -> Rescaling:
-    """At `scales` the basis is orthonormal in the linearised posterior's precision.
+    """Return the rescaling whose basis is orthonormal in the linearised posterior's precision at `scales`.
 
-    No basis diagonalises all three of its parts. One from the difference of two comes close, for few cases as for
-    many.
+    No basis diagonalises all three parts of that precision. The eigenvectors of the difference between two come close,
+    for few cases as for many.
     """
-    data, anomalies, total = _precision_parts(problem, linear, scales)
-    return _in_basis(problem, linear, scipy.linalg.eigh(data - anomalies, total)[1], scales)
+    data, anomalies, total = _precision_matrices(problem, linear, scales)
+    _, basis = scipy.linalg.eigh(data - anomalies, total)
+    return _tabulate(problem, linear, basis, scales)
+
+
+def covariance_root(
+    problem: Problem, linear: Linearisation, scales: np.ndarray
+) -> Float[np.ndarray, "position position"]:
+    """Return a square root of the position's covariance at these `scales` alone, which needs no eigenvectors."""
+    _, _, total = _precision_matrices(problem, linear, scales)
+    return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(total))[0]
+
+
+def _weights(problem: Problem, levels: Array, scales: Array) -> Float[jax.Array, " weight"]:
+    """Return a count's relative information at each of the `levels`, the autoregression's three weights, and 1."""
+    named = problem.scales.values(scales)
+    return jnp.concatenate([relative_information(levels, named), autoregression_weights(named), jnp.ones(1)])
+
+
+def _precision_matrices(problem: Problem, linear: Linearisation, scales: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the position's precision from the data, from the anomalies' prior, and in total."""
+    data, anomalies, other = map(np.asarray, _precision_terms(problem, linear, scales))
+    total = data + anomalies + other
+    total[np.diag_indices_from(total)] *= 1 + 1e-12  # so that rounding leaves it positive definite
+    return data, anomalies, total
+
+
+@jit
+def _precision_terms(problem: Problem, linear: Linearisation, scales: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the data's Fisher information, and the prior precision of the anomalies and of everything else."""
+    named = problem.scales.values(scales)
+    jacobian = linear.jacobian
+    _, count_information = problem.counts.score_and_information(linear.prediction.log_expected, named)
+    _, evidence_information = problem.evidence.score_and_information(linear.prediction.evidence)
+    data = (jacobian.log_expected.T * count_information) @ jacobian.log_expected
+    data += (jacobian.evidence.T * evidence_information) @ jacobian.evidence
+    anomalies = jnp.zeros_like(data)
+    if problem.active.size:
+        ar = named["anomaly_ar"]
+        first = jnp.sqrt(1 - ar**2) * jacobian.anomalies[:1]
+        later = (jacobian.anomalies[1:] - ar * jacobian.anomalies[:-1]) * problem.active[1:, None]
+        innovations = jnp.vstack([first, later])
+        anomalies = innovations.T @ innovations / named["anomaly_sd"] ** 2
+    return data, anomalies, jacobian.standard.T @ jacobian.standard
+
+
+@jit
+def _tabulate(problem: Problem, linear: Linearisation, basis: jax.Array, scales: jax.Array) -> Rescaling:
+    """Tabulate the scores and precisions along `basis`, in the order of `_weights`."""
+    prediction = linear.prediction
+    jacobian = jax.tree.map(lambda rows: rows @ basis, linear.jacobian)
+    named = problem.scales.values(scales)
+
+    observed = jnp.where(problem.counts.seen, prediction.log_expected, prediction.log_expected[0])
+    log_levels = jnp.linspace(observed.min(), observed.max() + 1e-3, _LEVELS)
+    levels = jnp.exp(log_levels)
+    distances = jnp.abs(prediction.log_expected - log_levels[:, None]) / (log_levels[1] - log_levels[0])
+    # Linear interpolation, divided by the weights so that it is exact at `scales`.
+    shares = jnp.maximum(1 - distances, 0.0) / relative_information(levels, named)[:, None]
+
+    count_score, count_information = problem.counts.score_and_information(prediction.log_expected, named)
+    evidence_score, evidence_information = problem.evidence.score_and_information(prediction.evidence)
+    prior_score = jax.grad(problem.standard_log_density)(prediction.standard)
+    scores = [
+        (shares * count_score) @ jacobian.log_expected,
+        -autoregression_sums(problem.active, jacobian.anomalies, prediction.anomalies[:, None]),
+        evidence_score @ jacobian.evidence + prior_score @ jacobian.standard + jacobian.log_jacobian,
+    ]
+    precisions = [
+        (shares * count_information) @ jacobian.log_expected**2,
+        autoregression_sums(problem.active, jacobian.anomalies, jacobian.anomalies),
+        evidence_information @ jacobian.evidence**2 + jnp.sum(jacobian.standard**2, axis=0),
+    ]
+    tables = levels, jnp.vstack(scores), jnp.vstack(precisions)
+    return Rescaling(linear.position, basis, *tables)  # type: ignore[arg-type]

@@ -1,109 +1,229 @@
-"""The map from the sampler's coordinates to a position: a rescaling, straightened by what earlier draws showed.
+"""The transport map from the sampler's coordinates, which are nearly standard normal, to a position and noise scales.
 
-A rescaling knows the posterior near its centre alone. Further out the latents can follow the parameters along a curved
-ridge, which NUTS travels slowly. Draws and their gradients show where that ridge runs, and a shear of the latents
-flattens it. A skew draws in each parameter's longer tail, and a linear map evens out the widths that remain. None of
-them changes the posterior.
+In order, it applies a linear map, a triangular map to the noise scales (`ScaleMap`), the `Rescaling` given those
+scales, a shear of the latent variables, and a skew of each parameter. The two in the middle come from the Laplace
+approximation. The others are the identity until `refinement` fits them to draws. None changes the posterior.
 """
+
+import functools
+import itertools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxmal._compiling import jit
+from jaxmal._types import Array
 from jaxmal.posterior.forward import Linearisation
 from jaxmal.posterior.geometry.rescaling import Rescaling, rescaling_at
-from jaxmal.posterior.geometry.scale_map import ScaleMap, fitted_scale_map, skewed, unskewed
 from jaxmal.posterior.problem import Problem
 
-# Fixed, so that a learned transport shares the compiled sampler with the plain one.
+# Fixed, so that a refined map shares the compiled sampler with the initial one.
 SHEAR_RANK = 16
 STRETCH_RANK = 32
-_BUMP_WIDTH = 0.4  # in posterior standard deviations
-_BUMPS = _BUMP_WIDTH * np.arange(-6, 7)
+_RADIAL_WIDTH = 0.4  # of the shear's radial basis functions, in posterior standard deviations
+_RADIAL_CENTRES = _RADIAL_WIDTH * np.arange(-6, 7)
+_SOFTNESS = 1.5  # of the bend between a skew's two straight tails, in standard deviations
+_MAX_SKEW = 0.85  # below 1, which keeps the map one to one
+_QUADRATURE_NODES = (6, 4, 3)  # of Gauss-Hermite quadrature, by scale
+_RIDGE_PENALTY = 0.01  # towards a linear map of the scales, where the nodes do not tell
 
 
-def features(leading: jax.Array) -> jax.Array:
-    """Smooth functions of the standardised parameters and scales: products of two, and a row of bumps in each."""
-    extended = jnp.append(leading, 1.0)
-    bumps = jnp.exp(-(((leading[:, None] - _BUMPS) / _BUMP_WIDTH) ** 2) / 2)
-    return jnp.concatenate([jnp.outer(extended, extended).ravel(), bumps.ravel()])
+def _soft_abs(normal: Array) -> jax.Array:
+    return jnp.sqrt(_SOFTNESS**2 + normal**2) - _SOFTNESS
+
+
+def _skew(normal: Array, skew: Array) -> tuple[jax.Array, jax.Array]:
+    """Lengthen one tail and shorten the other by the share `skew`. Return the values and the log derivatives."""
+    bend = _soft_abs(normal)
+    return bend * skew + normal, jnp.log1p(skew * normal / (bend + _SOFTNESS))
+
+
+def _unskew(value: Array, skew: Array) -> jax.Array:
+    shifted = value + skew * _SOFTNESS
+    return (shifted - skew * jnp.sqrt(shifted**2 + (1 - skew**2) * _SOFTNESS**2)) / (1 - skew**2)
+
+
+def fit_skews(draws: Float[np.ndarray, "draw column"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return for each column the centre, spread and skew that match its median and its 90% interval."""
+    z = 1.645  # the normal's 95% quantile
+    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
+    spread = (high - low) / (2 * z) + 0.01
+    skew = ((high + low) / 2 - median) / (spread * (np.hypot(_SOFTNESS, z) - _SOFTNESS))
+    return median, spread, np.clip(skew, -_MAX_SKEW, _MAX_SKEW)
+
+
+class ScaleMap(eqx.Module):
+    """A triangular map from standard normal coordinates to the noise scales, each given those before it.
+
+    Noise in the counts and noise in transmission can stand in for each other. So the posterior of each has a long tail
+    towards zero, along which the other hardly changes.
+    """
+
+    centre: Float[Array, " scale"]
+    # Below the diagonal, these are coefficients on the earlier coordinates.
+    linear: Float[Array, "scale scale"]  # of the location; the diagonal holds each scale's log width
+    nonlinear: Float[Array, "scale scale"]  # of the location; the diagonal holds each scale's skew
+    widening: Float[Array, "scale scale"]  # of the log width
+
+    @classmethod
+    def gaussian(cls, centre: np.ndarray, spread: np.ndarray) -> "ScaleMap":
+        """Return the map to a normal distribution, whose covariance has the square root `spread`."""
+        linear = np.linalg.cholesky(spread @ spread.T)
+        np.fill_diagonal(linear, np.log(np.diag(linear)))
+        return cls(np.asarray(centre), linear, np.zeros_like(linear), np.zeros_like(linear))
+
+    def _conditionals(self, normal: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return each scale's location, log width and skew, given the earlier coordinates."""
+        location = self.centre + jnp.tril(self.linear, -1) @ normal + jnp.tril(self.nonlinear, -1) @ _soft_abs(normal)
+        log_width = jnp.diag(self.linear) + jnp.tril(self.widening, -1) @ jnp.tanh(normal / 2)
+        return location, log_width, _MAX_SKEW * jnp.tanh(jnp.diag(self.nonlinear))
+
+    def __call__(self, normal: Array) -> tuple[jax.Array, jax.Array]:
+        """Return the scales, and the log Jacobian determinant."""
+        location, log_width, skew = self._conditionals(normal)
+        skewed, log_derivatives = _skew(normal, skew)
+        return location + jnp.exp(log_width) * skewed, jnp.sum(log_width + log_derivatives)
+
+    def inverse(self, scales: Array) -> jax.Array:
+        normal = jnp.zeros_like(scales)
+        for _ in range(len(scales)):  # each pass settles one more coordinate
+            location, log_width, skew = self._conditionals(normal)
+            normal = _unskew((scales - location) * jnp.exp(-log_width), skew)
+        return normal
+
+
+@functools.cache
+def _quadrature(size: int) -> tuple[Float[np.ndarray, "node scale"], Float[np.ndarray, " node"]]:
+    """Return the nodes and weights of a product rule for a standard normal of this `size`."""
+    rules = [np.transpose(np.polynomial.hermite_e.hermegauss(count)) for count in _QUADRATURE_NODES[:size]]
+    nodes, weights = np.moveaxis(np.array(list(itertools.product(*rules))), -1, 0)
+    return nodes, weights.prod(axis=1) / weights.prod(axis=1).sum()
+
+
+def _unflatten(flat: Array, size: int) -> ScaleMap:
+    return ScaleMap(flat[:size], *flat[size:].reshape(3, size, size))
+
+
+@jit
+@jax.value_and_grad
+def _kl_divergence(flat: jax.Array, problem: Problem, linear: Linearisation, rescaling: Rescaling) -> jax.Array:
+    """Return the penalised KL divergence of the mapped normal from the scales' marginal, up to a constant."""
+    scale_map = _unflatten(flat, len(problem.scales))
+    nodes, weights = _quadrature(len(problem.scales))
+    scales, log_jacobians = jax.vmap(scale_map)(nodes)
+    potentials = jax.vmap(lambda row: rescaling.marginal_potential(problem, linear, row))(scales)
+    penalty = _RIDGE_PENALTY * jnp.sum(scale_map.nonlinear**2 + scale_map.widening**2)
+    return weights @ (potentials - log_jacobians) + penalty
+
+
+def _fit_scale_map(problem: Problem, linear: Linearisation, rescaling: Rescaling, initial: ScaleMap) -> ScaleMap:
+    """Fit the map to the scales' linearised posterior by variational inference, staying near the `initial` one."""
+    import scipy.optimize  # slow to import, and not needed to read a fit
+
+    if not len(problem.scales):
+        return initial
+    on_device = jax.device_put((problem, linear, rescaling))
+    start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(initial)])
+    result = scipy.optimize.minimize(
+        lambda flat: jax.device_get(_kl_divergence(flat, *on_device)),
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.add.outer(start, [-2.0, 2.0]),
+        options={"maxfun": 40, "gtol": 0.02, "ftol": 0},
+    )
+    return _unflatten(result.x, len(problem.scales)) if np.isfinite(result.fun) else initial
 
 
 class Transport(eqx.Module):
+    """The whole map. Its coordinates are those of the scales, then those of the position.
+
+    The global variables are the parameters, then the scales: all but the latent variables.
+    """
+
     rescaling: Rescaling
     scale_map: ScaleMap
-    offset: np.ndarray
-    widths: np.ndarray
-    axes: np.ndarray  # orthonormal columns, each lengthened by its share in `stretch`
-    stretch: np.ndarray
-    leading_centre: np.ndarray  # of the parameters, then the scales
-    leading_spread: np.ndarray
-    skews: np.ndarray  # of the parameters, applied last
-    shear_weights: np.ndarray  # from the features to a distance along each of the `shear_directions`
-    shear_directions: np.ndarray  # zero in the parameters, which gives the shear a unit Jacobian
-
-    @classmethod
-    def plain(cls, problem: Problem, rescaling: Rescaling, scale_map: ScaleMap) -> "Transport":
-        """Those two alone."""
-        size, leading = len(rescaling.centre), len(problem.parameters) + len(problem.scales)
-        whole, terms = size + len(problem.scales), (leading + 1) ** 2 + leading * len(_BUMPS)
-        return cls(
-            rescaling,
-            scale_map,
-            np.zeros(whole),
-            np.ones(whole),
-            np.zeros((whole, STRETCH_RANK)),
-            np.zeros(STRETCH_RANK),
-            np.zeros(leading),
-            np.ones(leading),
-            np.zeros(len(problem.parameters)),
-            np.zeros((terms, SHEAR_RANK)),
-            np.zeros((SHEAR_RANK, size)),
-        )
-
-    @classmethod
-    def affine(cls, problem: Problem, centre: np.ndarray, basis: np.ndarray, scales: np.ndarray) -> "Transport":
-        """The coordinates are offsets from the `scales`, and then from the `centre` along the columns of `basis`."""
-        return cls.plain(problem, Rescaling.fixed(centre, basis), ScaleMap.straight(scales, np.eye(len(scales))))
+    offset: Float[np.ndarray, " coordinate"]
+    widths: Float[np.ndarray, " coordinate"]
+    axes: Float[np.ndarray, "coordinate axis"]  # orthonormal, each lengthened by its share in `stretch`
+    stretch: Float[np.ndarray, " axis"]
+    global_centre: Float[np.ndarray, " global"]
+    global_spread: Float[np.ndarray, " global"]
+    skews: Float[np.ndarray, " parameter"]
+    shear_weights: Float[np.ndarray, "feature direction"]
+    shear_directions: Float[np.ndarray, "direction position"]  # zero in the parameters, for a unit Jacobian
 
     @classmethod
     def about(cls, problem: Problem, linear: Linearisation, scales: np.ndarray, spread: np.ndarray) -> "Transport":
-        """The plain one that suits a linearisation, and scales whose covariance has the root `spread`."""
-        lowered = scales.copy()
+        """Return the unrefined map for a linearisation, and for scales whose covariance has the root `spread`."""
+        basis_scales = scales.copy()
         if problem.active.size and "noise" in problem.scales.names:
-            # A basis suits one level of noise, and what it misses weighs most where the noise is low.
-            at = problem.scales.names.index("noise")
-            lowered[at] -= 2 * np.linalg.norm(spread[at])
-        rescaling = jax.tree.map(np.asarray, rescaling_at(problem, linear, lowered))
-        scale_map = fitted_scale_map(problem, linear, rescaling, ScaleMap.straight(scales, spread))
-        return cls.plain(problem, rescaling, scale_map)
+            # A basis suits one level of noise, and what it misses matters most where the noise is low.
+            noise = problem.scales.names.index("noise")
+            basis_scales[noise] -= 2 * np.linalg.norm(spread[noise])
+        rescaling = jax.tree.map(np.asarray, rescaling_at(problem, linear, basis_scales))
+        coordinate_count = len(problem.scales) + len(rescaling.centre)
+        global_count = len(problem.parameters) + len(problem.scales)
+        feature_count = (global_count + 1) ** 2 + global_count * len(_RADIAL_CENTRES)
+        return cls(
+            rescaling=rescaling,
+            scale_map=_fit_scale_map(problem, linear, rescaling, ScaleMap.gaussian(scales, spread)),
+            offset=np.zeros(coordinate_count),
+            widths=np.ones(coordinate_count),
+            axes=np.zeros((coordinate_count, STRETCH_RANK)),
+            stretch=np.zeros(STRETCH_RANK),
+            global_centre=np.zeros(global_count),
+            global_spread=np.ones(global_count),
+            skews=np.zeros(len(problem.parameters)),
+            shear_weights=np.zeros((feature_count, SHEAR_RANK)),
+            shear_directions=np.zeros((SHEAR_RANK, len(rescaling.centre))),
+        )
 
-    def features_at(self, problem: Problem, position: jax.Array, scales: jax.Array) -> jax.Array:
-        leading = jnp.concatenate([position[: len(problem.parameters)], scales])
-        return features((leading - self.leading_centre) / self.leading_spread)
-
-    def shear(self, problem: Problem, position: jax.Array, scales: jax.Array) -> jax.Array:
-        return self.features_at(problem, position, scales) @ self.shear_weights @ self.shear_directions
-
-    def __call__(self, problem: Problem, coordinates: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The position, the scales, and the log Jacobian determinant up to a constant."""
+    def __call__(
+        self, problem: Problem, coordinates: Float[jax.Array, " coordinate"]
+    ) -> tuple[Float[jax.Array, " position"], Float[jax.Array, " scale"], Float[jax.Array, ""]]:
+        """Return the position, the scales, and the log Jacobian determinant up to a constant."""
         stretched = coordinates + self.axes @ (self.stretch * (coordinates @ self.axes))
         of_scales, of_position = jnp.split(self.offset + self.widths * stretched, [len(problem.scales)])
-        scales, first_log_jacobian = self.scale_map(of_scales)
-        position, log_jacobian = self.rescaling(problem, scales, of_position)
-        position += self.shear(problem, position, scales)
+        scales, scale_log_jacobian = self.scale_map(of_scales)
+        position, position_log_jacobian = self.rescaling(problem, scales, of_position)
+        position += self.shear(position, scales)
         free = len(self.skews)
-        centre, spread = self.leading_centre[:free], self.leading_spread[:free]
-        standard, log_slopes = skewed((position[:free] - centre) / spread, self.skews)
-        position = position.at[:free].set(centre + spread * standard)
-        return position, scales, first_log_jacobian + log_jacobian + jnp.sum(log_slopes)
-
-    def before_skews(self, position: jax.Array) -> jax.Array:
-        free = len(self.skews)
-        centre, spread = self.leading_centre[:free], self.leading_spread[:free]
-        return position.at[:free].set(centre + spread * unskewed((position[:free] - centre) / spread, self.skews))
+        centre = self.global_centre[:free]
+        spread = self.global_spread[:free]
+        skewed, log_derivatives = _skew((position[:free] - centre) / spread, self.skews)
+        position = position.at[:free].set(centre + spread * skewed)
+        return position, scales, scale_log_jacobian + position_log_jacobian + jnp.sum(log_derivatives)
 
     def potential(self, problem: Problem, coordinates: jax.Array) -> jax.Array:
+        """Return minus the log posterior density of the coordinates, up to a constant."""
         position, scales, log_jacobian = self(problem, coordinates)
         return problem.potential(position, scales) - log_jacobian
+
+    def pull_back(
+        self, problem: Problem, coordinates: jax.Array, position_gradient: Array, scale_gradient: Array
+    ) -> jax.Array:
+        """Return the gradient of `potential` from those of the problem's own, without solving the model."""
+        _, vjp = jax.vjp(functools.partial(self, problem), coordinates)
+        return vjp((position_gradient, scale_gradient, -1.0))[0]
+
+    def features(self, position: jax.Array, scales: Array) -> Float[jax.Array, " feature"]:
+        """Return the shear's regressors: a quadratic in the standardised globals, and a radial basis in each."""
+        standard = (jnp.concatenate([position[: len(self.skews)], scales]) - self.global_centre) / self.global_spread
+        extended = jnp.append(standard, 1.0)
+        radial = jnp.exp(-(((standard[:, None] - _RADIAL_CENTRES) / _RADIAL_WIDTH) ** 2) / 2)
+        return jnp.concatenate([jnp.outer(extended, extended).ravel(), radial.ravel()])
+
+    def shear(self, position: jax.Array, scales: Array) -> Float[jax.Array, " position"]:
+        """Return the shift of the latent variables that follows a curved ridge."""
+        return self.features(position, scales) @ self.shear_weights @ self.shear_directions
+
+    def unskew(self, position: jax.Array) -> jax.Array:
+        """Invert the map's last step."""
+        free = len(self.skews)
+        centre = self.global_centre[:free]
+        spread = self.global_spread[:free]
+        return position.at[:free].set(centre + spread * _unskew((position[:free] - centre) / spread, self.skews))
