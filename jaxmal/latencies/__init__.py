@@ -1,1 +1,1 @@
-"""Waiting-time distributions, as values."""
+"""Distributions of latent and incubation periods: the delay kernels of the models."""

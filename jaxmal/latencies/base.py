@@ -1,27 +1,34 @@
-"""What every latency offers."""
+"""The interface of a waiting-time distribution (CDF, Laplace transform, quadrature), and mixtures of them."""
 
 import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
 
 T = TypeVar("T")
+#: The nodes and weights of a quadrature rule.
+Quadrature: TypeAlias = tuple[Float[Array, " node"], Float[Array, " node"]]
 
 NEGLIGIBLE_TAIL = 1e-12
+MAX_DEPTH = 50  # of nested mixtures
 
 
 def concrete(tree: T) -> T | None:
-    """`tree` with NumPy's arrays for JAX's, or None where jit or vmap hides a value. Autodiff hides none."""
+    """Return `tree` with NumPy arrays as leaves, or None if jit or vmap has made a leaf abstract.
+
+    Tracers of autodiff alone still have concrete values.
+    """
     leaves, structure = jax.tree.flatten(tree)
     values = []
     for leaf in leaves:
@@ -34,7 +41,7 @@ def concrete(tree: T) -> T | None:
 
 
 def checked(label: str, value: Number, *, above: float | None = None, at_least: float | None = None) -> Number:
-    """`value` as a parameter: a finite number in range, as far as can be seen before it is computed."""
+    """Validate that `value` is finite and in range, and return it as floats. Abstract tracers pass unchecked."""
     known = concrete(value)
     if known is None and value is not None:
         return value
@@ -51,6 +58,7 @@ def checked(label: str, value: Number, *, above: float | None = None, at_least: 
 
 
 def checked_reach(reach: float | None) -> float | None:
+    """Validate the `reach` argument of a latency, which must be static."""
     if reach is None:
         return None
     if isinstance(reach, jax.core.Tracer) or np.ndim(reach) != 0:
@@ -59,6 +67,7 @@ def checked_reach(reach: float | None) -> float | None:
 
 
 def inexact(value: Number | complex) -> jax.Array:
+    """Convert `value` to a floating-point or complex JAX array."""
     array = jnp.asarray(value)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
@@ -66,8 +75,8 @@ def inexact(value: Number | complex) -> jax.Array:
 class Latency(eqx.Module):
     """The distribution of a waiting time W, in days.
 
-    Every kind takes the keyword `reach`, a promise that W stays below that many days. It sizes the solver's
-    history where jit or vmap hides the parameters; a run that breaks the promise fails.
+    Every kind takes the keyword `reach`, an upper bound on W in days. It sizes the solver's history buffer when jit
+    or vmap makes the parameters abstract. A run in which W exceeds it fails.
     """
 
     stated_reach: eqx.AbstractVar[float | None]
@@ -84,12 +93,12 @@ class Latency(eqx.Module):
 
     @property
     def abscissa(self) -> Number:
-        """`laplace(z)` exists where the real part of z is above this."""
+        """The abscissa of convergence: `laplace(z)` exists where the real part of z is above this."""
         return -math.inf
 
     @property
     def reach(self) -> float:
-        """Days that W does not exceed: as stated, else from the parameters, else (they are hidden) infinite."""
+        """An upper bound on W in days: as stated, else from the parameters, or infinite if they are abstract."""
         if self.stated_reach is not None:
             return self.stated_reach
         known = concrete(self)
@@ -97,13 +106,13 @@ class Latency(eqx.Module):
 
     @in_float64
     def cdf(self, s: Number) -> Number:
-        """The chance that W <= s.
+        """The cumulative distribution function: the probability that W <= s.
 
         Args:
             s: Days.
 
         Returns:
-            A chance for each of `s`.
+            A probability for each of `s`.
         """
         return self._cdf(inexact(s))
 
@@ -122,7 +131,9 @@ class Latency(eqx.Module):
 
     @in_float64
     def laplace(self, z: Number | complex) -> Number:
-        """E exp(-z W), for real or complex z. At a death rate z it is the chance of surviving the latency.
+        """The Laplace transform E exp(-z W), for real or complex z.
+
+        At a death rate z it is the probability of surviving the latency.
 
         Args:
             z: A rate, per day.
@@ -137,7 +148,7 @@ class Latency(eqx.Module):
         return self._laplace(inexact(z))
 
     @in_float64
-    def quadrature(self) -> tuple[Array, Array]:
+    def quadrature(self) -> Quadrature:
         """Nodes and weights such that E g(W) is sum(weights * g(nodes)) for a smooth g.
 
         Returns:
@@ -158,10 +169,10 @@ class Latency(eqx.Module):
 
     @abc.abstractmethod
     def longest(self, tail: float) -> Number:
-        """A time that W exceeds with chance `tail` at most. Needs concrete parameters.
+        """An upper quantile: a time that W exceeds with probability at most `tail`. Needs concrete parameters.
 
         Args:
-            tail: A small chance, such as 1e-9.
+            tail: A small probability, such as 1e-9.
 
         Returns:
             Days.
@@ -184,13 +195,13 @@ class Latency(eqx.Module):
 
     @abc.abstractmethod
     def _partial_mean(self, s: jax.Array) -> Number:
-        """E[W; W <= s]."""
+        """The partial expectation E[W; W <= s]."""
 
     @abc.abstractmethod
     def _laplace(self, z: jax.Array) -> Number: ...
 
     @abc.abstractmethod
-    def _quadrature(self) -> tuple[Array, Array]: ...
+    def _quadrature(self) -> Quadrature: ...
 
 
 class SmoothLatency(Latency):
@@ -209,21 +220,18 @@ class SmoothLatency(Latency):
 
 
 def where_positive(function: Callable[[jax.Array], jax.Array], s: jax.Array) -> jax.Array:
-    """`function(s)` for s > 0 and zero elsewhere, with finite gradients on both sides."""
+    """Return `function(s)` for s > 0 and zero elsewhere, with finite gradients on both sides."""
     positive = s > 0
     return jnp.where(positive, function(jnp.where(positive, s, 1.0)), 0.0)
 
 
-MAX_DEPTH = 50
-
-
 class Mixture(Latency):
-    """`components[i]` with a chance proportional to `weights[i]`.
+    """A mixture of latencies: `components[i]` with probability proportional to `weights[i]`.
 
     Args:
         components: The latencies to choose among.
         weights: One for each, at least 0. They need not add up to 1.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     components: tuple[Latency, ...]
@@ -250,8 +258,9 @@ class Mixture(Latency):
 
     @property
     def abscissa(self) -> Number:
-        each = [part.abscissa for part in self.components]
-        return functools.reduce(jnp.maximum if concrete(each) is None else np.maximum, concrete(each) or each)
+        abscissae = [part.abscissa for part in self.components]
+        known = concrete(abscissae)
+        return functools.reduce(jnp.maximum, abscissae) if known is None else functools.reduce(np.maximum, known)
 
     @property
     def reach(self) -> float:
@@ -283,10 +292,10 @@ class Mixture(Latency):
     def _laplace(self, z: jax.Array) -> Number:
         return self._average(lambda part: part._laplace(z))
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self) -> Quadrature:
         nodes, weights = zip(*(part._quadrature() for part in self.components), strict=True)
-        shared = [share * weight for share, weight in zip(self.shares, weights, strict=True)]
-        return jnp.concatenate(nodes), jnp.concatenate(shared)
+        scaled = [share * weight for share, weight in zip(self.shares, weights, strict=True)]
+        return jnp.concatenate(nodes), jnp.concatenate(scaled)
 
 
 def _depth(latency: Latency) -> int:

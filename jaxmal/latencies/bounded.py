@@ -1,4 +1,4 @@
-"""Latencies with a longest value: fixed and uniform."""
+"""Waiting-time distributions with bounded support: a fixed delay and the uniform distribution."""
 
 import math
 
@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal._types import Array, Number
-from jaxmal.latencies.base import Latency, checked, checked_reach, concrete, inexact
+from jaxmal._types import Number
+from jaxmal.latencies.base import Latency, Quadrature, checked, checked_reach, concrete, inexact
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
 class Fixed(Latency):
-    """Exactly `tau` days.
+    """A fixed delay of exactly `tau` days.
 
     Args:
         tau: The wait, in days.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     tau: Number
@@ -35,7 +35,7 @@ class Fixed(Latency):
 
         Args:
             mean: The mean wait, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.
@@ -63,17 +63,17 @@ class Fixed(Latency):
     def _laplace(self, z: jax.Array) -> Number:
         return jnp.exp(-z * self.tau)
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self) -> Quadrature:
         return inexact(self.tau)[None], jnp.ones(1)
 
 
 class Uniform(Latency):
-    """Any time from `lo` to `hi` days, all equally likely.
+    """The uniform distribution from `lo` to `hi` days.
 
     Args:
         lo: The shortest wait, in days.
         hi: The longest wait, in days.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     lo: Number
@@ -90,12 +90,12 @@ class Uniform(Latency):
 
     @classmethod
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Uniform":
-        """The latency of this kind with a given mean and spread.
+        """The latency of this kind with a given mean and standard deviation.
 
         Args:
             mean: The mean wait, in days.
             sd: Its standard deviation, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.
@@ -126,11 +126,12 @@ class Uniform(Latency):
         return self._cdf(s) * (self._within(s) + self.lo) / 2
 
     def _laplace(self, z: jax.Array) -> Number:
+        # (1 - exp(-x)) / x, by its Taylor series near the removable singularity at 0.
         x = z * (self.hi - self.lo)
         small = jnp.abs(x) < 1e-2
         safe = jnp.where(small, 1.0, x)
         series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6))))
         return jnp.exp(-z * self.lo) * jnp.where(small, series, -jnp.expm1(-safe) / safe)
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self) -> Quadrature:
         return self.lo + (self.hi - self.lo) * jnp.asarray((_NODES + 1) / 2), jnp.asarray(_WEIGHTS / 2)

@@ -1,18 +1,22 @@
-"""The gamma family. Its members of whole shape are solved exactly, as chains of stages."""
+"""Gamma, Erlang and exponential waiting times. Erlang and exponential are solved by the linear chain trick."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import scipy.special
 from jax.scipy.special import gammainc, gammaln
+from jaxtyping import Float
 
 from jaxmal._errors import InputError
-from jaxmal._types import Array, Number
-from jaxmal.latencies.base import SmoothLatency, checked, checked_reach, concrete, inexact, where_positive
+from jaxmal._types import Number
+from jaxmal.latencies.base import Quadrature, SmoothLatency, checked, checked_reach, concrete, inexact, where_positive
 
 
-def unit_gamma_rule(shape: Number) -> tuple[jax.Array, jax.Array]:
-    """Log nodes and weights for a gamma law of rate 1: trapezoids in log time, stretched along the left tail."""
+def unit_gamma_rule(shape: Number) -> tuple[Float[jax.Array, " node"], Float[jax.Array, " node"]]:
+    """Return the log nodes and the weights of a quadrature rule for a gamma distribution of rate 1.
+
+    It is the trapezoid rule in log time, with a change of variable that stretches the left tail.
+    """
     shape = inexact(shape)
     width = 1 / jnp.sqrt(1 + shape)
     left = 35 / shape + 9 / jnp.sqrt(shape)
@@ -25,6 +29,8 @@ def unit_gamma_rule(shape: Number) -> tuple[jax.Array, jax.Array]:
 
 
 class GammaFamily(SmoothLatency):
+    """The formulas shared by the gamma, Erlang and exponential distributions."""
+
     shape: eqx.AbstractVar[Number]
     rate: eqx.AbstractVar[Number]
 
@@ -53,18 +59,18 @@ class GammaFamily(SmoothLatency):
     def _laplace(self, z: jax.Array) -> Number:
         return jnp.exp(-self.shape * jnp.log1p(z / self.rate))
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self) -> Quadrature:
         log_nodes, weights = unit_gamma_rule(self.shape)
         return jnp.exp(log_nodes) / self.rate, weights
 
 
 class Gamma(GammaFamily):
-    """A density proportional to s^(shape - 1) exp(-rate s), for any positive shape.
+    """The gamma distribution, with density proportional to s^(shape - 1) exp(-rate s), for any positive shape.
 
     Args:
         shape: (mean / sd)^2. The larger it is, the less the waits vary.
         rate: Per day. The mean is shape / rate.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
     Examples:
         >>> incubation = jaxmal.Gamma.from_mean(12, 3)
@@ -83,17 +89,18 @@ class Gamma(GammaFamily):
 
     @classmethod
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Gamma":
-        """The latency of this kind with a given mean and spread.
+        """The latency of this kind with a given mean and standard deviation.
 
         Args:
             mean: The mean wait, in days.
             sd: Its standard deviation, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.
         """
-        mean, sd = checked("mean of a gamma latency", mean, above=0), checked("sd of a gamma latency", sd, above=0)
+        mean = checked("mean of a gamma latency", mean, above=0)
+        sd = checked("sd of a gamma latency", sd, above=0)
         return cls((mean / sd) ** 2, mean / sd**2, reach=reach)
 
     def scaled(self, factor: Number) -> "Gamma":
@@ -101,19 +108,19 @@ class Gamma(GammaFamily):
 
 
 class Staged(GammaFamily):
-    """A whole number of exponential stages."""
+    """A gamma distribution of integer shape, which is a chain of that many exponential stages."""
 
     def _laplace(self, z: jax.Array) -> Number:
         return (self.rate / (self.rate + z)) ** self.shape
 
 
 class Erlang(Staged):
-    """`shape` stages in a row, each left at `rate` a day. The shape is a whole number and has no gradient.
+    """The Erlang distribution: `shape` exponential stages in a row. The shape is an integer and has no gradient.
 
     Args:
         shape: The number of stages.
         rate: At which each stage is left, per day. The mean is shape / rate.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     shape: int = eqx.field(static=True)
@@ -129,12 +136,12 @@ class Erlang(Staged):
 
     @classmethod
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Erlang":
-        """This mean exactly, with the whole shape nearest to (mean / sd)^2.
+        """The Erlang latency with exactly this mean, and the integer shape nearest to (mean / sd)^2.
 
         Args:
             mean: The mean wait, in days.
             sd: The standard deviation to come near, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.
@@ -150,11 +157,11 @@ class Erlang(Staged):
 
 
 class Exponential(Staged):
-    """One stage, left at `rate` a day.
+    """The exponential distribution: one stage, left at `rate` per day.
 
     Args:
         rate: Per day: one over the mean wait.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     rate: Number
@@ -174,7 +181,7 @@ class Exponential(Staged):
 
         Args:
             mean: The mean wait, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.

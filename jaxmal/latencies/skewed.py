@@ -14,20 +14,20 @@ import scipy.special
 from jax.scipy.special import digamma, gammainc, gammaln, ndtr
 
 from jaxmal._runtime import in_float64
-from jaxmal._types import Array, Number
-from jaxmal.latencies.base import SmoothLatency, checked, checked_reach, inexact, where_positive
+from jaxmal._types import Number
+from jaxmal.latencies.base import Quadrature, SmoothLatency, checked, checked_reach, inexact, where_positive
 from jaxmal.latencies.gamma import unit_gamma_rule
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class LogNormal(SmoothLatency):
-    """log W is normal, with mean `mu` and standard deviation `sigma`.
+    """The log-normal distribution: log W is normal, with mean `mu` and standard deviation `sigma`.
 
     Args:
         mu: The log of the median wait in days.
         sigma: The standard deviation of the log of the wait.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     mu: Number
@@ -42,12 +42,12 @@ class LogNormal(SmoothLatency):
     @classmethod
     @in_float64
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "LogNormal":
-        """The latency of this kind with a given mean and spread.
+        """The latency of this kind with a given mean and standard deviation.
 
         Args:
             mean: The mean wait, in days.
             sd: Its standard deviation, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.
@@ -68,9 +68,9 @@ class LogNormal(SmoothLatency):
         return np.exp(self.mu - self.sigma * scipy.special.ndtri(tail))
 
     def log_density(self, s: jax.Array) -> jax.Array:
-        return -(self._score(s) ** 2) / 2 - jnp.log(s * self.sigma * _ROOT_TWO_PI)
+        return -(self._z_score(s) ** 2) / 2 - jnp.log(s * self.sigma * _ROOT_TWO_PI)
 
-    def _score(self, s: jax.Array) -> jax.Array:
+    def _z_score(self, s: jax.Array) -> jax.Array:
         return (jnp.log(s) - self.mu) / self.sigma
 
     def _mean(self) -> Number:
@@ -80,10 +80,10 @@ class LogNormal(SmoothLatency):
         return self._mean() * jnp.sqrt(jnp.expm1(self.sigma**2))
 
     def _cdf(self, s: jax.Array) -> Number:
-        return where_positive(lambda s: ndtr(self._score(s)), s)
+        return where_positive(lambda s: ndtr(self._z_score(s)), s)
 
     def _partial_mean(self, s: jax.Array) -> Number:
-        return self._mean() * where_positive(lambda s: ndtr(self._score(s) - self.sigma), s)
+        return self._mean() * where_positive(lambda s: ndtr(self._z_score(s) - self.sigma), s)
 
     def _laplace(self, z: jax.Array) -> Number:
         path, spacing = np.linspace(-12, 10, 441, retstep=True)
@@ -94,19 +94,19 @@ class LogNormal(SmoothLatency):
         total = jnp.exp(-(x**2) / 2 - z * jnp.exp(mu + sigma * x)).sum(-1) * spacing / _ROOT_TWO_PI
         return jnp.where(z[..., 0].real < 0, jnp.inf, total)
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self) -> Quadrature:
         x = np.linspace(-8, 9, 96)
         weights = np.exp(-(x**2) / 2)
         return jnp.exp(self.mu + self.sigma * jnp.asarray(x)), jnp.asarray(weights / weights.sum())
 
 
 class Weibull(SmoothLatency):
-    """The chance that W > s is exp(-(s / scale)^shape).
+    """The Weibull distribution: the probability that W > s is exp(-(s / scale)^shape).
 
     Args:
-        shape: Above 1, the chance of leaving rises with the time waited.
+        shape: Above 1, the hazard rises with the time waited.
         scale: The days by which 63% have left.
-        reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+        reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
     """
 
     shape: Number
@@ -121,12 +121,12 @@ class Weibull(SmoothLatency):
     @classmethod
     @in_float64
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Weibull":
-        """The latency of this kind with a given mean and spread.
+        """The latency of this kind with a given mean and standard deviation.
 
         Args:
             mean: The mean wait, in days.
             sd: Its standard deviation, in days.
-            reach: A promise that the wait stays below this many days. Give it where jit or vmap hides the parameters.
+            reach: An upper bound on the wait, in days. Give it when jit or vmap makes the parameters abstract.
 
         Returns:
             The latency.
@@ -151,10 +151,10 @@ class Weibull(SmoothLatency):
         return self.scale * (-math.log(tail)) ** (1 / self.shape)
 
     def log_density(self, s: jax.Array) -> jax.Array:
-        return jnp.log(self.shape / s) + self.shape * jnp.log(s / self.scale) - self._hazard(s)
+        return jnp.log(self.shape / s) + self.shape * jnp.log(s / self.scale) - self._cumulative_hazard(s)
 
-    def _hazard(self, s: jax.Array) -> jax.Array:
-        """The cumulative hazard, capped where nobody is left so that gradients stay finite."""
+    def _cumulative_hazard(self, s: jax.Array) -> jax.Array:
+        """The cumulative hazard, capped where survival is negligible so that gradients stay finite."""
         return jnp.exp(jnp.minimum(self.shape * jnp.log(s / self.scale), 20.0))
 
     def _mean(self) -> Number:
@@ -164,17 +164,20 @@ class Weibull(SmoothLatency):
         return self._mean() * jnp.sqrt(jnp.expm1(gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape)))
 
     def _cdf(self, s: jax.Array) -> Number:
-        return where_positive(lambda s: -jnp.expm1(-self._hazard(s)), s)
+        return where_positive(lambda s: -jnp.expm1(-self._cumulative_hazard(s)), s)
 
     def _partial_mean(self, s: jax.Array) -> Number:
-        share = where_positive(lambda s: gammainc(1 + 1 / self.shape, jnp.maximum(self._hazard(s), 1e-30)), s)
+        share = where_positive(
+            lambda s: gammainc(1 + 1 / self.shape, jnp.maximum(self._cumulative_hazard(s), 1e-30)), s
+        )
         return self._mean() * share
 
     def _laplace(self, z: jax.Array) -> Number:
         path, spacing = np.linspace(-36, 7, 1076, retstep=True)
         x = jnp.asarray(path).reshape((1,) * max(z.ndim, jnp.ndim(self.shape), jnp.ndim(self.scale)) + (-1,))
         exists = (z.real >= 0) | (z.real > self.abscissa)
-        w, shape = (z * self.scale)[..., None], inexact(self.shape)[..., None]
+        w = (z * self.scale)[..., None]
+        shape = inexact(self.shape)[..., None]
         if jnp.iscomplexobj(w):
             w0, shape0 = jax.lax.stop_gradient((w, shape))
             turn = jnp.where(w0.real >= 0, jnp.angle(w0) * shape0 / (shape0 + 1), w0.imag / (shape0 - w0.real))
@@ -182,6 +185,6 @@ class Weibull(SmoothLatency):
         total = jnp.exp(x - jnp.exp(x) - w * jnp.exp(x / shape)).sum(-1) * spacing
         return jnp.where(exists, total, jnp.inf)
 
-    def _quadrature(self) -> tuple[Array, Array]:
+    def _quadrature(self) -> Quadrature:
         log_nodes, weights = unit_gamma_rule(1.0)
         return self.scale * jnp.exp(log_nodes / self.shape), weights
