@@ -1,4 +1,4 @@
-"""`jaxmal models`, and the reading of a model file that other commands share."""
+"""The commands that work on model files: `jaxmal models`, `jaxmal simulate` and `jaxmal analyse`."""
 
 import dataclasses
 import json
@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import replacing, write_text
+from jaxmal._files import csv_text, replacing, write_csv, write_text
 
 if TYPE_CHECKING:
     from jaxmal.models.model_file import ModelFile
 
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 Changes = Annotated[
     list[str] | None,
@@ -22,6 +23,7 @@ Changes = Annotated[
 
 
 def open_model(path: Path, changes: Sequence[str] | None) -> "ModelFile":
+    """Load a model file, and apply the NAME=VALUE `changes` of --set."""
     from jaxmal.models.model_file import load_model
     from jaxmal.models.published.systems import SYSTEMS
 
@@ -44,8 +46,7 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _description(system: str) -> str:
-    from jaxmal.models.published.systems import system_named
-    from jaxmal.models.starters import parameters_of, summary_of
+    from jaxmal.models.published.systems import parameters_of, summary_of, system_named
 
     kinds = {"coefficient": "may vary in time", "latency": "any latency", "constant": "constant"}
     rows = [(name, p.meaning, p.unit or "-", p.allowed, kinds[p.kind]) for name, p in parameters_of(system).items()]
@@ -64,33 +65,36 @@ def models_command(
     out: Annotated[Path | None, typer.Option(help="Write that file here, unless one exists.")] = None,
 ) -> None:
     """List the published systems, describe one, or give a model file to start from."""
-    from jaxmal.models import starters
-    from jaxmal.models.published.systems import SYSTEMS
+    from jaxmal.models import model_file
+    from jaxmal.models.published.systems import SYSTEMS, summary_of
 
     if system is None and (starter or out):
         raise InputError("Name a system, as in: jaxmal models xiao_zou --starter")
     if system is None:
-        typer.echo(_table([(name, starters.summary_of(name)) for name in SYSTEMS]))
+        typer.echo(_table([(name, summary_of(name)) for name in SYSTEMS]))
         typer.echo("\nFor its parameters and units: jaxmal models NAME. For a file to start from, add --starter.")
     elif out:
         if out.exists():
             raise InputError(f"{out} exists. Give another name, or remove it first.")
-        write_text(out, starters.starter(system))
+        write_text(out, model_file.starter(system))
         typer.echo(f"Wrote {out}. Next: jaxmal analyse {out}", err=True)
     else:
-        typer.echo(starters.starter(system).rstrip() if starter else _description(system))
+        typer.echo(model_file.starter(system).rstrip() if starter else _description(system))
 
 
-_PICTURES = (".png", ".svg", ".pdf")
+def _model_and_plot_paths(files: list[Path], out: Path | None, plot: bool) -> tuple[Path, Path | None]:
+    """Split the arguments into the model file and the plot to write, if any.
 
-
-def _model_and_picture(files: list[Path], out: Path | None, plot: bool) -> tuple[Path, Path | None]:
-    """An option cannot both stand alone and take a value, so the file after --plot arrives as an argument."""
-    pictures = [path for path in files if plot and path.suffix.lower() in _PICTURES]
+    A Typer option cannot both stand alone and take a value, so the file after --plot arrives as an argument.
+    """
+    pictures = [path for path in files if plot and path.suffix.lower() in _PLOT_SUFFIXES]
     models = [path for path in files if path not in pictures]
     if len(models) != 1 or len(pictures) > 1:
-        raise InputError(f"Give one model file, and after --plot at most one file ending in {', '.join(_PICTURES)}.")
-    picture = pictures[0] if pictures else (out or Path(models[0].name)).with_suffix(".png") if plot else None
+        endings = ", ".join(_PLOT_SUFFIXES)
+        raise InputError(f"Give one model file, and after --plot at most one file ending in {endings}.")
+    picture = None
+    if plot:
+        picture = pictures[0] if pictures else (out or Path(models[0].name)).with_suffix(".png")
     if out and out.is_dir():
         raise InputError(f"--out must be a file, but {out} is a folder. Try {out / 'run.csv'}.")
     if out and out.resolve() in [path.resolve() for path in (models[0], picture) if path]:
@@ -108,7 +112,7 @@ def simulate_command(
     tolerance: Annotated[float, typer.Option(help="The error allowed in each state, relative to its peak.")] = 1e-6,
 ) -> None:
     """Solve a model file through time, from day 0. The columns are time and the states."""
-    path, picture = _model_and_picture(files, out, plot)
+    path, picture = _model_and_plot_paths(files, out, plot)
     opened = open_model(path, changes)
     if opened.initial is None or opened.times is None:
         raise InputError(f"{path} needs `initial` and `times`. 'jaxmal models xiao_zou --starter' shows both.")
@@ -117,11 +121,10 @@ def simulate_command(
     from jaxmal.solving.simulation import simulate
 
     run = simulate(opened.model, opened.initial, opened.times, history=opened.history, start=0.0, tolerance=tolerance)
-    text = run.to_frame().to_csv(index=False, lineterminator="\n")
     if out:
-        write_text(out, text)
+        write_csv(out, run.to_frame())
     else:
-        typer.echo(text, nl=False)
+        typer.echo(csv_text(run.to_frame()), nl=False)
     if picture:
         from jaxmal.report.plots import plot_trajectory
 

@@ -1,1 +1,1 @@
-"""Coefficients that are functions of time."""
+"""Coefficients that vary in time, and the effects of temperature and control on transmission."""

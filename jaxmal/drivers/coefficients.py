@@ -1,31 +1,65 @@
-"""What a coefficient is: a number, or a function of time.
+"""Time-varying coefficients (periodic and interpolated), and helpers for the fields of Equinox modules.
 
-A function of time may also offer `period` (days), `jumps` (the times at which it is discontinuous) and
-`bounds` (its least and greatest value). Solving, analysis and validation use whichever it has.
+A coefficient is a number or a function of time. The function may also have `period` (days), `jumps` (the times at
+which it is discontinuous) and `bounds` (its least and greatest value). Solving, analysis and validation use
+whichever it has.
 """
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal._types import Array, Number
 
+T = TypeVar("T")
+Module = TypeVar("Module", bound=eqx.Module)
+
 #: A number, or a function of the time in days.
 Driver: TypeAlias = Number | Callable[[Number], Number]
-# A model's field holds a `Driver`, which is a number once the model is held at one time. No type can say that.
+#: The type of a model's field: a `Driver`, which `Model.at` turns into a number. No static type expresses that.
 Coefficient: TypeAlias = Any
 
 
+def as_real(value: T) -> T | float:
+    """Convert a Python number to a float, so that it can be differentiated. Other values pass through."""
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
+
+
+def is_numeric(value: object) -> TypeGuard[Number]:
+    """Whether `value` is a real number or an array of them, traced or not."""
+    if hasattr(value, "dtype"):
+        return jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def flatten_fields(module: eqx.Module) -> tuple[dict[str, Any], Any]:
+    """Return the non-static fields of `module` by name, and the PyTreeDef that rebuilds it from their values."""
+    children, structure = jax.tree.flatten_with_path(module, is_leaf=lambda node: node is not module)
+    return {path[0].name: child for path, child in children}, structure
+
+
+def with_fields(module: Module, changes: Mapping[str, object]) -> Module:
+    """Return a copy of `module` with new values for some non-static fields, without converting or validating them.
+
+    This is `eqx.tree_at` for top-level fields. It is much faster, which matters since every trace of a vector field
+    calls it.
+    """
+    fields, structure = flatten_fields(module)
+    return jax.tree.unflatten(structure, (fields | dict(changes)).values())
+
+
 def value_at(coefficient: Driver, t: Number) -> Number:
-    """The coefficient at time `t`."""
+    """Evaluate a coefficient at time `t`."""
     return coefficient(t) if callable(coefficient) else coefficient
 
 
@@ -42,7 +76,7 @@ def _as_column(values: ArrayLike) -> Array:
 
 
 class Interpolated(eqx.Module):
-    """Straight lines between `values` at `times`.
+    """A coefficient that is interpolated linearly between `values` at `times`.
 
     Outside the table the nearest value holds. With a `period`, the table repeats instead.
 
@@ -52,8 +86,8 @@ class Interpolated(eqx.Module):
         period: The days after which the table repeats, if it does.
     """
 
-    times: Array = eqx.field(converter=_as_column)
-    values: Array = eqx.field(converter=_as_column)
+    times: Float[Array, " time"] = eqx.field(converter=_as_column)
+    values: Float[Array, " time"] = eqx.field(converter=_as_column)
     period: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -84,21 +118,6 @@ class Interpolated(eqx.Module):
     @property
     def bounds(self) -> tuple[Number, Number]:
         return self.values.min(), self.values.max()
-
-
-T = TypeVar("T")
-
-
-def as_real(value: T) -> T | float:
-    """Whole numbers as floats, so that they can be differentiated; anything else as it is."""
-    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
-
-
-def is_numeric(value: object) -> TypeGuard[Number]:
-    """Whether `value` is a real number or an array of them, traced or not."""
-    if hasattr(value, "dtype"):
-        return jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 class Periodic(eqx.Module):

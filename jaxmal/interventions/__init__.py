@@ -1,1 +1,1 @@
-"""Nets, spraying, drugs and vaccines, as effects on transmission through time."""
+"""Interventions (nets, spraying, drugs, vaccines) and their effects on transmission through time."""

@@ -1,42 +1,48 @@
-"""What all interventions share: a coverage, a calendar of rounds and a price."""
+"""The base classes of interventions (coverage, rounds and cost), and the arithmetic of overlapping rounds."""
 
 import dataclasses
 import datetime
 import math
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError, require_count, unknown_name
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.drivers.coefficients import as_real, is_numeric
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.rounds import YEAR, Course, covered_by
 
-MOST_ROUNDS = 200
+YEAR = 365.25
+MAX_ROUNDS = 200
+
+#: A value for each round, at one time or an array of times.
+ByRound = Float[jax.Array, "*time round"]
 
 
-class Unstated(float):
-    """A default, as against the same number given by the user: only a default may be drawn."""
+class Default(float):
+    """A default value, as distinct from the same number given by the user. Only defaults are sampled."""
 
 
 def _as_number(given: Number | None) -> Number | None:
-    return given if isinstance(given, Unstated) else as_real(given)
+    return given if isinstance(given, Default) else as_real(given)
 
 
 def setting(default: Any = dataclasses.MISSING, *, low: float = 0.0, high: float = math.inf, **options: Any) -> Any:
-    """Declare a number and its range. It may be None only if that is its default."""
+    """Declare a numeric field and its range. It may be None only if that is its default."""
     options = {"converter": _as_number, "kw_only": True, **options}
-    default = Unstated(default) if isinstance(default, float) else default
+    default = Default(default) if isinstance(default, float) else default
     return eqx.field(default=default, metadata={"range": (low, high)}, **options)
 
 
 def choice_setting(key: str, default: str | None, known: Iterable[str]) -> Any:
+    """Declare a static field that takes one of the names `known`, in any case."""
+
     def as_known(given: str | None) -> str | None:
         name = str(given).strip().casefold()
         if name not in known and given is not default:
@@ -63,14 +69,15 @@ def _as_count(given: float) -> float:
     return int(given) if isinstance(given, float) and given.is_integer() else given
 
 
-class Checked(eqx.Module):
-    """A value whose settings are held to their ranges."""
+class Validated(eqx.Module):
+    """A module whose `setting` fields are checked against their ranges."""
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             is_date = isinstance(value, datetime.date) and field.metadata.get("converter") is _as_day
-            if "range" not in field.metadata or is_date or is_traced(value) or value is field.default is None:
+            is_off = value is None and field.default is None
+            if "range" not in field.metadata or is_date or is_off or is_traced(value):
                 continue
             low, high = field.metadata["range"]
             if not is_numeric(value) or np.ndim(value) or not np.isfinite(value):
@@ -82,20 +89,25 @@ class Checked(eqx.Module):
                 raise InputError(f"{field.name} must be {allowed}, not {value:g}.{hint}")
 
 
-def stated(value: Checked) -> dict[str, Any]:
-    """The settings that the user gave. A name or a count that equals its default changes nothing, and is left out."""
-    found = {}
+def stated(value: Validated) -> dict[str, Any]:
+    """Return the settings that the user gave, except names and counts that equal their defaults."""
+    settings = {}
     for field in dataclasses.fields(value):
         given = getattr(value, field.name)
-        if not (
-            given is None or isinstance(given, Unstated) or ("range" not in field.metadata and given == field.default)
-        ):
-            found[field.name] = given
-    return found
+        if given is None or isinstance(given, Default):
+            continue
+        if "range" in field.metadata or given != field.default:
+            settings[field.name] = given
+    return settings
 
 
-class Intervention(Checked):
-    """Rounds that each reach the share `coverage`, chosen anew.
+def with_defaults(settings: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `settings`, followed by those `defaults` that it lacks."""
+    return settings | {name: value for name, value in defaults.items() if name not in settings}
+
+
+class Intervention(Validated):
+    """An intervention given in rounds, each of which reaches the share `coverage`, independently of the others.
 
     Args:
         coverage: The share of people, from 0 to 1, that each round reaches, chosen anew.
@@ -121,15 +133,15 @@ class Intervention(Checked):
     use: Number | None = setting(None, high=1.0)
 
     def __check_init__(self) -> None:
-        require_count("rounds", self.rounds, 1, MOST_ROUNDS)
-        require_count("seasons", self.seasons, 1, MOST_ROUNDS // self.rounds)
+        require_count("rounds", self.rounds, 1, MAX_ROUNDS)
+        require_count("seasons", self.seasons, 1, MAX_ROUNDS // self.rounds)
         if self.rounds > 1 and self.every is None:
             raise InputError(f"{self.rounds} rounds need `every`, the days between them.")
         if self.rounds == 1 and self.every is not None:
             raise InputError("`every` needs `rounds`, which says how many there are. Give both, or neither.")
 
     @property
-    def times(self) -> Array:
+    def times(self) -> Float[Array, " round"]:
         """The day of each round."""
         if isinstance(self.start, datetime.date):
             raise InputError(f"A model has no calendar. Give the start of {self.kind} as a day, not as {self.start}.")
@@ -138,6 +150,7 @@ class Intervention(Checked):
 
     @property
     def jumps(self) -> Array:
+        """The days on which its effect is discontinuous."""
         return self.times
 
     @property
@@ -152,13 +165,11 @@ class Intervention(Checked):
 
     @property
     def is_endless(self) -> bool:
-        """Whether it goes on at full strength until it is stopped."""
+        """Whether it continues at full strength until it is stopped."""
         return False
 
     def price(self, population: float, days: float) -> float:
-        """What it costs at full coverage.
-
-        Every round and its booster is paid for.
+        """The total cost at full coverage, including every round and its booster.
 
         Args:
             population: The people in the place.
@@ -181,7 +192,7 @@ class Intervention(Checked):
         return None
 
     def effects(self, t: Number, width: float) -> Effects:
-        """What it does other than through the feeding cycle.
+        """Its effects on transmission, other than those through the mosquito's feeding cycle.
 
         Args:
             t: The time, in days.
@@ -193,7 +204,7 @@ class Intervention(Checked):
         return Effects()
 
     def assumptions(self) -> dict[str, Any]:
-        """Its own parameters, with those that the product supplies.
+        """The parameters of its effect, with the product's defaults filled in.
 
         Returns:
             Each value, by the name of its argument.
@@ -211,7 +222,7 @@ class Intervention(Checked):
         return {name: value for name, value in given.items() if value is not None and value is not False}
 
     def counted_from(self, origin: datetime.date) -> Self:
-        """The same, with days in place of its dates.
+        """A copy with its dates converted to days since `origin`.
 
         Args:
             origin: The date of day 0.
@@ -223,8 +234,8 @@ class Intervention(Checked):
         return dataclasses.replace(self, **{name: (day - origin).days for name, day in dates.items()})
 
 
-class Lasting(Intervention):
-    """A measure that holds at full strength for `days` after each round, or else for good.
+class Continuous(Intervention):
+    """An intervention that holds at full strength for `days` after each round, or else indefinitely.
 
     Args:
         days: For how many days each round holds at full strength. Without it, a round lasts for good.
@@ -263,7 +274,7 @@ class Lasting(Intervention):
         return self.times if self.days is None else jnp.concatenate([self.times, self.times + self.days])
 
     def covered(self, t: Number, width: float) -> jax.Array:
-        """How much of it is in force.
+        """The effective coverage at time `t`.
 
         Args:
             t: The time, in days.
@@ -272,4 +283,128 @@ class Lasting(Intervention):
         Returns:
             The share covered, from 0 to 1.
         """
-        return covered_by([Course(self)], [1.0], t, width)
+        return combined_coverage([Schedule(self)], [1.0], t, width)
+
+
+def time_since(times: Number, t: Number, width: float) -> tuple[ByRound, ByRound]:
+    """For each of `times`, along a last axis, return whether it has passed by `t`, and the days since.
+
+    With a `width`, return the share of a window of that many days around `t` that lies after it, and the mean age in
+    that share. A fixed time grid can then place a round between its steps, with a gradient in the round's date.
+    """
+    since = jnp.maximum(jnp.asarray(t)[..., None] + width / 2 - times, 0.0)
+    if not width:
+        return (jnp.asarray(t)[..., None] >= times) * 1.0, since
+    begun = jnp.minimum(since / width, 1.0)
+    return begun, since - begun * width / 2
+
+
+def is_active(times: Number, days: Number | None, t: Number, width: float) -> ByRound:
+    """Return 1 for each round at `times` that is under way, and 0 otherwise. A round lasts `days`, or indefinitely."""
+    ended = 0.0 if days is None else time_since(times + days, t, width)[0]
+    return time_since(times, t, width)[0] - ended
+
+
+class Schedule(NamedTuple):
+    """The rounds of one intervention, and whether they are repeated or stopped after day 0."""
+
+    intervention: Any
+    #: For past rounds that are continued: the day on which each is first repeated. It then repeats yearly.
+    renewals: Float[jax.Array, " round"] | None = None
+    #: Whether nothing more is given from day 0.
+    is_stopped: bool = False
+
+    def dates(self, t: Number) -> ByRound:
+        """Return the day from which each round's age counts at `t`."""
+        if self.renewals is None:
+            return jnp.asarray(self.intervention.times)
+        repeats = jnp.maximum(jnp.ceil((jnp.asarray(t)[..., None] - self.renewals) / YEAR), 0)
+        return self.intervention.times + YEAR * repeats
+
+    def at(self, t: Number, width: float) -> tuple[ByRound, ByRound]:
+        """Return the coverage that each round has reached at `t`, and its age in days."""
+        begun, age = time_since(self.intervention.times, t, width)
+        if self.renewals is not None:
+            now = jnp.asarray(t)[..., None]
+            is_renewed = now > self.renewals
+            begun = jnp.where(is_renewed, 1.0, begun)
+            age = jnp.where(is_renewed, now - self.dates(t), age)
+        return self.intervention.in_effect * begun, age
+
+
+def continued_schedules(past: Sequence[Intervention]) -> list[Schedule]:
+    """Continue past interventions of one kind after day 0, each round at the strength of its latest year.
+
+    A round of the last year ages until its anniversary, and an older one until day 0. But if the last year had rounds,
+    an older one waits for the anniversary of the one nearest in the calendar. Renewed at day 0 it would be as young
+    as that one, and a yearly programme would continue with twice its rounds.
+    """
+    ageing = [jnp.asarray(one.times) for one in past if not one.is_endless]
+    if not ageing:
+        return [Schedule(one) for one in past]
+    all_times = jnp.concatenate(ageing)
+    is_recent = all_times > -YEAR
+
+    def renewals(times: Array) -> jax.Array:
+        apart = jnp.abs((times[:, None] - all_times + YEAR / 2) % YEAR - YEAR / 2)
+        nearest = all_times[jnp.argmin(jnp.where(is_recent, apart, YEAR), axis=-1)]
+        return jnp.maximum(jnp.where(times > -YEAR, times, nearest) + YEAR, 0.0)
+
+    return [Schedule(one, None if one.is_endless else renewals(one.times)) for one in past]
+
+
+def concatenate_last(parts: Sequence[Array]) -> jax.Array:
+    """Concatenate arrays along their last axes, broadcasting the other axes."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(part)[:-1] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(part, (*shape, jnp.shape(part)[-1])) for part in parts], axis=-1)
+
+
+def latest_round_shares(dates: ByRound, coverage: ByRound, until: ByRound | None = None) -> ByRound:
+    """Return for each round the share of people for whom it is the latest, where rounds reach people independently.
+
+    Of two rounds on one day, the second counts as later. A round is not replaced by those from its `until` on.
+    """
+    count = coverage.shape[-1]
+    if count == 1:
+        return coverage
+
+    # Round by round, since all pairs at once would fill the memory with many draws and steps.
+    def replace(remaining: jax.Array, other: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        index, day, share = (value[..., None] for value in other)
+        replaces = (day > dates) | ((day == dates) & (index > np.arange(count)))
+        if until is not None:
+            replaces &= day < until
+        return remaining * (1 - replaces * share), None
+
+    others = (jnp.arange(count), jnp.moveaxis(dates, -1, 0), jnp.moveaxis(coverage, -1, 0))
+    return jax.lax.scan(replace, coverage, others, unroll=min(count, 12))[0]
+
+
+def mean_protection(schedules: Sequence[Schedule], t: Number, width: float) -> Any:
+    """Return the population mean of `protection(age)`, where each person has that of their latest round."""
+    coverages, ages = zip(*(schedule.at(t, width) for schedule in schedules), strict=True)
+    dates = concatenate_last([schedule.dates(t) for schedule in schedules])
+    shares = latest_round_shares(dates, concatenate_last(coverages))
+    protections = [schedule.intervention.protection(age, width) for schedule, age in zip(schedules, ages, strict=True)]
+    return jax.tree.map(lambda *each: jnp.sum(shares * concatenate_last(each), axis=-1), *protections)
+
+
+def combined_coverage(
+    schedules: Sequence[Schedule], efficacies: Sequence[Number], t: Number, width: float
+) -> jax.Array:
+    """Return the joint effective coverage of `Continuous` interventions, each scaled by its efficacy."""
+    parts = []
+    for schedule, efficacy in zip(schedules, efficacies, strict=True):
+        one = schedule.intervention
+        start = schedule.dates(t)
+        end = start + (jnp.inf if one.days is None else one.days)
+        if schedule.is_stopped:
+            end = jnp.minimum(end, 0.0)
+        active = is_active(one.times, end - start if schedule.is_stopped else one.days, t, width)
+        if schedule.renewals is not None:
+            now = jnp.asarray(t)[..., None]
+            active = jnp.where(now > schedule.renewals, now < end, active)
+        parts.append((start, end, efficacy * one.in_effect * active))
+    starts, ends, coverages = map(concatenate_last, zip(*parts, strict=True))
+    until = ends - 1e-6  # rounding must not make consecutive rounds overlap
+    return jnp.sum(latest_round_shares(starts, coverages, until), axis=-1)

@@ -1,6 +1,7 @@
-"""Interventions together, acting through the mosquito's feeding cycle (Le Menach et al. 2007; Griffin et al. 2010).
+"""`Control`: the combined effect of interventions on transmission, as a function of time.
 
-Everything is written as a departure from no control, so that zero coverage changes no bit of a result.
+Nets and spraying act through the mosquito's feeding cycle (Le Menach et al. 2007; Griffin et al. 2010). Each effect is
+written as a departure from no control, so that zero coverage reproduces the uncontrolled result exactly.
 """
 
 import functools
@@ -16,8 +17,17 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.ages import OLDEST, Groups
-from jaxmal.interventions.base import Checked, Intervention, setting
+from jaxmal.interventions.ages import OLDEST, AgeGroups
+from jaxmal.interventions.base import (
+    YEAR,
+    Intervention,
+    Schedule,
+    Validated,
+    combined_coverage,
+    continued_schedules,
+    mean_protection,
+    setting,
+)
 from jaxmal.interventions.elimination import ImportControl, RadicalCure, cure_effects, import_effects
 from jaxmal.interventions.medical import (
     CaseManagement,
@@ -27,24 +37,24 @@ from jaxmal.interventions.medical import (
     treatment_effects,
     vaccine_effects,
 )
-from jaxmal.interventions.rounds import YEAR, Course, covered_by, kept_up, latest_reached
 from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
 
+#: Each class of intervention, by its name in a plan file.
 KINDS: dict[str, type[Intervention]] = {
     kind.kind: kind
     for kind in (Nets, Spraying, LarvalControl, CaseManagement, DrugRounds, Vaccination, RadicalCure, ImportControl)
 }
-_MEDICAL = (
+_EFFECTS_ON_PEOPLE = (
     (CaseManagement, treatment_effects),
     (DrugRounds, drug_effects),
     (Vaccination, vaccine_effects),
     (RadicalCure, cure_effects),
     (ImportControl, import_effects),
 )
-_YEARS_OF_JUMPS = 26
+_YEARS_OF_JUMPS = 26  # for how long the repeats of past rounds are listed
 
 
-class Feeding(Checked):
+class Feeding(Validated):
     """How the mosquitoes feed without control. The defaults are those of Anopheles gambiae in malariasimulation.
 
     Args:
@@ -66,27 +76,46 @@ class Feeding(Checked):
             raise InputError(f"in_bed ({self.in_bed:g}) is part of indoors ({self.indoors:g}), so cannot exceed it.")
 
 
-class Measures(NamedTuple):
-    """Control at some times, as far as it is known without the mosquitoes' own death rate."""
+class ControlState(NamedTuple):
+    """The control at some times, before the mosquitoes' natural death rate is known."""
 
-    known: Effects
-    thwarted: Number  # the chance that an attempt to feed ends with the mosquito repelled or dead
-    repelled: Number
-    pace: Number  # factor on the rate of feeding
+    direct: Effects  # every effect but that on mosquito deaths
+    failed: Number  # the probability that a feeding attempt ends with the mosquito repelled or dead
+    repelled: Number  # the probability that it ends with the mosquito repelled
+    feeding_rate: Number  # relative to that without control
     feeding: Feeding
 
     def effects(self, death: Number) -> Effects:
-        """For mosquitoes that die at the rate `death` without this control."""
-        search, rest = self.feeding.search_days, self.feeding.rest_days
-        lost = jnp.log1p(-self.repelled * jnp.exp(-death * search)) - jnp.log1p(-self.thwarted)
-        return self.known._replace(death=self.pace * (1 + lost / (death * (search + rest))))
+        """Return all the effects, for mosquitoes that die at the rate `death` without control."""
+        search = self.feeding.search_days
+        cycle = search + self.feeding.rest_days
+        hazard = jnp.log1p(-self.repelled * jnp.exp(-death * search)) - jnp.log1p(-self.failed)
+        return self.direct._replace(death=self.feeding_rate * (1 + hazard / (death * cycle)))
+
+
+def _feeding_cycle(feeding: Feeding, nets: tuple[Number, Number], spraying: tuple[Number, Number]) -> ControlState:
+    """Return the effects of nets and spraying, given the probabilities that each repels, and repels or kills."""
+    net_repels, net_stops = nets
+    spray_repels, spray_stops = spraying
+    # The outcomes of an attempt to feed on a person. A mosquito that spray kills after its meal has still bitten.
+    by_nets = feeding.in_bed * net_stops
+    stopped = by_nets + spray_stops * (feeding.indoors - by_nets)
+    unbitten = by_nets + spray_repels * (feeding.indoors - by_nets)
+    repelled_by_person = feeding.in_bed * (1 - spray_repels) * net_repels + feeding.indoors * spray_repels
+    # The outcomes of any attempt. Those on animals always succeed.
+    failed = feeding.human_blood_index * stopped
+    repelled = feeding.human_blood_index * repelled_by_person
+    searching = feeding.search_days / (feeding.search_days + feeding.rest_days)
+    feeding_rate = 1 / (1 + searching * repelled / (1 - repelled))
+    direct = Effects(biting=feeding_rate * (1 - stopped) / (1 - failed), exposure=(1 - unbitten) / (1 - stopped))
+    return ControlState(direct, failed, repelled, feeding_rate, feeding)
 
 
 class Control(eqx.Module):
-    """Interventions as one function of time. Who has a net and whose home is sprayed are independent.
+    """Interventions combined into one function of time. Net use and spraying are independent of each other.
 
-    past: interventions from before day 0. After it they are kept at the strength of their latest year.
-    stop: the kinds of those which are not kept up: their rounds wear off, and what has no end ends at day 0.
+    past: interventions from before day 0. After it they continue at the strength of their latest year.
+    stop: the kinds of those that do not continue: their rounds wear off, and the endless ones end at day 0.
     """
 
     interventions: tuple[Intervention, ...]
@@ -102,15 +131,16 @@ class Control(eqx.Module):
             own.append((past + YEAR * np.arange(_YEARS_OF_JUMPS)[:, None]).ravel())
         return jnp.concatenate([jnp.zeros(0), *own])
 
-    def _courses(self, kind: type[Intervention]) -> list[Course]:
+    def _schedules(self, kind: type[Intervention]) -> list[Schedule]:
         past = [one for one in self.past if isinstance(one, kind)]
-        earlier = [Course(one, is_stopped=True) for one in past] if kind.kind in self.stop else kept_up(past)
-        return earlier + [Course(one) for one in self.interventions if isinstance(one, kind)]
+        is_stopped = kind.kind in self.stop
+        earlier = [Schedule(one, is_stopped=True) for one in past] if is_stopped else continued_schedules(past)
+        return earlier + [Schedule(one) for one in self.interventions if isinstance(one, kind)]
 
-    # A solver calls it at every stage, and it is traced once.
+    # A solver calls this at every stage. With jit it is traced only once.
     @functools.partial(jax.jit, static_argnames=("width", "ages"))
-    def __call__(self, t: Number, width: float = 0.0, ages: Groups | None = None) -> Measures:
-        """At `t`, or over `width` days around it.
+    def __call__(self, t: Number, width: float = 0.0, ages: AgeGroups | None = None) -> ControlState:
+        """Evaluate the control at `t`, or averaged over `width` days around it.
 
         `ages` are the lower edges of age groups in years, such as (0, 5, 15). With them, `exposure` and `clearance`
         have a last axis of groups, and `untreated` is a factor on the share of clinical episodes that go untreated.
@@ -119,25 +149,16 @@ class Control(eqx.Module):
             raise InputError(f"ages must be the rising lower edges of groups, from 0, such as (0, 5, 15), not {ages}.")
 
         def protection(kind: type[Intervention]) -> tuple[Number, Number]:
-            return latest_reached(courses, t, width) if (courses := self._courses(kind)) else (0.0, 0.0)
+            return mean_protection(schedules, t, width) if (schedules := self._schedules(kind)) else (0.0, 0.0)
 
-        (net_repels, net_stops), (spray_repels, spray_stops) = protection(Nets), protection(Spraying)
-        habits = self.feeding
-        by_nets = habits.in_bed * net_stops
-        stopped = by_nets + spray_stops * (habits.indoors - by_nets)
-        # A mosquito that spray kills after its meal has still bitten.
-        unbitten = by_nets + spray_repels * (habits.indoors - by_nets)
-        repelled = habits.in_bed * (1 - spray_repels) * net_repels + habits.indoors * spray_repels
-        thwarted, repelled = habits.human_blood_index * stopped, habits.human_blood_index * repelled
-        searching = habits.search_days / (habits.search_days + habits.rest_days)
-        pace = 1 / (1 + searching * repelled / (1 - repelled))
-        known = Effects(biting=pace * (1 - stopped) / (1 - thwarted), exposure=(1 - unbitten) / (1 - stopped))
+        state = _feeding_cycle(self.feeding, protection(Nets), protection(Spraying))
+        direct = state.direct
         if ages:
-            nothing = jnp.zeros((*jnp.shape(t), len(ages)))
-            known = known._replace(exposure=jnp.asarray(known.exposure)[..., None] + nothing, clearance=nothing)
-        if larval := self._courses(LarvalControl):
-            known = known._replace(emergence=1 - covered_by(larval, [1.0] * len(larval), t, width))
-        for kind, effects in _MEDICAL:
-            if courses := self._courses(kind):
-                known = known.then(effects(courses, t, width, ages))
-        return Measures(known, thwarted, repelled, pace, habits)
+            zeros = jnp.zeros((*jnp.shape(t), len(ages)))
+            direct = direct._replace(exposure=jnp.asarray(direct.exposure)[..., None] + zeros, clearance=zeros)
+        if larval := self._schedules(LarvalControl):
+            direct = direct._replace(emergence=1 - combined_coverage(larval, [1.0] * len(larval), t, width))
+        for kind, effects in _EFFECTS_ON_PEOPLE:
+            if schedules := self._schedules(kind):
+                direct = direct.then(effects(schedules, t, width, ages))
+        return state._replace(direct=direct)

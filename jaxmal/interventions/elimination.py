@@ -1,35 +1,35 @@
-"""Measures for the last cases: clearing the hypnozoites of vivax, and stopping infections that are brought in."""
+"""Interventions for elimination: radical cure of vivax, and the control of imported infections."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.ages import Groups
-from jaxmal.interventions.base import Intervention, Lasting, choice_setting, setting
-from jaxmal.interventions.rounds import Course, covered_by
+from jaxmal.interventions.ages import AgeGroups
+from jaxmal.interventions.base import Continuous, Intervention, Schedule, choice_setting, combined_coverage, setting
 
-# The figures are those of Nekkab et al. (2021) for Brazil. Adherence, and how many the G6PD test excludes for each who
-# is deficient: tafenoquine's also excludes heterozygous women, who are about half as many again.
-LIVER_DRUGS = {"primaquine": (0.667, 1.0), "tafenoquine": (1.0, 1.5)}
-LIVER_KEYS = ("g6pd_deficient", "adherence", "liver_efficacy")
-_G6PD_DEFICIENT, _LIVER_EFFICACY = 0.055, 0.713
+# The figures are those of Nekkab et al. (2021) for Brazil. For each drug: adherence, and the people whom the G6PD test
+# excludes per deficient person. Tafenoquine's test also excludes heterozygous women, about half as many again.
+HYPNOZOITE_DRUGS = {"primaquine": (0.667, 1.0), "tafenoquine": (1.0, 1.5)}
+RADICAL_CURE_KEYS = ("g6pd_deficient", "adherence", "liver_efficacy")
+_G6PD_DEFICIENT = 0.055
+_LIVER_EFFICACY = 0.713
 _OTHERWISE_CURABLE = 0.93  # not pregnant, an infant or a low metaboliser; it gives that study's 42% for primaquine
 
 
-def liver_values(one: Intervention, drug: str) -> dict[str, Number]:
-    """Those that `one` states, or else the drug's."""
-    usual = _G6PD_DEFICIENT, LIVER_DRUGS[drug][0], _LIVER_EFFICACY
-    return {name: one.settings().get(name, value) for name, value in zip(LIVER_KEYS, usual, strict=True)}
+def radical_cure_settings(one: Intervention, drug: str) -> dict[str, Number]:
+    """Return the G6PD deficiency, adherence and efficacy that `one` states, or else the drug's defaults."""
+    defaults = _G6PD_DEFICIENT, HYPNOZOITE_DRUGS[drug][0], _LIVER_EFFICACY
+    return {name: one.settings().get(name, value) for name, value in zip(RADICAL_CURE_KEYS, defaults, strict=True)}
 
 
-def liver_cured(one: Intervention, drug: str) -> Number:
-    """The share of those who are offered the drug that lose their hypnozoites."""
-    deficient, adherence, efficacy = liver_values(one, drug).values()
-    return (1 - deficient) ** LIVER_DRUGS[drug][1] * _OTHERWISE_CURABLE * adherence * efficacy
+def radical_cure_rate(one: Intervention, drug: str) -> Number:
+    """Return the share of those offered the drug whose hypnozoites it clears."""
+    deficient, adherence, efficacy = radical_cure_settings(one, drug).values()
+    return (1 - deficient) ** HYPNOZOITE_DRUGS[drug][1] * _OTHERWISE_CURABLE * adherence * efficacy
 
 
-class RadicalCure(Lasting):
+class RadicalCure(Continuous):
     """Offers a G6PD test and a drug against hypnozoites with `coverage` of the treatments that now leave them.
 
     Args:
@@ -51,24 +51,24 @@ class RadicalCure(Lasting):
 
     kind: ClassVar = "radical_cure"
 
-    product: str = choice_setting("product", "primaquine", LIVER_DRUGS)
+    product: str = choice_setting("product", "primaquine", HYPNOZOITE_DRUGS)
     g6pd_deficient: Number | None = setting(None, high=1.0)
     adherence: Number | None = setting(None, high=1.0)
     liver_efficacy: Number | None = setting(None, high=1.0)
 
     def assumptions(self) -> dict[str, Any]:
-        return super().assumptions() | liver_values(self, self.product)
+        return super().assumptions() | radical_cure_settings(self, self.product)
 
     def effects(self, t: Number, width: float) -> Effects:
-        return cure_effects([Course(self)], t, width, None)
+        return cure_effects([Schedule(self)], t, width, None)
 
 
-def cure_effects(courses: Sequence[Course], t: Number, width: float, groups: Groups | None) -> Effects:
-    cured = [liver_cured(course.one, course.one.product) for course in courses]
-    return Effects(uncured=1 - covered_by(courses, cured, t, width))
+def cure_effects(schedules: Sequence[Schedule], t: Number, width: float, groups: AgeGroups | None) -> Effects:
+    cured = [radical_cure_rate(schedule.intervention, schedule.intervention.product) for schedule in schedules]
+    return Effects(uncured=1 - combined_coverage(schedules, cured, t, width))
 
 
-class ImportControl(Lasting):
+class ImportControl(Continuous):
     """Prevents `coverage` of the imported infections, as by prophylaxis for travellers or control across a border.
 
     Args:
@@ -87,8 +87,8 @@ class ImportControl(Lasting):
     kind: ClassVar = "import_control"
 
     def effects(self, t: Number, width: float) -> Effects:
-        return import_effects([Course(self)], t, width, None)
+        return import_effects([Schedule(self)], t, width, None)
 
 
-def import_effects(courses: Sequence[Course], t: Number, width: float, groups: Groups | None) -> Effects:
-    return Effects(importation=1 - covered_by(courses, [1.0] * len(courses), t, width))
+def import_effects(schedules: Sequence[Schedule], t: Number, width: float, groups: AgeGroups | None) -> Effects:
+    return Effects(importation=1 - combined_coverage(schedules, [1.0] * len(schedules), t, width))

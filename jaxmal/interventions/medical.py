@@ -1,10 +1,10 @@
-"""Interventions that people take. The figures are those of malariasimulation."""
+"""Case management, drug rounds (MDA and SMC) and vaccination. The figures are those of malariasimulation."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,36 +18,74 @@ from jaxmal.drivers.effects import Effects
 from jaxmal.interventions.ages import (
     MEAN_AGE,
     OLDEST,
+    AgeGroups,
     Doses,
-    Groups,
+    age_in_days,
     bites_below,
     by_group,
-    days_old,
     older,
     people_below,
-    protected,
     protected_below,
+    protection_by_group,
     rank_of,
 )
-from jaxmal.interventions.base import Intervention, Lasting, Unstated, choice_setting, setting, stated
-from jaxmal.interventions.elimination import LIVER_DRUGS, LIVER_KEYS, RadicalCure, liver_cured, liver_values
-from jaxmal.interventions.rounds import YEAR, Course, covered_by, in_force, progress
+from jaxmal.interventions.base import (
+    YEAR,
+    Continuous,
+    Default,
+    Intervention,
+    Schedule,
+    choice_setting,
+    combined_coverage,
+    is_active,
+    setting,
+    stated,
+    time_since,
+    with_defaults,
+)
+from jaxmal.interventions.elimination import (
+    HYPNOZOITE_DRUGS,
+    RADICAL_CURE_KEYS,
+    RadicalCure,
+    radical_cure_rate,
+    radical_cure_settings,
+)
 
-# Efficacy, and the Weibull shape and scale (days) of the protection after a dose.
-_DRUGS = {"al": (0.95, 11.3, 10.6), "dp": (0.95, 4.4, 28.1), "spaq": (0.90, 4.3, 38.1), "cq": (0.899, 5.0, 20.0)}
-_VIVAX_EFFICACY = Unstated(0.899)  # of chloroquine and of artemisinin combinations
-# Efficacy's ceiling, steepness and titre at half of it; the two half-lives; and the peak titre with its short-lived
-# share, after the first doses and after a booster.
+
+class _Drug(NamedTuple):
+    efficacy: float
+    shape: float  # of the Weibull curve of prophylaxis after a dose
+    scale: float  # of that curve, in days
+
+
+class _Vaccine(NamedTuple):
+    """Antibody titres that decay in two phases, and a Hill curve from titre to efficacy."""
+
+    max_efficacy: float
+    hill_exponent: float
+    half_titre: float  # at which efficacy is half its maximum
+    half_lives: tuple[float, float]  # of the short-lived and long-lived antibodies, in days
+    primary: tuple[float, float]  # the peak titre and its short-lived share, after the primary doses
+    booster: tuple[float, float]  # the same after a booster
+
+
+_DRUGS = {
+    "al": _Drug(0.95, 11.3, 10.6),
+    "dp": _Drug(0.95, 4.4, 28.1),
+    "spaq": _Drug(0.90, 4.3, 38.1),
+    "cq": _Drug(0.899, 5.0, 20.0),
+}
+_VIVAX_EFFICACY = Default(0.899)  # of chloroquine and of artemisinin combinations
 _VACCINES = {
-    "rtss": ((0.93, 0.74, 99.4), (42.3, 547.0), (584.0, 0.915), (261.0, 0.738)),
-    "r21": ((0.87, 0.91, 471.0), (44.7, 535.0), (11159.0, 0.692), (10273.0, 0.518)),
+    "rtss": _Vaccine(0.93, 0.74, 99.4, (42.3, 547.0), (584.0, 0.915), (261.0, 0.738)),
+    "r21": _Vaccine(0.87, 0.91, 471.0, (44.7, 535.0), (11159.0, 0.692), (10273.0, 0.518)),
 }
 _DOSE_AGE = 8 / 12  # a first dose at five months, and the third three months later
-_EVERYONE = (0.0,)
-_MOST_CLEARED = 1 - 1e-6
+_EVERYONE = (0.0,)  # a single age group
+_MOST_CLEARED = 1 - 1e-6  # keeps the rate of clearance finite
 
 
-class CaseManagement(Lasting):
+class CaseManagement(Continuous):
     """Treats `coverage` of the symptomatic infections that go untreated now.
 
     Args:
@@ -71,12 +109,13 @@ class CaseManagement(Lasting):
     efficacy: Number = setting(0.95, high=1.0)
 
     def effects(self, t: Number, width: float) -> Effects:
-        return treatment_effects([Course(self)], t, width, None)
+        return treatment_effects([Schedule(self)], t, width, None)
 
 
-def treatment_effects(courses: Sequence[Course], t: Number, width: float, groups: Groups | None) -> Effects:
-    cured = [course.one.efficacy * (1.0 if groups else course.one.symptomatic) for course in courses]
-    return Effects(untreated=1 - covered_by(courses, cured, t, width))
+def treatment_effects(schedules: Sequence[Schedule], t: Number, width: float, groups: AgeGroups | None) -> Effects:
+    treatments = [schedule.intervention for schedule in schedules]
+    cured = [one.efficacy * (1.0 if groups else one.symptomatic) for one in treatments]
+    return Effects(untreated=1 - combined_coverage(schedules, cured, t, width))
 
 
 def _as_ages(given: Sequence[float] | np.ndarray | None) -> tuple[float, float] | None:
@@ -90,7 +129,7 @@ def _as_ages(given: Sequence[float] | np.ndarray | None) -> tuple[float, float] 
     return float(given[0]), float(min(given[1], OLDEST))
 
 
-class Targeted(Intervention):
+class AgeTargeted(Intervention):
     """Rounds that are offered to the youngest share `eligible`, or to those from one of `ages` up to the other."""
 
     eligible: Number = setting(1.0, high=1.0)
@@ -117,7 +156,7 @@ class Targeted(Intervention):
         return own | {"eligible": self.ranks[1] - self.ranks[0], "ages": "{:g} to {:g} years".format(*self.ages)}
 
 
-class DrugRounds(Targeted):
+class DrugRounds(AgeTargeted):
     """Mass drug administration or seasonal chemoprevention: a round clears infections, then protects for a while.
 
     Args:
@@ -148,13 +187,13 @@ class DrugRounds(Targeted):
     efficacy: Number | None = setting(None, high=1.0)
     protection_days: Number | None = setting(None, low=1.0)
     days: Number = setting(7.0, low=1.0)
-    radical_cure: str | None = choice_setting("radical_cure", None, LIVER_DRUGS)
+    radical_cure: str | None = choice_setting("radical_cure", None, HYPNOZOITE_DRUGS)
     g6pd_deficient: Number | None = setting(None, high=1.0)
     adherence: Number | None = setting(None, high=1.0)
     liver_efficacy: Number | None = setting(None, high=1.0)
 
     def __check_init__(self) -> None:
-        if self.radical_cure is None and (extra := [name for name in LIVER_KEYS if name in self.settings()]):
+        if self.radical_cure is None and (extra := [name for name in RADICAL_CURE_KEYS if name in self.settings()]):
             raise InputError(f'`{extra[0]}` is that of a radical cure. Add radical_cure = "primaquine", or drop it.')
 
     @property
@@ -162,9 +201,9 @@ class DrugRounds(Targeted):
         return jnp.concatenate([self.times, self.times + self.days])
 
     def assumptions(self) -> dict[str, Any]:
-        own, (efficacy, _, scale) = super().assumptions(), _DRUGS[self.product]
-        liver = liver_values(self, self.radical_cure) if self.radical_cure else {}
-        return own | {"efficacy": efficacy, "protection_days": scale} | own | liver
+        drug = _DRUGS[self.product]
+        own = with_defaults(super().assumptions(), {"efficacy": drug.efficacy, "protection_days": drug.scale})
+        return own | radical_cure_settings(self, self.radical_cure) if self.radical_cure else own
 
     def protection(self, age: Number, width: float) -> Number:
         """How well a round protects those whom it reached.
@@ -177,29 +216,34 @@ class DrugRounds(Targeted):
             The share of infections that it prevents.
         """
         own = self.assumptions()
-        return own["efficacy"] * jnp.exp(-((age / own["protection_days"]) ** _DRUGS[self.product][1]))
+        return own["efficacy"] * jnp.exp(-((age / own["protection_days"]) ** _DRUGS[self.product].shape))
 
     def effects(self, t: Number, width: float) -> Effects:
-        return drug_effects([Course(self)], t, width, None)
+        return drug_effects([Schedule(self)], t, width, None)
 
 
-def drug_effects(courses: Sequence[Course], t: Number, width: float, groups: Groups | None) -> Effects:
-    """By group along a last axis, if there are `groups`."""
-    doses, clearance, liver = [], jnp.zeros(1), jnp.zeros(1)
-    for course in courses:
-        one, (reach, age) = course.one, course.at(t, width)
+def drug_effects(schedules: Sequence[Schedule], t: Number, width: float, groups: AgeGroups | None) -> Effects:
+    """Return the prophylaxis and clearance of drug rounds, by age group along a last axis if there are `groups`."""
+    doses = []
+    clearance = jnp.zeros(1)
+    liver = jnp.zeros(1)
+    for schedule in schedules:
+        one = schedule.intervention
+        coverage, age = schedule.at(t, width)
         ranks = jnp.array(one.ranks)
-        doses.append(Doses(ranks[:1], ranks[1:], reach, course.given(t), one.protection(age, width)))
+        doses.append(Doses(ranks[:1], ranks[1:], coverage, schedule.dates(t), one.protection(age, width)))
+        # A round clears the share `cleared` at a constant rate over its `days`.
         offered = by_group(people_below, ranks, groups or _EVERYONE, people_below)[0]
         cleared = jnp.minimum(offered * one.in_effect * one.assumptions()["efficacy"], _MOST_CLEARED)
-        under_way = in_force(course.given(jnp.asarray(t) + width / 2), one.days, t, width).sum(axis=-1, keepdims=True)
-        clearance = clearance - jnp.log1p(-cleared) / one.days * under_way
+        active = is_active(schedule.dates(jnp.asarray(t) + width / 2), one.days, t, width).sum(axis=-1, keepdims=True)
+        clearance = clearance - jnp.log1p(-cleared) / one.days * active
         if one.radical_cure:
-            rid = jnp.minimum(offered * one.in_effect * liver_cured(one, one.radical_cure), cleared)
-            liver = liver - jnp.log1p(-rid) / one.days * under_way
+            cured = jnp.minimum(offered * one.in_effect * radical_cure_rate(one, one.radical_cure), cleared)
+            liver = liver - jnp.log1p(-cured) / one.days * active
     if groups:
-        return Effects(exposure=1 - protected(doses, groups, bites_below), clearance=clearance)
-    exposed = 1 - protected(doses, _EVERYONE, people_below)[..., 0]  # a drug in the blood stops relapses too
+        return Effects(exposure=1 - protection_by_group(doses, groups, bites_below), clearance=clearance)
+    exposed = 1 - protection_by_group(doses, _EVERYONE, people_below)[..., 0]
+    # A drug in the blood prevents relapses too.
     return Effects(exposure=exposed, clearance=clearance[..., 0], liver_clearance=liver[..., 0], relapse=exposed)
 
 
@@ -208,13 +252,13 @@ def clears_hypnozoites(one: Intervention) -> bool:
 
 
 def for_vivax(one: Intervention) -> Intervention:
-    """With vivax's efficacy of treatment, unless one is stated."""
+    """Return the intervention with the efficacy of treatment against vivax, unless it states its own."""
     if isinstance(one, CaseManagement | DrugRounds) and "efficacy" not in stated(one):
         return dataclasses.replace(one, efficacy=_VIVAX_EFFICACY)
     return one
 
 
-class Vaccination(Targeted):
+class Vaccination(AgeTargeted):
     """A vaccine against infection: campaigns, each dated by its last primary dose, or a routine of infancy.
 
     Args:
@@ -273,12 +317,12 @@ class Vaccination(Targeted):
 
     @property
     def reached(self) -> Number:
-        """As for any intervention, but NaN for a routine, which has no last round."""
+        """The people reached per person in the population, or NaN for a routine, which has no last round."""
         return math.nan if self.routine else super().reached
 
     @property
     def share_of_bites(self) -> Number:
-        """That those offered a campaign receive, where ages are exponential and small children are bitten less."""
+        """The share of all bites that those who are offered a campaign receive."""
         return bites_below(self.ranks[1]) - bites_below(self.ranks[0])
 
     def assumptions(self) -> dict[str, Any]:
@@ -286,7 +330,7 @@ class Vaccination(Targeted):
         if not self.routine:
             return own
         del own["eligible"]
-        return own | {"dose_age": _DOSE_AGE} | own | {"routine": "of infancy"}
+        return with_defaults(own, {"dose_age": _DOSE_AGE}) | {"routine": "of infancy"}
 
     def _price_per_person(self, days: float) -> Number:
         if not self.routine:
@@ -315,67 +359,80 @@ class Vaccination(Targeted):
         """
         if self.booster is None:
             return _efficacy(self, age)
-        given, since = (part[..., 0] for part in progress(self.booster, age, width))
-        return (1 - given) * _efficacy(self, age) + given * _efficacy(self, since, is_booster=True)
+        boosted, since = (part[..., 0] for part in time_since(self.booster, age, width))
+        return (1 - boosted) * _efficacy(self, age) + boosted * _efficacy(self, since, is_booster=True)
 
     def effects(self, t: Number, width: float) -> Effects:
-        return vaccine_effects([Course(self)], t, width, None)
+        return vaccine_effects([Schedule(self)], t, width, None)
 
 
 def highest_efficacy(vaccine: Vaccination) -> Number:
-    return _VACCINES[vaccine.product][0][0] if vaccine.efficacy is None else vaccine.efficacy
+    """Return the efficacy at the highest titres: as stated, or else the product's."""
+    return _VACCINES[vaccine.product].max_efficacy if vaccine.efficacy is None else vaccine.efficacy
 
 
 def _efficacy(vaccine: Vaccination, days: Number, is_booster: bool = False) -> Number:
-    (_, steepness, middle), (short, long), primary, boosted = _VACCINES[vaccine.product]
-    (peak, brief), age = (
-        boosted if is_booster else primary,
-        days if vaccine.durability is None else days / vaccine.durability,
-    )
-    titre = peak * (brief * 0.5 ** (age / short) + (1 - brief) * 0.5 ** (age / long))
+    """Return the efficacy `days` after the last primary dose, or after a booster."""
+    product = _VACCINES[vaccine.product]
+    peak, short_lived = product.booster if is_booster else product.primary
+    short, long = product.half_lives
+    age = days if vaccine.durability is None else days / vaccine.durability
+    titre = peak * (short_lived * 0.5 ** (age / short) + (1 - short_lived) * 0.5 ** (age / long))
     # The floor keeps the gradient finite decades after a dose.
-    return highest_efficacy(vaccine) / (1 + (middle / jnp.maximum(titre, 1e-12)) ** steepness)
+    return highest_efficacy(vaccine) / (1 + (product.half_titre / jnp.maximum(titre, 1e-12)) ** product.hill_exponent)
 
 
-def _campaign(course: Course, t: Number, width: float, grows: bool) -> Doses:
-    one, (reach, age), given = course.one, course.at(t, width), course.given(t)
+def _campaign(schedule: Schedule, t: Number, width: float, ageing: bool) -> Doses:
+    """Return the doses of vaccination campaigns. With `ageing`, recipients move into older age groups."""
+    one = schedule.intervention
+    coverage, age = schedule.at(t, width)
+    dates = schedule.dates(t)
     protection = one.protection(age, width)
-    if course.is_stopped and one.booster is not None:
-        protection = jnp.where(given + one.booster < 0, protection, _efficacy(one, age))
-    low, high = (older(rank, age) if grows else jnp.array([rank]) for rank in one.ranks)
-    return Doses(low, high, reach, given, protection)
+    if schedule.is_stopped and one.booster is not None:
+        protection = jnp.where(dates + one.booster < 0, protection, _efficacy(one, age))
+    low, high = (older(rank, age) if ageing else jnp.array([rank]) for rank in one.ranks)
+    return Doses(low, high, coverage, dates, protection)
 
 
-def _routine(course: Course, t: Number) -> Doses:
-    one, now = course.one, jnp.asarray(t)[..., None]
+def _routine(schedule: Schedule, t: Number) -> Doses:
+    """Return the doses of routine vaccination, which has reached every cohort since its start."""
+    one = schedule.intervention
+    now = jnp.asarray(t)[..., None]
     dosed_at = older(0.0, one.assumptions()["dose_age"] * YEAR)
-    youngest = older(dosed_at, jnp.maximum(now, 0.0) if course.is_stopped else 0 * now)
+    youngest = older(dosed_at, jnp.maximum(now, 0.0) if schedule.is_stopped else 0 * now)
 
-    def given(rank: jax.Array) -> jax.Array:
-        return now[..., None] - days_old(rank) + days_old(dosed_at)
+    def dates(rank: jax.Array) -> jax.Array:
+        return now[..., None] - age_in_days(rank) + age_in_days(dosed_at)
 
-    def foiled(rank: jax.Array) -> jax.Array:
+    def protection(rank: jax.Array) -> jax.Array:
         primary = functools.partial(protected_below, dosed_at=dosed_at, protection=lambda days: _efficacy(one, days))
         if one.booster is None:
             return primary(rank)
         # Once it is stopped, only those who were old enough by day 0 have had their booster.
-        first, boosted_at = jnp.expand_dims(older(youngest, one.booster), -1), older(dosed_at, one.booster)
+        first = jnp.expand_dims(older(youngest, one.booster), -1)
+        boosted_at = older(dosed_at, one.booster)
         boosted = protected_below(jnp.maximum(rank, first), boosted_at, lambda days: _efficacy(one, days, True))
         return primary(jnp.minimum(rank, first)) + boosted
 
     oldest = older(dosed_at, jnp.maximum(now - one.times, 0.0))
-    return Doses(youngest, oldest, one.in_effect * jnp.ones_like(youngest), given, foiled)
+    return Doses(youngest, oldest, one.in_effect * jnp.ones_like(youngest), dates, protection)
 
 
-def vaccine_effects(courses: Sequence[Course], t: Number, width: float, groups: Groups | None) -> Effects:
-    """By group along a last axis, if there are `groups`. Without them, the people of a campaign keep their ages."""
-    doses = [_routine(each, t) if each.one.routine else _campaign(each, t, width, bool(groups)) for each in courses]
+def vaccine_effects(schedules: Sequence[Schedule], t: Number, width: float, groups: AgeGroups | None) -> Effects:
+    """Return the protection of vaccines, by age group along a last axis if there are `groups`.
+
+    Without groups, the recipients of a campaign do not age.
+    """
+    doses = [
+        _routine(each, t) if each.intervention.routine else _campaign(each, t, width, bool(groups))
+        for each in schedules
+    ]
     # The ages of those whose routine dose fell on the day of a campaign.
     cuts = [
-        older(0.0, routine.one.assumptions()["dose_age"] * YEAR + campaign.at(t, 0.0)[1])
-        for routine in courses
-        for campaign in courses
-        if routine.one.routine and not campaign.one.routine
+        older(0.0, routine.intervention.assumptions()["dose_age"] * YEAR + campaign.at(t, 0.0)[1])
+        for routine in schedules
+        for campaign in schedules
+        if routine.intervention.routine and not campaign.intervention.routine
     ]
-    exposure = 1 - protected(doses, groups or _EVERYONE, bites_below, cuts)
+    exposure = 1 - protection_by_group(doses, groups or _EVERYONE, bites_below, cuts)
     return Effects(exposure=exposure if groups else exposure[..., 0])

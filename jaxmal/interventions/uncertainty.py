@@ -1,29 +1,31 @@
-"""Draws of what is not known about interventions and mosquitoes, and a list of it for a reader.
+"""Parameter uncertainty of interventions and mosquito feeding: Monte Carlo draws, and a summary of their ranges.
 
-Each quantity of each kind has a stream of random numbers of its own, so that plans differ by their contents alone.
+Each parameter of each kind of intervention has its own random stream. Plans therefore share common random numbers,
+and differ only by their contents.
 """
 
 import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
-from jaxmal._types import Number
-from jaxmal.interventions.base import Checked, Intervention, stated
+from jaxmal.drivers.coefficients import with_fields
+from jaxmal.interventions.base import Intervention, stated
 from jaxmal.interventions.control import Control, Feeding
 from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination, clears_hypnozoites, highest_efficacy
 from jaxmal.interventions.vector import Nets, Spraying
 
-T = TypeVar("T", bound=Checked)
-#: Standard normal numbers for a named quantity.
-Normals = Callable[[str], np.ndarray]
-#: For each key, its draws and their source.
-Draws = dict[str, tuple[np.ndarray, str]]
+Sample = Float[np.ndarray, " draw"]
+#: Returns standard normal draws for a named parameter.
+Normals = Callable[[str], Sample]
+#: For each setting, its draws and the source of their distribution.
+Draws = dict[str, tuple[Sample, str]]
 
 _Z95 = special.ndtri(0.95)
 _ASSUMED = "assumption"
@@ -32,7 +34,7 @@ _HUTS = "hut trials (site package), with the spread of six fits by Sherrard-Smit
 _SPRAY_HUTS = "hut trials (Sherrard-Smith et al. 2018), with an assumed spread between places"
 _COUNTRIES = "40 African countries (Bertozzi-Villa et al. 2021, netz package)"
 _BITES = "median of Sherrard-Smith et al. (2019), with an assumed spread"
-# The 5%, 50% and 95% points of `use`.
+# The 5%, 50% and 95% quantiles of `use`.
 _USE = {
     "nets": ((0.70, 0.84, 0.95), f"use among those with a net in {_COUNTRIES}"),
     "spraying": ((0.60, 0.85, 0.95), _ASSUMED),
@@ -44,52 +46,53 @@ _USE = {
     "vaccination": ((0.70, 0.90, 0.98), _ASSUMED),
 }
 _DRAWN_LOSS = "s-shaped"  # the curve with which the published retention times were estimated
-_LEAST_PASSING = 0.005
+_MIN_NET_FAILURE = 0.005  # keeps the logit of stopping a mosquito finite
 
 
-def normals(count: int, seed: int, name: str) -> np.ndarray:
-    """`count` standard normal numbers from the stream `name`. The first ones do not depend on `count`."""
+def normals(count: int, seed: int, name: str) -> Sample:
+    """Return `count` standard normal draws from the stream `name`. The first ones do not depend on `count`."""
     return np.random.default_rng([seed, zlib.crc32(name.encode())]).standard_normal(count)
 
 
-def _through(z: np.ndarray, points: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Two halves of normal distributions, with the 5%, 50% and 95% `points`."""
+def _split_normal(z: Sample, points: Sequence[float] | np.ndarray) -> Sample:
+    """Transform standard normal `z` to two half-normals, whose 5%, 50% and 95% quantiles are `points`."""
     low, middle, high = points
     return middle + z / _Z95 * np.where(z < 0, middle - low, high - middle)
 
 
-def _share(z: np.ndarray, points: tuple[float, float, float]) -> np.ndarray:
-    return special.expit(_through(z, special.logit(points)))
+def _split_logit_normal(z: Sample, points: tuple[float, float, float]) -> Sample:
+    return special.expit(_split_normal(z, special.logit(points)))
 
 
-def _odds(z: np.ndarray, median: Any, sd: float) -> np.ndarray:
+def _logit_normal(z: Sample, median: Any, sd: float) -> Sample:
     return special.expit(special.logit(median) + sd * z)
 
 
-def _feeding(habits: Feeding, z: Normals) -> Draws:
-    fixed = stated(habits)
-    indoors = np.clip(_share(z("indoors"), (0.65, 0.875, 0.97)), fixed.get("in_bed", 0.0), 0.999)
+def _feeding(feeding: Feeding, z: Normals) -> Draws:
+    fixed = stated(feeding)
+    indoors = np.clip(_split_logit_normal(z("indoors"), (0.65, 0.875, 0.97)), fixed.get("in_bed", 0.0), 0.999)
     species = "An. gambiae, arabiensis and funestus in malariasimulation and AnophelesModel"
     return {
-        "human_blood_index": (_share(z("human_blood_index"), (0.49, 0.885, 0.94)), species),
+        "human_blood_index": (_split_logit_normal(z("human_blood_index"), (0.49, 0.885, 0.94)), species),
         "indoors": (indoors, _BITES),
-        "in_bed": (fixed.get("indoors", indoors) * _share(z("in_bed"), (0.80, 0.907, 0.96)), _BITES),
+        "in_bed": (fixed.get("indoors", indoors) * _split_logit_normal(z("in_bed"), (0.80, 0.907, 0.96)), _BITES),
     }
 
 
 def _nets(nets: Nets, z: Normals) -> Draws:
-    own, fixed = nets.assumptions(), stated(nets)
-    retention = np.exp(_through(z("retention"), np.log([376.0, 597.0, 1274.0])))
-    floor = np.minimum(_odds(z("repel_floor"), own["repel_floor"], 0.4), fixed.get("repel", 1.0))
+    own = nets.assumptions()
+    fixed = stated(nets)
+    retention = np.exp(_split_normal(z("retention"), np.log([376.0, 597.0, 1274.0])))
+    floor = np.minimum(_logit_normal(z("repel_floor"), own["repel_floor"], 0.4), fixed.get("repel", 1.0))
     found = {"retention": (retention, _COUNTRIES)}
     if nets.product == "untreated":
         floor = np.minimum(floor, 1 - own["kill"])
         barrier = {} if "repel_floor" in fixed else dict.fromkeys(("repel", "repel_floor"), (floor, _SPREAD_ASSUMED))
         return found | barrier
-    usual = Nets(0.0, product=nets.product, resistance=nets.resistance).assumptions()
-    stops = usual["kill"] + usual["repel"]
-    stopped = _odds(z("efficacy"), min(stops, 1 - _LEAST_PASSING), 1.5)
-    kill = stopped * _odds(z("kill"), usual["kill"] / stops, 0.4)
+    defaults = Nets(0.0, product=nets.product, resistance=nets.resistance).assumptions()
+    stops = defaults["kill"] + defaults["repel"]
+    stopped = _logit_normal(z("efficacy"), min(stops, 1 - _MIN_NET_FAILURE), 1.5)
+    kill = stopped * _logit_normal(z("kill"), defaults["kill"] / stops, 0.4)
     repel = np.minimum(stopped - kill, 1 - fixed.get("kill", 0.0))
     return found | {
         "kill": (np.minimum(kill, 1 - fixed.get("repel", 0.0)), _HUTS),
@@ -100,21 +103,22 @@ def _nets(nets: Nets, z: Normals) -> Draws:
 
 
 def _spraying(spray: Spraying, z: Normals) -> Draws:
-    own, lasting = spray.assumptions(), np.exp(0.35 * z("decay"))
+    own = spray.assumptions()
+    durability = np.exp(0.35 * z("decay"))
     if spray.product != "generic":
-        return {"strength": (np.exp(0.5 * z("efficacy")), _SPRAY_HUTS), "durability": (lasting, _SPRAY_HUTS)}
+        return {"strength": (np.exp(0.5 * z("efficacy")), _SPRAY_HUTS), "durability": (durability, _SPRAY_HUTS)}
     source = "Imperial's deterministic model, with an assumed spread"
     return {
-        "kill": (_odds(z("efficacy"), own["kill"], 0.5), source),
-        "repel": (_odds(z("repel"), own["repel"], 0.5), source),
-        "half_life": (own["half_life"] * lasting, source),
+        "kill": (_logit_normal(z("efficacy"), own["kill"], 0.5), source),
+        "repel": (_logit_normal(z("repel"), own["repel"], 0.5), source),
+        "half_life": (own["half_life"] * durability, source),
     }
 
 
 def _medicine(one: CaseManagement | DrugRounds | Vaccination, z: Normals) -> Draws:
     own = one.assumptions()
     efficacy = highest_efficacy(one) if isinstance(one, Vaccination) else own["efficacy"]
-    found = {"efficacy": _odds(z("efficacy"), efficacy, 0.6)}
+    found = {"efficacy": _logit_normal(z("efficacy"), efficacy, 0.6)}
     if isinstance(one, DrugRounds):
         found["protection_days"] = own["protection_days"] * np.exp(0.2 * z("decay"))
     if isinstance(one, Vaccination):
@@ -122,22 +126,24 @@ def _medicine(one: CaseManagement | DrugRounds | Vaccination, z: Normals) -> Dra
     return {name: (values, _SPREAD_ASSUMED) for name, values in found.items()}
 
 
-def _liver_drug(one: Intervention, z: Normals) -> Draws:
-    own, source = one.assumptions(), "Nekkab et al. (2021), with an assumed spread"
+def _radical_cure(one: Intervention, z: Normals) -> Draws:
+    own = one.assumptions()
+    source = "Nekkab et al. (2021), with an assumed spread"
     spreads = {"g6pd_deficient": 0.6, "adherence": 0.6, "liver_efficacy": 0.4}
-    return {name: (_odds(z(name), own[name], sd), source) for name, sd in spreads.items() if own[name] < 1}
+    return {name: (_logit_normal(z(name), own[name], sd), source) for name, sd in spreads.items() if own[name] < 1}
 
 
 def _draws(one: Intervention | Feeding, stream: Normals) -> Draws:
-    """Of the keys that are not stated."""
+    """Draw the uncertain settings that the user did not state."""
 
-    def z(quantity: str) -> np.ndarray:
+    def z(quantity: str) -> Sample:
         return stream(f"{getattr(one, 'kind', 'feeding')}.{quantity}")
 
     if isinstance(one, Feeding):
         found = _feeding(one, z)
     else:
-        found = {"use": (_share(z("use"), _USE[one.kind][0]), _USE[one.kind][1])}
+        quantiles, source = _USE[one.kind]
+        found = {"use": (_split_logit_normal(z("use"), quantiles), source)}
     if isinstance(one, Nets):
         found |= _nets(one, z)
     if isinstance(one, Spraying):
@@ -145,37 +151,31 @@ def _draws(one: Intervention | Feeding, stream: Normals) -> Draws:
     if isinstance(one, CaseManagement | DrugRounds | Vaccination):
         found |= _medicine(one, z)
     if isinstance(one, Intervention) and clears_hypnozoites(one):
-        found |= _liver_drug(one, z)
+        found |= _radical_cure(one, z)
     return {name: draws for name, draws in found.items() if name not in stated(one)}
 
 
-def _with(one: T, changes: dict[str, Number | str | None]) -> T:
-    """A copy that skips the checks, which are for single numbers."""
-    copy = object.__new__(type(one))
-    for field in dataclasses.fields(one):
-        object.__setattr__(copy, field.name, changes.get(field.name, getattr(one, field.name)))
-    return copy
-
-
 def drawn(control: Control, count: int, seed: int) -> Control:
-    """`control` with `count` rows in every leaf, as NumPy arrays."""
+    """Return `control` with `count` draws in every leaf, as NumPy arrays."""
     stream = functools.cache(functools.partial(normals, count, seed))
 
-    def rows(one: Any) -> Any:
-        changes: dict[str, Number | str | None] = {name: values for name, (values, _) in _draws(one, stream).items()}
+    def sample(one: Any) -> Any:
+        changes: dict[str, Sample | None] = {name: values for name, (values, _) in _draws(one, stream).items()}
         if isinstance(one, Intervention):
-            one.times  # noqa: B018  refuses a date
+            one.times  # noqa: B018  raises if the start is still a date
             changes["latest_start"] = None
-        if isinstance(one, Nets):
-            changes["loss"] = one.loss or _DRAWN_LOSS
-        return jax.tree.map(lambda leaf: np.full(count, leaf, float), _with(one, changes))
+        if isinstance(one, Nets) and one.loss is None:
+            one = dataclasses.replace(one, loss=_DRAWN_LOSS)
+        # The constructor would refuse arrays, since it validates single numbers.
+        return jax.tree.map(lambda leaf: np.full(count, leaf, float), with_fields(one, changes))
 
-    interventions, past = (tuple(map(rows, each)) for each in (control.interventions, control.past))
-    return Control(interventions, rows(control.feeding), past, control.stop)
+    interventions = tuple(map(sample, control.interventions))
+    past = tuple(map(sample, control.past))
+    return Control(interventions, sample(control.feeding), past, control.stop)
 
 
 class Assumption(NamedTuple):
-    """One key of a drawn plan. If it is drawn, `value` is its median and `low` to `high` its 90% range.
+    """One setting of a plan. If it is drawn, `value` is its median and `low` to `high` its 90% interval.
 
     If it is fixed those two are None, and `source` is "stated" or "default".
     """
@@ -188,7 +188,8 @@ class Assumption(NamedTuple):
 
 
 def assumptions_of(one: Intervention | Feeding) -> list[Assumption]:
-    """What is fixed and what is drawn, in an intervention or the feeding of a plan that is drawn."""
+    """List the fixed and the drawn settings of an intervention, or of the feeding behaviour."""
+    # Evenly spaced quantiles in shuffled order give the intervals almost without Monte Carlo error.
     evenly = special.ndtri((np.arange(4001) + 0.5) / 4001)
     draws = _draws(one, lambda name: evenly[np.argsort(normals(len(evenly), 0, name))])
     own = dataclasses.asdict(one) if isinstance(one, Feeding) else one.assumptions()

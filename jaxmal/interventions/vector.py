@@ -1,4 +1,7 @@
-"""Interventions against mosquitoes. The figures are those of malariasimulation and its companion packages."""
+"""Vector control: bed nets, indoor residual spraying and larval source management.
+
+The figures are those of malariasimulation and its companion packages.
+"""
 
 import math
 from types import ModuleType
@@ -12,11 +15,11 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.base import Intervention, Lasting, choice_setting, setting
-from jaxmal.interventions.rounds import YEAR
+from jaxmal.interventions.base import YEAR, Continuous, Intervention, choice_setting, setting, with_defaults
 
 _RESISTANCES = (0.0, 0.5, 0.9)
-# At each of those: the chances that a new net kills and repels, and the years in which its insecticide falls to 1/e.
+# At each of those levels of resistance: the probabilities that a new net kills and repels (dn0 and rn0 in
+# malariasimulation), and the years in which its insecticide falls to 1/e.
 _NETS = {
     "pyrethroid": ((0.34, 0.29, 0.17), (0.64, 0.68, 0.75), (3.81, 3.34, 2.78)),
     "pbo": ((0.50, 0.44, 0.28), (0.50, 0.55, 0.68), (3.81, 3.05, 1.87)),
@@ -27,26 +30,28 @@ _NETS["dipped"] = _NETS["pyrethroid"]
 _UNTREATED = "untreated"
 _LOSS_STEEPNESS = 20.0  # of the S-shaped curve of Bertozzi-Villa et al. (2021)
 _GENERIC_SPRAY = {"kill": 0.86, "repel": 0.6, "half_life": YEAR / 2}
-# Intercept and slope by day, on the logit scale, of killing, feeding and deterrence in trial huts.
+# Intercept and slope by day, on the logit scale, of killing, feeding and deterrence in experimental huts.
 _SPRAYS = {
     "actellic": ((2.025, -0.009), (-2.222, 0.008), (-1.232, -0.009)),
     "bendiocarb": ((1.095, -0.025), (-1.278, 0.020), (-1.697, -0.025)),
     "sumishield": ((0.792, -0.007), (-1.382, 0.009), (-0.458, -0.007)),
 }
-_FEEDING_UNSPRAYED = 0.699
+_FEEDING_UNSPRAYED = 0.699  # the probability of feeding in an unsprayed hut
 
 
 def _pyrethroid_curves(resistance: Number) -> tuple[tuple[Number, Number], ...]:
-    """As in `_SPRAYS`, from the regressions on bioassay mortality of Sherrard-Smith et al. (2018)."""
+    """Return curves as in `_SPRAYS`, from the regressions on bioassay mortality of Sherrard-Smith et al. (2018)."""
     killed = jax.nn.sigmoid(-1.0599 + 2.3879 * (1 - resistance))
     fed = jax.nn.sigmoid(0.7675 - 3.1662 * (1 - resistance))
-    fading = -0.002990 - 0.013624 * killed
+    decay = -0.002990 - 0.013624 * killed
+    killing = (5.7774 * killed - 2.5875, decay)
     feeding = (5.2313 * fed - 2.9546, 0.012004 - 0.004870 * fed)
-    return (5.7774 * killed - 2.5875, fading), feeding, (0.082 * resistance - 2.651, fading)
+    deterrence = (0.082 * resistance - 2.651, decay)
+    return killing, feeding, deterrence
 
 
 class Nets(Intervention):
-    """Campaigns of nets, which `coverage` of people then sleep under.
+    """Distributions of bed nets, which `coverage` of people then sleep under.
 
     Args:
         coverage: The share of people, from 0 to 1, that each round reaches, chosen anew.
@@ -94,10 +99,10 @@ class Nets(Intervention):
         rows = _NETS.get(self.product, _NETS["pyrethroid"])
         kill, repel, years = (xp.interp(self.resistance, np.array(_RESISTANCES), np.array(row)) for row in rows)
         if self.product == _UNTREATED:
-            kill, repel = 0.0, self.repel_floor
+            kill = 0.0
+            repel = self.repel_floor
         own = super().assumptions()
-        usual = {"kill": kill, "repel": repel, "half_life": years * YEAR * math.log(2)}
-        return own | usual | own
+        return with_defaults(own, {"kill": kill, "repel": repel, "half_life": years * YEAR * math.log(2)})
 
     def protection(self, age: Number, width: float) -> tuple[Number, Number]:
         """The chances that a mosquito that seeks a sleeper is repelled, and that it is repelled or killed.
@@ -110,7 +115,8 @@ class Nets(Intervention):
             The two chances.
         """
         own = self.assumptions()
-        potency, in_use = 0.5 ** (age / own["half_life"]), 0.5 ** (age / self.retention)
+        potency = 0.5 ** (age / own["half_life"])
+        in_use = 0.5 ** (age / self.retention)
         if self.loss == "s-shaped":
             worn = jnp.minimum((age / self.retention) ** 2 / (1 + _LOSS_STEEPNESS / math.log(2)), 0.99)
             in_use = jnp.exp(-_LOSS_STEEPNESS * worn / (1 - worn))
@@ -161,8 +167,8 @@ class Spraying(Intervention):
             raise InputError(f'resistance is to pyrethroids, so it needs product = "pyrethroid", not {self.product}.')
 
     def assumptions(self) -> dict[str, Any]:
-        own, usual = super().assumptions(), {"generic": _GENERIC_SPRAY, "pyrethroid": {"resistance": 0.0}}
-        return own | usual.get(self.product, {}) | own
+        defaults = {"generic": _GENERIC_SPRAY, "pyrethroid": {"resistance": 0.0}}
+        return with_defaults(super().assumptions(), defaults.get(self.product, {}))
 
     def protection(self, age: Number, width: float) -> tuple[Number, Number]:
         """The chances that a mosquito that comes indoors is repelled, and that it is repelled or killed.
@@ -175,24 +181,27 @@ class Spraying(Intervention):
             The two chances.
         """
         own = self.assumptions()
-        if self.product != "generic":
+        if self.product == "generic":
+            potency = 0.5 ** (age / own["half_life"])
+            repelled = own["repel"] * potency
+            surviving = 1 - own["kill"] * potency
+        else:
             curves = _SPRAYS.get(self.product) or _pyrethroid_curves(own["resistance"])
-            shift, worn = jnp.log(own.get("strength", 1.0)), age / own.get("durability", 1.0)
+            shift = jnp.log(own.get("strength", 1.0))
+            scaled_age = age / own.get("durability", 1.0)
+            # Strength raises the odds of killing, lowers those of feeding, and leaves deterrence alone.
             killed, fed, deterred = (
-                jax.nn.sigmoid(first + sign * shift + slope * worn)
-                for (first, slope), sign in zip(curves, (1, -1, 0), strict=True)
+                jax.nn.sigmoid(intercept + sign * shift + slope * scaled_age)
+                for (intercept, slope), sign in zip(curves, (1, -1, 0), strict=True)
             )
             surviving = fed * (1 - deterred)
             leaving = jnp.maximum(1 - killed - _FEEDING_UNSPRAYED * fed, 0.0) * (1 - deterred) + deterred
             repelled = (1 - surviving) * leaving / (leaving + killed * (1 - deterred))
-        else:
-            potency = 0.5 ** (age / own["half_life"])
-            repelled, surviving = own["repel"] * potency, 1 - own["kill"] * potency
         return repelled, 1 - (1 - repelled) * surviving
 
 
-class LarvalControl(Lasting):
-    """Takes the share `coverage` of breeding sites out of use, for `days` after each round or else for good.
+class LarvalControl(Continuous):
+    """Larval source management: removes the share `coverage` of breeding sites, for `days` or indefinitely.
 
     Args:
         coverage: The share of breeding sites, from 0 to 1, that each round takes out of use.

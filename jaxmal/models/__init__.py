@@ -1,1 +1,1 @@
-"""Systems of equations: the published ones, and the base for your own."""
+"""Transmission models: the base classes, the published systems, the fitted models, and intervention plans."""

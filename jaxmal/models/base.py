@@ -1,4 +1,4 @@
-"""The one shape that every system has: states, latency channels and a pure vector field."""
+"""`Model`, the base class of every system of equations: named states, delay channels and a vector field."""
 
 import dataclasses
 import inspect
@@ -9,7 +9,7 @@ import equinox as eqx
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
-from jaxmal.drivers.coefficients import Coefficient, Driver
+from jaxmal.drivers.coefficients import Coefficient, Driver, with_fields
 from jaxmal.latencies.base import Latency
 from jaxmal.models import names
 from jaxmal.models.parameters import Parameter
@@ -18,10 +18,10 @@ Values = Mapping[str, Number]
 
 
 class Channel(eqx.Module):
-    """A wait between an inflow and its outflow.
+    """A distributed delay between an inflow and its outflow.
 
     Args:
-        latency: How long the wait is.
+        latency: The distribution of the delay.
         decay: The rate, per day, at which what is waiting is lost. A number or a function of time.
         clock: The speed of development, 1 being the latency as stated. A number or a function of time.
     """
@@ -39,9 +39,9 @@ class Model(eqx.Module):
     """
 
     states: ClassVar[tuple[str, ...]]
-    #: The states through which infection passes on. One that only counts the infected can be left out.
+    #: The infected states of the next-generation matrix. One that only counts infections can be left out.
     infected: ClassVar[tuple[str, ...]] = ()
-    #: Infections in one whole cycle: 2 for host to vector to host.
+    #: Generations of infection in one transmission cycle: 2 for host to vector to host.
     generations: ClassVar[int] = 1
 
     def __new__(cls, *args: Any, **given: Any) -> Self:
@@ -55,7 +55,7 @@ class Model(eqx.Module):
                 field.metadata["parameter"].check(field.name, getattr(self, field.name))
 
     def channels(self) -> dict[str, Channel]:
-        """The waits that the system has.
+        """The distributed delays of the system.
 
         Returns:
             Each `Channel`, by name.
@@ -75,7 +75,7 @@ class Model(eqx.Module):
         return {}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        """The rate of change of each state, given the rate at which each channel is left.
+        """The vector field: the rate of change of each state, given the outflow of each channel.
 
         Args:
             t: The time, in days.
@@ -88,7 +88,7 @@ class Model(eqx.Module):
         raise InputError(f"{type(self).__name__} has no equations. Give it a method field(t, y, outflow).")
 
     def disease_free(self) -> dict[str, Number]:
-        """The equilibrium without infection; states left out are 0. It is called with constant coefficients.
+        """The disease-free equilibrium; states left out are 0. It is called with constant coefficients.
 
         Returns:
             The value of each state, by name.
@@ -119,9 +119,9 @@ class Model(eqx.Module):
         return ()
 
     def endemic_guess(self) -> dict[str, Number] | None:
-        """Where the search for the endemic state starts: by default, beside the disease-free state.
+        """The initial guess for the endemic equilibrium: by default, near the disease-free one.
 
-        A NaN among the values says that there is no endemic state.
+        A NaN among the values says that there is no endemic equilibrium.
 
         Returns:
             The value of each state by name, or None for the default.
@@ -129,7 +129,7 @@ class Model(eqx.Module):
         return None
 
     def at(self, t: Number) -> Self:
-        """The same model with each coefficient held at its value at time `t`.
+        """The same model with each coefficient frozen at its value at time `t`.
 
         Args:
             t: The time, in days.
@@ -137,15 +137,14 @@ class Model(eqx.Module):
         Returns:
             A model whose coefficients are numbers.
         """
-        held = object.__new__(type(self))
+        frozen = {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if isinstance(value, Model):
-                value = value.at(t)
+            if isinstance(value, Model) and not field.metadata.get("static"):
+                frozen[field.name] = value.at(t)
             elif names.is_driver(field, value):
-                value = value(t)
-            object.__setattr__(held, field.name, value)
-        return held
+                frozen[field.name] = value(t)
+        return with_fields(self, frozen) if frozen else self
 
     def parameters(self) -> dict[str, Number]:
         """Every scalar parameter by name, such as "a", "m.sin", "tau1" (the mean of kernel1) and "kernel1.sigma".
@@ -197,6 +196,7 @@ class Model(eqx.Module):
 
 
 def _check_keywords(cls: type, positional: int, given: Collection[str]) -> None:
+    """Raise an InputError for an unknown or missing keyword, in place of Python's TypeError."""
     accepted = list(inspect.signature(cls.__init__).parameters.values())[1:]  # type: ignore[misc]
     if any(entry.kind in (entry.VAR_KEYWORD, entry.VAR_POSITIONAL) for entry in accepted):
         return

@@ -1,16 +1,21 @@
-"""Pools and flows, and the algebra that every use of them shares. It runs on NumPy's arrays as on JAX's."""
+"""Compartments (`Pool`), the flows between them, and the linear balance equations that they define.
+
+The vector field, the steady state and the time steppers all use this algebra. It works on NumPy and JAX arrays.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Array, Number
 from jaxmal.latencies.base import Latency
 
+#: A size or a rate for each pool, by name.
 Amounts = dict[str, Number]
 
 
@@ -57,14 +62,18 @@ class Flow:
 
     @property
     def _shares(self) -> Mapping[str, Number]:
+        """The share of the flow that enters each target pool."""
         return {self.target: 1.0} if isinstance(self.target, str) else self.target or {}
 
 
 @dataclasses.dataclass(frozen=True)
 class Classes:
-    """Ages by levels of biting, along one axis in which age changes slowest. A pool is a share within each class."""
+    """Age groups by levels of biting heterogeneity, flattened to one axis on which age changes slowest.
 
-    ages: tuple[float, ...]  # each group's lowest, in years
+    The size of a pool is a share of the people within each class.
+    """
+
+    ages: tuple[float, ...]  # the lower edge of each group, in years
     age_shares: tuple[float, ...]
     age_biting: tuple[float, ...]
     turnover: tuple[float, ...]  # by age: deaths and ageing, per day
@@ -77,44 +86,62 @@ class Classes:
         return [f"age{age:g}_{level}" for age in self.ages for level in self.levels]
 
     @property
-    def shares(self) -> np.ndarray:
+    def shares(self) -> Float[np.ndarray, " class"]:
+        """The share of the population in each class."""
         return np.outer(self.age_shares, self.level_shares).ravel()
 
     @property
-    def bitten(self) -> np.ndarray:
-        """Relative to the average person."""
+    def bitten(self) -> Float[np.ndarray, " class"]:
+        """The relative biting rate of each class, where the average person has 1."""
         return np.outer(self.age_biting, self.level_biting).ravel() / np.dot(self.age_shares, self.age_biting)
 
     def by_age(self, values: Number) -> Array:
-        """By class, from a last axis of ages."""
-        return _picked(values, np.repeat(np.arange(len(self.ages)), len(self.levels)))
+        """Expand a last axis of age groups to one of classes."""
+        return _take(values, np.repeat(np.arange(len(self.ages)), len(self.levels)))
 
     def younger(self, values: Number) -> Array:
-        """Each class's value in the age group before, which is 0 for the youngest."""
+        """Return for each class the value in the next younger age group, or 0 for the youngest."""
         before = np.arange(len(self.shares)) - len(self.levels)
-        return _picked(values, np.maximum(before, 0)) * (before >= 0)
+        return _take(values, np.maximum(before, 0)) * (before >= 0)
 
     def with_one_level(self) -> "Classes":
-        """Rare infections spread in it as in these classes: who is bitten more both catches and passes on more."""
+        """Collapse the biting levels into one that gives the same R0.
+
+        Those bitten more both catch and transmit more, so the one level is the root mean square of the biting rates.
+        """
         biting = float(np.dot(self.level_shares, np.square(self.level_biting)) ** 0.5)
         return dataclasses.replace(self, levels=("all",), level_shares=(1.0,), level_biting=(biting,))
 
 
-def _picked(values: Any, places: np.ndarray) -> Array:
-    return values[..., places]
+def _take(values: Any, indices: np.ndarray) -> Array:
+    return values[..., indices]
 
 
 def is_nothing(value: Number | None) -> bool:
-    """Whether it is a plain 0, which no trace can change."""
+    """Whether `value` is a Python zero, so that a term can be dropped while tracing."""
     return isinstance(value, int | float) and value == 0
 
 
 def summed(terms: Iterable[Number]) -> Number:
+    """Add up `terms`, leaving Python zeros out of the traced program."""
     return functools.reduce(lambda total, term: total + term, [term for term in terms if not is_nothing(term)] or [0.0])
 
 
+class Watched(dict[str, Number]):
+    """Pool sizes that record being read, to detect whether the rates of a model depend on its state."""
+
+    was_read = False
+
+    def __getitem__(self, name: str) -> Number:
+        self.was_read = True
+        return super().__getitem__(name)
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise InputError(f"A rate reads y[{name!r}], but can read only pools without a wait: {', '.join(self)}.")
+
+
 class Host(NamedTuple):
-    """People or mosquitoes at one moment. All their pools lose the rate `death`."""
+    """The pools and flows of one host species at one time. Every pool also loses the rate `death`."""
 
     pools: dict[str, Pool]
     flows: list[Flow]
@@ -122,6 +149,7 @@ class Host(NamedTuple):
 
     @classmethod
     def of(cls, pools: Iterable[Pool], flows: Iterable[Flow], death: Number) -> "Host":
+        """Build a host, checking that each flow joins known pools and has a rate unless it leaves a wait."""
         host = cls({pool.name: pool for pool in pools}, list(flows), death)
         for flow in host.flows:
             for name in filter(None, (flow.source, *flow._shares)):
@@ -134,61 +162,99 @@ class Host(NamedTuple):
 
     @property
     def waits(self) -> dict[str, Latency]:
+        """The latency of each pool that has one."""
         return {name: pool.wait for name, pool in self.pools.items() if pool.wait is not None}
 
     def loss(self, name: str) -> Number:
-        """The rate at which a pool without a wait is left."""
+        """Return the total per-capita rate of leaving a pool without a wait."""
         return summed(
             [self.death, *(flow.rate for flow in self.flows if flow.source == name and flow.rate is not None)]
         )
 
     def links(self, name: str) -> dict[str | None, Number]:
-        """By source, what enters a pool per day: per head of a plain pool, or per arrival from a wait."""
-        found: dict[str | None, Number] = {}
+        """Return the coefficients of a pool's inflow by source: per capita, or per unit of outflow from a wait.
+
+        The source None is the inflow from outside.
+        """
+        coefficients: dict[str | None, Number] = {}
         for flow in self.flows:
-            if (share := flow._shares.get(name)) is not None:
-                rate = share if flow.rate is None else flow.rate if isinstance(flow.target, str) else flow.rate * share
-                found[flow.source] = summed([found.get(flow.source, 0.0), rate])
-        return found
+            share = flow._shares.get(name)
+            if share is None:
+                continue
+            if flow.rate is None:
+                rate = share
+            elif isinstance(flow.target, str):
+                rate = flow.rate
+            else:
+                rate = flow.rate * share
+            coefficients[flow.source] = summed([coefficients.get(flow.source, 0.0), rate])
+        return coefficients
 
     def amount(self, flow: Flow, y: Mapping[str, Number]) -> Number:
-        """Per day. Here and below, a wait's entry in `y` is the rate at which it is left."""
+        """Return the size of `flow` per day. For a pool with a wait, `y` holds its outflow and not its size."""
         head = 1.0 if flow.source is None else y[flow.source]
         return head if flow.rate is None else flow.rate * head
 
     def entering(self, name: str, y: Mapping[str, Number]) -> Number:
+        """Return the total inflow of a pool per day, with `y` as in `amount`."""
         return summed(rate if source is None else rate * y[source] for source, rate in self.links(name).items())
 
     def balanced(self, responses: Mapping[str, tuple[Number, Number]], known: Mapping[str, Number]) -> Amounts:
-        """What enters each pool per day, if its own size is an offset plus a gain times that.
+        """Solve for the inflow of each pool per day, where its size is `offset + gain * inflow`.
 
-        `responses` holds the offset and gain of the pools to solve for, and `known` the sizes of their other sources.
+        `responses` holds (offset, gain) for the pools to solve for, and `known` the sizes of their other sources.
         """
         links = {name: self.links(name) for name in responses}
-        given = {
-            name: summed(rate if of is None else rate * known[of] for of, rate in row.items() if of not in responses)
-            for name, row in links.items()
-        }
-        among = {name: {str(of): rate for of, rate in row.items() if of in responses} for name, row in links.items()}
-        return _eliminated(responses, given, among)
+        external: Amounts = {}
+        internal: dict[str, Amounts] = {}
+        for name, row in links.items():
+            outside = {source: rate for source, rate in row.items() if source not in responses}
+            external[name] = summed(
+                rate if source is None else rate * known[source] for source, rate in outside.items()
+            )
+            internal[name] = {str(source): rate for source, rate in row.items() if source in responses}
+        return _solve_inflows(responses, external, internal)
 
 
-def _eliminated(responses: Mapping[str, tuple[Number, Number]], given: Amounts, links: dict[str, Amounts]) -> Amounts:
-    """Gaussian elimination over the links that exist. Sources go first, so it is one sweep unless there is a cycle.
+def settled(host: Host, survival: Mapping[str, Number] | None = None) -> Amounts:
+    """Return the steady state at constant rates: the size of each pool, or its outflow if it has a wait.
 
-    Nothing is subtracted but a cycle's gain from 1, so the solution is positive at any rates.
+    `survival` holds the probability of surviving each wait, by default its Laplace transform at the death rate.
+    """
+    survival = survival or {name: wait.laplace(host.death) for name, wait in host.waits.items()}
+    gains = {name: survival[name] if name in host.waits else 1 / host.loss(name) for name in host.pools}
+    inflows = host.balanced({name: (0.0, gain) for name, gain in gains.items()}, {})
+    return {name: gain * inflows[name] for name, gain in gains.items()}
+
+
+def _solve_inflows(
+    responses: Mapping[str, tuple[Number, Number]], external: Amounts, links: dict[str, Amounts]
+) -> Amounts:
+    """Solve the system of `Host.balanced` by sparse Gaussian elimination, consuming `external` and `links`.
+
+    The pool with the fewest sources is the pivot, so there is no fill-in unless the flows form a cycle. The only
+    subtraction is of a cycle's gain from 1, so the solution is positive at any rates.
     """
     if not links:
         return {}
-    name = min(links, key=lambda pool: len(links[pool]))
-    (offset, gain), own, sources = responses[name], given[name], links.pop(name)
-    if (loop := sources.pop(name, None)) is not None:
+    pivot = min(links, key=lambda pool: len(links[pool]))
+    offset, gain = responses[pivot]
+    constant = external[pivot]
+    sources = links.pop(pivot)
+    if (loop := sources.pop(pivot, None)) is not None:
         scale = 1 / (1 - loop * gain)
-        own, sources = summed([own, loop * offset]) * scale, {of: rate * scale for of, rate in sources.items()}
+        constant = summed([constant, loop * offset]) * scale
+        sources = {source: rate * scale for source, rate in sources.items()}
+
     for other, row in links.items():
-        if (rate := row.pop(name, None)) is not None:
-            given[other] = summed([given[other], rate * (offset + gain * own)])
-            row |= {of: summed([row.get(of, 0.0), rate * gain * through]) for of, through in sources.items()}
-    solved = _eliminated(responses, given, links)
-    later = (rate * (responses[of][0] + responses[of][1] * solved[of]) for of, rate in sources.items())
-    return solved | {name: summed([own, *later])}
+        if (rate := row.pop(pivot, None)) is not None:
+            external[other] = summed([external[other], rate * (offset + gain * constant)])
+            for source, through in sources.items():
+                row[source] = summed([row.get(source, 0.0), rate * gain * through])
+
+    solved = _solve_inflows(responses, external, links)
+    terms = [constant]
+    for source, rate in sources.items():
+        source_offset, source_gain = responses[source]
+        terms.append(rate * (source_offset + source_gain * solved[source]))
+    return solved | {pivot: summed(terms)}

@@ -1,30 +1,48 @@
-"""A model declared as pools and flows, and the vector field that follows from the declaration."""
+"""`FlowModel`: a model declared as compartments and flows, with its derived vector field and steady state."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
+from jaxmal._runtime import is_traced
 from jaxmal._types import Number
-from jaxmal.drivers.coefficients import Coefficient, value_at
+from jaxmal.drivers.coefficients import Coefficient, flatten_fields, value_at, with_fields
 from jaxmal.drivers.effects import Effects, relative_traits
 from jaxmal.latencies.base import Latency
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.base import Channel, Model, Values
-from jaxmal.models.compartments import Amounts, Classes, Flow, Host, Pool, is_nothing, summed
+from jaxmal.models.compartments import Amounts, Classes, Flow, Host, Pool, Watched, is_nothing, settled, summed
 from jaxmal.models.parameters import latency_parameter, parameter
 
 Declared = TypeVar("Declared", bound="FlowModel")
 
+NO_EFFECTS = Effects()
+MOSQUITO_POOLS = ("S2", "L2", "I2")
+# A pool with a wait is a channel of the same name, except for these two, which are named as in the published systems.
 _CHANNELS = {"L1": "human", "L2": "mosquito"}
+_PLACEHOLDER = 0.5  # stands for a number where only the structure of a model matters
+_MAX_ITERATIONS = 40  # of the fixed-point iteration for a steady state
 
 
-class _Derived:
-    """A property that the class has too, as that of a model with its default structure."""
+class _Evaluation(NamedTuple):
+    """A `FlowModel` evaluated at one time and state."""
+
+    model: "FlowModel"  # with its coefficients frozen at that time
+    hosts: list[Host]  # people, then mosquitoes
+    sizes: Amounts  # of the pools
+    sources: Amounts  # the same, but with the outflow in place of the size of each pool with a wait
+
+
+class _DerivedNames:
+    """A property that can also be read on the class, where it describes a model with the default structure."""
 
     def __init__(self, derive: Callable[["FlowModel"], tuple[str, ...]]) -> None:
         self.derive = derive
@@ -36,7 +54,7 @@ class _Derived:
 
 
 class FlowModel(Model):
-    """People and mosquitoes, where you declare the people's `pools` and `flows` and all else follows.
+    """A human-mosquito model whose equations are derived from the human `pools` and `flows` that you declare.
 
     The mosquitoes are those of `xiao_zou`, counted in shares of their number without control at 25 degrees, so that
     S2 + L2 + I2 follows emergence and deaths. `m` scales the infectious ones at once. People die at the rate `d1`, and
@@ -69,8 +87,8 @@ class FlowModel(Model):
         "share of mosquitoes that importation keeps infectious", high=1.0, default=0.0, optional=True
     )
 
-    states = _Derived(lambda model: _labelled(model, [*(pool.name for pool in model.pools()), "S2", "L2", "I2"]))
-    infected = _Derived(lambda model: _labelled(model, [*infected_pools(model), "I2"]))
+    states = _DerivedNames(lambda model: _state_names(model, _pool_names(model)))
+    infected = _DerivedNames(lambda model: _state_names(model, [*infected_pools(model), "I2"]))
     generations: ClassVar = 2
 
     def __check_init__(self) -> None:
@@ -94,7 +112,7 @@ class FlowModel(Model):
 
         Args:
             y: The pools by name, except those with a wait.
-            force: Infectious bites that take hold, per person per day, under any control.
+            force: The force of infection, per person per day, under any control.
             effects: Of a plan. Its `untreated` is a factor on the share that goes untreated, and its `clearance` the
                 rate per day at which drug rounds cure. `uncured`, `liver_clearance` and `relapse` act on hypnozoites.
                 The rest are in `force` already.
@@ -105,20 +123,20 @@ class FlowModel(Model):
         raise InputError(f"{type(self).__name__} has no flows. Give it a method flows(y, force, effects).")
 
     def episodes(self, y: Values, force: Number) -> Number:
-        """The episodes that bites cause, in proportion to `force`: by default the flows that infect.
+        """The clinical incidence that bites cause, proportional to `force`: by default, the flows that infect.
 
         Args:
             y: The people's pools by name, as shares of the population.
-            force: Infectious bites that take hold, per person per day.
+            force: The force of infection, per person per day.
 
         Returns:
             Episodes per person per day.
         """
-        host = Host.of(self.pools(), self.flows(y, force, Effects()), 0.0)
+        host = Host.of(self.pools(), self.flows(y, force, NO_EFFECTS), 0.0)
         return summed(host.amount(flow, y) for flow in host.flows if flow.infects)
 
     def infectiousness(self, y: Values) -> Number:
-        """How well a bite on a person at random infects a mosquito: by default the pools, each times its `infectious`.
+        """The mean infectiousness of people to mosquitoes: by default, the pools weighted by their `infectious`.
 
         Args:
             y: The people's pools by name, as shares of the population.
@@ -129,7 +147,7 @@ class FlowModel(Model):
         return summed(pool.infectious * y[pool.name] for pool in self.pools() if not is_nothing(pool.infectious))
 
     def effects(self, t: Number) -> Effects:
-        """What the temperature and the control do together.
+        """The combined effects of temperature and control.
 
         Args:
             t: The time, in days.
@@ -137,21 +155,22 @@ class FlowModel(Model):
         Returns:
             Factors on the rates of transmission, where 1 is no change, and rates of clearance per day.
         """
-        weather = Effects()
+        thermal = NO_EFFECTS
         if self.temperature is not None:
             traits = relative_traits(self.vector, value_at(self.temperature, t))
-            weather = Effects(biting=traits.biting, death=traits.death)
+            thermal = Effects(biting=traits.biting, death=traits.death)
         if self.control is None:
-            return weather
-        return weather.then(by_class(self, self._measures(t).effects(value_at(self.d2, t) * weather.death)))
+            return thermal
+        controlled = self._control_at(t).effects(value_at(self.d2, t) * thermal.death)
+        return thermal.then(by_class(self, controlled))
 
-    def _measures(self, t: Number) -> Coefficient:
+    def _control_at(self, t: Number) -> Coefficient:
         if self._classes is not None and callable(self.control):
             return self.control(t, ages=self._classes.ages)
         return value_at(self.control, t)
 
     def at(self, t: Number) -> Self:
-        """The same model with each coefficient held at its value on day `t`.
+        """The same model with each coefficient frozen at its value on day `t`.
 
         Args:
             t: The time, in days.
@@ -159,17 +178,18 @@ class FlowModel(Model):
         Returns:
             A model whose coefficients are numbers.
         """
-        return Model.at(unchecked(type(self), vars(self) | {"control": self._measures(t)}), t)  # type: ignore[return-value]
+        # The control goes first, since it also takes the age groups.
+        return Model.at(with_fields(self, {"control": self._control_at(t)}), t)
 
     def force_of_infection(self, t: Number, y: Values) -> Number:
-        """The infectious bites that take hold.
+        """The force of infection on people: the rate of infectious bites that cause an infection.
 
         Args:
             t: The time, in days.
             y: The value of each state, by name.
 
         Returns:
-            Bites per person per day.
+            Infections per person per day.
         """
         p = self.at(t)
         return p.m * force_per_mosquito(p, y["I2"], p.effects(t))
@@ -182,123 +202,158 @@ class FlowModel(Model):
             return relative_traits(self.vector, value_at(self.temperature, t)).development
 
         decay = deaths if any(map(callable, (self.d2, self.control, self.temperature))) else deaths(0.0)
-        clock = None if self.temperature is None else speed if callable(self.temperature) else speed(0.0)
-        found: dict[str, Channel] = {}
+        clock = None
+        if self.temperature is not None:
+            clock = speed if callable(self.temperature) else speed(0.0)
+        channels: dict[str, Channel] = {}
         for pool in self.pools():
             if pool.wait is not None:
-                names = _labelled(self, [_CHANNELS.get(pool.name, pool.name)])
-                each = [self.d1] if self._classes is None else np.asarray(turnover(self)).tolist()
-                found |= {name: Channel(pool.wait, death) for name, death in zip(names, each, strict=True)}
-        return found | {"mosquito": Channel(self.kernel2, decay, clock)}
+                names = _state_names(self, [_channel_of(pool.name)])
+                for name, rate in zip(names, _turnover_list(self), strict=True):
+                    channels[name] = Channel(pool.wait, rate)
+        return channels | {"mosquito": Channel(self.kernel2, decay, clock)}
 
-    def _moment(self, t: Number, y: Values, outflow: Values | None) -> tuple[Self, list[Host], Amounts, Amounts]:
-        """The model of day `t`; its hosts; the pools; and those again, with each wait's outflow in its place."""
-        p = self.at(t)  # once, since control is costly to trace
+    def _evaluate(self, t: Number, y: Values, outflow: Values | None) -> _Evaluation:
+        p = self.at(t)  # only once, since the control is costly to trace
         effects = p.effects(t)
-        levels = by_pool(p, y)
+        sizes = by_pool(p, y)
         force = p.m * force_per_mosquito(p, y["I2"], effects)
-        hosts = [people(p, levels, force, effects), mosquitoes(p, infectiousness(p, levels), effects)]
-        channels = {name: _CHANNELS.get(name, name) for host in hosts for name in host.waits}
-        left = dict.fromkeys(channels.values(), 0.0) if outflow is None else _gathered(p, outflow, channels.values())
-        return p, hosts, levels, levels | {name: left[channel] for name, channel in channels.items()}
+        hosts = [people(p, sizes, force, effects), mosquitoes(p, infectiousness(p, sizes), effects)]
+        channels = {name: _channel_of(name) for host in hosts for name in host.waits}
+        leaving = dict.fromkeys(channels.values(), 0.0) if outflow is None else _stacked(p, outflow, channels.values())
+        return _Evaluation(p, hosts, sizes, sizes | {name: leaving[channel] for name, channel in channels.items()})
 
     def inflow(self, t: Number, y: Values) -> Amounts:
-        p, hosts, _, heads = self._moment(t, y, None)
-        return by_state(
-            p, {_CHANNELS.get(name, name): one.entering(name, heads) for one in hosts for name in one.waits}
-        )
+        p, hosts, _, sources = self._evaluate(t, y, None)
+        return by_state(p, {_channel_of(name): host.entering(name, sources) for host in hosts for name in host.waits})
 
     def field(self, t: Number, y: Values, outflow: Values) -> Amounts:
-        p, hosts, levels, heads = self._moment(t, y, outflow)
+        p, hosts, sizes, sources = self._evaluate(t, y, outflow)
         rates = {}
         for host in hosts:
             for name in host.pools:
-                lost = heads[name] + host.death * levels[name] if name in host.waits else host.loss(name) * levels[name]
-                rates[name] = host.entering(name, heads) - lost
+                lost = sources[name] + host.death * sizes[name] if name in host.waits else host.loss(name) * sizes[name]
+                rates[name] = host.entering(name, sources) - lost
         return by_state(p, rates)
 
     def new_infections(self, t: Number, y: Values, outflow: Values) -> Amounts:
-        p, hosts, _, heads = self._moment(t, y, outflow)
+        p, hosts, _, sources = self._evaluate(t, y, outflow)
         flows = [flow for host in hosts for flow in host.flows]
+        # An infection that enters a wait counts as new when it leaves it.
         latent = {name for flow in flows if flow.infects for name in flow._shares} & {*hosts[0].waits, "L2"}
-        new = Host({}, [flow for flow in flows if flow.infects or flow.source in latent], 0.0)
-        return by_state(p, {name: new.entering(name, heads) for name in [*infected_pools(p), "I2"]})
+        infections = Host({}, [flow for flow in flows if flow.infects or flow.source in latent], 0.0)
+        return by_state(p, {name: infections.entering(name, sources) for name in [*infected_pools(p), "I2"]})
 
     def disease_free(self) -> Amounts:
-        from jaxmal.models.steady import steady_people
-
         effects = self.effects(0.0)
-        levels = steady_people(self, 0.0, effects=effects)
-        occupied = {pool.name: levels[pool.name] for pool in self.pools() if pool.wait is None}
+        sizes = steady_people(self, 0.0, effects=effects)
+        occupied = {pool.name: sizes[pool.name] for pool in self.pools() if pool.wait is None}
         return by_state(self, occupied | {"S2": effects.emergence / effects.death})
 
     def population_roots(self) -> tuple[Number, ...]:
         death = self.d2 * self.effects(0.0).death
-        each = [self.d1] if self._classes is None else np.asarray(turnover(self)).tolist()
-        return *(-rate for rate in each * 2), -death, -death
+        return *(-rate for rate in _turnover_list(self) * 2), -death, -death
 
 
 def unchecked(kind: type[Declared], values: Mapping[str, object]) -> Declared:
-    """A model built at no cost, from values that may be traced. A field with no value or default gets a stand-in."""
-    model = object.__new__(kind)
-    for field in dataclasses.fields(kind):
-        default = field.default
-        if default is dataclasses.MISSING:
-            default = Fixed(1.0) if field.name in ("kernel1", "kernel2") and field.name not in values else 0.5
-        object.__setattr__(model, field.name, values.get(field.name, default))
-    return model
+    """Build a model without validating `values`, which may be traced or batched.
+
+    Names that are not fields are ignored. A field with neither a value nor a default gets a placeholder.
+    """
+    fields = dataclasses.fields(kind)
+    static = tuple((f.name, values[f.name]) for f in fields if f.metadata.get("static") and f.name in values)
+    defaults, structure = _template(kind, static)
+    return jax.tree.unflatten(structure, [values.get(name, default) for name, default in defaults.items()])
+
+
+@functools.lru_cache(maxsize=256)
+def _template(kind: type[FlowModel], static: tuple[tuple[str, Any], ...]) -> tuple[dict[str, Any], Any]:
+    """Return `flatten_fields` of a model with these static fields, and defaults or placeholders for the rest."""
+    required: dict[str, Any] = {
+        field.name: _placeholder(field)
+        for field in dataclasses.fields(kind)
+        if field.init and field.default is field.default_factory is dataclasses.MISSING
+    }
+    try:
+        with jax.ensure_compile_time_eval():  # the result is cached, so it must hold no tracer
+            return flatten_fields(kind(**required | dict(static)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{kind.__name__} cannot be built from its defaults, with placeholders for the fields that have none. "
+            f"Give its fields defaults that it accepts. The error was: {error}"
+        ) from error
+
+
+def _placeholder(field: dataclasses.Field) -> Any:
+    declared = field.metadata.get("parameter")
+    if declared is None:
+        return _PLACEHOLDER
+    if declared.kind == "latency":
+        return Fixed(1.0)
+    if declared.admits(_PLACEHOLDER):
+        return _PLACEHOLDER
+    return declared.high if math.isfinite(declared.high) else declared.low + 1
 
 
 def given(value: Number | None) -> Number:
-    """An optional parameter, which counts as 0 when it is off."""
+    """Return an optional parameter, or 0 if it is off."""
     return 0.0 if value is None else value
 
 
 def turnover(model: FlowModel) -> Number:
-    """The rate at which people leave each class."""
+    """Return the rate at which people leave each class, by death or ageing."""
     return model.d1 if model._classes is None else model._classes.by_age(np.array(model._classes.turnover))
 
 
+def _turnover_list(model: FlowModel) -> list[Coefficient]:
+    return [model.d1] if model._classes is None else np.asarray(turnover(model)).tolist()
+
+
 def average(model: FlowModel, values: Number) -> Number:
-    """Over all people, of a quantity by class."""
+    """Return the population mean of a quantity that is given by class."""
     return values if model._classes is None else (model._classes.shares * values).sum(axis=-1)
 
 
 def by_class(model: FlowModel, effects: Effects) -> Effects:
-    """With the effects that are given by age, if any, given by class."""
+    """Expand the effects that are given by age group, if any, to classes."""
     if model._classes is None or not np.ndim(effects.exposure):
         return effects
-    spread = model._classes.by_age
-    return effects._replace(exposure=spread(effects.exposure), clearance=spread(effects.clearance))
+    expand = model._classes.by_age
+    return effects._replace(exposure=expand(effects.exposure), clearance=expand(effects.clearance))
 
 
 def force_per_mosquito(model: FlowModel, infectious: Number, effects: Effects) -> Number:
-    """The force of infection in each class, with one mosquito per human of which the share `infectious` are so."""
+    """Return the force of infection by class, with one mosquito per human and the sporozoite rate `infectious`."""
     imported = given(model.epsilon) * effects.importation
     force = model.a * model.e1 * (infectious + imported) * effects.biting * effects.exposure
     return force if model._classes is None else force * model._classes.bitten
 
 
 def infectiousness(model: FlowModel, y: Values) -> Number:
-    """Of the person whom a mosquito bites."""
+    """Return the mean infectiousness of the people bitten, weighting each class by its biting rate."""
     own = model.infectiousness(y)
     return own if model._classes is None else average(model, model._classes.bitten * own)
 
 
 def prevalence(model: FlowModel, y: Values) -> Number:
+    """Return the share of people in the infectious pools."""
     return average(model, summed(y[pool.name] for pool in model.pools() if not is_nothing(pool.infectious)))
 
 
 def people(model: FlowModel, y: Values, force: Number, effects: Effects) -> Host:
-    """The declaration, with births, ageing and deaths."""
-    pools, rate, classes = list(model.pools()), turnover(model), model._classes
+    """Return the declared pools and flows as a `Host`, with births, ageing and deaths added."""
+    pools = list(model.pools())
+    rate = turnover(model)
+    classes = model._classes
     ageing = [(pool, classes.younger(y[pool.name])) for pool in pools if pool.ages] if classes else []
+    # Whoever does not age into a pool of their own arrives in the first, as the newborn do.
     born = rate * (1 - summed(share for pool, share in ageing if pool.people)) if ageing else rate
     arrivals = [Flow(None, pools[0].name, born), *(Flow(None, pool.name, rate * share) for pool, share in ageing)]
     return Host.of(pools, [*arrivals, *model.flows(y, force, effects)], rate)
 
 
 def mosquitoes(model: FlowModel, infectiousness: Number, effects: Effects) -> Host:
+    """Return the susceptible, latent and infectious mosquitoes as a `Host`."""
     flows = [
         Flow(None, "S2", model.d2 * effects.emergence),
         Flow("S2", "L2", model.a * model.e2 * effects.biting * infectiousness, infects=True),
@@ -307,46 +362,95 @@ def mosquitoes(model: FlowModel, infectiousness: Number, effects: Effects) -> Ho
     return Host.of([Pool("S2"), Pool("L2", wait=model.kernel2), Pool("I2")], flows, model.d2 * effects.death)
 
 
-def infected_pools(model: FlowModel) -> list[str]:
-    """Those without a wait that lie on the way from a bite to being infectious, with no further bite."""
-    # Only the links count, so stand-ins serve for every number.
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    numbers = {field.name for field in dataclasses.fields(model) if "parameter" in field.metadata}
-    plain = {name: 0.5 for name in numbers if not isinstance(fields[name], Latency | None)}
-    model = unchecked(type(model), fields | plain)
+def steady_people(
+    model: FlowModel,
+    force: Number,
+    survival: Mapping[str, Number] | None = None,
+    *,
+    effects: Effects = NO_EFFECTS,
+    held: Mapping[str, Number] | None = None,
+) -> Amounts:
+    """Return the human steady state, as `settled` does, under a constant force of infection by class.
+
+    Where rates depend on the pools, it is found by fixed-point iteration. They see any `held` pools at those sizes.
+    """
     pools = list(model.pools())
-    flows = list(model.flows({pool.name: 0.5 for pool in pools}, 0.5, Effects()))
-    links = [(flow.source, name) for flow in flows if not flow.infects for name in flow._shares]
-    after = {name for flow in flows if flow.infects for name in flow._shares}
-    before: set[str | None] = {pool.name for pool in pools if not is_nothing(pool.infectious)}
+    if is_nothing(force) and is_nothing(turnover(model)):  # without births the solution is not unique
+        return {pool.name: float(pool is pools[0]) for pool in pools}
+    readable = [pool.name for pool in pools if pool.wait is None]
+    fixed = dict(held or {})
+
+    def iterate(y: Amounts) -> Amounts:
+        seen = Watched({name: y[name] for name in readable} | fixed)
+        return settled(people(model, seen, force, effects), survival) | fixed
+
+    zeros = np.zeros(np.shape(turnover(model)))
+    susceptible = Watched({name: zeros + (name == readable[0]) for name in readable} | fixed)
+    y = settled(people(model, susceptible, force, effects), survival)
+    if not susceptible.was_read:
+        return y
+    y = iterate(y)
+    if is_traced(y):
+        return jax.lax.scan(lambda y, _: (iterate(y), None), iterate(y), length=_MAX_ITERATIONS)[0]
+    for _ in range(_MAX_ITERATIONS):
+        previous = y
+        y = iterate(y)
+        if all(np.array_equal(y[name], previous[name]) for name in y):
+            break
+    return y
+
+
+def infected_pools(model: FlowModel) -> list[str]:
+    """List the pools without a wait that lie on a path from an infection to an infectious pool, with no more bites."""
+    # Only the graph matters, so placeholders replace the parameters, which may be traced or functions of time.
+    parameters = [field.name for field in dataclasses.fields(model) if "parameter" in field.metadata]
+    numbers = [name for name in parameters if not isinstance(getattr(model, name), Latency | None)]
+    model = with_fields(model, dict.fromkeys(numbers, _PLACEHOLDER))
+    pools = list(model.pools())
+    flows = list(model.flows({pool.name: _PLACEHOLDER for pool in pools}, _PLACEHOLDER, NO_EFFECTS))
+    edges = [(flow.source, name) for flow in flows if not flow.infects for name in flow._shares]
+    downstream = {name for flow in flows if flow.infects for name in flow._shares}
+    upstream: set[str | None] = {pool.name for pool in pools if not is_nothing(pool.infectious)}
     for _ in pools:
-        after |= {target for source, target in links if source in after}
-        before |= {source for source, target in links if target in before}
-    return [pool.name for pool in pools if pool.name in after & before and pool.wait is None]
+        downstream |= {target for source, target in edges if source in downstream}
+        upstream |= {source for source, target in edges if target in upstream}
+    return [pool.name for pool in pools if pool.name in downstream & upstream and pool.wait is None]
 
 
-def _labelled(model: FlowModel, names: Iterable[str]) -> tuple[str, ...]:
-    """The general solver's names, which are of single numbers."""
-    labels = model._classes.labels if model._classes else []
-    shared = ("S2", "L2", "I2", "mosquito")
-    each = ([name] if name in shared or not labels else [f"{name}_{label}" for label in labels] for name in names)
-    return tuple(label for group in each for label in group)
+def _channel_of(pool: str) -> str:
+    return _CHANNELS.get(pool, pool)
 
 
-def _gathered(model: FlowModel, values: Values, names: Iterable[str]) -> Amounts:
-    groups = {name: [values[label] for label in _labelled(model, [name])] for name in names}
+def _pool_names(model: FlowModel) -> list[str]:
+    return [*(pool.name for pool in model.pools()), *MOSQUITO_POOLS]
+
+
+def _state_names(model: FlowModel, names: Iterable[str]) -> tuple[str, ...]:
+    """Expand names of pools or channels to those of scalars: one for each class, except for the mosquitoes."""
+    expanded = []
+    for name in names:
+        if model._classes is None or name in (*MOSQUITO_POOLS, "mosquito"):
+            expanded.append(name)
+        else:
+            expanded += [f"{name}_{label}" for label in model._classes.labels]
+    return tuple(expanded)
+
+
+def _stacked(model: FlowModel, values: Values, names: Iterable[str]) -> Amounts:
+    """Collect the scalar `values` of each of `names`, stacking its classes along an axis."""
+    groups = {name: [values[label] for label in _state_names(model, [name])] for name in names}
     return {name: group[0] if len(group) == 1 else jnp.stack(group) for name, group in groups.items()}
 
 
 def by_pool(model: FlowModel, y: Values) -> Amounts:
-    """From the general solver's states to pools, each with any classes along an axis."""
-    return _gathered(model, y, [*(pool.name for pool in model.pools()), "S2", "L2", "I2"])
+    """Convert scalar states, as `Model` names them, to pools with any classes along an axis."""
+    return _stacked(model, y, _pool_names(model))
 
 
 def by_state(model: FlowModel, values: Amounts) -> Amounts:
-    """The reverse of `by_pool`."""
-    found: Amounts = {}
+    """Convert pools to scalar states. This is the inverse of `by_pool`."""
+    states: Amounts = {}
     for name, value in values.items():
-        labels = _labelled(model, [name])
-        found |= zip(labels, [value] if len(labels) == 1 else jnp.broadcast_to(value, len(labels)), strict=True)
-    return found
+        labels = _state_names(model, [name])
+        states |= zip(labels, [value] if len(labels) == 1 else jnp.broadcast_to(value, len(labels)), strict=True)
+    return states

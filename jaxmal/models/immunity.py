@@ -1,7 +1,7 @@
-"""Falciparum with ages, uneven biting and acquired immunity: the model behind scenarios.
+"""A falciparum model with age structure, heterogeneous biting and acquired immunity, which scenarios run on.
 
-Its values were fitted, as a set, to the output of Imperial College's model (Griffin et al. 2010, 2014, 2016). They
-are not biology one by one, and counts cannot tell them.
+Its defaults were fitted jointly to the output of Imperial College's model (Griffin et al. 2010, 2014, 2016). They
+have no biological meaning one by one, and case counts cannot identify them.
 """
 
 from collections.abc import Iterator
@@ -12,18 +12,19 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
+from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Coefficient
 from jaxmal.drivers.effects import Effects
 from jaxmal.interventions.ages import rank_of
-from jaxmal.latencies.base import Latency, Number, checked
+from jaxmal.interventions.base import YEAR
+from jaxmal.latencies.base import Latency, checked
 from jaxmal.latencies.bounded import Fixed
-from jaxmal.models import flows, steady
+from jaxmal.models import flows
 from jaxmal.models.base import Values
-from jaxmal.models.compartments import Amounts, Classes, Flow, Pool
-from jaxmal.models.flows import FlowModel
+from jaxmal.models.compartments import Amounts, Classes, Flow, Pool, settled
+from jaxmal.models.flows import NO_EFFECTS, FlowModel, steady_people
 from jaxmal.models.parameters import latency_parameter, parameter
 
-YEAR = 365.25
 AGES_BY_BITING = Classes(
     ages=(0, 5, 15),
     age_shares=(0.2119, 0.2986, 0.4895),
@@ -33,13 +34,16 @@ AGES_BY_BITING = Classes(
     level_shares=(0.791, 0.209),
     level_biting=(0.385, 3.321),
 )
+# Clinical immunity is a Hill function of the immunity level, scaled by age group.
 _PROTECTION_BY_AGE = np.array([1.0, 1.81, 3.59])
-_STEEPNESS = 1.64
-_MICROSCOPY, _LEAST_BY_PCR = 0.879, 0.758  # the shares of infections that each finds
+_HILL_EXPONENT = 1.64
+# The shares of infections that are detected: by microscopy, and by PCR at the highest immunity.
+_MICROSCOPY = 0.879
+_LEAST_BY_PCR = 0.758
 
 
 class ImmunityModel(FlowModel):
-    """Three ages (from 0, 5 and 15 years) by two levels of biting, where bites build immunity to illness.
+    """Three ages (from 0, 5 and 15 years) by two levels of biting, where bites build clinical immunity.
 
     Each class has the susceptible S1, the latent L1, the untreated I1, the treated T1 and its `immunity`, with names
     such as "I1_age5_high". Start from `ImmunityModel.at_eir`. With `classes=None` everyone is alike and dies at `d1`.
@@ -80,7 +84,7 @@ class ImmunityModel(FlowModel):
         yield Pool("immunity", people=False, ages=True)
 
     def flows(self, y: Values, force: Number, effects: Effects) -> Iterator[Flow]:
-        treated = (1 - (1 - self.treated) * effects.untreated) * self._illness(y)
+        treated = (1 - (1 - self.treated) * effects.untreated) * self._clinical_probability(y)
         yield Flow("S1", "L1", force, infects=True)
         yield Flow("L1", {"I1": 1 - treated, "T1": treated})
         yield Flow("I1", "T1", self.clears_old * treated * force)
@@ -90,16 +94,17 @@ class ImmunityModel(FlowModel):
         yield Flow("immunity", None, 1 / self.memory)
 
     def episodes(self, y: Values, force: Number) -> Number:
-        return force * self._illness(y)
+        return force * self._clinical_probability(y)
 
     def infectiousness(self, y: Values) -> Number:
         fading = (1 - self.least_infectious) / (1 + y["immunity"] / self.halves_infectious)
         return (self.least_infectious + fading) * (y["I1"] + y["T1"])
 
-    def _illness(self, y: Values) -> Number:
+    def _clinical_probability(self, y: Values) -> Number:
+        """The probability that an infection causes a clinical episode, by class (phi in Griffin et al.)."""
         protection = 1.0 if self.classes is None else self.classes.by_age(_PROTECTION_BY_AGE)
         # A solver's trial step may take immunity a little below 0.
-        return self.illness / (1 + abs(protection * y["immunity"] / self.halves_illness) ** _STEEPNESS)
+        return self.illness / (1 + abs(protection * y["immunity"] / self.halves_illness) ** _HILL_EXPONENT)
 
     @classmethod
     @in_float64
@@ -116,13 +121,14 @@ class ImmunityModel(FlowModel):
         if "m" in parameters:
             raise InputError("at_eir works out m from the EIR. Give one of the two.")
         model = cls(m=1.0, **parameters)
-        bites, y = bites_at(model, checked("eir", eir, above=0)), steady_levels(model, eir)
+        bites = bites_at(model, checked("eir", eir, above=0))
+        y = steady_state(model, eir)
         density = bites / (model.a * (y["I2"] + flows.given(model.epsilon)))
         return model.replace(m=float(density)), {name: float(x) for name, x in flows.by_state(model, y).items()}
 
     @in_float64
     def indicators(self, t: Number, y: Values) -> Amounts:
-        """What surveys would find.
+        """The EIR, clinical incidence and parasite prevalence.
 
         Args:
             t: The time, in days.
@@ -132,47 +138,51 @@ class ImmunityModel(FlowModel):
             By name: EIR per adult per year, episodes and episodes_under_five per person of those ages per year, and
             prevalence_2_10 by microscopy.
         """
-        p, levels = self.at(t), flows.by_pool(self, y)
-        episodes, effects = YEAR * p.episodes(levels, self.force_of_infection(t, y)), p.effects(t)
+        p = self.at(t)
+        sizes = flows.by_pool(self, y)
+        episodes = YEAR * p.episodes(sizes, self.force_of_infection(t, y))
+        effects = p.effects(t)
         return {
             "EIR": p.m * p.a * effects.biting * (y["I2"] + flows.given(p.epsilon)) / bites_at(p, 1.0),
             "episodes": flows.average(p, episodes),
             "episodes_under_five": among(p, episodes, 0, 5),
-            "prevalence_2_10": among(p, detectable(p, levels), 2, 10),
+            "prevalence_2_10": among(p, detectable(p, sizes), 2, 10),
         }
 
     def endemic_guess(self) -> Amounts:
-        return flows.by_state(self, steady_levels(self, 10.0))
+        return flows.by_state(self, steady_state(self, 10.0))
 
 
 def bites_at(model: ImmunityModel, eir: Number) -> Number:
-    """Infectious bites on the average person per day."""
+    """Convert an annual EIR in adults to infectious bites on the average person per day."""
     return eir / YEAR * (1.0 if model.classes is None else np.dot(model.classes.age_shares, model.classes.age_biting))
 
 
 def force_at(model: ImmunityModel, eir: Number) -> Number:
-    """By class."""
+    """Return the force of infection by class, at an annual EIR in adults."""
     return model.e1 * bites_at(model, eir) * (1.0 if model.classes is None else model.classes.bitten)
 
 
-def steady_levels(model: ImmunityModel, eir: Number) -> Amounts:
-    """Of every pool, those with a wait too."""
+def steady_state(model: ImmunityModel, eir: Number) -> Amounts:
+    """Return the steady size of every pool, including those with a wait, at an annual EIR in adults."""
     force = force_at(model, eir)
-    y = steady.steady_people(model, force)
-    vectors = flows.mosquitoes(model, flows.infectiousness(model, y), steady.NO_EFFECTS)
-    y |= steady.settled(vectors)
-    hosts = {"L1": flows.people(model, y, force, steady.NO_EFFECTS), "L2": vectors}
+    y = steady_people(model, force)
+    vectors = flows.mosquitoes(model, flows.infectiousness(model, y), NO_EFFECTS)
+    y |= settled(vectors)
+    hosts = {"L1": flows.people(model, y, force, NO_EFFECTS), "L2": vectors}
     return y | {name: (host.entering(name, y) - y[name]) / host.death for name, host in hosts.items()}
 
 
 def detectable(model: ImmunityModel, y: Values, test: str = "microscopy") -> Number:
-    """The share who test positive, by class. A rapid test is taken to find what microscopy does."""
-    by_pcr = _LEAST_BY_PCR + (1 - _LEAST_BY_PCR) * model._illness(y) / model.illness if test == "pcr" else None
-    return (_MICROSCOPY if by_pcr is None else by_pcr) * (y["I1"] + y["T1"])
+    """Return the share who test positive, by class. A rapid test is assumed to detect what microscopy does."""
+    sensitivity: Number = _MICROSCOPY
+    if test == "pcr":
+        sensitivity = _LEAST_BY_PCR + (1 - _LEAST_BY_PCR) * model._clinical_probability(y) / model.illness
+    return sensitivity * (y["I1"] + y["T1"])
 
 
 def among(model: ImmunityModel, values: Number, youngest: float, oldest: float) -> Any:
-    """The mean of a quantity by class, among people between those ages in years."""
+    """Return the mean of a quantity by class, among people between two ages in years."""
     if model.classes is None:
         return values
     edges = np.clip([*map(rank_of, model.classes.ages), 1.0], rank_of(youngest), rank_of(oldest))

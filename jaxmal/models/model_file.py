@@ -1,6 +1,7 @@
-"""Model files: a system, its parameters, a start and the times wanted, in TOML or JSON."""
+"""Reading and writing model files: a published system, its parameters, initial state and output times."""
 
 import dataclasses
+import json
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -9,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name, within
 from jaxmal._files import Json, PathLike, read_settings, require_shallow
@@ -20,10 +22,20 @@ from jaxmal.latencies.gamma import Erlang, Exponential, Gamma
 from jaxmal.latencies.skewed import LogNormal, Weibull
 from jaxmal.models.base import Model
 from jaxmal.models.published.ross_macdonald import XiaoZou, XiaoZouUnscaled
-from jaxmal.models.published.systems import system_named
+from jaxmal.models.published.systems import STARTERS, parameters_of, summary_of, system_named
 
+FORMAT_VERSION = 1
+MAX_TIMES = 10_000_000
+
+_INPUTS = ("format_version", "system", "params", "initial", "times")
+# A file may carry a label and expected results beside its inputs.
+_IGNORED = (
+    *("id", "state_names", "R0", "R0_ngm", "equilibria", "leading_root"),
+    *("extras", "states", "method", "rel_error"),
+)
+_HISTORIES = ("empty", "constant", "ripple")
 # Each type's class, its own fields, and the fields that `from_mean` takes in their place.
-KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+_LATENCY_TYPES: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
     "fixed": (Fixed, ("tau",), ("mean",)),
     "exponential": (Exponential, ("rate",), ("mean",)),
     "erlang": (Erlang, ("shape", "rate"), ("mean", "sd")),
@@ -36,13 +48,13 @@ KINDS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
 
 
 def latency_from_spec(spec: Mapping[str, Any]) -> Latency:
-    """The latency described by, say, {"type": "gamma", "shape": 4, "rate": 0.3}, or by its type, mean and sd."""
+    """Build a latency from a table such as {"type": "gamma", "shape": 4, "rate": 0.3}, or its type, mean and sd."""
     if not isinstance(spec, Mapping) or not isinstance(spec.get("type"), str):
         raise InputError(f'A latency is written like {{type = "fixed", tau = 12}}, not {spec!r}.')
     name = spec["type"].lower()
-    if name not in KINDS:
-        raise unknown_name("latency type", spec["type"], KINDS)
-    kind, own, moments = KINDS[name]
+    if name not in _LATENCY_TYPES:
+        raise unknown_name("latency type", spec["type"], _LATENCY_TYPES)
+    kind, own, moments = _LATENCY_TYPES[name]
     fields = {key: value for key, value in spec.items() if key not in ("type", "reach")}
     if set(fields) not in (set(own), set(moments or own)):
         wanted = ", or ".join(" and ".join(keys) for keys in (own, moments) if keys)
@@ -56,20 +68,8 @@ def latency_from_spec(spec: Mapping[str, Any]) -> Latency:
     return build(**fields, reach=spec.get("reach"))
 
 
-FORMAT_VERSION = 1
-MAX_TIMES = 10_000_000
-
-_INPUTS = ("format_version", "system", "params", "initial", "times")
-# A file may carry a label and expected results beside its inputs.
-_IGNORED = (
-    *("id", "state_names", "R0", "R0_ngm", "equilibria", "leading_root"),
-    *("extras", "states", "method", "rel_error"),
-)
-_HISTORIES = ("empty", "constant", "ripple")
-
-
 class Ripple(eqx.Module):
-    """A past that swings about the start: y(t) = y(0) (1 + 0.3 sin(t / 2))."""
+    """A history that oscillates about the initial state: y(t) = y(0) (1 + 0.3 sin(t / 2))."""
 
     start: dict[str, float]
 
@@ -79,14 +79,14 @@ class Ripple(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class ModelFile:
-    """What a model file says, ready for `simulate(model, initial, times, history=history)`. It starts on day 0.
+    """The contents of a model file, ready for `simulate(model, initial, times, history=history)` from day 0.
 
     `initial` and `times` are None where the file leaves them out, which analysis allows.
     """
 
     model: Model
     initial: dict[str, float] | None
-    times: np.ndarray | None
+    times: Float[np.ndarray, " time"] | None
     history: str | Ripple
 
 
@@ -118,10 +118,11 @@ def _read(content: Mapping[str, Json]) -> ModelFile:
         if key not in (*_INPUTS, *_IGNORED):
             warnings.warn(f"{unknown_name('key', key, _INPUTS)} It is ignored.", JaxmalWarning, stacklevel=3)
     model = _model(str(content["system"]), _table("params", content["params"]))
-    initial, history = None, "constant"
+    initial = None
+    history = "constant"
     if content.get("initial") is not None:
         with within("initial"):
-            initial, history = _start(model, _table("initial", content["initial"]))
+            initial, history = _initial(model, _table("initial", content["initial"]))
     with within("times"):
         times = None if content.get("times") is None else _times(content["times"])
     return ModelFile(model, initial, times, Ripple(initial) if initial and history == "ripple" else history)
@@ -145,7 +146,7 @@ def _number(name: str, value: Json) -> float:
 
 def _model(name: str, params: Mapping[str, Json]) -> Model:
     system = system_named(name)
-    kinds = {field.name: field.metadata["parameter"].kind for field in dataclasses.fields(system)}
+    kinds = {key: declared.kind for key, declared in parameters_of(name).items()}
     if not params:
         raise InputError(f"params is empty. Give a value for each of: {', '.join(kinds)}.")
     values: dict[str, Driver | Latency] = {}
@@ -172,7 +173,8 @@ def _driver(spec: Mapping[str, Any]) -> Periodic | Interpolated:
     return Periodic(**{key: _number(key, value) for key, value in spec.items()})
 
 
-def _start(model: Model, spec: Mapping[str, Json]) -> tuple[dict[str, float], str]:
+def _initial(model: Model, spec: Mapping[str, Json]) -> tuple[dict[str, float], str]:
+    """Read the `initial` table. Returns the state and the name of the history."""
     _table("It", spec, ("state", "history"))
     given = _table("state", spec.get("state", {}))
     for name in given:
@@ -208,7 +210,7 @@ def _check_totals(model: XiaoZouUnscaled, state: Mapping[str, float]) -> None:
             )
 
 
-def _times(spec: Json) -> np.ndarray:
+def _times(spec: Json) -> Float[np.ndarray, " time"]:
     if isinstance(spec, Mapping):
         _table("It", spec, ("start", "stop", "step"))
         if "stop" not in spec:
@@ -224,3 +226,34 @@ def _times(spec: Json) -> np.ndarray:
     if times[0] < 0 or np.any(np.diff(times) <= 0):
         raise InputError("They must be at least 0 and increase.")
     return times
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
+    return json.dumps(value)
+
+
+def starter(name: str) -> str:
+    """Return the text of a TOML model file for a system, which `jaxmal simulate` and `jaxmal analyse` accept."""
+    described = parameters_of(name)
+    values, state, history = STARTERS[name]
+    lines = [
+        f"# {summary_of(name)}",
+        "# The values are illustrative. Times are in days.",
+        f"format_version = {FORMAT_VERSION}",
+        f'system = "{name}"',
+        "times = { stop = 365, step = 1 }",
+        "",
+        "# A seasonal coefficient is written { mean = 2, sin = 0.5, cos = 0, period = 365.25 }.",
+        *(['# A latency is a number of days, or as in { type = "gamma", mean = 10, sd = 2 }.'] if history else []),
+        "[params]",
+    ]
+    for key, parameter in described.items():
+        unit = f" ({parameter.unit})" if parameter.unit else ""
+        assignment = f"{key} = {_toml(values[key])}"
+        lines.append(f"{assignment:<16} # {parameter.meaning}{unit}")
+    lines += ["", "[initial]", f"state = {_toml(state)}"]
+    if history:
+        lines.append(f'history = "{history}" # before day 0: "empty" is no incidence, "constant" is this state')
+    return "\n".join(lines) + "\n"

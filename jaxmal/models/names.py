@@ -1,28 +1,26 @@
 """Reading and replacing a model's parameters by name.
 
 A name is a field ("a"), a dotted path into one ("kernel1.sigma", "m.sin", "kernel1.components.0.tau"), the "mean" or
-"sd" of a latency, or "tau1" for the mean of "kernel1". A model that wraps another also answers to the inner names.
+"sd" of a latency, or "tau1" for the mean of "kernel1". A model that wraps another also accepts the inner names.
 """
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
-from jaxmal.drivers.coefficients import Driver, Periodic, as_real, is_numeric
+from jaxmal.drivers.coefficients import Driver, Periodic, as_real, is_numeric, with_fields
 from jaxmal.latencies.base import Latency
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.parameters import Parameter
 
-if TYPE_CHECKING:
-    from jaxmal.models.base import Model
-
-Path = tuple[str, ...]
-M = TypeVar("M", bound="Model")
+#: The attribute names and indices that lead from a model to one of its parts.
+FieldPath = tuple[str, ...]
+M = TypeVar("M", bound=eqx.Module)
 #: A model, or anything that one holds.
 Node = eqx.Module | Driver | Sequence["Node"] | str | None
 
@@ -58,11 +56,12 @@ def _children(node: Node) -> dict[str, Node]:
     return {}
 
 
-def _entries(node: Node, path: Path = (), label: Path = ()) -> Iterator[tuple[str, Path, bool]]:
-    """Each name below `node`, with its path, and whether it belongs in the list of scalar parameters."""
+def _entries(node: Node, path: FieldPath = (), label: FieldPath = ()) -> Iterator[tuple[str, FieldPath, bool]]:
+    """Yield each name below `node`, with its path and whether it is listed among the scalar parameters."""
     children = _children(node)
     for key, child in children.items():
-        here, name = (*path, key), ".".join((*label, key))
+        here = (*path, key)
+        name = ".".join((*label, key))
         if isinstance(child, Latency):
             alias = name.replace("kernel", "tau", 1) if not label and key.startswith("kernel") else name
             alias = name if alias in children else alias
@@ -72,38 +71,44 @@ def _entries(node: Node, path: Path = (), label: Path = ()) -> Iterator[tuple[st
             yield f"{name}.sd", (*here, "sd"), False
         else:
             repeats_mean = isinstance(node, Fixed) and len(label) == 1
-            yield name, here, is_numeric(child) and np.ndim(child) == 0 and key != "period" and not repeats_mean
+            is_scalar = is_numeric(child) and np.ndim(child) == 0
+            yield name, here, is_scalar and key != "period" and not repeats_mean
         yield from _entries(child, here, label if _is_model(child) else (*label, key))
 
 
-def scalar_names(model: "Model") -> list[str]:
+def scalar_names(model: eqx.Module) -> list[str]:
+    """List the names of the scalar parameters, in the order of the fields."""
     return list(dict.fromkeys(name for name, _, listed in _entries(model) if listed))
 
 
-def _locate(model: "Model", name: str) -> Path:
+def _locate(model: eqx.Module, name: str) -> FieldPath:
+    """Return the shortest path to the parameter `name`."""
     paths = [path for known, path, _ in _entries(model) if known == name]
     if not paths:
         raise unknown_name("parameter", name, dict.fromkeys([*scalar_names(model), *_children(model)]))
     return min(paths, key=len)
 
 
-def _follow(node: Node, path: Path) -> Any:
+def _follow(node: Node, path: FieldPath) -> Any:
     for key in path:
         node = node[int(key)] if isinstance(node, tuple | list) else getattr(node, key)
     return node
 
 
-def read(model: "Model", name: str) -> Any:
+def read(model: eqx.Module, name: str) -> Any:
+    """Return the value of the parameter `name`. A latency is given by its mean."""
     found = _follow(model, _locate(model, name))
     return found.mean if isinstance(found, Latency) else found
 
 
-def describe(model: "Model", name: str) -> Parameter:
+def describe(model: eqx.Module, name: str) -> Parameter:
+    """Return the meaning, unit and range of the parameter `name`."""
     return _describe(model, _locate(model, name))
 
 
-def _describe(model: "Model", path: Path) -> Parameter:
-    owner, key = _follow(model, path[:-1]), path[-1]
+def _describe(model: eqx.Module, path: FieldPath) -> Parameter:
+    owner = _follow(model, path[:-1])
+    key = path[-1]
     for field in dataclasses.fields(owner) if isinstance(owner, eqx.Module) else ():
         if field.name == key and "parameter" in field.metadata:
             return field.metadata["parameter"]
@@ -123,6 +128,7 @@ def _describe(model: "Model", path: Path) -> Parameter:
 
 
 def replace(model: M, changes: Mapping[str, Node]) -> M:
+    """Return a copy of `model` with the named parameters replaced and validated."""
     paths = {}
     for name, value in changes.items():
         path = _locate(model, name)
@@ -130,11 +136,11 @@ def replace(model: M, changes: Mapping[str, Node]) -> M:
         if described != Parameter():
             described.check(name, value)
         paths[path] = value
-    return _rebuilt(model, paths)
+    return _replaced(model, paths)
 
 
-def _rebuilt(node: Node, changes: Mapping[Path, Any]) -> Any:
-    """`node` with all its changes made at once, so that only the final combination need be valid."""
+def _replaced(node: Node, changes: Mapping[FieldPath, Any]) -> Any:
+    """Apply all the changes below `node` at once, so that only their final combination need be valid."""
     whole = changes.get(())
     parts = {path: value for path, value in changes.items() if path}
     moments = {}
@@ -149,7 +155,7 @@ def _rebuilt(node: Node, changes: Mapping[Path, Any]) -> Any:
             key: {path[1:]: value for path, value in parts.items() if path[0] == key}
             for key in dict.fromkeys(path[0] for path in parts)
         }
-        node = _with_children(node, {key: _rebuilt(_follow(node, (key,)), inner) for key, inner in below.items()})
+        node = _with_children(node, {key: _replaced(_follow(node, (key,)), inner) for key, inner in below.items()})
     return _with_moments(node, **moments) if moments else node
 
 
@@ -160,9 +166,8 @@ def _with_children(node: Any, children: Mapping[str, Node]) -> Any:
         own = {f.name: getattr(node, f.name) for f in dataclasses.fields(node) if f.name != "stated_reach"}
         build: Any = type(node)
         return build(**(own | dict(children)), reach=node.stated_reach)
-    changed = object.__new__(type(node))
-    for field in dataclasses.fields(node):
-        object.__setattr__(changed, field.name, children.get(field.name, getattr(node, field.name)))
+    # A module may have an __init__ of its own, which `dataclasses.replace` cannot call. So copy it, and then validate.
+    changed = with_fields(node, children)
     for cls in type(node).__mro__:
         if "__check_init__" in vars(cls):
             vars(cls)["__check_init__"](changed)
@@ -170,6 +175,7 @@ def _with_children(node: Any, children: Mapping[str, Node]) -> Any:
 
 
 def _with_moments(latency: Any, mean: Any = None, sd: Number | None = None) -> Latency:
+    """Return a latency of the same kind with a new mean, standard deviation or both."""
     if sd is not None:
         try:
             return type(latency).from_mean(latency.mean if mean is None else mean, sd, reach=latency.stated_reach)

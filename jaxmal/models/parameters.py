@@ -17,9 +17,9 @@ from jaxmal.latencies.bounded import Fixed
 
 @dataclasses.dataclass(frozen=True)
 class Parameter:
-    """What a parameter means and which values it may take.
+    """The meaning, unit and allowed range of a parameter. `parameter` describes the fields.
 
-    `kind` is "coefficient" (a number or a function of time), "constant" or "latency" (its range is that of its mean).
+    `kind` is "coefficient" (a number or a function of time), "constant" or "latency" (the range is that of its mean).
     """
 
     meaning: str = ""
@@ -46,7 +46,7 @@ class Parameter:
         return above & (value <= self.high) & (value > -math.inf) & (value < math.inf)
 
     def check(self, name: str, value: Any) -> None:
-        """Refuse a value of the wrong kind, or a concrete one out of range."""
+        """Raise an InputError for a value of the wrong kind, or a concrete one that is out of range."""
         label = f"{name} ({self.meaning})" if self.meaning else name
         if (self.kind == "latency" and isinstance(value, Latency)) or (self.optional and value is None):
             return
@@ -65,8 +65,9 @@ class Parameter:
     def _check_extremes(self, label: str, bounds: tuple[Number, Number]) -> None:
         if is_traced(bounds):
             return
-        least, greatest = float(np.min(bounds[0])), float(np.max(bounds[1]))
-        # A season that just touches zero may fall below it by rounding.
+        least = float(np.min(bounds[0]))
+        greatest = float(np.max(bounds[1]))
+        # A periodic coefficient that just touches zero may fall below it by rounding.
         rounding = 0.0 if self.excludes_low else 1e-14 * (greatest - least)
         if not (self.admits(least + rounding) and self.admits(greatest - rounding)):
             raise InputError(f"{label} must be {self.allowed} at all times, but runs from {least:g} to {greatest:g}.")
@@ -109,7 +110,7 @@ def parameter(
 
 
 def latency_parameter(meaning: str, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that holds a latency, where a number stands for a fixed one."""
+    """Declare a field that holds a latency. A number is converted to a fixed delay."""
     described = Parameter(meaning, "days", low=0.0, kind="latency")
 
     def as_latency(value: Any) -> Number | Latency:

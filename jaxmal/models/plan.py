@@ -1,4 +1,4 @@
-"""Plans: interventions together, and a model put under them."""
+"""`Plan`: a set of interventions, the places that they target, and how to apply them to a model."""
 
 import dataclasses
 import datetime
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmal._errors import InputError, require_count, unknown_name
 from jaxmal.drivers.coefficients import is_numeric
-from jaxmal.interventions.base import Intervention, Unstated, stated
+from jaxmal.interventions.base import Default, Intervention, stated
 from jaxmal.interventions.control import KINDS, Control, Feeding
 from jaxmal.interventions.medical import CaseManagement, clears_hypnozoites
 from jaxmal.interventions.uncertainty import drawn
@@ -21,6 +21,9 @@ from jaxmal.models.published.systems import name_of
 from jaxmal.models.transmission import TREATED_CLEARANCE, SurveillanceModel
 
 TARGET_KEYS = ("places", "regions", "incidence_from", "incidence_below")
+DEFAULT_ALLOWANCE = Default(0.25)
+_MAX_ALLOWANCE = 2.0
+_MAX_DRAWS = 1_000_000
 
 
 def _names(key: str, given: object) -> tuple[str, ...] | None:
@@ -34,9 +37,9 @@ def _names(key: str, given: object) -> tuple[str, ...] | None:
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """The places that are named or lie in a named region, or else all; and of those, the ones in a stratum.
+    """A selection of places: those named or in a named region (by default all), within a stratum of incidence.
 
-    The stratum's limits are in reported cases per 1,000 people in the last year.
+    The limits of the stratum are in reported cases per 1,000 people in the last year.
     """
 
     places: Sequence[str] | None = None
@@ -61,13 +64,13 @@ class Target:
         return self.incidence_from is not None or self.incidence_below is not None
 
     def holds(self, location: str, region: str, incidence: float) -> bool:
-        """A place whose `incidence` is NaN lies in no stratum."""
+        """Whether a place is selected. One whose `incidence` is NaN lies in no stratum."""
         is_named = location in (self.places or ()) or region in (self.regions or ())
         is_within = (self.incidence_from or 0) <= incidence < (self.incidence_below or math.inf)
         return (is_named or not (self.places or self.regions)) and (is_within or not self.is_stratum)
 
     def stated(self) -> dict[str, list[str] | float]:
-        """As the keys of a plan file."""
+        """Return the criteria that are set, as the keys of a plan file."""
         given = {key: value for key, value in vars(self).items() if value is not None}
         return {key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}
 
@@ -75,17 +78,13 @@ class Target:
 EVERYWHERE = Target()
 
 
-DEFAULT_ALLOWANCE = Unstated(0.25)
-_MOST_ALLOWANCE, _MOST_DRAWS = 2.0, 1_000_000
-
-
 def checked_allowance(given: float) -> float:
-    if not is_numeric(given) or np.ndim(given) or not 0 <= given <= _MOST_ALLOWANCE:
-        raise InputError(f"allowance must be a number from 0 to {_MOST_ALLOWANCE:g}, such as 0.25, not {given!r:.60}.")
-    return given if isinstance(given, Unstated) else float(given)
+    if not is_numeric(given) or np.ndim(given) or not 0 <= given <= _MAX_ALLOWANCE:
+        raise InputError(f"allowance must be a number from 0 to {_MAX_ALLOWANCE:g}, such as 0.25, not {given!r:.60}.")
+    return given if isinstance(given, Default) else float(given)
 
 
-def _kinds(stop: bool | str | Sequence[str]) -> tuple[str, ...]:
+def _kinds_to_stop(stop: bool | str | Sequence[str]) -> tuple[str, ...]:
     if isinstance(stop, bool):
         return tuple(KINDS) if stop else ()
     names = [stop] if isinstance(stop, str) else stop
@@ -97,8 +96,8 @@ def _kinds(stop: bool | str | Sequence[str]) -> tuple[str, ...]:
     return tuple(kind for kind in KINDS if kind in names)
 
 
-def _shared(first: Feeding, second: Feeding) -> Feeding:
-    """The habits that either states."""
+def _merge_feeding(first: Feeding, second: Feeding) -> Feeding:
+    """Combine the settings that either states, and raise an InputError where they conflict."""
     mine, theirs = stated(first), stated(second)
     for name in mine.keys() & theirs.keys():
         if mine[name] is not theirs[name] and mine[name] != theirs[name]:
@@ -116,9 +115,9 @@ class Plan(eqx.Module):
 
     Args:
         *interventions: The measures, such as `Nets` and `Spraying`.
-        feeding: The mosquitoes' habits.
-        stop: Which past interventions are not kept up: True for all, or kinds such as ["spraying"].
-        allowance: For what the model leaves out, the sd of the log of a factor on each draw's effect. 0 turns it off.
+        feeding: The mosquitoes' feeding behaviour.
+        stop: Which past interventions are not continued: True for all, or kinds such as ["spraying"].
+        allowance: Structural uncertainty, as the sd of the log of a factor on each draw's effect. 0 turns it off.
         targets: Where in a country each intervention applies, by default everywhere. Set them with `only_in`.
         stop_target: The same for `stop`.
 
@@ -149,8 +148,10 @@ class Plan(eqx.Module):
                 raise InputError(f"A plan is made of interventions, such as Nets(0.8), not of {one!r:.80}.")
         if not isinstance(feeding, Feeding | None):
             raise InputError(f"feeding must be such as Feeding(human_blood_index=0.7), not {feeding!r:.80}.")
-        self.interventions, self.feeding = interventions, feeding or Feeding()
-        self.stop, self.allowance = _kinds(stop), checked_allowance(allowance)
+        self.interventions = interventions
+        self.feeding = feeding or Feeding()
+        self.stop = _kinds_to_stop(stop)
+        self.allowance = checked_allowance(allowance)
         self.targets = (EVERYWHERE,) * len(interventions) if targets is None else tuple(targets)
         self.stop_target = stop_target if self.stop else EVERYWHERE
         if len(self.targets) != len(interventions) or not all(isinstance(one, Target) for one in self.targets):
@@ -161,7 +162,7 @@ class Plan(eqx.Module):
             return self.with_interventions(*self.interventions, other, targets=(*self.targets, EVERYWHERE))
         if other.feeding is not self.feeding and not eqx.tree_equal(other.feeding, self.feeding):
             raise InputError("These plans assume different feeding habits. Give both the same `feeding`.")
-        allowances = {plan.allowance for plan in (self, other) if not isinstance(plan.allowance, Unstated)}
+        allowances = {plan.allowance for plan in (self, other) if not isinstance(plan.allowance, Default)}
         if len(allowances) > 1:
             raise InputError("These plans have different allowances. Give both the same `allowance`.")
         if self.stop and other.stop and self.stop_target != other.stop_target:
@@ -169,7 +170,7 @@ class Plan(eqx.Module):
         return Plan(
             *self.interventions,
             *other.interventions,
-            feeding=_shared(self.feeding, other.feeding),
+            feeding=_merge_feeding(self.feeding, other.feeding),
             stop=self.stop + other.stop,
             allowance=min(allowances, default=DEFAULT_ALLOWANCE),
             targets=self.targets + other.targets,
@@ -186,8 +187,14 @@ class Plan(eqx.Module):
         Returns:
             A new plan.
         """
-        kept = {"feeding": self.feeding, "stop": self.stop, "allowance": self.allowance}
-        return Plan(*interventions, **kept, targets=targets, stop_target=self.stop_target)  # type: ignore[arg-type]
+        return Plan(
+            *interventions,
+            feeding=self.feeding,
+            stop=self.stop,
+            allowance=self.allowance,
+            targets=targets,
+            stop_target=self.stop_target,
+        )
 
     def only_in(
         self,
@@ -219,9 +226,10 @@ class Plan(eqx.Module):
         )
 
     def _require_everywhere(self) -> None:
-        for key in (key for target in (*self.targets, self.stop_target) for key in target.stated()):
+        keys = [key for target in (*self.targets, self.stop_target) for key in target.stated()]
+        if keys:
             raise InputError(
-                f"`{key}` picks places, which only scenarios and budgets on the folder of many places can do. "
+                f"`{keys[0]}` picks places, which only scenarios and budgets on the folder of many places can do. "
                 "Give that folder, or drop the key."
             )
 
@@ -231,7 +239,7 @@ class Plan(eqx.Module):
         return Control(self.interventions, self.feeding)
 
     def control_after(self, past: "Plan | None") -> Control:
-        """The control of this plan following earlier campaigns. Habits that either states hold.
+        """The control of this plan following earlier campaigns, with the feeding behaviour that either states.
 
         Args:
             past: The earlier campaigns, whose rounds lie before day 0, or None.
@@ -251,11 +259,11 @@ class Plan(eqx.Module):
         if absent and not (earlier and len(self.stop) == len(KINDS)):
             lacking = f"the past has no {absent[0]}" if earlier else "no past control is known"
             raise InputError(f"This plan has `stop`, but {lacking}. Give it with `jaxmal fit --past`, or drop `stop`.")
-        feeding = self.feeding if past is None else _shared(self.feeding, past.feeding)
+        feeding = self.feeding if past is None else _merge_feeding(self.feeding, past.feeding)
         return Control(self.interventions, feeding, earlier, self.stop)
 
     def drawn(self, count: int, seed: int, past: "Plan | None" = None) -> Control:
-        """`control_after(past)` with draws of all that is uncertain and not stated.
+        """`control_after(past)`, with Monte Carlo draws of every uncertain setting that is not stated.
 
         Args:
             count: How many draws.
@@ -267,12 +275,12 @@ class Plan(eqx.Module):
             The control, with a row for each draw in every leaf. Map over the rows with `jax.vmap(lambda control:
             control(t))`.
         """
-        require_count("count", count, 1, _MOST_DRAWS)
+        require_count("count", count, 1, _MAX_DRAWS)
         require_count("seed", seed, 0, 2**32 - 1)
         return drawn(self.control_after(past), count, seed)
 
     def counted_from(self, origin: datetime.date) -> "Plan":
-        """The same plan, with days in place of its dates.
+        """The same plan, with its dates converted to days since `origin`.
 
         Args:
             origin: The date of day 0.
@@ -283,6 +291,7 @@ class Plan(eqx.Module):
         return self.with_interventions(*(one.counted_from(origin) for one in self.interventions), targets=self.targets)
 
     def __call__(self, model: Model) -> Model:
+        """Return `model` under this plan, added to any control that it already has."""
         if not isinstance(model, FlowModel) and type(model) not in (XiaoZou, WangPangKuniya):
             raise InputError(
                 "A plan needs a model whose mosquitoes can respond to it: xiao_zou, wang_pang_kuniya or a FlowModel "
@@ -290,17 +299,14 @@ class Plan(eqx.Module):
                 "model."
             )
         for one in self.interventions:
-            one.times  # noqa: B018  refuses a date now, and not in the middle of a run
-        flows = model if isinstance(model, FlowModel) else SurveillanceModel._of_published(model)
-        if (
-            isinstance(flows, SurveillanceModel)
-            and flows.relapse is None
-            and any(map(clears_hypnozoites, self.interventions))
-        ):
+            one.times  # noqa: B018  raises for a date now, and not in the middle of a run
+        declared = model if isinstance(model, FlowModel) else SurveillanceModel._from_published(model)
+        lacks_hypnozoites = isinstance(declared, SurveillanceModel) and declared.relapse is None
+        if lacks_hypnozoites and any(map(clears_hypnozoites, self.interventions)):
             raise InputError("Radical cure needs a model with hypnozoites. Give SurveillanceModel a `relapse`.")
-        earlier = flows.control
-        whole = self if earlier is None else Plan(*earlier.interventions, feeding=earlier.feeding) + self
-        treats = any(isinstance(one, CaseManagement) for one in whole.interventions)
-        if treats and isinstance(flows, SurveillanceModel) and flows.gamma_treated is None:
-            flows = dataclasses.replace(flows, gamma_treated=TREATED_CLEARANCE)
-        return dataclasses.replace(flows, control=whole.control)
+        earlier = declared.control
+        combined = self if earlier is None else Plan(*earlier.interventions, feeding=earlier.feeding) + self
+        treats = any(isinstance(one, CaseManagement) for one in combined.interventions)
+        if treats and isinstance(declared, SurveillanceModel) and declared.gamma_treated is None:
+            declared = dataclasses.replace(declared, gamma_treated=TREATED_CLEARANCE)
+        return dataclasses.replace(declared, control=combined.control)

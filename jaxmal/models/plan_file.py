@@ -1,4 +1,4 @@
-"""Plan files: named plans, the years over which to judge them and a budget, in TOML or JSON."""
+"""Reading and writing plan files: named plans, a time horizon and a budget, in TOML or JSON."""
 
 import dataclasses
 import datetime
@@ -10,23 +10,25 @@ from typing import Any, TypeVar
 from jaxmal._errors import InputError, require_count, unknown_name, within
 from jaxmal._files import Json, PathLike, read_settings, require_shallow
 from jaxmal.drivers.coefficients import is_numeric
-from jaxmal.interventions.base import Checked, Unstated, stated
+from jaxmal.interventions.base import Default, Validated, stated
 from jaxmal.interventions.control import KINDS, Feeding
 from jaxmal.models.plan import DEFAULT_ALLOWANCE, EVERYWHERE, TARGET_KEYS, Plan, Target, checked_allowance
 
 T = TypeVar("T")
-Kind = TypeVar("Kind", bound=Checked)
+Kind = TypeVar("Kind", bound=Validated)
 
 FORMAT_VERSION = 1
-AS_NOW = "as now"
-DEFAULT_YEARS, MOST_YEARS = 3, 25
-MOST_PLANS, LONGEST_NAME = 50, 120
+AS_NOW = "as now"  # the name of the status-quo scenario
+DEFAULT_YEARS = 3
+MOST_YEARS = 25
+MAX_PLANS = 50
+MAX_NAME_LENGTH = 120
 _EXAMPLE = '[[plan]], then name = "Nets", then nets = { coverage = 0.8 }, each on a line of its own'
 
 
 @dataclasses.dataclass(frozen=True)
 class PlanFile:
-    """What a plan file says, ready for `compare_plans(fit, plans, years=years)`."""
+    """The contents of a plan file, ready for `compare_plans(fit, plans, years=years)`."""
 
     plans: dict[str, Plan]
     years: int
@@ -52,12 +54,13 @@ def load_plans(source: PathLike | Mapping[str, Json]) -> PlanFile:
 
 
 def check_names(names: list[str]) -> None:
-    if len(names) > MOST_PLANS:
-        raise InputError(f"There are {len(names)} plans, and one comparison holds {MOST_PLANS}. Split them.")
+    """Raise an InputError unless the names of plans are few enough, distinct and printable."""
+    if len(names) > MAX_PLANS:
+        raise InputError(f"There are {len(names)} plans, and one comparison holds {MAX_PLANS}. Split them.")
     for name in names:
-        if not isinstance(name, str) or not name.strip() or len(name) > LONGEST_NAME:
-            raise InputError(f"Each plan needs a name, as text of 1 to {LONGEST_NAME} characters, not {name!r:.60}.")
-        if any(ord(character) < 32 or "\x7f" <= character <= "\x9f" or _is_half(character) for character in name):
+        if not isinstance(name, str) or not name.strip() or len(name) > MAX_NAME_LENGTH:
+            raise InputError(f"Each plan needs a name, as text of 1 to {MAX_NAME_LENGTH} characters, not {name!r:.60}.")
+        if any(ord(character) < 32 or "\x7f" <= character <= "\x9f" or _is_surrogate(character) for character in name):
             raise InputError(f"The name {name!r} must be one line of text, without tabs or control characters.")
         if name.strip().casefold() == AS_NOW:
             raise InputError(f"{AS_NOW!r} is the name of carrying on unchanged, which is always run. Choose another.")
@@ -65,8 +68,8 @@ def check_names(names: list[str]) -> None:
             raise InputError(f"Two plans are named {name!r}. Rename one.")
 
 
-def _is_half(character: str) -> bool:
-    """JSON can spell half of a surrogate pair, which no file can then hold."""
+def _is_surrogate(character: str) -> bool:
+    """Whether it is half of a surrogate pair, which JSON can spell but UTF-8 cannot encode."""
     return "\ud800" <= character <= "\udfff"
 
 
@@ -91,7 +94,7 @@ def _listed(value: T | list[T]) -> list[T]:
     return value if isinstance(value, list) else [value]
 
 
-def _built(kind: type[Kind], given: Json, others: Sequence[str] = ()) -> Kind:
+def _build(kind: type[Kind], given: Json, others: Sequence[str] = ()) -> Kind:
     fields = dataclasses.fields(kind)
     table = _table(given, [*(field.name for field in fields), *others])
     for field in fields:
@@ -101,6 +104,7 @@ def _built(kind: type[Kind], given: Json, others: Sequence[str] = ()) -> Kind:
 
 
 def _target(table: Mapping[str, Any], outer: Target = EVERYWHERE) -> Target:
+    """Return the target of a table, which inherits the keys that it does not give from `outer`."""
     return dataclasses.replace(outer, **{key: table[key] for key in TARGET_KEYS if key in table})
 
 
@@ -112,11 +116,12 @@ def _read(content: Mapping[str, Any]) -> PlanFile:
     if not content.get("plan") and "plans" not in content:
         raise InputError(f"There is no plan. Write {_EXAMPLE}.")
     _table(content, ("format_version", "years", "budget", "feeding", "allowance", "plan"))
-    years, budget = content.get("years", DEFAULT_YEARS), content.get("budget")
+    budget = content.get("budget")
+    years = content.get("years", DEFAULT_YEARS)
     years = int(years) if isinstance(years, float) and years.is_integer() else years
     require_count("years", years, 1, MOST_YEARS)
     with within("feeding"):
-        feeding = _built(Feeding, content.get("feeding", {}))
+        feeding = _build(Feeding, content.get("feeding", {}))
     allowance = checked_allowance(content.get("allowance", DEFAULT_ALLOWANCE))
     tables = _listed(content["plan"])
     if not all(isinstance(table, Mapping) and "name" in table for table in tables):
@@ -127,7 +132,8 @@ def _read(content: Mapping[str, Any]) -> PlanFile:
 
 
 def _plan(table: Mapping[str, Any], feeding: Feeding, allowance: float) -> Plan:
-    interventions, targets = [], []
+    interventions = []
+    targets = []
     with within(f"plan {table['name']!r}"):
         for key in ("years", "budget", "allowance"):
             if key in table:
@@ -136,7 +142,7 @@ def _plan(table: Mapping[str, Any], feeding: Feeding, allowance: float) -> Plan:
         for kind, given in table.items():
             with within(kind):
                 for one in _listed(given) if kind in KINDS else ():
-                    interventions.append(_built(KINDS[kind], one, TARGET_KEYS))
+                    interventions.append(_build(KINDS[kind], one, TARGET_KEYS))
                     targets.append(_target(one, whole))
         stop = table.get("stop", False)
         plan = Plan(*interventions, feeding=feeding, stop=stop, allowance=allowance, targets=targets, stop_target=whole)
@@ -145,19 +151,21 @@ def _plan(table: Mapping[str, Any], feeding: Feeding, allowance: float) -> Plan:
     return plan
 
 
-def _plain(settings: Checked) -> dict[str, Json]:
+def _settings_as_json(settings: Validated) -> dict[str, Json]:
     def plain(value: Any) -> Json:
         if isinstance(value, datetime.date):
             return value.isoformat()
-        return list(value) if isinstance(value, tuple) else value.item() if hasattr(value, "item") else value
+        if isinstance(value, tuple):
+            return list(value)
+        return value.item() if hasattr(value, "item") else value
 
     return {key: plain(value) for key, value in stated(settings).items()}
 
 
 def plan_table(plan: Plan, name: str = "plan") -> dict[str, Any]:
-    """Plain JSON from which `load_plans(table).plans[name]` is `plan`, with its interventions gathered by kind.
+    """Convert `plan` to JSON data that `load_plans` reads back, with its interventions grouped by kind.
 
-    It holds only what was stated, so the rest can still be drawn.
+    It holds only the settings that were stated, so that the rest can still be drawn.
     """
     own: dict[str, Any] = {"name": name, **plan.stop_target.stated()}
     if plan.stop:
@@ -165,13 +173,13 @@ def plan_table(plan: Plan, name: str = "plan") -> dict[str, Any]:
     for one, target in zip(plan.interventions, plan.targets, strict=True):
         if plan.stop_target.stated().keys() - target.stated().keys():
             raise InputError("A plan file cannot hold `stop` for some places beside measures for all. Name theirs too.")
-        own.setdefault(one.kind, []).append(target.stated() | _plain(one))
-    allowance = {} if isinstance(plan.allowance, Unstated) else {"allowance": plan.allowance}
-    return {"format_version": FORMAT_VERSION, **allowance, "feeding": _plain(plan.feeding), "plan": [own]}
+        own.setdefault(one.kind, []).append(target.stated() | _settings_as_json(one))
+    allowance = {} if isinstance(plan.allowance, Default) else {"allowance": plan.allowance}
+    return {"format_version": FORMAT_VERSION, **allowance, "feeding": _settings_as_json(plan.feeding), "plan": [own]}
 
 
 def plan_text(name: str, plan: Plan, years: int) -> str:
-    """A plan file that holds one plan."""
+    """Return the text of a TOML plan file that holds one plan."""
 
     def lines(table: Mapping[str, Json]) -> list[str]:
         return [
@@ -180,14 +188,12 @@ def plan_text(name: str, plan: Plan, years: int) -> str:
         ]
 
     top: dict[str, Any] = plan_table(plan, name) | {"years": years}
-    feeding, (own,) = top.pop("feeding"), top.pop("plan")
-    parts = [
-        lines(top),
-        *([["[feeding]", *lines(feeding)]] if feeding else []),
-        ["[[plan]]", *lines({key: value for key, value in own.items() if key not in KINDS})],
-        *(
-            [f"[[plan.{one.kind}]]", *lines(target.stated() | _plain(one))]
-            for one, target in zip(plan.interventions, plan.targets, strict=True)
-        ),
-    ]
-    return "\n\n".join("\n".join(part) for part in parts) + "\n"
+    feeding = top.pop("feeding")
+    (own,) = top.pop("plan")
+    sections = [lines(top)]
+    if feeding:
+        sections.append(["[feeding]", *lines(feeding)])
+    sections.append(["[[plan]]", *lines({key: value for key, value in own.items() if key not in KINDS})])
+    for one, target in zip(plan.interventions, plan.targets, strict=True):
+        sections.append([f"[[plan.{one.kind}]]", *lines(target.stated() | _settings_as_json(one))])
+    return "\n\n".join("\n".join(section) for section in sections) + "\n"

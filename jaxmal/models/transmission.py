@@ -1,4 +1,4 @@
-"""The model that `jaxmal fit` fits. This declaration is the only place that holds its equations."""
+"""`SurveillanceModel`, the transmission model that `jaxmal fit` fits, declared as pools and flows."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -17,8 +17,8 @@ from jaxmal.models.flows import FlowModel, given
 from jaxmal.models.parameters import parameter
 from jaxmal.models.published.ross_macdonald import XiaoZou
 
-TREATED_CLEARANCE = 0.1
-DORMANCY_CV = 0.2
+TREATED_CLEARANCE = 0.1  # per day
+DORMANCY_CV = 0.2  # the coefficient of variation of the dormancy of hypnozoites
 
 
 class SurveillanceModel(FlowModel, XiaoZou):
@@ -104,15 +104,15 @@ class SurveillanceModel(FlowModel, XiaoZou):
                 yield Pool("D1", wait=LogNormal.from_mean(self.dormancy, DORMANCY_CV * self.dormancy))
 
     def flows(self, y: Values, force: Number, effects: Effects) -> Iterator[Flow]:
-        missed = (1 - given(self.treated)) * effects.untreated
-        attack = "I1" if self.gamma_treated is None else {"I1": missed, "T1": 1 - missed}
+        untreated = (1 - given(self.treated)) * effects.untreated
+        attack = "I1" if self.gamma_treated is None else {"I1": untreated, "T1": 1 - untreated}
         recovered = "S1" if self.immunity is None else {"S1": 1 - self.immunity, "R1": self.immunity}
         yield Flow("S1", "L1", force, infects=True)
         yield Flow("L1", attack)
         clearances = {"I1": self.gamma1, "T1": self.gamma_treated}
         if self.relapse is not None:
             yield Flow("H1", attack, self.relapse * effects.relapse, episodes=1.0)
-            yield from self._with_hypnozoites(force, effects, recovered)
+            yield from self._hypnozoite_flows(force, effects, recovered)
             clearances = {"B1": self.gamma1}
         for pool, clearance in clearances.items():
             if clearance is not None:
@@ -121,24 +121,35 @@ class SurveillanceModel(FlowModel, XiaoZou):
         if self.immunity is not None:
             yield Flow("R1", "S1", given(self.waning))
 
-    def _with_hypnozoites(self, force: Number, effects: Effects, recovered: str | Amounts) -> Iterator[Flow]:
+    def _hypnozoite_flows(self, force: Number, effects: Effects, recovered: str | Amounts) -> Iterator[Flow]:
         loss = given(self.hypnozoite_loss)
-        yield from (Flow("H1", "L1", force, infects=True), Flow("B1", "I1", force, infects=True))
-        yield from (Flow("I1", "B1", loss), Flow("H1", "S1", loss + effects.liver_clearance))
-        carrying, lasting = ("H1", 1.0) if self.dormancy is None else ("D1", jnp.exp(-loss * self.dormancy))
+        yield Flow("H1", "L1", force, infects=True)
+        yield Flow("B1", "I1", force, infects=True)
+        yield Flow("I1", "B1", loss)
+        yield Flow("H1", "S1", loss + effects.liver_clearance)
+
+        # The pool that carriers enter when an attack ends, and the share whose hypnozoites outlast any dormancy.
+        carriers = "H1"
+        surviving: Number = 1.0
         if self.dormancy is not None:
+            carriers = "D1"
+            surviving = jnp.exp(-loss * self.dormancy)
             yield Flow("D1", "H1")
-        rid = {recovered: 1.0} if isinstance(recovered, str) else recovered
+
+        recovered_shares = {recovered: 1.0} if isinstance(recovered, str) else recovered
         uncured = (1 - given(self.radical_cure)) * effects.uncured
-        for pool, clearance, kept in (("I1", self.gamma1, lasting), ("T1", self.gamma_treated, lasting * uncured)):
-            if clearance is not None:
-                yield Flow(pool, {carrying: kept, **{to: (1 - kept) * share for to, share in rid.items()}}, clearance)
-                # Whoever a drug round rids of hypnozoites, it rids of the blood stage too.
-                yield Flow(pool, {carrying: lasting, "S1": 1 - lasting}, effects.clearance - effects.liver_clearance)
-                yield Flow(pool, "S1", effects.liver_clearance)
+        attacks = (("I1", self.gamma1, surviving), ("T1", self.gamma_treated, surviving * uncured))
+        for pool, clearance, retained in attacks:
+            if clearance is None:
+                continue
+            cured = {target: (1 - retained) * share for target, share in recovered_shares.items()}
+            yield Flow(pool, {carriers: retained, **cured}, clearance)
+            # A drug round that clears hypnozoites clears the blood stage too.
+            yield Flow(pool, {carriers: surviving, "S1": 1 - surviving}, effects.clearance - effects.liver_clearance)
+            yield Flow(pool, "S1", effects.liver_clearance)
 
     def episodes(self, y: Values, force: Number) -> Number:
-        """Falciparum makes the infected ill again. Vivax and the viruses of Aedes do not.
+        """The clinical incidence that bites cause. Superinfection causes episodes in falciparum only.
 
         Args:
             y: The people's pools by name, as shares of the population.
@@ -154,11 +165,9 @@ class SurveillanceModel(FlowModel, XiaoZou):
         return force if self.immunity is None else force * (1 - y["R1"])
 
     @classmethod
-    def _of_published(cls, model: Model) -> "SurveillanceModel":
-        """The same equations and states as `xiao_zou` or `wang_pang_kuniya`."""
-        off: dict[str, Any] = {field.name: None for field in dataclasses.fields(cls) if field.name != "vector"}
-        return cls(
-            **off
-            | dict[str, Any](gamma1=0.0)
-            | {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-        )
+    def _from_published(cls, model: Model) -> "SurveillanceModel":
+        """Convert a `xiao_zou` or `wang_pang_kuniya` model, keeping its equations and states."""
+        values: dict[str, Any] = {field.name: None for field in dataclasses.fields(cls) if field.name != "vector"}
+        values["gamma1"] = 0.0
+        values |= {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+        return cls(**values)

@@ -38,17 +38,17 @@ def after(offers):
 def test_groups_are_a_last_axis_of_exposure_and_clearance_alone():
     t = np.array([10.0, 50.0])
     for plan in (Plan(), Plan(Nets(0.5), Spraying(0.5))):
-        plain, grouped = plan.control(t).known, plan.control(t, ages=GROUPS).known
+        plain, grouped = plan.control(t).direct, plan.control(t, ages=GROUPS).direct
         assert grouped.exposure.shape == grouped.clearance.shape == (2, 3)
         assert np.all(plain.exposure == grouped.exposure.T) and np.array_equal(grouped.biting, plain.biting)
-    assert Plan(CaseManagement(0.5)).control(1.0, 0.0, GROUPS).known.untreated == pytest.approx(1 - 0.5 * 0.95)
+    assert Plan(CaseManagement(0.5)).control(1.0, 0.0, GROUPS).direct.untreated == pytest.approx(1 - 0.5 * 0.95)
     with pytest.raises(InputError, match="rising lower edges"):
         Plan().control(0.0, 0.0, (5, 15))
 
 
 def test_drug_rounds_reach_their_ages_and_replace_earlier_doses_there():
     plan = Plan(DrugRounds(0.8, ages=(0.25, 10), product="spaq", start=20), DrugRounds(0.5, eligible=0.3))
-    known, young, school = plan.control(22.0, ages=GROUPS).known, -21 * np.log(0.7) > AGE, (AGE > 0.25) & (AGE < 10)
+    known, young, school = plan.control(22.0, ages=GROUPS).direct, -21 * np.log(0.7) > AGE, (AGE > 0.25) & (AGE < 10)
     offers = [
         (22, 0.5 * young, 0.95 * np.exp(-((22 / 28.1) ** 4.4))),
         (2, 0.8 * school, 0.9 * np.exp(-((2 / 38.1) ** 4.3))),
@@ -61,7 +61,7 @@ def test_vaccinated_children_grow_up_and_each_has_their_latest_dose():
     routine = Vaccination(0.7, routine=True, dose_age=0.75, booster=365, start=100, use=0.9)
     control = Plan(routine, Vaccination(0.6, ages=(0.4, 5), start=200, rounds=2, every=700)).control
     times, ago = np.array([50.0, 250, 700, 1000, 3000, 7000]), (AGE - 0.75) * YEAR
-    for t, found in zip(times, np.asarray(control(times, ages=GROUPS).known.exposure), strict=True):
+    for t, found in zip(times, np.asarray(control(times, ages=GROUPS).direct.exposure), strict=True):
         offers = [(ago, 0.63 * (ago < t - 100), r21(ago, 365))]
         for since in (t - 200, t - 900):
             offers.append((since, 0.6 * (AGE - since / YEAR > 0.4) * (AGE - since / YEAR < 5), r21(since)))
@@ -74,8 +74,8 @@ def test_a_stopped_routine_gives_no_more_doses_or_boosters():
     for t in (-100.0, 500.0):
         protection = np.where(t - ago + 365 < 0, r21(ago, 365), r21(ago))
         expected = by_group(after([(ago, 0.7 * (t - ago > -900) * (t - ago < 0), protection)]))
-        assert 1 - np.asarray(control(t, ages=GROUPS).known.exposure) == pytest.approx(expected, abs=3e-4)
-        assert 1 - control(t).known.exposure == pytest.approx(expected @ _bites_by_group(), abs=1e-4)
+        assert 1 - np.asarray(control(t, ages=GROUPS).direct.exposure) == pytest.approx(expected, abs=3e-4)
+        assert 1 - control(t).direct.exposure == pytest.approx(expected @ _bites_by_group(), abs=1e-4)
 
 
 def _bites_by_group():
@@ -91,7 +91,7 @@ def test_slopes_in_coverage_and_start_match_differences():
         moved = eqx.tree_at(
             lambda c: [x for one in c.interventions for x in (one.coverage, one.start)], control, list(values)
         )
-        known = moved(np.arange(1.5, 900, 3), 3.0, GROUPS).known
+        known = moved(np.arange(1.5, 900, 3), 3.0, GROUPS).direct
         return (known.exposure * np.linspace(1, 2, 300)[:, None]).sum() + known.clearance.sum()
 
     with jax.enable_x64():

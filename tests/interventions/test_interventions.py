@@ -121,7 +121,7 @@ def test_lasting_rounds_that_overlap_reach_people_anew_and_those_that_follow_lea
         [0.5, 0.25, 0.5]
     )
     control = Plan(LarvalControl(0.5, start=0.1, rounds=4, every=10.1, days=10.1)).control
-    assert np.asarray(control(np.arange(3.0, 38), 4.0).known.emergence) == pytest.approx(0.5, rel=1e-6)
+    assert np.asarray(control(np.arange(3.0, 38), 4.0).direct.emergence) == pytest.approx(0.5, rel=1e-6)
 
 
 def test_nets_can_be_lost_along_an_s_and_untreated_ones_only_repel():

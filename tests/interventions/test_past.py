@@ -54,19 +54,19 @@ def test_a_yearly_programme_goes_on_as_it_was(kind, own):
 
 def test_a_kept_drug_round_clears_as_much_each_year_on_any_grid():
     control, t = Plan().control_after(Plan(DrugRounds(0.8, start=-100))), np.arange(2, 1096, 4.0)
-    assert 4 * control(t, 4.0).known.clearance.sum() == pytest.approx(-3 * np.log(1 - 0.8 * 0.95), rel=1e-4)
+    assert 4 * control(t, 4.0).direct.clearance.sum() == pytest.approx(-3 * np.log(1 - 0.8 * 0.95), rel=1e-4)
 
 
 def test_lasting_measures_go_on_unless_their_kind_is_stopped():
     past = Plan(LarvalControl(0.4, start=-50), CaseManagement(0.5, start=-500, days=600, symptomatic=1, efficacy=1))
-    known = Plan(stop=["larval_control"]).control_after(past)(np.array([-10.0, 0, 10, 900]), 4.0).known
+    known = Plan(stop=["larval_control"]).control_after(past)(np.array([-10.0, 0, 10, 900]), 4.0).direct
     assert np.asarray(known.emergence) == pytest.approx([0.6, 0.8, 1, 1]) and np.all(known.untreated == 0.5)
 
 
 def test_new_and_kept_rounds_replace_one_another_in_turn():
     control = Plan(Spraying(1, start=10, product="actellic")).control_after(Plan(Spraying(1, start=-100)))
     for t, alone in ((50.0, Spraying(1, start=10, product="actellic")), (300.0, Spraying(1, start=YEAR - 100))):
-        assert control(t).thwarted == pytest.approx(Plan(alone).control(t).thwarted)
+        assert control(t).failed == pytest.approx(Plan(alone).control(t).failed)
 
 
 def test_a_past_that_does_not_fit_the_plan_is_refused():

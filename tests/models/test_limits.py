@@ -9,7 +9,7 @@ import pytest
 
 import jaxmal
 from jaxmal import Fixed, InputError, Mixture
-from jaxmal.models.starters import starter
+from jaxmal.models.model_file import starter
 
 STARTER = tomllib.loads(starter("xiao_zou"))
 FIXED = {"type": "fixed", "tau": 12}

@@ -9,9 +9,8 @@ from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal.drivers.coefficients import Interpolated, Periodic
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.latencies.gamma import Gamma
-from jaxmal.models.model_file import load_model
+from jaxmal.models.model_file import load_model, starter
 from jaxmal.models.published.systems import xiao_zou
-from jaxmal.models.starters import starter
 
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "model.toml"
 

@@ -1,1 +1,1 @@
-"""The published systems, written by hand as their papers give them."""
+"""The published systems, with their equations written out as in the papers."""

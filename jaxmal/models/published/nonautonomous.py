@@ -25,7 +25,7 @@ class _WaningImmunity(Model):
     generations: ClassVar = 2
 
     def _humans(self, y: Values, infections: Number) -> dict[str, Number]:
-        """The human equations, for a model held at one time."""
+        """The human equations, for a model frozen at one time."""
         return {
             "S_H": self.lam - infections - self.delta * y["S_H"] + self.gamma * y["R_H"],
             "I_H": infections - (self.delta + self.mu + self.sigma) * y["I_H"],
@@ -52,7 +52,8 @@ class ZhangJiaSong(_WaningImmunity):
         return {"I_R": p.alpha * y["S_R"] * outflow["I_H"], "I_H": p.beta * y["S_H"] * outflow["I_R"]}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, new = self.at(t), self.new_infections(t, y, outflow)
+        p = self.at(t)
+        new = self.new_infections(t, y, outflow)
         return {
             "S_R": p.c - new["I_R"] - p.b * y["S_R"],
             "I_R": new["I_R"] - (p.b + p.d) * y["I_R"],
@@ -75,7 +76,8 @@ class WangTengZhang(_WaningImmunity):
         return {"I_R": p.alpha * y["S_R"] * y["I_H"], "I_H": p.beta * y["S_H"] * y["I_R"]}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, new = self.at(t), self.new_infections(t, y, outflow)
+        p = self.at(t)
+        new = self.new_infections(t, y, outflow)
         return {
             "S_R": p.r * y["S_R"] * (1 - y["S_R"] / p.k) - new["I_R"],
             "I_R": new["I_R"] - p.d * y["I_R"],
@@ -87,9 +89,10 @@ class WangTengZhang(_WaningImmunity):
 
     def endemic_guess(self) -> dict[str, Number]:
         # Intense transmission leaves few mosquitoes, and a search from far away can drive them extinct.
-        S_H, n = self.lam / self.delta, self.delta + self.mu + self.sigma
-        S_R = jnp.minimum(self.k, self.d * n / jnp.maximum(self.alpha * self.beta * S_H, 1e-300))
-        I_H = (1 - S_R / self.k) * self.r / jnp.maximum(self.alpha, self.r * n / self.lam)
+        S_H = self.lam / self.delta
+        removal = self.delta + self.mu + self.sigma
+        S_R = jnp.minimum(self.k, self.d * removal / jnp.maximum(self.alpha * self.beta * S_H, 1e-300))
+        I_H = (1 - S_R / self.k) * self.r / jnp.maximum(self.alpha, self.r * removal / self.lam)
         return {"S_R": S_R, "I_R": self.alpha * S_R * I_H / self.d, "S_H": S_H, "I_H": I_H}
 
 
@@ -125,7 +128,8 @@ class SamantaAvian(Model):
         return {"Y": p.omega * y["X"] * outflow["Y"], "H": p.beta2 * y["S"] * outflow["H"]}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, new = self.at(t), self.new_infections(t, y, outflow)
+        p = self.at(t)
+        new = self.new_infections(t, y, outflow)
         spillover = p.beta1 * y["S"] * outflow["Y"]
         return {
             "X": p.c - p.b * y["X"] - new["Y"],

@@ -38,7 +38,8 @@ class RossMacdonald(_Biting):
         return {"I1": p.a * p.e1 * y["I2"] * (1 - y["I1"] / p.N), "I2": p.a * p.e2 * (p.M - y["I2"]) * y["I1"] / p.N}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, new = self.at(t), self.new_infections(t, y, outflow)
+        p = self.at(t)
+        new = self.new_infections(t, y, outflow)
         return {"I1": new["I1"] - p.d1 * y["I1"], "I2": new["I2"] - p.d2 * y["I2"]}
 
 
@@ -68,7 +69,7 @@ class RuanXiaoBeier(_Biting):
 
 
 class _TwoLatencies(Model):
-    """What the three systems share. Index 1 is humans and 2 is mosquitoes."""
+    """The base of the three systems with a latency in each host. Index 1 is humans and 2 is mosquitoes."""
 
     a: Coefficient = parameter("bites per mosquito", "1/day")
     e1: Coefficient = parameter("chance that a bite infects a human", high=1.0)
@@ -98,14 +99,14 @@ class _Fractions(_TwoLatencies):
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
         p: Any = self.at(t)
-        f, u = self.inflow(t, y), outflow
+        inflow = self.inflow(t, y)
         return {
-            "S1": p.d1 - f["human"] + p.gamma1 * y["I1"] - p.d1 * y["S1"],
-            "L1": f["human"] - u["human"] - p.d1 * y["L1"],
-            "I1": u["human"] - (p.d1 + p.gamma1) * y["I1"],
-            "S2": p.d2 - f["mosquito"] - p.d2 * y["S2"],
-            "L2": f["mosquito"] - u["mosquito"] - p.d2 * y["L2"],
-            "I2": u["mosquito"] - p.d2 * y["I2"],
+            "S1": p.d1 - inflow["human"] + p.gamma1 * y["I1"] - p.d1 * y["S1"],
+            "L1": inflow["human"] - outflow["human"] - p.d1 * y["L1"],
+            "I1": outflow["human"] - (p.d1 + p.gamma1) * y["I1"],
+            "S2": p.d2 - inflow["mosquito"] - p.d2 * y["S2"],
+            "L2": inflow["mosquito"] - outflow["mosquito"] - p.d2 * y["L2"],
+            "I2": outflow["mosquito"] - p.d2 * y["I2"],
         }
 
     def disease_free(self) -> dict[str, Number]:
@@ -145,19 +146,22 @@ class XiaoZouUnscaled(_TwoLatencies):
         return {"human": Channel(self.kernel1, decay), "mosquito": Channel(self.kernel2, self.d2)}
 
     def inflow(self, t: Number, y: Values) -> dict[str, Number]:
-        p, N = self.at(t), y["S1"] + y["L1"] + y["I1"]
+        p = self.at(t)
+        N = y["S1"] + y["L1"] + y["I1"]
         return {"human": p.a * p.e1 * y["I2"] * y["S1"] / N, "mosquito": p.a * p.e2 * y["S2"] * y["I1"] / N}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, f, u = self.at(t), self.inflow(t, y), outflow
-        N, M = y["S1"] + y["L1"] + y["I1"], y["S2"] + y["L2"] + y["I2"]
+        p = self.at(t)
+        inflow = self.inflow(t, y)
+        N = y["S1"] + y["L1"] + y["I1"]
+        M = y["S2"] + y["L2"] + y["I2"]
         return {
-            "S1": p.b1 * N - f["human"] + p.gamma1 * y["I1"] - p.d1 * y["S1"],
-            "L1": f["human"] - u["human"] - (p.d1 + p.d) * y["L1"],
-            "I1": u["human"] - (p.d1 + p.d + p.gamma1) * y["I1"],
-            "S2": p.b2 * M - f["mosquito"] - p.d2 * y["S2"],
-            "L2": f["mosquito"] - u["mosquito"] - p.d2 * y["L2"],
-            "I2": u["mosquito"] - p.d2 * y["I2"],
+            "S1": p.b1 * N - inflow["human"] + p.gamma1 * y["I1"] - p.d1 * y["S1"],
+            "L1": inflow["human"] - outflow["human"] - (p.d1 + p.d) * y["L1"],
+            "I1": outflow["human"] - (p.d1 + p.d + p.gamma1) * y["I1"],
+            "S2": p.b2 * M - inflow["mosquito"] - p.d2 * y["S2"],
+            "L2": inflow["mosquito"] - outflow["mosquito"] - p.d2 * y["L2"],
+            "I2": outflow["mosquito"] - p.d2 * y["I2"],
         }
 
     def disease_free(self) -> dict[str, Number]:

@@ -1,4 +1,4 @@
-"""Vaccination against an infection whose infectivity varies with its age (Wang, Huang, Takeuchi and Liu 2011)."""
+"""SVEIR models of vaccination, with infectivity by age of infection (Wang, Huang, Takeuchi and Liu 2011)."""
 
 from typing import ClassVar
 
@@ -10,7 +10,7 @@ from jaxmal.models.parameters import latency_parameter, parameter
 
 
 class Vaccinated(Model):
-    """What the three systems share. They differ in the infectious pressure J."""
+    """The base of the three SVEIR systems, which differ in the infectious pressure J."""
 
     Lambda: Coefficient = parameter("recruitment", "count/day", positive=True)
     beta: Coefficient = parameter("transmission to the susceptible", "1/(count day)")
@@ -60,10 +60,10 @@ class SveirODE(Vaccinated):
         return (-self.d,)
 
 
-class _Ageing(Vaccinated):
+class _InfectionAge(Vaccinated):
     infected: ClassVar = ("E",)
 
-    def _by_age(self, profile: Latency) -> dict[str, Channel]:
+    def _infectivity_channel(self, profile: Latency) -> dict[str, Channel]:
         def removal(t: Number) -> Number:
             p = self.at(t)
             return p.d + p.delta + p.gamma
@@ -78,26 +78,26 @@ class _Ageing(Vaccinated):
         return -self.d, -(self.d + self.delta + self.gamma)
 
 
-class Sveir(_Ageing):
+class Sveir(_InfectionAge):
     """Vaccination, with an infectivity that depends on the age of the infection."""
 
     kernel: Latency = latency_parameter("how infectivity is spread over the age of an infection")
     weight: Number = parameter("integral of the relative infectivity over that age", "days", constant=True)
 
     def channels(self) -> dict[str, Channel]:
-        return self._by_age(self.kernel)
+        return self._infectivity_channel(self.kernel)
 
     def _pressure(self, y: Values, outflow: Values) -> Number:
         return self.weight * outflow["infectivity"]
 
 
-class SveirDelay(_Ageing):
+class SveirDelay(_InfectionAge):
     """Vaccination, with all infectivity at one age of the infection."""
 
     r: Latency = latency_parameter("age of the infection at which it is passed on")
 
     def channels(self) -> dict[str, Channel]:
-        return self._by_age(self.r)
+        return self._infectivity_channel(self.r)
 
     def _pressure(self, y: Values, outflow: Values) -> Number:
         return outflow["infectivity"]

@@ -1,4 +1,4 @@
-"""Mosquitoes that prefer infectious humans, and two simpler relatives (Vargas-De-Leon 2012)."""
+"""Vector-bias models, where mosquitoes prefer infectious humans, and two relatives (Vargas-De-Leon 2012)."""
 
 from typing import ClassVar
 
@@ -27,7 +27,7 @@ class _Biased(_Populations):
     q: Coefficient = parameter("chance of biting a susceptible human who is met", high=1.0, positive=True)
 
     def _incidence(self, y: Values) -> tuple[Number, Number]:
-        """Infections of humans and of mosquitoes, for a model held at one time."""
+        """Infections of humans and of mosquitoes, for a model frozen at one time."""
         G = self.p * y["I"] / (self.p * y["I"] + self.q * y["H"])
         return self.beta * (1 - G) * y["V"], self.kappa * G * y["S"]
 
@@ -55,8 +55,12 @@ class VectorBiasODE(_Biased):
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
         p = self.at(t)
-        infections, f = p._incidence(y)
-        return {**p._humans(y, infections), "S": p.eta * p.M - f - p.eta * y["S"], "V": f - p.eta * y["V"]}
+        infections, vector_infections = p._incidence(y)
+        return {
+            **p._humans(y, infections),
+            "S": p.eta * p.M - vector_infections - p.eta * y["S"],
+            "V": vector_infections - p.eta * y["V"],
+        }
 
     def population_roots(self) -> tuple[Number, ...]:
         return -self.mu, -self.eta
@@ -80,11 +84,11 @@ class VectorBiasDelay(_Biased):
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
         p = self.at(t)
-        infections, f = p._incidence(y)
+        infections, vector_infections = p._incidence(y)
         return {
             **p._humans(y, infections),
-            "S": p.eta * p.M - f - p.eta * y["S"],
-            "E": f - outflow["mosquito"] - p.eta * y["E"],
+            "S": p.eta * p.M - vector_infections - p.eta * y["S"],
+            "E": vector_infections - outflow["mosquito"] - p.eta * y["E"],
             "V": outflow["mosquito"] - p.eta * y["V"],
         }
 
@@ -110,7 +114,8 @@ class LouZhao(_Populations):
         return {"V": outflow["mosquito"], "I": self.at(t).beta * (self.N - y["I"]) * y["V"] / self.N}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, new = self.at(t), self.new_infections(t, y, outflow)
+        p = self.at(t)
+        new = self.new_infections(t, y, outflow)
         return {
             "S": p.eta * p.M - self.inflow(t, y)["mosquito"] - p.eta * y["S"],
             "V": new["V"] - p.eta * y["V"],
@@ -142,7 +147,8 @@ class HumanIncubation(_Populations):
         return {"I": outflow["human"], "V": p.kappa * (p.M - y["V"]) * y["I"] / p.N}
 
     def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
-        p, new = self.at(t), self.new_infections(t, y, outflow)
+        p = self.at(t)
+        new = self.new_infections(t, y, outflow)
         return {
             "H": p.mu * p.N - self.inflow(t, y)["human"] - p.mu * y["H"],
             "I": new["I"] - p.mu * y["I"],
