@@ -29,7 +29,7 @@ _NOT_COUNTS = words.RATE | words.POPULATION | words.COMPLETENESS | words.COVARIA
 _SUMS = Reason("as the sum of other columns")
 _MISSING = Reason("by --missing")
 
-_OLDEST = 125
+_MAX_AGE = 125
 # Nearly every large register has a few cases with no age or origin, which must not cost the whole period.
 _UNSTATED_SHARE = 0.05
 # A key from `read_measures` is one of these, followed by any census year or covariate's name.
@@ -37,7 +37,7 @@ POPULATION = "population:"
 COMPLETENESS = "completeness:"
 COVARIATE = "covariate:"
 NOT_A_COVARIATE = "is missing or not a finite number, and a covariate needs one. Fill in its value"
-_UNITS = {
+_POPULATION_UNITS = {
     1_000_000: frozenset({"million", "millions", "milhoes", "millones"}),
     1_000: frozenset({"thousand", "thousands", "milliers", "milhares", "miles", "000", "1000"}),
 }
@@ -284,7 +284,7 @@ def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions,
     elif name == "under_five":
         ages, is_bad = read_numbers(table, column, options.notation.decimal)
         complaint = f"is not an age in years. Correct it, or name an age group with {flag} '{column.name}=VALUE'"
-        faults.of_cells(column, (is_bad | (ages < 0) | (ages > _OLDEST)) & ~is_unstated, complaint)
+        faults.of_cells(column, (is_bad | (ages < 0) | (ages > _MAX_AGE)) & ~is_unstated, complaint)
         marks = ages < 5
     else:
         marks = column.each(lambda cell: words.squeezed(cell) in words.YES | words.IMPORTED)
@@ -378,7 +378,7 @@ def population_columns(table: Table, name: str | None) -> dict[str, Column]:
 
 def read_population(table: Table, column: Column, decimal: str | None, faults: Faults) -> np.ndarray:
     """Parse a population, scaled up if its header says thousands or millions."""
-    unit = next((size for size, names in _UNITS.items() if words.mentions(column.name, names)), 1)
+    unit = next((size for size, names in _POPULATION_UNITS.items() if words.mentions(column.name, names)), 1)
     values, is_bad = read_numbers(table, column, decimal, is_count=unit == 1)
     if unit > 1:
         table.note(f"{column.name!r} is multiplied by {unit:,}.")

@@ -36,11 +36,11 @@ REASONS = {
 _GRAND = frozenset({"total", "totals", "totaux", "grand", "geral", "general"})
 
 _MARGIN = 7.0  # About one false total in a thousand tables.
-_AMPLE_CASES = 30
-_LARGEST = 300
+_MIN_CASES = 30  # With fewer, a row can match others by chance.
+_MOST_TESTED = 300  # Only this many of the largest rows are tested.
 _SCATTERED_WORK = 500_000  # The rows sought by least squares, times the table's cells. It bounds the time.
-_FOLDS = 6
-_SLACK = 0.02
+_FOLDS = 6  # Interleaved sets of periods, hashed separately.
+_LEVEL_TOLERANCE = 0.02  # Relative difference allowed between a level and the one below.
 _MOST_LEVELS = 3
 
 
@@ -224,7 +224,7 @@ def check_levels(
 
 def is_substantial(counts: Float[np.ndarray, "*place period"]) -> np.ndarray:
     """Mark the rows that have too many cases to equal a given row by chance."""
-    return (counts.sum(axis=-1) >= _AMPLE_CASES) & (_match_score(counts, counts) >= _MARGIN)
+    return (counts.sum(axis=-1) >= _MIN_CASES) & (_match_score(counts, counts) >= _MARGIN)
 
 
 def exceeds(sums: np.ndarray, total: np.ndarray) -> bool:
@@ -300,7 +300,7 @@ def _outline(counts: CountMatrix, rows: np.ndarray) -> list[int]:
         running[top + 1] = running[top] + own
         sizes[top + 1] = sizes[top] + own.sum()
         are_totals[top:] = [is_total]
-    is_sure = sum(weights.values()) >= _MARGIN + len(weights) - 1 and sizes[len(are_totals)] >= _AMPLE_CASES
+    is_sure = sum(weights.values()) >= _MARGIN + len(weights) - 1 and sizes[len(are_totals)] >= _MIN_CASES
     # With a mistyped cell allowed for, a place of one or two cases could pass for its neighbour's total.
     is_sure = is_sure and not (has_misses and min(weights.values()) < _MARGIN)
     return list(weights) if all(are_totals) and has_parts and is_sure else []
@@ -338,7 +338,7 @@ def _upper_levels(counts: CountMatrix, rows: np.ndarray, areas: list[np.ndarray]
         # Among many places of like size, some set comes near to half by chance.
         is_distinct = len(level) == 1 or len(rest) >= 5 * len(level) or any(level[0] in area for area in areas)
         excess = whole - (depth + 1) * level_sum
-        is_near = np.abs(excess) <= _SLACK * level_sum
+        is_near = np.abs(excess) <= _LEVEL_TOLERANCE * level_sum
         is_beyond_chance = len(level) == 1 or np.sum(excess[is_near] ** 2) <= 0.2 * whole.sum()
         is_close = is_distinct and is_beyond_chance and is_near.sum() >= max(5, periods - periods // 6)
         if is_substantial(level_sum) and (is_close or _match_score(level_sum, level_sum + excess) >= _MARGIN + 2):
@@ -385,7 +385,7 @@ class _TotalSearch:
         found, counts = self._found, self._counts
         # Ranked without its highest count, a row is not made the largest by a slip.
         ranks = self._sizes - 0.99 * counts.max(axis=1)
-        rows = self._rows[np.argsort(ranks[self._rows], kind="stable")][-_LARGEST:]
+        rows = self._rows[np.argsort(ranks[self._rows], kind="stable")][-_MOST_TESTED:]
         suspects = rows[is_substantial(counts[rows]) | self._is_suspect[rows]]
         if not len(suspects):
             return

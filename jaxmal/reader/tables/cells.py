@@ -25,7 +25,7 @@ _OTHER_FORMATS = {b"%PDF": "a PDF", b"\x89": "not text", b"\xff\xd8": "an image"
 )
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\ufeff]")
 # Excel's ="007", which keeps text as text, and the apostrophe with which `csv_text` escapes a formula.
-_SHIELDED = re.compile(r'="(.*)"|\'([-=+@].*)')
+_ESCAPED = re.compile(r'="(.*)"|\'([-=+@].*)')
 
 DASHES = frozenset("-\u2013\u2014\u2212")
 ERRORS = frozenset({"#n/a", "#ref!", "#value!", "#div/0!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
@@ -62,8 +62,8 @@ def tidy(cell: Any) -> str | float:
         if not (cell.isascii() and cell.isprintable()):
             cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell))
         cell = " ".join(cell.split())
-        shielded = _SHIELDED.fullmatch(cell)
-        return (shielded[1] or shielded[2] or "") if shielded else cell
+        escaped = _ESCAPED.fullmatch(cell)
+        return (escaped[1] or escaped[2] or "") if escaped else cell
     if cell is None or cell is pd.NaT or cell is pd.NA:
         return ""
     if isinstance(cell, float | np.floating):

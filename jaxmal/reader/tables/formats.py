@@ -32,14 +32,15 @@ _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"BZh[1-9]1AY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+_ARCHIVE_ERRORS = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
 _NO_TABLE = re.compile(r"(.*/)?(__macosx/.*|[.~][^/]*|(readme|leiame|lisezmoi|licen[cs]e)[^/]*)|.*\.(pdf|docx?|md)")
 
-_FILLED = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*><(?:v|f|is)\b')
-_CORNER = re.compile(rb'<dimension ref="\w+:([A-Z]+)(\d+)"')
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*><(?:v|f|is)\b')
+_DECLARED_CORNER = re.compile(rb'<dimension ref="\w+:([A-Z]+)(\d+)"')
 _WORTH_PARSING = re.compile(rb' t="e"|[<:]f[ >]| hidden="[1t]')
 _SKIPS_HIDDEN = re.compile(r"SUBTOTAL\(1\d\d|AGGREGATE\(\d+, ?[1357]")
+
 Frames = dict[str, pd.DataFrame]
 Attributes = Mapping[str, Any]
 
@@ -63,7 +64,7 @@ def unpack(name: str, raw: bytes) -> dict[str, bytes] | None:
                 sizes = {part.filename: part.file_size for part in archive.infolist() if not part.is_dir()}
                 if _WORKBOOK_PARTS.isdisjoint(sizes):
                     return {one: archive.read(one) for one in _tables(name, sizes)}
-    except _DAMAGE as error:
+    except _ARCHIVE_ERRORS as error:
         raise InputError(f"{name} cannot be unpacked ({error}). Unpack it yourself, or fetch it again.") from None
     return None
 
@@ -83,7 +84,7 @@ def stem(name: str) -> str:
 
 
 @dataclass
-class _Unseen:
+class _SheetDetails:
     """What calamine does not report of a sheet: errors, unevaluated formulas and hidden cells, indexed from 0."""
 
     cells: dict[tuple[int, int], str] = field(default_factory=dict)
@@ -98,7 +99,7 @@ def workbook_grids(name: str, raw: bytes) -> list[CellGrid]:
 
     damage = (zipfile.BadZipFile, zlib.error, ElementTree.ParseError, RuntimeError, EOFError, OSError)
     try:
-        unseen = _inspect_xlsx(name, raw) if raw.startswith(b"PK") else {}
+        details = _inspect_xlsx(name, raw) if raw.startswith(b"PK") else {}
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheets = [one for one in workbook.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
         values = [workbook.get_sheet_by_name(one.name).to_python(skip_empty_area=False) for one in sheets]
@@ -109,19 +110,19 @@ def workbook_grids(name: str, raw: bytes) -> list[CellGrid]:
         ) from None
     grids, notes = [], []
     try:
-        unseen = unseen if raw.startswith(b"PK") else _inspect_xls(raw)
+        details = details if raw.startswith(b"PK") else _inspect_xls(raw)
     except Exception:  # Other programs write .xls files that only the first library can read.
         notes.append(f"{name} could not be checked for hidden rows and error cells; as .xlsx it can be.")
     for sheet, rows in zip(sheets, values, strict=True):
-        grid = _grid(f"{name}, sheet {sheet.name!r}" if len(sheets) > 1 else name, rows, unseen.get(sheet.name))
+        grid = _grid(f"{name}, sheet {sheet.name!r}" if len(sheets) > 1 else name, rows, details.get(sheet.name))
         is_hidden = sheet.visible != calamine.SheetVisibleEnum.Visible
         grids.append(replace(grid, sheet=sheet.name, is_hidden=is_hidden, notes=tuple(notes)))
     return grids
 
 
-def _grid(name: str, rows: list[list], unseen: _Unseen | None) -> CellGrid:
-    unseen = unseen or _Unseen()
-    for (row, column), text in unseen.cells.items():
+def _grid(name: str, rows: list[list], details: _SheetDetails | None) -> CellGrid:
+    details = details or _SheetDetails()
+    for (row, column), text in details.cells.items():
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (column + 1 - len(rows[row]))
         rows[row][column] = text
@@ -129,13 +130,13 @@ def _grid(name: str, rows: list[list], unseen: _Unseen | None) -> CellGrid:
     return replace(
         grid,
         lengths=np.full(len(grid.cells), grid.cells.shape[1]),
-        hidden_rows=tuple(row + 1 for row in unseen.hidden_rows),
-        hidden_columns=tuple(unseen.hidden_columns),
-        sums_skip_hidden=unseen.sums_skip_hidden,
+        hidden_rows=tuple(row + 1 for row in details.hidden_rows),
+        hidden_columns=tuple(details.hidden_columns),
+        sums_skip_hidden=details.sums_skip_hidden,
     )
 
 
-def _inspect_xls(raw: bytes) -> dict[str, _Unseen]:
+def _inspect_xls(raw: bytes) -> dict[str, _SheetDetails]:
     import xlrd
 
     found = {}
@@ -148,12 +149,12 @@ def _inspect_xls(raw: bytes) -> dict[str, _Unseen]:
         }
         hidden_rows = [at for at, row in sheet.rowinfo_map.items() if row.hidden]
         hidden_columns = [at for at, column in sheet.colinfo_map.items() if column.hidden]
-        found[sheet.name] = _Unseen(errors, hidden_rows, hidden_columns)
+        found[sheet.name] = _SheetDetails(errors, hidden_rows, hidden_columns)
     return found
 
 
-def _inspect_xlsx(name: str, raw: bytes) -> dict[str, _Unseen]:
-    """Return what is unseen in each sheet, having checked its size.
+def _inspect_xlsx(name: str, raw: bytes) -> dict[str, _SheetDetails]:
+    """Return the details of each sheet, having checked its size.
 
     A small file can unpack to a vast workbook, and one stray cell can make a sheet vast.
     """
@@ -166,7 +167,7 @@ def _inspect_xlsx(name: str, raw: bytes) -> dict[str, _Unseen]:
         titles, is_stale = _sheet_titles(archive)
         for part in (part for part in parts if part.filename.startswith("xl/worksheets/")):
             sheet = archive.read(part)
-            declared = _CORNER.search(sheet, 0, 4000)
+            declared = _DECLARED_CORNER.search(sheet, 0, 4000)
             # The declared corner also counts cells that are formatted but empty, which cost nothing.
             if not declared or _column(declared[1].decode()) * int(declared[2]) > refusal.MAX_CELLS:
                 _require_extent(name, *_last_filled(sheet))
@@ -191,37 +192,37 @@ def _sheet_titles(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
     return titles, any(one.get("fullCalcOnLoad") in ("1", "true") for one in book.iterfind("{*}calcPr"))
 
 
-def _inspect_sheet(name: str, sheet: bytes, is_stale: bool) -> _Unseen:
-    unseen = _Unseen()
+def _inspect_sheet(name: str, sheet: bytes, is_stale: bool) -> _SheetDetails:
+    details = _SheetDetails()
     results = {}
     row = 0
     for _, element in ElementTree.iterparse(io.BytesIO(sheet)):
         tag = element.tag.rpartition("}")[2]
         is_hidden = element.get("hidden") in ("1", "true")
         if tag == "col" and is_hidden:
-            unseen.hidden_columns += range(int(element.get("min", 1)) - 1, min(int(element.get("max", 0)), 1 << 14))
+            details.hidden_columns += range(int(element.get("min", 1)) - 1, min(int(element.get("max", 0)), 1 << 14))
         if tag != "row":
             continue
         row = int(element.get("r", row + 1))
         column = 0
         if is_hidden:
-            unseen.hidden_rows.append(row - 1)
+            details.hidden_rows.append(row - 1)
         for cell in element:
             column = _column(cell.get("r", "").rstrip("0123456789")) or column + 1
             formula, value = cell.findtext("{*}f"), cell.findtext("{*}v")
             if cell.get("t") == "e":
-                unseen.cells[row - 1, column - 1] = value or "#N/A"
+                details.cells[row - 1, column - 1] = value or "#N/A"
             elif formula is not None and cell.get("t") != "inlineStr" and (value is None or cell.get("t") != "str"):
                 results[row - 1, column - 1] = value
-            unseen.sums_skip_hidden |= bool(formula and _SKIPS_HIDDEN.search(formula))
+            details.sums_skip_hidden |= bool(formula and _SKIPS_HIDDEN.search(formula))
         element.clear()
     # Some libraries store 0 for every formula, and leave the work to the program that opens the file.
     are_placeholders = is_stale and set(results.values()) == {"0"}
-    unseen.cells |= {at: FORMULA for at, value in results.items() if not value or are_placeholders}
-    if unseen.cells:
-        extent = int(np.prod(np.max(list(unseen.cells), axis=0) + 1))
+    details.cells |= {at: FORMULA for at, value in results.items() if not value or are_placeholders}
+    if details.cells:
+        extent = int(np.prod(np.max(list(details.cells), axis=0) + 1))
         refusal.require_within(name, extent, refusal.MAX_CELLS, "cells")
-    return unseen
+    return details
 
 
 def _column(letters: str) -> int:
@@ -237,7 +238,7 @@ def _require_extent(name: str, letters: str, row: int) -> None:
 def _last_filled(sheet: bytes) -> tuple[str, int]:
     """Return the last column and the last row that hold anything."""
     columns, row = {b"A"}, 1
-    for cell in _FILLED.finditer(sheet):
+    for cell in _FILLED_CELL.finditer(sheet):
         columns.add(cell[1])
         row = max(row, int(cell[2]))
     return max((letters.decode() for letters in columns), key=_column), row

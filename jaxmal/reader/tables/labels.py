@@ -237,7 +237,7 @@ def month_in(label: str) -> int:
     return found.pop() if len(found) == 1 else 0
 
 
-def _frame(label: str) -> frozenset[str]:
+def _other_words(label: str) -> frozenset[str]:
     """Return a label's words other than its month and numbers, such as the measure in "Tested May 2021"."""
     return frozenset(word for word in words.words(label) if word.isalpha() and word not in words.MONTH_NUMBERS)
 
@@ -265,7 +265,7 @@ def _respelt(table: Table, texts: list[str]) -> list[str]:
         return texts
     frames = collections.defaultdict(set)
     for at in known:
-        frames[_frame(texts[at])].add(numbers[at])
+        frames[_other_words(texts[at])].add(numbers[at])
     steps = np.diff(numbers[known]) % 12
     direction = -1 if np.sum(steps == 11) > np.sum(steps == 1) else 1
     is_in_order = np.mean(steps * direction % 12 <= np.diff(known)) >= 0.5
@@ -280,7 +280,7 @@ def _respelt(table: Table, texts: list[str]) -> list[str]:
             (month + direction * step * np.sign(at - place) - 1) % 12 + 1 for place, month in sides for step in (0, 1)
         }
         for word in _WORD.findall(texts[at]):
-            if len(frames[_frame(texts[at]) - {words.fold(word)}]) > 1 and not words.is_total(texts[at]):
+            if len(frames[_other_words(texts[at]) - {words.fold(word)}]) > 1 and not words.is_total(texts[at]):
                 like = _months_like(words.fold(word))
                 fits = (like & counted & near or like & counted or like & near) if is_in_order else like
                 if len(fits) == 1:
