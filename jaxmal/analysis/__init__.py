@@ -1,1 +1,1 @@
-"""What a model does in the long run: thresholds, equilibria and their stability."""
+"""The qualitative analysis of any `Model`: R0, equilibria, stability and the published theorems."""

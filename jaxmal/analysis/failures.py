@@ -1,4 +1,8 @@
-"""What can stop an analysis. Compiled code returns a code; a caller sees an error, or NaN under jit and vmap."""
+"""Status codes of the analysis, and their conversion to exceptions.
+
+Compiled code cannot raise, so it returns a `Failure` beside its value. The caller then sees an exception, or NaN under
+jit and vmap.
+"""
 
 import enum
 from typing import Any
@@ -7,22 +11,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal._types import Flag
+from jaxmal._types import Array, Flag
 from jaxmal.latencies.base import concrete
 
 
-class Undefined(InputError):
-    """The model is sound, but has no such quantity."""
+class UndefinedQuantityError(InputError):
+    """The model is valid, but the quantity is not defined for it."""
 
 
 class Failure(enum.IntEnum):
     NONE = 0
     ABSENT = enum.auto()  # not a failure: what was sought does not exist
     NOT_STEADY = enum.auto()
-    VARIES = enum.auto()
+    TIME_VARYING = enum.auto()
     INCOMPLETE_CYCLE = enum.auto()
     ENDLESS_INFECTION = enum.auto()
-    BUSY_CHANNEL = enum.auto()
+    NONEMPTY_CHANNEL = enum.auto()
     NO_CYCLE = enum.auto()
     NO_EQUILIBRIUM = enum.auto()
     NO_ROOT = enum.auto()
@@ -40,18 +44,18 @@ _UNDEFINED = {
     ),
 }
 _BAD_MODEL = {
-    Failure.VARIES: "The equations depend on time. If they repeat, give their period in days as period=.",
+    Failure.TIME_VARYING: "The equations depend on time. If they repeat, give their period in days as period=.",
     Failure.INCOMPLETE_CYCLE: "Infection passes through a state that is not listed in `infected`. List it there.",
     Failure.ENDLESS_INFECTION: (
         "R0 is not finite: even without new infections, the infected states do not empty. "
         "Give each a way out, and list every term that is a new infection in new_infections."
     ),
-    Failure.BUSY_CHANNEL: (
+    Failure.NONEMPTY_CHANNEL: (
         "A periodic analysis needs every latency channel to be empty when there is no infection. "
         "Write the other waits as states, or analyse model.at(t)."
     ),
 }
-_FAILED = {
+_NOT_CONVERGED = {
     Failure.NO_EQUILIBRIUM: (
         "R0 is above 1, but no endemic equilibrium was found. "
         "If there is one, give the model a method endemic_guess() that returns a state near it."
@@ -61,24 +65,24 @@ _FAILED = {
 }
 
 
-def first_problem(*candidates: tuple[Flag, int | jax.Array]) -> jax.Array:
-    """The code of the first (condition, problem) whose condition holds."""
+def first_failure(*candidates: tuple[Flag, int | Array]) -> jax.Array:
+    """Return the code of the first (condition, code) pair whose condition holds, or `Failure.NONE`."""
     found = jnp.zeros((), jnp.int32)
-    for condition, problem in reversed(candidates):
-        found = jnp.where(condition, jnp.asarray(problem, jnp.int32), found)
+    for condition, failure in reversed(candidates):
+        found = jnp.where(condition, jnp.asarray(failure, jnp.int32), found)
     return found
 
 
-def settle(value: Any, problem: int | jax.Array) -> Any:
-    """`value` if all went well. Otherwise None or an error, or NaN where jit or vmap hides the outcome."""
-    known = concrete(problem)
+def result_or_raise(value: Any, failure: int | Array) -> Any:
+    """Return `value` on success and None for `Failure.ABSENT`; otherwise raise. A traced failure gives NaN."""
+    known = concrete(failure)
     if known is None:
-        return jax.tree.map(lambda leaf: leaf * jnp.where(problem == Failure.NONE, 1.0, jnp.nan), value)
+        return jax.tree.map(lambda leaf: leaf * jnp.where(failure == Failure.NONE, 1.0, jnp.nan), value)
     outcome = Failure(int(known))
     if outcome in _UNDEFINED:
-        raise Undefined(_UNDEFINED[outcome])
+        raise UndefinedQuantityError(_UNDEFINED[outcome])
     if outcome in _BAD_MODEL:
         raise InputError(_BAD_MODEL[outcome])
-    if outcome in _FAILED:
-        raise SolverError(_FAILED[outcome])
+    if outcome in _NOT_CONVERGED:
+        raise SolverError(_NOT_CONVERGED[outcome])
     return None if outcome is Failure.ABSENT else value

@@ -1,4 +1,7 @@
-"""A model as vectors and matrices, which is all that the general analysis sees of it."""
+"""A model as functions of flat vectors, its Jacobians, and the numerical tools that the analysis shares.
+
+Throughout, `y` is the vector of states and `u` the vector of outflows from the latency channels.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
@@ -7,18 +10,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal._types import Number
-from jaxmal.analysis.failures import Failure, first_problem
+from jaxmal._runtime import is_traced
+from jaxmal._types import Array, Number
+from jaxmal.analysis.failures import Failure, first_failure
 from jaxmal.drivers.coefficients import value_at
 from jaxmal.latencies.base import Latency, Mixture, SmoothLatency, concrete
 from jaxmal.latencies.bounded import Uniform
 from jaxmal.models.base import Model
 
 T = TypeVar("T")
-
-Array = jax.Array
+#: The carry of an iteration: the iterate, how well it does, and the count of steps.
+LoopState = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def require_model(model: Model) -> None:
@@ -27,14 +32,14 @@ def require_model(model: Model) -> None:
         raise InputError(f"A model is needed, not {type(model).__name__}.{hint}")
 
 
-def _as_double(leaf: T) -> T | np.ndarray | Array:
+def _as_double(leaf: T) -> T | Array:
     if not (isinstance(leaf, float) or eqx.is_inexact_array(leaf)):
         return leaf
-    return leaf.astype(float) if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf, float)
+    return jnp.asarray(leaf, float) if is_traced(leaf) else np.asarray(leaf, float)
 
 
-def prepared(model: Model) -> Model:
-    """`model` with double-precision arrays for its floats, so that other values reuse one compilation."""
+def checked_model(model: Model) -> Model:
+    """Validate `model` and cast its floats to float64 arrays, so that other values reuse one compilation."""
     require_model(model)
     if not model.infected:
         raise InputError(f"To analyse {type(model).__name__}, name its infected states in `infected`.")
@@ -45,6 +50,7 @@ def prepared(model: Model) -> Model:
 
 
 def as_vector(values: Mapping[str, Number], names: Sequence[str], source: str, *, partial: bool = False) -> Array:
+    """Stack `values` in the order of `names`. With `partial`, missing ones are 0. Errors name the `source`."""
     for name in values:
         if name not in names:
             raise unknown_name(f"name in {source}:", name, names)
@@ -57,7 +63,7 @@ def as_vector(values: Mapping[str, Number], names: Sequence[str], source: str, *
     return jnp.stack(entries) if entries else jnp.zeros(0)
 
 
-def by_state(model: Model, y: Array) -> dict[str, Array]:
+def by_state(model: Model, y: Float[Array, " state"]) -> dict[str, Array]:
     return dict(zip(model.states, y, strict=True))
 
 
@@ -69,49 +75,48 @@ def infected_mask(model: Model) -> np.ndarray:
     return np.isin(model.states, model.infected)
 
 
-def inflow(model: Model, t: Number, y: Array) -> Array:
+def inflow(model: Model, t: Number, y: Float[Array, " state"]) -> Float[Array, " channel"]:
     return as_vector(model.inflow(t, by_state(model, y)), tuple(model.channels()), "inflow")
 
 
-def field(model: Model, t: Number, y: Array, u: Array) -> Array:
+def field(model: Model, t: Number, y: Float[Array, " state"], u: Float[Array, " channel"]) -> Float[Array, " state"]:
     outflow = dict(zip(model.channels(), u, strict=True))
     return as_vector(model.field(t, by_state(model, y), outflow), model.states, "field")
 
 
-def new_infections(model: Model, t: Number, y: Array, u: Array) -> Array:
-    """One entry for each infected state."""
+def new_infections(model: Model, t: Number, y: Array, u: Array) -> Float[Array, " infected"]:
     outflow = dict(zip(model.channels(), u, strict=True))
     return as_vector(
         model.new_infections(t, by_state(model, y), outflow), model.infected, "new_infections", partial=True
     )
 
 
-def disease_free_state(model: Model, t: Number = 0.0) -> Array:
+def disease_free_state(model: Model, t: Number = 0.0) -> Float[Array, " state"]:
     return as_vector(model.at(t).disease_free(), model.states, "disease_free", partial=True)
 
 
-def state_sizes(disease_free: Array) -> Array:
-    """A plausible size for each state: its disease-free value, or else that of the smallest population."""
+def state_scales(disease_free: Array) -> Array:
+    """Return a typical size for each state: its disease-free value, or else that of the smallest population."""
     y = jax.lax.stop_gradient(disease_free)
     smallest = jnp.min(jnp.where(y > 0, y, jnp.inf))
     return jnp.where(y > 0, y, jnp.where(jnp.isfinite(smallest), smallest, 1.0))
 
 
-def arbitrary_points(model: Model, sizes: Array, count: int) -> tuple[Array, Array]:
-    """States and outflows with no special relation, at which an identity holds only if it always does."""
-    draws: np.ndarray = np.random.default_rng(0).uniform(0.1, 0.9, (count, len(sizes) + len(model.channels())))
-    return draws[:, : len(sizes)] * sizes[None], draws[:, len(sizes) :] * sizes.min() / 10
+def generic_points(model: Model, scales: Array, count: int) -> tuple[Array, Array]:
+    """Return `count` pseudo-random states and outflows, at which to test whether an identity always holds."""
+    draws: np.ndarray = np.random.default_rng(0).uniform(0.1, 0.9, (count, len(scales) + len(model.channels())))
+    return draws[:, : len(scales)] * scales[None], draws[:, len(scales) :] * scales.min() / 10
 
 
-class Waits(eqx.Module):
-    """A model's channels at one time."""
+class LatencyChannels(eqx.Module):
+    """The latency, decay rate and clock speed of each of a model's channels, at one time."""
 
     latencies: tuple[Latency, ...]
-    decay: Array
-    speed: Array
+    decay: Float[Array, " channel"]
+    speed: Float[Array, " channel"]
 
     @classmethod
-    def of(cls, model: Model, t: Number = 0.0) -> "Waits":
+    def of(cls, model: Model, t: Number = 0.0) -> "LatencyChannels":
         channels = model.channels()
         decay = {name: value_at(c.decay, t) for name, c in channels.items()}
         speed = {name: 1.0 if c.clock is None else value_at(c.clock, t) for name, c in channels.items()}
@@ -119,25 +124,25 @@ class Waits(eqx.Module):
         return cls(latencies, as_vector(decay, tuple(channels), "decay"), as_vector(speed, tuple(channels), "clock"))
 
     def transfer(self, z: Number | complex) -> Array:
-        """The outflow of each channel when its inflow is exp(z t), relative to that inflow."""
+        """Return each channel's transfer function: its outflow over its inflow, when the inflow is exp(z t)."""
         running = self.speed > 0
         rates = (self.decay + z) / jnp.where(running, self.speed, 1.0)
         each = [latency.laplace(rate) for latency, rate in zip(self.latencies, rates, strict=True)]
         return jnp.where(running, jnp.stack(each), 0.0) if each else rates
 
 
-class Slopes(eqx.Module):
-    """Small deviations obey y' = A y + B outflow, and inflow = C y."""
+class Jacobians(eqx.Module):
+    """The linearised model: y' = A y + B u, and inflow = C y."""
 
-    A: Array
-    B: Array
-    C: Array
-    #: The parts of A and B that are new infections, with a row for each infected state.
-    new_A: Array
-    new_B: Array
+    A: Float[Array, "state state"]
+    B: Float[Array, "state channel"]
+    C: Float[Array, "channel state"]
+    #: The parts of A and B that are new infections.
+    new_A: Float[Array, "infected state"]
+    new_B: Float[Array, "infected channel"]
 
     @classmethod
-    def of(cls, model: Model, t: Number, y: Array, u: Array) -> "Slopes":
+    def of(cls, model: Model, t: Number, y: Array, u: Array) -> "Jacobians":
         def rates(point: Array) -> Array:
             y, u = point[:n], point[n:]
             return jnp.concatenate([field(model, t, y, u), inflow(model, t, y), new_infections(model, t, y, u)])
@@ -146,61 +151,67 @@ class Slopes(eqx.Module):
         J = jax.jacfwd(rates)(jnp.concatenate([y, u]))
         return cls(J[:n, :n], J[:n, n:], J[n:end, :n], J[end:, :n], J[end:, n:])
 
-    def among(self, infected: np.ndarray) -> "Slopes":
-        """The block of the infected states."""
+    def restricted_to(self, infected: np.ndarray) -> "Jacobians":
+        """Return the block of the states at the indices `infected`."""
         block = self.A[infected][:, infected]
-        return Slopes(block, self.B[infected], self.C[:, infected], self.new_A[:, infected], self.new_B)
+        return Jacobians(block, self.B[infected], self.C[:, infected], self.new_A[:, infected], self.new_B)
 
 
-def carries_new_infections(model: Model, t: Number, sizes: Array) -> Array:
-    """Which channels are entered by a term that the model calls a new infection.
+def carries_new_infections(model: Model, t: Number, scales: Array) -> Array:
+    """Return for each channel whether its inflow is proportional to a term of `new_infections`.
 
     Such a channel holds the newly infected themselves, so its outflow continues a generation and starts none.
     """
-    y, u = arbitrary_points(model, sizes, 2)
+    y, u = generic_points(model, scales, 2)
     entering, new = jax.vmap(lambda y, u: (inflow(model, t, y), new_infections(model, t, y, u)))(y, u)
-    one, other = jnp.outer(entering[0], new[1]), jnp.outer(entering[1], new[0])
+    one = jnp.outer(entering[0], new[1])
+    other = jnp.outer(entering[1], new[0])
     return jnp.any(jnp.abs(one - other) < 1e-10 * jnp.abs(one), axis=1)
 
 
-def omits_infected_state(model: Model, slopes: Slopes) -> Array:
-    """Whether a state that is not listed as infected lies on a loop with one that is."""
-    n, infected = len(model.states), infected_mask(model)
-    linked = (slopes.A != 0) | jnp.any((slopes.B != 0)[:, :, None] & (slopes.C != 0)[None], axis=1)
-    for _ in range(n.bit_length()):
+def omits_infected_state(model: Model, jacobians: Jacobians) -> Array:
+    """Return whether a state that is not listed as infected lies on a feedback loop with one that is."""
+    n = len(model.states)
+    infected = infected_mask(model)
+    linked = (jacobians.A != 0) | jnp.any((jacobians.B != 0)[:, :, None] & (jacobians.C != 0)[None], axis=1)
+    for _ in range(n.bit_length()):  # transitive closure, by repeated squaring
         linked |= jnp.any(linked[:, :, None] & linked[None], axis=1)
     return jnp.any(linked & linked.T & np.outer(infected, ~infected))
 
 
-def _varies_in_time(model: Model, sizes: Array) -> Array:
-    (y,), (u,) = arbitrary_points(model, sizes, 1)
+def _varies_in_time(model: Model, scales: Array) -> Array:
+    (y,), (u,) = generic_points(model, scales, 1)
 
-    def everything(t: Array) -> Array:
-        waits = Waits.of(model, t)
-        return jnp.concatenate([field(model, t, y, u), inflow(model, t, y), waits.decay, waits.speed])
+    def rates_at(t: Array) -> Array:
+        channels = LatencyChannels.of(model, t)
+        return jnp.concatenate([field(model, t, y, u), inflow(model, t, y), channels.decay, channels.speed])
 
-    values = jax.vmap(everything)(jnp.array([0.0, 0.37, 61.7, 211.3, 1234.5, 98765.4]))
+    values = jax.vmap(rates_at)(jnp.array([0.0, 0.37, 61.7, 211.3, 1234.5, 98765.4]))
     return jnp.any(jnp.abs(values - values[:1]) > 1e-12 * jnp.abs(values[:1]))
 
 
-def at_disease_free(model: Model) -> tuple[Array, Waits, Slopes, Array]:
-    """The disease-free state of a model with constant coefficients, the slopes there, and any problem with it."""
-    y, waits = disease_free_state(model), Waits.of(model)
-    u = waits.transfer(0.0) * inflow(model, 0.0, y)
-    slopes = Slopes.of(model, 0.0, y, u)
-    # Births that balance deaths cancel in the slope too, so each state also lends its size to its whole row.
-    turnover = (jnp.abs(slopes.A) * (y[None] + y[:, None])).sum(1) + jnp.abs(slopes.B) @ jnp.abs(u)
+def linearise_disease_free(model: Model) -> tuple[Array, LatencyChannels, Jacobians, Array]:
+    """Return the disease-free state of an autonomous model, its channels, its Jacobians there, and a status code."""
+    y = disease_free_state(model)
+    channels = LatencyChannels.of(model)
+    u = channels.transfer(0.0) * inflow(model, 0.0, y)
+    jacobians = Jacobians.of(model, 0.0, y, u)
+    # Births that balance deaths cancel in the Jacobian too, so each row is also scaled by its own state.
+    turnover = (jnp.abs(jacobians.A) * (y[None] + y[:, None])).sum(1) + jnp.abs(jacobians.B) @ jnp.abs(u)
     steady = jnp.all(jnp.abs(field(model, 0.0, y, u)) <= 1e-11 * turnover) & jnp.all(y[infected_indices(model)] == 0)
-    problem = first_problem(
-        (_varies_in_time(model, state_sizes(y)), Failure.VARIES),
+    failure = first_failure(
+        (_varies_in_time(model, state_scales(y)), Failure.TIME_VARYING),
         (~steady, Failure.NOT_STEADY),
-        (omits_infected_state(model, slopes), Failure.INCOMPLETE_CYCLE),
+        (omits_infected_state(model, jacobians), Failure.INCOMPLETE_CYCLE),
     )
-    return y, waits, slopes, problem
+    return y, channels, jacobians, failure
 
 
 def spectral_radius(matrix: Array, squarings: int = 54) -> Array:
-    """By Gelfand's formula, which is differentiable, runs on any device and is not troubled by tied eigenvalues."""
+    """Return the spectral radius by Gelfand's formula.
+
+    Unlike an eigendecomposition, it runs on any device and is differentiable where eigenvalues are tied.
+    """
 
     def square(power: Array, weight: np.ndarray) -> tuple[Array, Array]:
         norm = jnp.abs(power).sum()
@@ -212,8 +223,8 @@ def spectral_radius(matrix: Array, squarings: int = 54) -> Array:
     return jnp.where(jnp.all(last == 0), 0.0, jnp.exp(logs.sum()))
 
 
-def implicit(equation: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, a zero of `equation` that is already known, with the derivatives that the equation implies."""
+def implicit_root(equation: Callable[[Array], Array], root: Array) -> Array:
+    """Return `root`, a known zero of `equation`, with derivatives from the implicit function theorem."""
 
     def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
         if right.ndim == 0:
@@ -224,29 +235,29 @@ def implicit(equation: Callable[[Array], Array], root: Array) -> Array:
 
 
 def without_gradient(tree: T) -> T:
-    """`tree` as plain numbers if they are known, so that a derivative reuses what was compiled for the value."""
+    """Stop gradients. Known values become concrete, so that a derivative reuses the program compiled for the value."""
     known = concrete(tree)
     if known is not None:
         return known
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def _panels(edges: jax.Array, order: int) -> tuple[Array, Array]:
+def _composite_gauss(edges: jax.Array, order: int) -> tuple[Array, Array]:
     nodes, weights = np.polynomial.legendre.leggauss(order)
     half = jnp.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (nodes[None] + 1)).ravel(), (half * weights[None]).ravel()
 
 
-def fine_rule(latency: Latency, order: int) -> tuple[Array, Array]:
-    """Nodes and weights, with `order` Gauss points between each two nodes of the latency's own rule."""
+def refined_quadrature(latency: Latency, order: int) -> tuple[Array, Array]:
+    """Return nodes and weights, with `order` Gauss points between each two nodes of the latency's own rule."""
     if isinstance(latency, Mixture):
-        nodes, weights = zip(*(fine_rule(part, order) for part in latency.components), strict=True)
+        nodes, weights = zip(*(refined_quadrature(part, order) for part in latency.components), strict=True)
         shared = [share * weight for share, weight in zip(latency.shares, weights, strict=True)]
         return jnp.concatenate(nodes), jnp.concatenate(shared)
     if isinstance(latency, Uniform):
-        points, mass = _panels(jnp.linspace(latency.lo, latency.hi, 65), order)
+        points, mass = _composite_gauss(jnp.linspace(latency.lo, latency.hi, 65), order)
     elif isinstance(latency, SmoothLatency):
-        logs, widths = _panels(jnp.log(jnp.maximum(latency.quadrature()[0], 1e-300)), order)
+        logs, widths = _composite_gauss(jnp.log(jnp.maximum(latency.quadrature()[0], 1e-300)), order)
         points = jnp.exp(logs)
         mass = widths * jnp.exp(logs + latency.log_density(points))
     else:

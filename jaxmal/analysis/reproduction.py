@@ -1,4 +1,4 @@
-"""The basic reproduction number, from the next-generation operator."""
+"""R0 from the next-generation operator, and the value of a parameter at which R0 is 1."""
 
 import functools
 import math
@@ -11,30 +11,39 @@ import jax.numpy as jnp
 from jaxmal._compiling import filter_jit
 from jaxmal._errors import InputError, SolverError
 from jaxmal._runtime import in_float64, is_traced
-from jaxmal._types import Number
+from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
-from jaxmal.analysis.failures import Failure, first_problem, settle
+from jaxmal.analysis.failures import Failure, first_failure, result_or_raise
 from jaxmal.analysis.floquet import periodic_threshold
-from jaxmal.analysis.linear import Array
 from jaxmal.analysis.periodic import period_of
 from jaxmal.drivers.coefficients import Periodic, is_numeric
 from jaxmal.models.base import Model
 from jaxmal.models.parameters import Parameter
 
+# The search for a critical value goes up while that brings R0 nearer to 1, then down, then up regardless.
+_UP_WHILE_CLOSER, _DOWN, _UP, _EXHAUSTED = range(4)
+_FIRST_STEP, _MAX_DISTANCE = 0.25, 60.0
+
 
 @filter_jit
 def constant_ngm_radius(model: Model) -> tuple[Array, Array]:
-    """The spectral radius of F V^-1, where each channel counts as one more compartment."""
-    y, waits, everything, problem = linear.at_disease_free(model)
-    slopes, survival = everything.among(linear.infected_indices(model)), waits.transfer(0.0)
-    carrying = linear.carries_new_infections(model, 0.0, linear.state_sizes(y))
+    """Return the spectral radius of F V^-1 and a status code. Each channel counts as one more compartment."""
+    y, channels, full, failure = linear.linearise_disease_free(model)
+    jacobians = full.restricted_to(linear.infected_indices(model))
+    survival = channels.transfer(0.0)
+    holds_new_infections = linear.carries_new_infections(model, 0.0, linear.state_scales(y))
     identity = jnp.eye(len(survival))
-    whole = jnp.block([[slopes.A, slopes.B * survival[None]], [slopes.C, -identity]])
-    new = jnp.block([[slopes.new_A, slopes.new_B * survival[None]], [slopes.C * carrying[:, None], 0 * identity]])
-    offspring = jnp.linalg.solve(new - whole, new)
-    radius = linear.spectral_radius(offspring)
-    ends = jnp.isfinite(radius) & jnp.all(offspring >= -1e-9 * jnp.abs(offspring).max())
-    return radius, first_problem((problem != 0, problem), (~ends, Failure.ENDLESS_INFECTION))
+    F_minus_V = jnp.block([[jacobians.A, jacobians.B * survival[None]], [jacobians.C, -identity]])
+    F = jnp.block(
+        [
+            [jacobians.new_A, jacobians.new_B * survival[None]],
+            [jacobians.C * holds_new_infections[:, None], 0 * identity],
+        ]
+    )
+    next_generation = jnp.linalg.solve(F - F_minus_V, F)
+    radius = linear.spectral_radius(next_generation)
+    is_finite = jnp.isfinite(radius) & jnp.all(next_generation >= -1e-9 * jnp.abs(next_generation).max())
+    return radius, first_failure((failure != 0, failure), (~is_finite, Failure.ENDLESS_INFECTION))
 
 
 @in_float64
@@ -50,10 +59,10 @@ def R0_ngm(model: Model, *, period: Number | None = None, start: Number = 0.0, p
     Returns:
         Infections per infection, over one generation.
     """
-    model = linear.prepared(model)
+    model = linear.checked_model(model)
     period = period_of(model, period)
     if period is None:
-        return settle(*constant_ngm_radius(model))
+        return result_or_raise(*constant_ngm_radius(model))
     return periodic_threshold(model, "radius", period, start, points)
 
 
@@ -80,15 +89,10 @@ def R0(model: Model, *, period: Number | None = None, start: Number = 0.0, point
     return R0_ngm(model, period=period, start=start, points=points) ** model.generations
 
 
-# The search goes up while that brings R0 nearer to 1, then down, then up regardless.
-_HOPEFULLY_UP, _DOWN, _UP, _EXHAUSTED = range(4)
-_FIRST_STEP, _FURTHEST = 0.25, 60.0
+class _CriticalBracket(NamedTuple):
+    """Log distances from the current value, and log R0 at each. `inner` is on the current side of R0 = 1."""
 
-
-class _Bracket(NamedTuple):
-    """Logarithmic distances from the present value, and log R0 there. `inner` is on the present side of R0 = 1."""
-
-    side: Array
+    direction: Array
     trial: Array
     inner: Array
     at_inner: Array
@@ -98,51 +102,56 @@ class _Bracket(NamedTuple):
     found: Array
 
 
-def _opening(side: int | Array, at_present: Number) -> _Bracket:
-    trial, inner, at_inner, outer, at_outer = jnp.array([_FIRST_STEP, 0.0, at_present, jnp.inf, jnp.nan], float)
-    return _Bracket(jnp.asarray(side, int), trial, inner, at_inner, outer, at_outer, *jnp.zeros(2, bool))
+def _new_bracket(direction: int | Array, at_current: Number) -> _CriticalBracket:
+    trial, inner, at_inner, outer, at_outer = jnp.array([_FIRST_STEP, 0.0, at_current, jnp.inf, jnp.nan], float)
+    return _CriticalBracket(jnp.asarray(direction, int), trial, inner, at_inner, outer, at_outer, *jnp.zeros(2, bool))
 
 
 @jax.jit
-def _advance(old: _Bracket, at_trial: Array, at_present: Array) -> _Bracket:
-    """Step outwards until R0 crosses 1 or is undefined, then close in by the Illinois rule or by halves."""
-    same = at_trial * at_present > 0
-    damping = jnp.where(same == old.moved_inner, 0.5, 1.0)
-    inner, at_inner = jnp.where(same, old.trial, old.inner), jnp.where(same, at_trial, damping * old.at_inner)
-    outer, at_outer = jnp.where(same, old.outer, old.trial), jnp.where(same, damping * old.at_outer, at_trial)
+def _advance(old: _CriticalBracket, at_trial: Array, at_current: Array) -> _CriticalBracket:
+    """Step outwards until R0 crosses 1 or is undefined, then close in by the Illinois method or by bisection."""
+    same_side = at_trial * at_current > 0
+    damping = jnp.where(same_side == old.moved_inner, 0.5, 1.0)
+    inner = jnp.where(same_side, old.trial, old.inner)
+    at_inner = jnp.where(same_side, at_trial, damping * old.at_inner)
+    outer = jnp.where(same_side, old.outer, old.trial)
+    at_outer = jnp.where(same_side, damping * old.at_outer, at_trial)
     secant = inner + (outer - inner) * at_inner / (at_inner - at_outer)
     trial = jnp.where((inner < secant) & (secant < outer), secant, (inner + outer) / 2)
     trial = jnp.where(jnp.isinf(outer), 2 * inner + _FIRST_STEP, trial)
     closed = outer - inner < jnp.where(jnp.isnan(at_outer), 1e-6, 1e-13) * (1 + inner)
     found = (jnp.abs(at_trial) < 1e-13) | (closed & (jnp.abs(at_trial) < 1e-6) & ~jnp.isnan(at_outer))
-    receding = (old.side == _HOPEFULLY_UP) & jnp.isinf(outer) & (jnp.abs(at_trial) >= jnp.abs(at_present))
-    new = _Bracket(old.side, jnp.where(found, old.trial, trial), inner, at_inner, outer, at_outer, same, found)
-    turn = ~found & (closed | receding | (inner > _FURTHEST))
-    return jax.tree.map(functools.partial(jnp.where, turn), _opening(old.side + 1, at_present), new)
+    receding = (old.direction == _UP_WHILE_CLOSER) & jnp.isinf(outer) & (jnp.abs(at_trial) >= jnp.abs(at_current))
+    new = _CriticalBracket(
+        old.direction, jnp.where(found, old.trial, trial), inner, at_inner, outer, at_outer, same_side, found
+    )
+    turn = ~found & (closed | receding | (inner > _MAX_DISTANCE))
+    return jax.tree.map(functools.partial(jnp.where, turn), _new_bracket(old.direction + 1, at_current), new)
 
 
 @functools.partial(jax.jit, static_argnames=("low", "high"))
-def _value(bracket: _Bracket, present: Array, low: float, high: float) -> Array:
+def _trial_value(bracket: _CriticalBracket, current: jax.Array, low: float, high: float) -> jax.Array:
+    """Return the parameter's value at the bracket's trial distance, within its bounds `low` and `high`."""
     if math.isinf(low):
-        up = jnp.expm1(bracket.trial) * jnp.where(present == 0, 1e-12, jnp.abs(present))
-        return jnp.minimum(present + jnp.where(bracket.side == _DOWN, -up, up), high)
-    up = present + jnp.where(present > low, present - low, 1e-12) * jnp.expm1(bracket.trial)
-    return jnp.where(bracket.side == _DOWN, low + (present - low) * jnp.exp(-bracket.trial), jnp.minimum(up, high))
+        up = jnp.expm1(bracket.trial) * jnp.where(current == 0, 1e-12, jnp.abs(current))
+        return jnp.minimum(current + jnp.where(bracket.direction == _DOWN, -up, up), high)
+    up = current + jnp.where(current > low, current - low, 1e-12) * jnp.expm1(bracket.trial)
+    return jnp.where(bracket.direction == _DOWN, low + (current - low) * jnp.exp(-bracket.trial), jnp.minimum(up, high))
 
 
-def _dial(model: Model, name: str) -> tuple[Number, Callable[[Number], Model]]:
-    """The present value of the parameter, and the model at any other."""
-    present = model.value(name)
-    if isinstance(present, Periodic):
+def _as_function_of(model: Model, name: str) -> tuple[Number, Callable[[Number], Model]]:
+    """Return the current value of the parameter `name`, and a function from any value to the model."""
+    current = model.value(name)
+    if isinstance(current, Periodic):
 
         def rescaled(mean: Number) -> Model:
-            factor = mean / present.mean
-            return model.replace(**{name: Periodic(mean, factor * present.sin, factor * present.cos, present.period)})
+            factor = mean / current.mean
+            return model.replace(**{name: Periodic(mean, factor * current.sin, factor * current.cos, current.period)})
 
-        return present.mean, rescaled
-    if not is_numeric(present) or jnp.ndim(present):
+        return current.mean, rescaled
+    if not is_numeric(current) or jnp.ndim(current):
         raise InputError(f"{name} is not a single number. Choose from: {', '.join(model.parameters())}.")
-    return present, lambda value: model.replace(**{name: value})
+    return current, lambda value: model.replace(**{name: value})
 
 
 @in_float64
@@ -168,36 +177,37 @@ def critical_value(
         >>> round(float(jaxmal.critical_value(model, "a")), 3)
         0.1
     """
-    model = linear.prepared(model)
+    model = linear.checked_model(model)
     fixed = linear.without_gradient(model)
 
     def log_R0(model: Model, value: Number) -> Array:
-        return jnp.log(R0(_dial(model, name)[1](value), period=period, start=start, points=points))
+        return jnp.log(R0(_as_function_of(model, name)[1](value), period=period, start=start, points=points))
 
-    present, allowed = jnp.asarray(_dial(fixed, name)[0], float), model.describe(name)
-    at_present = log_R0(fixed, present)
-    low = 0.0 if allowed == Parameter() and (is_traced(present) or present >= 0) else allowed.low
+    current = jnp.asarray(_as_function_of(fixed, name)[0], float)
+    allowed = model.describe(name)
+    at_current = log_R0(fixed, current)
+    low = 0.0 if allowed == Parameter() and (is_traced(current) or current >= 0) else allowed.low
 
-    def step(bracket: _Bracket) -> _Bracket:
+    def step(bracket: _CriticalBracket) -> _CriticalBracket:
         try:
-            at_trial = log_R0(fixed, _value(bracket, present, low, allowed.high))
+            at_trial = log_R0(fixed, _trial_value(bracket, current, low, allowed.high))
         except (InputError, SolverError):
             at_trial = jnp.asarray(jnp.nan, float)
-        return _advance(bracket, at_trial, at_present)
+        return _advance(bracket, at_trial, at_current)
 
-    def unfinished(bracket: _Bracket) -> Array:
-        return ~bracket.found & (bracket.side < _EXHAUSTED) & ~jnp.isnan(at_present)
+    def unfinished(bracket: _CriticalBracket) -> Array:
+        return ~bracket.found & (bracket.direction < _EXHAUSTED) & ~jnp.isnan(at_current)
 
-    bracket = _opening(_HOPEFULLY_UP, at_present)
-    already = jnp.abs(at_present) < 1e-13
+    bracket = _new_bracket(_UP_WHILE_CLOSER, at_current)
+    already = jnp.abs(at_current) < 1e-13
     bracket = bracket._replace(found=already, trial=jnp.where(already, 0.0, bracket.trial))
-    if is_traced(at_present):
+    if is_traced(at_current):
         bracket = jax.lax.while_loop(unfinished, step, bracket)
     else:
         # A plain loop reuses the compiled R0, and lets a periodic one refine its grid.
         while unfinished(bracket):
             bracket = step(bracket)
-    value = jnp.where(bracket.found, _value(bracket, present, low, allowed.high), present)
+    value: Array = jnp.where(bracket.found, _trial_value(bracket, current, low, allowed.high), current)
     if is_traced(model):
-        value = linear.implicit(functools.partial(log_R0, model), value)
-    return settle(value, first_problem((~bracket.found, Failure.ABSENT)))
+        value = linear.implicit_root(functools.partial(log_R0, model), value)
+    return result_or_raise(value, first_failure((~bracket.found, Failure.ABSENT)))

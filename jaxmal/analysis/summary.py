@@ -1,4 +1,4 @@
-"""The whole analysis of a model in one call."""
+"""`analyse`, which gathers R0, equilibria, stability and the published theorems into one printable result."""
 
 import dataclasses
 import math
@@ -10,8 +10,8 @@ from jaxmal._files import Json
 from jaxmal._runtime import in_float64
 from jaxmal._types import Flag
 from jaxmal.analysis.equilibria import disease_free_equilibrium, endemic_equilibrium
-from jaxmal.analysis.failures import Undefined
-from jaxmal.analysis.linear import prepared
+from jaxmal.analysis.failures import UndefinedQuantityError
+from jaxmal.analysis.linear import checked_model
 from jaxmal.analysis.papers import theorems, thresholds
 from jaxmal.analysis.papers.theorem import Theorem
 from jaxmal.analysis.periodic import period_of
@@ -21,7 +21,7 @@ from jaxmal.models.base import Model
 from jaxmal.models.published.systems import name_of
 
 
-def _unknown() -> Any:
+def _by_equilibrium() -> Any:
     return dataclasses.field(default_factory=lambda: {"disease_free": None, "endemic": None})
 
 
@@ -47,15 +47,12 @@ class Analysis:
     period: float | None = None
     R0: float | None = None
     R0_ngm: float | None = None
-    #: These three have the keys "disease_free" and "endemic".
-    equilibria: dict[str, dict[str, float] | None] = _unknown()
-    leading_root: dict[str, complex | None] = _unknown()
-    stable: dict[str, Flag | None] = _unknown()
+    equilibria: dict[str, dict[str, float] | None] = _by_equilibrium()
+    leading_root: dict[str, complex | None] = _by_equilibrium()
+    stable: dict[str, Flag | None] = _by_equilibrium()
     thresholds: dict[str, float | bool] = dataclasses.field(default_factory=dict)
     theorems: dict[str, Theorem] = dataclasses.field(default_factory=dict)
-    #: The value at which R0 is 1, for each parameter that was asked for.
     critical: dict[str, float | None] = dataclasses.field(default_factory=dict)
-    #: Why R0 is not defined, if it is not.
     note: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -67,11 +64,13 @@ class Analysis:
         content = {"extras" if key == "thresholds" else key: value for key, value in dataclasses.asdict(self).items()}
         for name, theorem in self.theorems.items():
             content["theorems"][name]["verdict"] = theorem.verdict
-        return _plain(content)
+        return _json_ready(content)
 
     def __str__(self) -> str:
-        blocks = [[self.system, *(self._threshold_lines() if self.R0 is not None else [self.note or ""])]]
-        if self.R0 is not None:
+        if self.R0 is None:
+            blocks = [[self.system, self.note or ""]]
+        else:
+            blocks = [[self.system, *self._threshold_lines()]]
             blocks += [self._equilibrium_lines("disease_free"), self._equilibrium_lines("endemic")]
         if self.thresholds:
             blocks.append(["Thresholds", _listed(self.thresholds)])
@@ -95,7 +94,9 @@ class Analysis:
         if at == "endemic" and state is None:
             return [f"{title} equilibrium: none" + ("" if self.period is None else ", since the coefficients vary")]
         kind, name = ("equilibrium", "leading root") if self.period is None else ("cycle", "Floquet exponent")
-        lines = [f"{title} {kind}: {'stable' if self.stable[at] else 'unstable'}", *([_listed(state)] if state else [])]
+        lines = [f"{title} {kind}: {'stable' if self.stable[at] else 'unstable'}"]
+        if state:
+            lines.append(_listed(state))
         if root is None:
             return [*lines, f"no {name}: the tail of a latency sets the pace of return"]
         pace = ""
@@ -119,9 +120,9 @@ def _listed(values: dict[str, float]) -> str:
     return ", ".join(f"{name}\u00a0=\u00a0{value}" for name, value in shown.items())
 
 
-def _plain(value: Json | complex) -> Any:
+def _json_ready(value: Json | complex) -> Any:
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: _json_ready(entry) for key, entry in value.items()}
     if isinstance(value, complex):
         return [value.real, value.imag]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -143,7 +144,7 @@ def analyse(model: Model, *, period: float | None = None, critical: Iterable[str
     Returns:
         The findings. Print them for a readable account.
     """
-    model = prepared(model)
+    model = checked_model(model)
     names = [critical] if isinstance(critical, str) else list(critical)
     for name in names:
         model.describe(name)  # refuses a misspelt name before anything is computed
@@ -153,7 +154,7 @@ def analyse(model: Model, *, period: float | None = None, critical: Iterable[str
         found["theorems"] = theorems(model, period=period)
         found["period"] = period = _item(period_of(model, period))
         radius = float(R0_ngm(model, period=period))
-    except Undefined as reason:
+    except UndefinedQuantityError as reason:
         return Analysis(name_of(model), **found, note=str(reason))
     analysis = Analysis(name_of(model), R0=radius**model.generations, R0_ngm=radius, **found)
     analysis.critical.update({name: _item(critical_value(model, name, period=period)) for name in names})

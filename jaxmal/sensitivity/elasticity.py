@@ -1,4 +1,7 @@
-"""Elasticities: the per cent change in a result for one per cent more of a parameter."""
+"""Elasticities of any differentiable function of a model, by forward-mode differentiation.
+
+An elasticity is d log result / d log parameter: the per cent change in a result for one per cent more of a parameter.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
-from jaxmal.analysis.linear import Array, require_model
+from jaxmal._types import Array
+from jaxmal.analysis.linear import require_model
 from jaxmal.analysis.reproduction import R0
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.models.base import Model, Values
@@ -20,21 +24,21 @@ from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
 
 
-def _is_real(leaf: Node) -> bool:
+def _is_float(leaf: Node) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-def _numbers(model: Model) -> list[Array]:
-    return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(model) if _is_real(leaf)]
+def _float_leaves(model: Model) -> list[Array]:
+    return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(model) if _is_float(leaf)]
 
 
-def _direction(model: Model, name: str) -> list[Array]:
-    """How the model's numbers move with the log of one parameter. A latency's mean may move several."""
+def _log_tangent(model: Model, name: str) -> list[Array]:
+    """Return the derivative of the model's floats in the log of one parameter. A latency's mean may move several."""
     value = jnp.asarray(model.value(name), float)
-    return jax.jvp(lambda value: _numbers(model.replace(**{name: value})), (value,), (value,))[1]
+    return jax.jvp(lambda value: _float_leaves(model.replace(**{name: value})), (value,), (value,))[1]
 
 
-def _chosen(model: Model, parameters: Iterable[str] | None) -> list[str]:
+def _parameter_names(model: Model, parameters: Iterable[str] | None) -> list[str]:
     if parameters is None:
         return list(model.parameters())
     names = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -70,22 +74,24 @@ def elasticities(
     require_model(model)
     if not callable(of):
         raise InputError(f"`of` must be a function of a model, such as jaxmal.R0, not {of!r}.")
-    names = _chosen(model, parameters)
+    names = _parameter_names(model, parameters)
     if not names:
         return {}
-    model = model.replace(**{name: 1.0 * model.value(name) for name in names if not _is_real(model.value(name))})
+    model = model.replace(**{name: 1.0 * model.value(name) for name in names if not _is_float(model.value(name))})
     leaves, structure = jax.tree.flatten(model)
 
-    def result(*numbers: Array) -> Any:
-        moved = iter(numbers)
-        return of(jax.tree.unflatten(structure, [next(moved) if _is_real(leaf) else leaf for leaf in leaves]))
+    def result(*floats: Array) -> Any:
+        remaining = iter(floats)
+        return of(jax.tree.unflatten(structure, [next(remaining) if _is_float(leaf) else leaf for leaf in leaves]))
 
-    def along(*direction: Array) -> Any:
-        values, slopes = jax.jvp(result, tuple(_numbers(model)), direction)
-        return jax.tree.map(lambda value, slope: slope / jnp.where(value == 0, jnp.nan, value), values, slopes)
+    def elasticity_along(*tangent: Array) -> Any:
+        values, derivatives = jax.jvp(result, tuple(_float_leaves(model)), tangent)
+        return jax.tree.map(
+            lambda value, derivative: derivative / jnp.where(value == 0, jnp.nan, value), values, derivatives
+        )
 
-    directions = [jnp.stack(moves) for moves in zip(*(_direction(model, name) for name in names), strict=True)]
-    stacked = jax.vmap(along)(*directions)
+    tangents = [jnp.stack(parts) for parts in zip(*(_log_tangent(model, name) for name in names), strict=True)]
+    stacked = jax.vmap(elasticity_along)(*tangents)
     return {name: jax.tree.map(lambda rows, i=index: rows[i], stacked) for index, name in enumerate(names)}
 
 

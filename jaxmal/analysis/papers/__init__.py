@@ -1,6 +1,6 @@
-"""The results that the papers prove for their own systems.
+"""The thresholds and theorems that the papers prove for their own systems.
 
-They are looked up by exact type, since a subclass may have other equations.
+They are looked up by the model's exact type, since a subclass may have other equations.
 """
 
 import dataclasses
@@ -9,32 +9,23 @@ from typing import Any
 
 from jaxmal._runtime import in_float64
 from jaxmal.analysis.linear import require_model
-from jaxmal.analysis.papers import bias, latencies, nonautonomous, vaccination
-from jaxmal.analysis.papers.theorem import Functional, Start, Theorem
+from jaxmal.analysis.papers import autonomous, nonautonomous
+from jaxmal.analysis.papers.theorem import Theorem
 from jaxmal.analysis.periodic import drivers_of
 from jaxmal.models.base import Model, Values
 from jaxmal.models.published import systems
 
-_LATENCIES = (systems.xiao_zou, systems.wang_pang_kuniya)
-_BIAS = (systems.vector_bias_ode, systems.vector_bias_delay, systems.lou_zhao, systems.human_incubation)
-_VACCINATION = (systems.sveir, systems.sveir_ode, systems.sveir_delay)
-
 _THRESHOLDS: dict[type, Callable[[Any], dict[str, Any]]] = {
-    **dict.fromkeys(_LATENCIES, latencies.thresholds),
-    **dict.fromkeys(_VACCINATION, vaccination.thresholds),
-    systems.samanta_avian: nonautonomous.avian_thresholds,
+    **dict.fromkeys(autonomous.XIAO_ZOU_SYSTEMS, autonomous.xiao_zou_thresholds),
+    **dict.fromkeys(autonomous.VACCINATION_SYSTEMS, autonomous.vaccination_thresholds),
+    systems.samanta_avian: autonomous.avian_thresholds,
 }
 _THEOREMS: dict[type, Callable[[Any], dict[str, Theorem]]] = {
-    systems.ross_macdonald: latencies.ross_macdonald_theorems,
-    systems.ruan_xiao_beier: latencies.ruan_xiao_beier_theorems,
-    **dict.fromkeys(_LATENCIES, latencies.theorems),
-    **dict.fromkeys(_BIAS, bias.theorems),
-    **dict.fromkeys(_VACCINATION, vaccination.theorems),
-}
-FUNCTIONALS: dict[type, Callable[[Any, Start], Functional]] = {
-    **dict.fromkeys(_LATENCIES, latencies.functional),
-    **dict.fromkeys(_BIAS, bias.functional),
-    **dict.fromkeys(_VACCINATION, vaccination.functional),
+    systems.ross_macdonald: autonomous.ross_macdonald_theorems,
+    systems.ruan_xiao_beier: autonomous.ruan_xiao_beier_theorems,
+    **dict.fromkeys(autonomous.XIAO_ZOU_SYSTEMS, autonomous.xiao_zou_theorems),
+    **dict.fromkeys(autonomous.VECTOR_BIAS_SYSTEMS, autonomous.vector_bias_theorems),
+    **dict.fromkeys(autonomous.VACCINATION_SYSTEMS, autonomous.vaccination_theorems),
 }
 
 

@@ -1,4 +1,4 @@
-"""The papers' Lyapunov functionals, along a trajectory."""
+"""`lyapunov`, which evaluates a published Lyapunov functional along a simulated trajectory."""
 
 import dataclasses
 import math
@@ -13,9 +13,9 @@ from scipy.interpolate import CubicSpline
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
 from jaxmal._types import Number
-from jaxmal.analysis.linear import fine_rule, require_model
-from jaxmal.analysis.papers import FUNCTIONALS, nonautonomous
-from jaxmal.analysis.papers.theorem import Memory, Start, States, Theorem, longest_wait
+from jaxmal.analysis.linear import refined_quadrature, require_model
+from jaxmal.analysis.papers import autonomous, nonautonomous
+from jaxmal.analysis.papers.theorem import Functional, HistoryIntegral, InitialData, States, Theorem, maximum_delay
 from jaxmal.analysis.periodic import drivers_of
 from jaxmal.latencies.base import Latency
 from jaxmal.models.base import Model, Values
@@ -23,10 +23,16 @@ from jaxmal.models.published import systems
 from jaxmal.solving import inputs
 from jaxmal.solving.simulation import simulate
 
-Past = str | Callable[[Number], Values]
+_StateHistory = str | Callable[[Number], Values]
 
 _CELLS = 8192
 _CLAIM = "the functional does not rise"
+# By exact type, since a subclass may have other equations.
+_FUNCTIONALS: dict[type, Callable[[Any, InitialData], Functional]] = {
+    **dict.fromkeys(autonomous.XIAO_ZOU_SYSTEMS, autonomous.xiao_zou_functional),
+    **dict.fromkeys(autonomous.VECTOR_BIAS_SYSTEMS, autonomous.vector_bias_functional),
+    **dict.fromkeys(autonomous.VACCINATION_SYSTEMS, autonomous.vaccination_functional),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,18 +50,19 @@ class Lyapunov:
     theorem: Theorem
 
 
-class _Path:
-    """A solution from day 0, with its past, that can be read at any time."""
+class _DenseSolution:
+    """A solution from day 0, interpolated by cubic splines and extended backwards by its history."""
 
-    def __init__(self, model: Model, initial: Values, history: Past, end: float, tolerance: float) -> None:
+    def __init__(self, model: Model, initial: Values, history: _StateHistory, end: float, tolerance: float) -> None:
         self.model, self.history = model, history
         # Cells are finest near day 0, where the solution and the kernels change most.
         spacing = np.sinh(3 * np.linspace(0, 1, _CELLS + 1)) / math.sinh(3)
         reach = max([1.0, *(channel.latency.reach for channel in model.channels().values())])
-        self.before, self.after = -reach * spacing[::-1] ** 2, max(end, 1.0) * spacing
-        run = simulate(model, initial, self.after, history=history, start=0.0, tolerance=tolerance)
+        self.past_grid = -reach * spacing[::-1] ** 2
+        self.future_grid = max(end, 1.0) * spacing
+        run = simulate(model, initial, self.future_grid, history=history, start=0.0, tolerance=tolerance)
         self.initial = {name: float(initial[name]) for name in model.states}
-        self.curves = {name: CubicSpline(self.after, values) for name, values in run.states.items()}
+        self.curves = {name: CubicSpline(self.future_grid, values) for name, values in run.states.items()}
 
     def __call__(self, times: np.ndarray) -> dict[str, np.ndarray]:
         past: Values = self.initial
@@ -68,54 +75,60 @@ class _Path:
         entering = np.asarray(jax.vmap(self.model.inflow)(times, self(times))[name])
         return np.where((times < 0) & (self.history == "empty"), 0.0, entering)
 
-    def since(
+    def expected_integral(
         self, rate: Callable[[np.ndarray], np.ndarray], latency: Latency, decay: float, times: np.ndarray
     ) -> np.ndarray:
-        """E[exp(-decay W) * the integral of `rate` over the last W days], at each of `times`."""
-        nodes, weights = map(np.asarray, fine_rule(latency, 4))
-        total, infinite_until = np.zeros(len(times)), -math.inf
-        for edges in (self.before, self.after):
-            middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        """Return E[exp(-decay W) * the integral of `rate` over the last W days] at `times`, W being the latency."""
+        nodes, weights = map(np.asarray, refined_quadrature(latency, 4))
+        total = np.zeros(len(times))
+        infinite_until = -math.inf
+        for edges in (self.past_grid, self.future_grid):
+            middles = (edges[1:] + edges[:-1]) / 2
+            widths = np.diff(edges)
             amounts = widths * sum(rate(middles + side * widths / math.sqrt(12)) for side in (-1, 1)) / 2
             infinite_until = np.max(edges[1:], where=np.isinf(amounts), initial=infinite_until)
             integral = CubicSpline(edges, np.append(0.0, np.cumsum(np.where(np.isinf(amounts), 0.0, amounts))))
             now, then = (integral(np.clip(t, edges[0], edges[-1])) for t in (times[:, None], times[:, None] - nodes))
             total += (now - then) @ (weights * np.exp(-decay * nodes))
-        return np.where(times - longest_wait(latency) < infinite_until, np.inf, total)
+        return np.where(times - maximum_delay(latency) < infinite_until, np.inf, total)
 
-    def remembered(self, memory: Memory, times: np.ndarray) -> np.ndarray:
+    def history_integral(self, term: HistoryIntegral, times: np.ndarray) -> np.ndarray:
         def rate(t: np.ndarray) -> np.ndarray:
-            return memory.integrand(self.inflow(memory.name, t))
+            return term.integrand(self.inflow(term.name, t))
 
-        return float(memory.weight) * self.since(rate, memory.channel.latency, float(memory.channel.decay), times)
+        return float(term.weight) * self.expected_integral(rate, term.channel.latency, float(term.channel.decay), times)
 
-    def waiting(self, name: str) -> float:
-        """What the past has left in a channel on day 0."""
+    def in_transit(self, name: str) -> float:
+        """Return the amount that the history has left in the channel `name` on day 0."""
         channel = self.model.channels()[name]
 
         def surviving(t: np.ndarray) -> np.ndarray:
             return self.inflow(name, t) * np.exp(float(channel.decay) * np.minimum(t, 0.0))
 
-        return float(self.since(surviving, channel.latency, 0.0, np.zeros(1))[0])
+        return float(self.expected_integral(surviving, channel.latency, 0.0, np.zeros(1))[0])
 
 
-def _between(model: Any, paths: list[_Path], times: np.ndarray) -> Lyapunov:
+def _distance_between(model: Any, solutions: list[_DenseSolution], times: np.ndarray) -> Lyapunov:
     def difference(t: np.ndarray) -> States:
-        one, other = (path(t) for path in paths)
+        one, other = (solution(t) for solution in solutions)
         return {name: one[name] - other[name] for name in model.states}
 
     theorem = nonautonomous.attractivity(model, None)
-    highest = max(values.max() for path in paths for values in path(np.append(path.before, path.after)).values())
+    highest = max(
+        values.max()
+        for solution in solutions
+        for values in solution(np.append(solution.past_grid, solution.future_grid)).values()
+    )
     hypotheses = {**theorem.hypotheses, "both solutions stay below Lb": highest <= theorem.values["Lb"]}
     values = nonautonomous.distance(model, theorem, difference, times)
     return Lyapunov(times, values, dataclasses.replace(theorem, claim=_CLAIM, hypotheses=hypotheses))
 
 
-def _check(model: Model, history: Past, other: Values | None) -> None:
+def _check_arguments(model: Model, history: _StateHistory, other: Values | None) -> None:
     require_model(model)
     pairwise = type(model) is systems.zhang_jia_song
-    if not pairwise and type(model) not in FUNCTIONALS:
-        known = [name for name, system in systems.SYSTEMS.items() if system in (*FUNCTIONALS, systems.zhang_jia_song)]
+    if not pairwise and type(model) not in _FUNCTIONALS:
+        known = [name for name, system in systems.SYSTEMS.items() if system in (*_FUNCTIONALS, systems.zhang_jia_song)]
         raise InputError(
             f"{systems.name_of(model)} has no published Lyapunov functional. These do: {', '.join(known)}."
         )
@@ -136,14 +149,14 @@ def lyapunov(
     initial: Values,
     times: ArrayLike,
     *,
-    history: Past = "constant",
+    history: _StateHistory = "constant",
     other: Values | None = None,
     tolerance: float = 1e-6,
 ) -> Lyapunov:
     """The published Lyapunov function or functional along a run.
 
     It is the one about the endemic state if R0 > 1, and else about the disease-free state. The endemic one is infinite
-    while it remembers a time without incidence, as after an empty past.
+    while its integrals cover a time without incidence, as after an empty history.
 
     Args:
         model: The system, with its parameters.
@@ -157,12 +170,16 @@ def lyapunov(
     Returns:
         The values at `times`, and whether they must fall.
     """
-    _check(model, history, other)
+    _check_arguments(model, history, other)
     times, _ = inputs.checked_times(times, 0.0, history)
-    path = _Path(model, initial, history, times[-1], tolerance)
+    solution = _DenseSolution(model, initial, history, times[-1], tolerance)
     if other is not None:
-        return _between(model, [path, _Path(model, other, "constant", times[-1], tolerance)], times)
-    start = Start(path.initial, {name: path.waiting(name) for name in model.channels()})
-    functional = FUNCTIONALS[type(model)](model, start)
-    values = functional.present(path(times)) + sum(path.remembered(one, times) for one in functional.memories)
+        return _distance_between(
+            model, [solution, _DenseSolution(model, other, "constant", times[-1], tolerance)], times
+        )
+    start = InitialData(solution.initial, {name: solution.in_transit(name) for name in model.channels()})
+    functional = _FUNCTIONALS[type(model)](model, start)
+    values = functional.present(solution(times)) + sum(
+        solution.history_integral(one, times) for one in functional.integrals
+    )
     return Lyapunov(times, np.asarray(values), Theorem(_CLAIM, functional.source, functional.hypotheses))

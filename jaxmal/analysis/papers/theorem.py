@@ -1,4 +1,4 @@
-"""The forms that the papers' results take."""
+"""The types in which published results are stated: `Theorem`, and the parts of a Lyapunov functional."""
 
 import dataclasses
 import math
@@ -13,6 +13,9 @@ from jaxmal.latencies.bounded import Fixed, Uniform
 from jaxmal.models.base import Channel, Values
 
 States = Mapping[str, np.ndarray]
+
+DIES_OUT = "infection dies out from any start"
+SETTLES = "every start with infection tends to the endemic state"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +32,6 @@ class Theorem:
     claim: str
     source: str
     hypotheses: Mapping[str, Flag]
-    #: Numbers that belong to the claim, such as bounds.
     values: Values = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -54,8 +56,8 @@ class Theorem:
 
 
 @dataclasses.dataclass(frozen=True)
-class Memory:
-    """`weight` times E[exp(-decay W) * the integral of `integrand` over the last W days], W being the channel's wait.
+class HistoryIntegral:
+    """`weight` times E[exp(-decay W) * the integral of `integrand` over the last W days], W being the latency.
 
     `integrand` is a function of the channel's inflow.
     """
@@ -73,27 +75,26 @@ class Functional:
     source: str
     hypotheses: Mapping[str, Flag]
     present: Callable[[States], Number]
-    memories: tuple[Memory, ...] = ()
+    integrals: tuple[HistoryIntegral, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
-class Start:
-    """The initial data, as far as hypotheses speak of them."""
+class InitialData:
+    """The state on day 0 and what the history has left in the channels, to which some hypotheses refer."""
 
     state: Mapping[str, float]
-    #: The amount that the past has left waiting in each channel.
-    waiting: Mapping[str, float]
+    in_transit: Mapping[str, float]
 
 
-def longest_wait(latency: Latency) -> float:
-    """The end of the latency's support, which may be infinite."""
+def maximum_delay(latency: Latency) -> float:
+    """Return the upper end of the latency's support, which may be infinite."""
     if isinstance(latency, Mixture):
-        return max(longest_wait(part) for part, w in zip(latency.components, latency.weights, strict=True) if w > 0)
+        return max(maximum_delay(part) for part, w in zip(latency.components, latency.weights, strict=True) if w > 0)
     return float(latency.longest(0.0)) if isinstance(latency, Fixed | Uniform) else math.inf
 
 
 def volterra(x: Number, centre: Number) -> Any:
-    """x - centre - centre log(x / centre): zero at the centre, positive elsewhere, and infinite at 0."""
+    """Return Volterra's function x - centre - centre log(x / centre), which is 0 at the centre and infinite at 0."""
     if centre == 0:
         return np.asarray(x)
     excess = np.maximum(x / centre - 1, -1.0)
