@@ -1,57 +1,68 @@
-"""Futures that many places share in part, although each place is drawn on its own."""
+"""A Gaussian copula that correlates the forecasts of places, although each place is simulated separately.
+
+A place's noise mixes its own with national and regional noise, which every place regenerates from the common seed.
+"""
 
 import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 
 class Sharing(NamedTuple):
-    """The shares of the variance of a place's shocks that the whole country meets, and that its region meets too."""
+    """The shares of the variance of a place's noise that are common to the country, and to its region."""
 
     national: float = 0.0
     regional: float = 0.0
 
 
 class JointRng(np.random.Generator):
-    """One place's random numbers. Give it to whatever takes an `rng` and carries a fit past its data.
+    """One place's random generator, which also carries what is needed to regenerate the common noise.
 
-    Draw number d of every place with the same seed is then one future of the country, so draws may be added over
-    places. What a place's draws say of that place alone is unchanged.
+    Pass it as the `rng` of any forecast. Draw d of all places with the same seed is then one joint future, so draws may
+    be summed over places. Each place's marginal distribution is unchanged.
     """
 
     def __init__(self, seed: int, location: str, region: str, sharing: Sharing) -> None:
-        super().__init__(np.random.PCG64([seed, *_codes("place", location)]))
-        self.seed, self.region, self.sharing = seed, region, sharing
+        super().__init__(np.random.PCG64([seed, *_seed_words("place", location)]))
+        self.seed = seed
+        self.region = region
+        self.sharing = sharing
 
 
 def same_everywhere(rng: np.random.Generator, stream: str) -> np.random.Generator:
-    """A generator for what all places meet alike. A place that is drawn alone keeps its `rng`."""
-    return np.random.default_rng([rng.seed, *_codes(stream)]) if isinstance(rng, JointRng) else rng
+    """Return a generator that is identical in all places, or `rng` itself for a place that is forecast alone."""
+    return np.random.default_rng([rng.seed, *_seed_words(stream)]) if isinstance(rng, JointRng) else rng
 
 
-def shocks(rng: np.random.Generator, own: np.ndarray, stream: str, times: Iterable[float]) -> np.ndarray:
-    """Standard normal numbers by draw and time, from the place's `own` and from those of its region and country.
+def shocks(
+    rng: np.random.Generator, own: Float[np.ndarray, "draw time"], stream: str, times: Iterable[float]
+) -> Float[np.ndarray, "draw time"]:
+    """Mix the place's `own` standard normal noise with that of its region and country.
 
-    `times` names each column on a calendar that all places use, so that their series may end apart.
+    `times` names each column on a calendar that all places use, so that their series may end on different dates.
     """
     if not isinstance(rng, JointRng):
         return own
-    national, regional = rng.sharing.national, rng.sharing.regional if rng.region else 0.0
+    national = rng.sharing.national
+    regional = rng.sharing.regional if rng.region else 0.0
     mixed = np.sqrt(1 - national - regional) * own
     for column, time in zip(range(own.shape[1]), times, strict=False):
         for share, area in ((national, ""), (regional, rng.region)):
-            common = np.random.default_rng([rng.seed, *_codes(stream, area, str(time))])
+            common = np.random.default_rng([rng.seed, *_seed_words(stream, area, str(time))])
             mixed[:, column] += np.sqrt(share) * common.standard_normal(len(own))
     return mixed
 
 
-def in_step(rng: np.random.Generator, draws: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """`draws`, by draw and period, reordered so that all of a forecast's error is partly common, not only its shocks.
+def in_step(
+    rng: np.random.Generator, draws: Float[np.ndarray, "draw period"], starts: np.ndarray
+) -> Float[np.ndarray, "draw period"]:
+    """Reorder `draws` by the copula, so that the whole forecast error is correlated between places.
 
-    Each period keeps its values, and the periods keep the correlation of their ranks. `starts` are their first days.
+    Each period keeps its values, and the periods keep their rank correlation. `starts` are their first days.
     """
     if not isinstance(rng, JointRng) or len(draws) < 2:
         return draws
@@ -68,5 +79,5 @@ def _ranks(draws: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(draws, axis=0, kind="stable"), axis=0)
 
 
-def _codes(*names: str) -> list[int]:
+def _seed_words(*names: str) -> list[int]:
     return [zlib.crc32(name.encode(errors="backslashreplace")) for name in names]

@@ -1,89 +1,116 @@
-"""A statistical model of the counts, which knows no biology and learns each series' own persistence and noise.
+"""The statistical forecast: a Gaussian process on the log rate of cases, which uses no biology.
 
-The log rate of cases is a Gaussian process. Counts are Poisson about it, with occasional outliers. In a panel, each
-place also follows a curve of its country and one of its region.
+Counts are Poisson with occasional outliers, and are handled by expectation propagation. The kernel is a sum of fixed
+components, whose variances are estimated for each series. In a panel, each place also loads on a national and a
+regional latent curve. As is usual, `alpha` is the inverse covariance of the observations times their residuals.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
-from jaxmal.forecasting.expectation_propagation import USUAL_SHARES, Sites
+from jaxmal.forecasting.expectation_propagation import PRIOR_SHARES, Sites
 from jaxmal.inference.surveillance.reporting import testing_rate
 from jaxmal.inference.surveillance.settings import Extrapolation
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.reader.series import CaseSeries
 
-# The usual standard deviation of each part of the log rate, in the order of `correlations`.
-USUAL_SIZES = np.array([0.15, 0.15, 0.22, 0.4, 0.12, 0.5, 0.55, 0.2, 0.1, 0.08, 0.04])
-SEASON = slice(6, 9)
-LEVEL_VARIANCE = 9.0
+Kernels = Float[np.ndarray, "component period period"]
+Matrix = Float[np.ndarray, "period period"]
+LogVariances = Float[np.ndarray, " component"]
 
-_SWELL_SIZE, _SWELL_YEARS = 0.2, 3.0
+_HORIZON_YEARS = 2
+_MAX_YEARS, _MAX_PERIODS = 16, 260  # of the past that is used
+_ITERATIONS = 12
+_SEASON_ITERATIONS = (4, 8)  # at which the seasonal pattern, whose amplitude may vary, is estimated again
+_DAMPING = 0.6  # of the panel's step, since every place moves at the same time
+
+# The prior median of each component's standard deviation, in the order of `component_kernels`.
+_PRIOR_SDS = np.array([0.15, 0.15, 0.22, 0.4, 0.12, 0.5, 0.55, 0.2, 0.1, 0.08, 0.04])
+_SEASONAL = slice(6, 9)
+_PLACE_SCALE = 0.7  # of those standard deviations in a panel, where the common curves explain the rest
+_COMMON_PRIOR_MEANS = 2 * np.log(np.outer([0.6, 0.35], _PRIOR_SDS))  # of the log variances, national and regional
+_LEVEL_VARIANCE = 9.0
+_AMPLITUDE_SD = 0.2
+_AMPLITUDE_YEARS = 3.0
+_LOADING_SD = 0.2
+_PRIOR_PERIODS = 30  # the weight of the prior on the shares of outliers, in periods
 
 
-def correlations(periods: int, years_apart: float) -> np.ndarray:
-    """By part, between every two periods."""
-    lag = years_apart * np.abs(np.arange(periods)[:, None] - np.arange(periods))
+def _hyperprior_precision(own_sd: float, shared_sd: float) -> np.ndarray:
+    """Return the log variances' prior precision. The seasonal components share one effect, and the rest another."""
+    is_seasonal = np.zeros(len(_PRIOR_SDS), bool)
+    is_seasonal[_SEASONAL] = True
+    return np.linalg.inv(own_sd**2 * np.eye(len(_PRIOR_SDS)) + shared_sd**2 * (is_seasonal[:, None] == is_seasonal))
 
-    def fading(years: float) -> np.ndarray:
+
+_WIDE_HYPERPRIOR = _hyperprior_precision(1.0, 1.5)  # for a lone series, a common curve, or a panel's mean
+_NARROW_HYPERPRIOR = _hyperprior_precision(0.5, 0.6)  # for a place about its panel's mean
+
+
+def _lags(periods: int, period_years: float) -> Matrix:
+    return period_years * np.abs(np.arange(periods)[:, None] - np.arange(periods))
+
+
+def component_kernels(periods: int, period_years: float) -> Kernels:
+    """Return the correlation matrix of each component: noise, trends, the season and its drift."""
+    lag = _lags(periods, period_years)
+
+    def exponential(years: float) -> Matrix:
         return np.exp(-lag / years)
 
-    def smooth(years: float) -> np.ndarray:  # Matern 3/2, whose slope persists too
-        return (1 + np.sqrt(3) * lag / years) * fading(years / np.sqrt(3))
+    def matern32(years: float) -> Matrix:
+        return (1 + np.sqrt(3) * lag / years) * exponential(years / np.sqrt(3))
 
-    def waves(weights: dict[int, float]) -> np.ndarray:
+    def harmonics(weights: dict[int, float]) -> Matrix:
         each = [weight * np.cos(2 * np.pi * cycles * lag) for cycles, weight in weights.items()]
         return np.sum(each, axis=0) / sum(weights.values())
 
-    surprises = [1.0 * (lag == 0), fading(0.15), fading(0.7), fading(2)]
-    season = [waves(weights) for weights in ({1: 1.0}, {2: 1.0}, {3: 2, 4: 1, 5: 0.6, 6: 0.3})]
-    drift = [fading(4) * waves(weights) for weights in ({1: 1.0}, {2: 1, 3: 0.5})]
-    return np.array([*surprises, smooth(1.2), smooth(4), *season, *drift])
+    noise = [1.0 * (lag == 0), exponential(0.15), exponential(0.7), exponential(2)]
+    trends = [matern32(1.2), matern32(4)]
+    season = [harmonics(weights) for weights in ({1: 1.0}, {2: 1.0}, {3: 2, 4: 1, 5: 0.6, 6: 0.3})]
+    drift = [exponential(4) * harmonics(weights) for weights in ({1: 1.0}, {2: 1, 3: 0.5})]
+    return np.array([*noise, *trends, *season, *drift])
 
 
-def amplitude_kernel(periods: int, past: int, years_apart: float) -> np.ndarray:
-    """The covariance of slow relative changes in a season's amplitude, which average 0 over the `past` periods."""
-    lag = years_apart * np.abs(np.arange(periods)[:, None] - np.arange(periods))
+def _amplitude_kernel(periods: int, past: int, period_years: float) -> Matrix:
+    """Return the covariance of slow relative changes in the season's amplitude, which average 0 over the `past`."""
     centring = np.eye(periods) - (np.arange(periods) < past) / past
-    return _SWELL_SIZE**2 * centring @ np.exp(-lag / _SWELL_YEARS) @ centring.T
+    return _AMPLITUDE_SD**2 * centring @ np.exp(-_lags(periods, period_years) / _AMPLITUDE_YEARS) @ centring.T
 
 
-def covariance(log_variances: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    return np.tensordot(np.exp(log_variances), parts, 1)
+def covariance(log_variances: LogVariances, kernels: Kernels) -> Matrix:
+    return np.tensordot(np.exp(log_variances), kernels, 1)
 
 
-def prior_precision(each: float, together: float) -> np.ndarray:
-    """Of log variances that stray by `each` on their own, and by `together` with the season's or with the rest."""
-    is_season = np.isin(np.arange(len(USUAL_SIZES)), range(SEASON.start, SEASON.stop))
-    return np.linalg.inv(each**2 * np.eye(len(USUAL_SIZES)) + together**2 * (is_season[:, None] == is_season))
+def _score_and_information(
+    log_variances: LogVariances, kernels: Kernels, precision: Matrix, alpha: Float[np.ndarray, " period"]
+) -> tuple[Float[np.ndarray, " component"], Float[np.ndarray, "component component"]]:
+    """Return the gradient of the log marginal likelihood in the log variances, and the average information.
 
-
-def slope_and_information(
-    log_variances: np.ndarray, parts: np.ndarray, precision: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of a normal log likelihood in the log variances. `weights` is the data's `precision` times their residuals.
-
-    The information is the average of the observed and the expected, which needs no product of matrices. Where
-    a part should shrink, the log scale bends the likelihood further, and steps that ignored that would overshoot.
+    The average of the observed and the expected information needs no product of matrices. Where a variance should
+    shrink, the log scale adds curvature, without which the step would overshoot.
     """
     variances = np.exp(log_variances)
-    pulls = variances[:, None] * (parts @ weights)
-    traces = variances * (parts.reshape(len(parts), -1) @ precision.ravel())
-    slope = (pulls @ weights - traces) / 2
-    return slope, pulls @ precision @ pulls.T / 2 + np.diag(np.maximum(-slope, 0))
+    component_means = variances[:, None] * (kernels @ alpha)
+    traces = variances * (kernels.reshape(len(kernels), -1) @ precision.ravel())
+    score = (component_means @ alpha - traces) / 2
+    return score, component_means @ precision @ component_means.T / 2 + np.diag(np.maximum(-score, 0))
 
 
-def newton_step(departure: np.ndarray, prior: np.ndarray, slope: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """Towards the posterior's mode, for log variances at `departure` from the centre of their `prior`, a precision."""
-    return np.clip(np.linalg.solve(information + prior, slope - prior @ departure), -1, 1)
+def _newton_step(
+    deviation: LogVariances, prior: np.ndarray, score: np.ndarray, information: np.ndarray
+) -> LogVariances:
+    """Return a clipped step towards the mode, given the `deviation` from the prior mean and the `prior` precision."""
+    return np.clip(np.linalg.solve(information + prior, score - prior @ deviation), -1, 1)
 
 
-def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a positive definite matrix."""
+def _inverse(matrix: Matrix) -> Matrix:
+    """Invert a positive definite matrix by Cholesky's method, or by the pseudo-inverse if that fails."""
     lower, failure = lapack.dpotrf(matrix, lower=True)
     if failure:
         return np.linalg.pinv(matrix, hermitian=True)
@@ -91,173 +118,215 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return half + np.tril(half, -1).T
 
 
-_CENTRES = 2 * np.log(np.outer([0.6, 0.35], USUAL_SIZES))  # of the log variances, national and regional
-_PRIOR = prior_precision(1.0, 1.5)
-
-
-class Curve(NamedTuple):
-    """The posterior of a region's curve plus the country's, over past and further periods."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-    season: np.ndarray  # the country's yearly pattern, which is part of the mean
-
-
-class CommonCurves:
-    def __init__(self, parts: np.ndarray, past: int) -> None:
-        self._parts, self._past = parts, past
-        self._past_parts = np.ascontiguousarray(parts[:, :past, :past])
-        self._log_variances = _CENTRES.copy()
-
-    def update(self, precisions: np.ndarray, pulls: np.ndarray) -> list[Curve]:
-        """Each region's curve, given what its places say of it: a precision, and that times the value they suggest.
-
-        The curves are integrated out exactly, regions first. Their sizes then take one step.
-        """
-        past, has_regions = self._past, len(pulls) > 1
-        national, regional = (covariance(sizes, self._parts) for sizes in self._log_variances)
-        regional *= has_regions
-        passed = [_through(regional[:past, :past], *said) for said in zip(precisions, pulls, strict=True)]
-        precision, weights = _through(national[:past, :past], *(np.sum(x, axis=0) for x in zip(*passed, strict=True)))
-        mean = national[:, :past] @ weights
-        spread = national - national[:, :past] @ precision @ national[:past]
-        season = covariance(self._log_variances[0, SEASON], self._parts[SEASON])[:, :past] @ weights
-
-        curves, evidence = [], [[(precision, weights)], []]
-        for precision, pull in passed:
-            weights, gain = pull - precision @ mean[:past], regional[:, :past] @ precision
-            left = np.eye(len(mean)) - np.pad(gain, ((0, 0), (0, len(mean) - past)))
-            both = left @ spread @ left.T + regional - gain @ regional[:past]
-            curves.append(Curve(mean + regional[:, :past] @ weights, both, season))
-            evidence[1].append((precision - precision @ spread[:past, :past] @ precision, weights))
-        for sizes, centre, found in zip(self._log_variances[: 1 + has_regions], _CENTRES, evidence, strict=False):
-            each = [slope_and_information(sizes, self._past_parts, *one) for one in found]
-            sizes += newton_step(sizes - centre, _PRIOR, *(np.sum(x, 0) for x in zip(*each, strict=True)))
-        return curves
-
-
-def _through(prior: np.ndarray, precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What a precision and its pull become once a curve of that `prior` covariance is integrated out."""
-    solved = np.linalg.solve(np.eye(len(pull)) + precision @ prior, np.column_stack([precision, pull]))
+def _marginalise(prior: Matrix, precision: Matrix, alpha: np.ndarray) -> tuple[Matrix, np.ndarray]:
+    """Return `precision` and `alpha` after a latent curve with the `prior` covariance is integrated out."""
+    solved = np.linalg.solve(np.eye(len(alpha)) + precision @ prior, np.column_stack([precision, alpha]))
     return solved[:, :-1], solved[:, -1]
 
 
-REACH_YEARS = 2
-_MOST_YEARS, _MOST_PERIODS = 16, 260  # of the past that is used
-_ROUNDS = 12
-_SEASON_ROUNDS = (4, 8)  # at which the season whose amplitude may swell is read off again
-_WIDE = prior_precision(1.0, 1.5)  # of a lone series' sizes, or a panel's usual ones
-_NARROW = prior_precision(0.5, 0.6)  # of a place's sizes about its panel's
-_OWN_PART = 0.7  # of the usual sizes, where common curves take the rest
-_DAMPING = 0.6  # of the panel's step, since every place moves at the same time
-_LOADING_SD = 0.2
-_PRIOR_PERIODS = 30  # that the usual shares of outliers count for
+def _sum_pairs(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    firsts, seconds = zip(*pairs, strict=True)
+    return np.sum(firsts, axis=0), np.sum(seconds, axis=0)
 
 
-class _Place:
-    """One series on the panel's periods, with what has been learned of it."""
+class CurvePosterior(NamedTuple):
+    """The posterior of a region's latent curve plus the country's, over past and future periods."""
 
-    def __init__(self, series: CaseSeries, first: int, past: int, whole: int, sizes: np.ndarray) -> None:
-        at = first + np.arange(len(series))
-        cases, offset = np.full(past, np.nan), np.zeros(past)
-        cases[at[at >= 0]] = series.cases[at >= 0]
-        offset[at[at >= 0]] = np.log(series.population * series.completeness * testing_rate(series))[at >= 0]
+    mean: Float[np.ndarray, " period"]
+    covariance: Matrix
+    season: Float[np.ndarray, " period"]  # the country's yearly pattern, which is part of the mean
+
+
+class CommonCurves:
+    """The national and regional latent curves of a panel, with the current estimates of their variances."""
+
+    def __init__(self, kernels: Kernels, past: int) -> None:
+        self._kernels = kernels
+        self._past = past
+        self._past_kernels = np.ascontiguousarray(kernels[:, :past, :past])
+        self._log_variances = _COMMON_PRIOR_MEANS.copy()
+
+    def update(
+        self, precisions: Float[np.ndarray, "region past past"], alphas: Float[np.ndarray, "region past"]
+    ) -> list[CurvePosterior]:
+        """Return each region's curve given the summed likelihood of its places, and update the variances by one step.
+
+        The curves are integrated out exactly, regions first.
+        """
+        past = self._past
+        has_regions = len(alphas) > 1
+        national, regional = (covariance(log_variances, self._kernels) for log_variances in self._log_variances)
+        regional *= has_regions
+        messages = [_marginalise(regional[:past, :past], *region) for region in zip(precisions, alphas, strict=True)]
+
+        national_precision, national_alpha = _marginalise(national[:past, :past], *_sum_pairs(messages))
+        mean = national[:, :past] @ national_alpha
+        spread = national - national[:, :past] @ national_precision @ national[:past]
+        season = covariance(self._log_variances[0, _SEASONAL], self._kernels[_SEASONAL])[:, :past] @ national_alpha
+
+        curves = []
+        regional_terms = []
+        for precision, message_alpha in messages:
+            alpha = message_alpha - precision @ mean[:past]
+            gain = regional[:, :past] @ precision
+            residual = np.eye(len(mean)) - np.pad(gain, ((0, 0), (0, len(mean) - past)))
+            total_spread = residual @ spread @ residual.T + regional - gain @ regional[:past]
+            curves.append(CurvePosterior(mean + regional[:, :past] @ alpha, total_spread, season))
+            regional_terms.append((precision - precision @ spread[:past, :past] @ precision, alpha))
+
+        self._update_variances(0, [(national_precision, national_alpha)])
+        if has_regions:
+            self._update_variances(1, regional_terms)
+        return curves
+
+    def _update_variances(self, level: int, terms: list[tuple[Matrix, np.ndarray]]) -> None:
+        log_variances = self._log_variances[level]
+        score, information = _sum_pairs(
+            [_score_and_information(log_variances, self._past_kernels, *term) for term in terms]
+        )
+        deviation = log_variances - _COMMON_PRIOR_MEANS[level]
+        self._log_variances[level] += _newton_step(deviation, _WIDE_HYPERPRIOR, score, information)
+
+
+class _PlaceProcess:
+    """One place's Gaussian process on the panel's periods, with its current sites and hyperparameters."""
+
+    def __init__(self, series: CaseSeries, first: int, past: int, periods: int, log_variances: LogVariances) -> None:
+        index = first + np.arange(len(series))
+        used = index >= 0
+        cases = np.full(past, np.nan)
+        cases[index[used]] = series.cases[used]
+        offset = np.zeros(past)
+        offset[index[used]] = np.log(series.population * series.completeness * testing_rate(series))[used]
+
         self.level = float(np.nanmean(np.log(cases + 0.3) - offset))
-        self.sites, self.stop = Sites.of(cases, offset + self.level), first + len(series)
-        self.log_variances, self.shares, self.loading, self.season = sizes.copy(), USUAL_SHARES, 1.0, np.zeros(whole)
-        self.precision = np.zeros((0, 0))  # of the sites, were the common curves known
+        self.sites = Sites.of(cases, offset + self.level)
+        self.stop = first + len(series)
+        self.log_variances = log_variances.copy()
+        self.shares = PRIOR_SHARES
+        self.loading = 1.0
+        self.season = np.zeros(periods)
+        self.precision = np.zeros((0, 0))  # of the sites, given the common curves
 
-    def covariance(self, parts: np.ndarray, swell: np.ndarray) -> np.ndarray:
-        size = parts.shape[1]
-        swelling = np.outer(self.season[:size], self.season[:size]) * swell[:size, :size]
-        return covariance(self.log_variances, parts) + swelling + LEVEL_VARIANCE
+    def covariance(self, kernels: Kernels, amplitude_kernel: Matrix) -> Matrix:
+        size = kernels.shape[1]
+        modulation = np.outer(self.season[:size], self.season[:size]) * amplitude_kernel[:size, :size]
+        return covariance(self.log_variances, kernels) + modulation + _LEVEL_VARIANCE
 
-    def weights(self, curve: Curve | None) -> np.ndarray:
+    def alpha(self, curve: CurvePosterior | None) -> Float[np.ndarray, " past"]:
         common = 0.0 if curve is None else self.loading * curve.mean[: len(self.precision)]
         return self.precision @ (self.sites.value - common)
 
-    def follow(self, curve: Curve) -> np.ndarray:
-        """Learn how closely the place follows `curve`. Returns the sites' precision with the curve integrated out."""
+    def update_season(self, kernels: Kernels, alpha: np.ndarray, curve: CurvePosterior | None) -> None:
+        self.season = np.exp(self.log_variances[_SEASONAL]) @ (kernels[_SEASONAL, :, : len(alpha)] @ alpha)
+        if curve is not None:
+            self.season += self.loading * curve.season
+
+    def update_loading(self, curve: CurvePosterior) -> Matrix:
+        """Estimate the loading on `curve` again. Return the sites' precision with the curve integrated out."""
         past = len(self.precision)
-        doubt, pull = self.precision @ curve.covariance[:past, :past], self.precision @ curve.mean[:past]
-        marginal = self.precision - self.loading**2 * doubt @ self.precision
+        weighted_spread = self.precision @ curve.covariance[:past, :past]
+        weighted_mean = self.precision @ curve.mean[:past]
+        marginal = self.precision - self.loading**2 * weighted_spread @ self.precision
         prior = _LOADING_SD**-2
-        self.loading = (prior + pull @ self.sites.value) / (prior + pull @ curve.mean[:past] + np.trace(doubt))
+        information = prior + weighted_mean @ curve.mean[:past] + np.trace(weighted_spread)
+        self.loading = (prior + weighted_mean @ self.sites.value) / information
         return marginal
 
-    def ahead(self, own: np.ndarray, curve: Curve | None, reach: int) -> Extrapolation:
-        past, further = len(self.precision), slice(self.stop, self.stop + reach)
-        gain = own[further, :past] @ self.precision
-        mean = self.level + own[further, :past] @ self.weights(curve)
-        variance = np.diag(own)[further] - np.sum(gain * own[further, :past], axis=1)
+    def predict(self, prior: Matrix, curve: CurvePosterior | None, horizon: int) -> Extrapolation:
+        """Return the predictive distribution of the log rate in the `horizon` periods after the place's last."""
+        past = len(self.precision)
+        future = slice(self.stop, self.stop + horizon)
+        gain = prior[future, :past] @ self.precision
+        mean = self.level + prior[future, :past] @ self.alpha(curve)
+        variance = np.diag(prior)[future] - np.sum(gain * prior[future, :past], axis=1)
         if curve is not None:
-            left = self.loading * (np.eye(len(own))[further] - np.pad(gain, ((0, 0), (0, len(own) - past))))
-            mean += self.loading * curve.mean[further]
-            variance += np.sum(left @ curve.covariance * left, axis=1)
+            residual = self.loading * (np.eye(len(prior))[future] - np.pad(gain, ((0, 0), (0, len(prior) - past))))
+            mean += self.loading * curve.mean[future]
+            variance += np.sum(residual @ curve.covariance * residual, axis=1)
         mean, sd = np.round([mean, np.sqrt(np.maximum(variance, 1e-6))], 5).tolist()
         return Extrapolation(mean=mean, sd=sd, shares=self.shares.tolist())
 
 
 def extrapolate(every: Sequence[CaseSeries], firsts: Sequence[int] = (0,)) -> list[Extrapolation | None]:
-    """What follows each series, which is None for one that ended before the years that are used.
+    """Return the predictive distribution after each series, or None for one that ended before the years used.
 
-    `firsts` numbers each one's first period on a calendar that they share.
+    `firsts` gives the index of each series' first period on a calendar that they share.
     """
-    years_apart = float(np.diff(period_edges(every[0])).mean() / YEAR)
+    period_years = float(np.diff(period_edges(every[0])).mean() / YEAR)
     stop = max(first + len(series) for series, first in zip(every, firsts, strict=True))
-    past = min(stop - min(firsts), round(_MOST_YEARS / years_apart), _MOST_PERIODS)
+    past = min(stop - min(firsts), round(_MAX_YEARS / period_years), _MAX_PERIODS)
     starts = [first - (stop - past) for first in firsts]
     used = [at for at, series in enumerate(every) if np.isfinite(series.cases[max(-starts[at], 0) :]).any()]
     with threadpool_limits(1, "blas"):
-        found = _learned([every[at] for at in used], [starts[at] for at in used], past, years_apart)
-    return [*map(dict(zip(used, found, strict=True)).get, range(len(every)))]
+        found = _fit_and_predict([every[at] for at in used], [starts[at] for at in used], past, period_years)
+    by_index = dict(zip(used, found, strict=True))
+    return [by_index.get(at) for at in range(len(every))]
 
 
-def _learned(every: list[CaseSeries], firsts: list[int], past: int, years_apart: float) -> list[Extrapolation]:
-    """Sites, sizes, loadings and common curves each take a step in turn, for a fixed number of rounds."""
-    reach, is_panel = round(REACH_YEARS / years_apart), len(every) > 1
-    parts, swell = correlations(past + reach, years_apart), amplitude_kernel(past + reach, past, years_apart)
-    past_parts = np.ascontiguousarray(parts[:, :past, :past])
-    usual = 2 * np.log(USUAL_SIZES * (_OWN_PART if is_panel else 1))
-    centre, shares, prior = usual.copy(), USUAL_SHARES, _NARROW if is_panel else _WIDE
-    places = [_Place(series, first, past, past + reach, usual) for series, first in zip(every, firsts, strict=True)]
+def _fit_and_predict(every: list[CaseSeries], firsts: list[int], past: int, period_years: float) -> list[Extrapolation]:
+    """Update the sites, variances, loadings and common curves in turn, for a fixed number of iterations."""
+    horizon = round(_HORIZON_YEARS / period_years)
+    kernels = component_kernels(past + horizon, period_years)
+    past_kernels = np.ascontiguousarray(kernels[:, :past, :past])
+    amplitude_kernel = _amplitude_kernel(past + horizon, past, period_years)
+
+    is_panel = len(every) > 1
+    prior_mean = 2 * np.log(_PRIOR_SDS * (_PLACE_SCALE if is_panel else 1))
+    prior = _NARROW_HYPERPRIOR if is_panel else _WIDE_HYPERPRIOR
+    panel_mean = prior_mean.copy()
+    panel_shares = PRIOR_SHARES
+    places = [
+        _PlaceProcess(series, first, past, past + horizon, prior_mean)
+        for series, first in zip(every, firsts, strict=True)
+    ]
     regions = np.unique([series.region for series in every], return_inverse=True)[1]
-    common = CommonCurves(parts, past)
+    common = CommonCurves(kernels, past)
 
-    def curves() -> Sequence[Curve | None]:
+    def update_curves() -> Sequence[CurvePosterior | None]:
+        """Refresh each place's precision, and return the common curve that it loads on."""
         for place in places:
-            noisy = place.covariance(past_parts, swell) + np.diag(1 / place.sites.precision)
-            place.precision = inverse(noisy)
+            noise = np.diag(1 / place.sites.precision)
+            place.precision = _inverse(place.covariance(past_kernels, amplitude_kernel) + noise)
         if not is_panel:
             return [None]
-        precisions, pulls = np.zeros((regions.max() + 1, past, past)), np.zeros((regions.max() + 1, past))
+        precisions = np.zeros((regions.max() + 1, past, past))
+        alphas = np.zeros((regions.max() + 1, past))
         for place, region in zip(places, regions, strict=True):
             precisions[region] += place.loading**2 * place.precision
-            pulls[region] += place.loading * place.weights(None)
-        return [*map(common.update(precisions, pulls).__getitem__, regions)]
+            alphas[region] += place.loading * place.alpha(None)
+        by_region = common.update(precisions, alphas)
+        return [by_region[region] for region in regions]
 
-    for turn in range(_ROUNDS):
-        kinds, slope, information = [], np.zeros(len(usual)), np.zeros_like(prior)
-        for place, curve in zip(places, curves(), strict=True):
-            weights = place.weights(curve)
-            if turn in _SEASON_ROUNDS:
-                place.season = np.exp(place.log_variances[SEASON]) @ (parts[SEASON, :, :past] @ weights)
-                place.season += 0.0 if curve is None else place.loading * curve.season
-            precision = place.precision if curve is None else place.follow(curve)
-            found = slope_and_information(place.log_variances, past_parts, precision, weights)
-            place.log_variances += newton_step(place.log_variances - centre, prior, *found)
-            slope += prior @ (place.log_variances - centre)
-            information += prior - prior @ np.linalg.solve(found[1] + prior, prior)
-            kinds.append(place.sites.refine(np.diag(precision), weights, place.shares))
+    for iteration in range(_ITERATIONS):
+        outlier_counts = []
+        panel_score = np.zeros_like(prior_mean)
+        panel_information = np.zeros_like(prior)
+        for place, curve in zip(places, update_curves(), strict=True):
+            alpha = place.alpha(curve)
+            if iteration in _SEASON_ITERATIONS:
+                place.update_season(kernels, alpha, curve)
+            precision = place.precision if curve is None else place.update_loading(curve)
+            score, information = _score_and_information(place.log_variances, past_kernels, precision, alpha)
+            place.log_variances += _newton_step(place.log_variances - panel_mean, prior, score, information)
+            panel_score += prior @ (place.log_variances - panel_mean)
+            panel_information += prior - prior @ np.linalg.solve(information + prior, prior)
+            outlier_counts.append(place.sites.update(np.diag(precision), alpha, place.shares))
         if is_panel:
-            centre += _DAMPING * newton_step(centre - usual, _WIDE, slope, information)
-            shares = _towards(USUAL_SHARES, np.sum(kinds, axis=0))
+            step = _newton_step(panel_mean - prior_mean, _WIDE_HYPERPRIOR, panel_score, panel_information)
+            panel_mean += _DAMPING * step
+            panel_shares = _posterior_shares(PRIOR_SHARES, np.sum(outlier_counts, axis=0))
         mean_loading = np.mean([place.loading for place in places])
-        for place, counted in zip(places, kinds, strict=True):
-            place.shares, place.loading = _towards(shares, counted), place.loading / mean_loading
-    last = zip(places, curves(), strict=True)
-    return [place.ahead(place.covariance(parts, swell), curve, reach) for place, curve in last]
+        for place, counts in zip(places, outlier_counts, strict=True):
+            place.shares = _posterior_shares(panel_shares, counts)
+            place.loading = place.loading / mean_loading
+
+    return [
+        place.predict(place.covariance(kernels, amplitude_kernel), curve, horizon)
+        for place, curve in zip(places, update_curves(), strict=True)
+    ]
 
 
-def _towards(shares: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    return (counted + _PRIOR_PERIODS * shares) / (counted.sum() + _PRIOR_PERIODS)
+def _posterior_shares(prior_shares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the mean of the Dirichlet posterior of the outlier mixture's weights."""
+    return (counts + _PRIOR_PERIODS * prior_shares) / (counts.sum() + _PRIOR_PERIODS)

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxmal
-from jaxmal.forecasting import expectation_propagation as counts
-from jaxmal.forecasting import gaussian_process as common
-from jaxmal.forecasting import gaussian_process as components
+from jaxmal.forecasting import expectation_propagation as ep
+from jaxmal.forecasting import gaussian_process as gp
 from jaxmal.forecasting.backtesting import held
 from jaxmal.forecasting.copula import JointRng, Sharing, in_step
 from jaxmal.forecasting.forecasts import blended
@@ -33,25 +32,25 @@ def monthly(cases, name="Simulated", first=0):
 def test_a_count_pulls_on_its_log_rate_as_quadrature_says(count, gap, variance):
     def log_chance(mean):
         grid = np.log(count + 0.5) + np.linspace(-30, 6, 40_001)
-        sds = np.sqrt(variance + counts.SCATTERS**2)
-        prior = stats.norm.pdf(grid[:, None], mean + counts.SHIFTS, sds) @ counts.USUAL_SHARES
+        sds = np.sqrt(variance + ep.COMPONENT_SDS**2)
+        prior = stats.norm.pdf(grid[:, None], mean + ep.COMPONENT_MEANS, sds) @ ep.PRIOR_SHARES
         return np.log(integrate.trapezoid(stats.poisson.pmf(count, np.exp(grid)) * prior, grid))
 
     mean = np.log(count + 0.5) + gap
     below, at, above = (log_chance(mean + nudge) for nudge in (-1e-3, 0, 1e-3))
-    slope, curvature, _ = counts.tilted(*np.array([[count], [mean], [variance]]), counts.USUAL_SHARES)
-    assert slope[0] == pytest.approx((above - below) / 2e-3, abs=0.01)
+    gradient, curvature, _ = ep.tilted_derivatives(*np.array([[count], [mean], [variance]]), ep.PRIOR_SHARES)
+    assert gradient[0] == pytest.approx((above - below) / 2e-3, abs=0.01)
     assert curvature[0] == pytest.approx((2 * at - above - below) / 1e-6, abs=0.02, rel=0.01)
 
 
 def test_the_common_curves_are_those_of_the_joint_normal():
-    rng, parts, regions = np.random.default_rng(0), components.correlations(9, 1 / 12), np.array([0, 0, 1])
+    rng, kernels, regions = np.random.default_rng(0), gp.component_kernels(9, 1 / 12), np.array([0, 0, 1])
     values, noise = rng.standard_normal((3, 6)), np.array([0.1, 0.2, 0.3])
     precisions = np.array([np.eye(6) * np.sum(1 / noise[regions == region]) for region in (0, 1)])
-    pulls = np.array([(1 / noise * (regions == region)) @ values for region in (0, 1)])
-    found = common.CommonCurves(parts, 6).update(precisions, pulls)[1]
+    alphas = np.array([(1 / noise * (regions == region)) @ values for region in (0, 1)])
+    found = gp.CommonCurves(kernels, 6).update(precisions, alphas)[1]
 
-    national, regional = (components.covariance(sizes, parts) for sizes in common._CENTRES)
+    national, regional = (gp.covariance(sizes, kernels) for sizes in gp._COMMON_PRIOR_MEANS)
     joint = np.kron(np.ones((3, 3)), national[:6, :6]) + np.kron(regions[:, None] == regions, regional[:6, :6])
     across = np.hstack([(national + regional * (region == 1))[:, :6] for region in regions])
     gain = across @ np.linalg.inv(joint + np.diag(noise.repeat(6)))
@@ -72,7 +71,7 @@ def test_its_intervals_hold_on_simulated_random_walks():
         level = 4 + SEASON[:66] + rng.normal(0, 0.12, 66).cumsum()
         ahead = extrapolate([monthly(rng.poisson(np.exp(level[:60])))])[0]
         for at in (0, 2, 5):
-            low, high = counts.log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), [0.1, 0.9])
+            low, high = ep.log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), [0.1, 0.9])
             inside.append(low < level[60 + at] < high)
     assert 0.7 < np.mean(inside) < 0.93
 
