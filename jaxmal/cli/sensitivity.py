@@ -1,4 +1,4 @@
-"""`jaxmal sensitivity`."""
+"""The command `jaxmal sensitivity`, for a model file or a saved fit."""
 
 import json
 from pathlib import Path
@@ -11,11 +11,11 @@ from jaxmal._files import folder_of, replacing
 from jaxmal.cli.models import Changes, open_model
 from jaxmal.cli.plans import Seed
 
-_PICTURES = (".png", ".svg", ".pdf")
-_FIT_PICTURE = "sensitivity.png"
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_FIT_PLOT = "sensitivity.png"
 
 
-def _ranges(given: list[str]) -> dict[str, tuple[float, float]]:
+def _parse_ranges(given: list[str]) -> dict[str, tuple[float, float]]:
     ranges = {}
     for text in given:
         name, _, ends = text.partition("=")
@@ -32,7 +32,7 @@ def sensitivity_command(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for other programs.")] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help=f"Draw it in this PNG, SVG or PDF. A fit gets DIR/{_FIT_PICTURE} otherwise."),
+        typer.Option(metavar="FILE", help=f"Draw it in this PNG, SVG or PDF. A fit gets DIR/{_FIT_PLOT} otherwise."),
     ] = None,
     over: Annotated[
         str | None, typer.Option("--global", metavar="prior|posterior", help="For a fit: global indices over this.")
@@ -55,23 +55,25 @@ def sensitivity_command(
     )
     for option, value in misplaced.items():
         if value not in (None, []):
-            advice = " For global indices give --range NAME=LOW:HIGH." * (option == "--global")
+            advice = " For global indices give --range NAME=LOW:HIGH." if option == "--global" else ""
             raise InputError(f"{option} is for a {'model file' if is_fit else 'fit'}, which {source} is not.{advice}")
-    if plot and plot.suffix.lower() not in _PICTURES:
-        raise InputError(f"--plot needs a file ending in {', '.join(_PICTURES)}, not {plot}.")
-    varied = _ranges(ranges or [])
+    if plot and plot.suffix.lower() not in _PLOT_SUFFIXES:
+        raise InputError(f"--plot needs a file ending in {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
+    varied = _parse_ranges(ranges or [])
 
     from jaxmal.inference.results.result import load_fit
-    from jaxmal.report.plots import plot_sensitivity, sensitivity_text
+    from jaxmal.report.plots import plot_sensitivity
+    from jaxmal.report.terminal import sensitivity_text
     from jaxmal.sensitivity.summary import DEFAULT_DRAWS, fit_sensitivity, model_sensitivity
 
     if is_fit:
         found = fit_sensitivity(load_fit(source), over=over, draws=DEFAULT_DRAWS if draws is None else draws, seed=seed)
-        plot = plot or folder_of(source) / _FIT_PICTURE
+        plot = plot or folder_of(source) / _FIT_PLOT
     else:
         file = open_model(source, changes)
-        options = {"history": file.history, "ranges": varied, "period": period, "seed": seed}
-        found = model_sensitivity(file.model, file.initial, file.times, **options)  # type: ignore[arg-type]
+        found = model_sensitivity(
+            file.model, file.initial, file.times, history=file.history, ranges=varied, period=period, seed=seed
+        )
     typer.echo(json.dumps(found.to_dict(), indent=1, allow_nan=False) if as_json else sensitivity_text(found))
     if plot:
         with replacing(plot) as scratch:

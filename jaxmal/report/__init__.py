@@ -1,1 +1,1 @@
-"""A fit as one page that can be sent to a colleague."""
+"""Output for people: a fit's self-contained HTML report, its charts and maps, and tables for the terminal."""

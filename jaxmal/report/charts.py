@@ -1,26 +1,31 @@
-"""Charts that fit any width of page.
+"""Responsive SVG charts for the HTML reports.
 
-The data are an SVG that stretches, and the labels are the page's own text. So they stay legible on a phone, show any
-script, and need no plotting library, which would take longer to import than the whole page takes to write.
+The data are an SVG that stretches to the page's width, and the labels are HTML text. So they stay legible on a phone,
+show any script, and need no plotting library, which would take longer to import than the page takes to write.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
+from jaxmal._charting import BLUE, GREY, INK, ORANGE  # noqa: F401
 from jaxmal.report.markup import render
 
-Ticks = dict[float, str]
+Ticks = dict[float, str]  # labels by position
+_Style = dict[str, str | float]
 
-_MOST_DATES = 10
+_MAX_DATE_TICKS = 10
 _DATE_STEPS = (
     *(("D", step, "%d %b") for step in (2, 7, 14)),
     *(("M", step, "%b %Y") for step in (1, 2, 3, 6)),
     *(("Y", step, "%Y") for step in (1, 2, 5, 10, 20)),
 )
+_WIDTH, _HEIGHT = 4000, 1000  # fine enough for whole numbers as coordinates
+_MARGIN = 0.05
 
 
 def _label(value: float, unit: str) -> str:
@@ -31,7 +36,7 @@ def _label(value: float, unit: str) -> str:
 
 
 def linear_ticks(low: float, high: float, most: int = 5, unit: str = "") -> Ticks:
-    """At the least round step that parts the range in no more than `most`, and gives two marks."""
+    """Return ticks at the smallest round step that gives at most `most` intervals, but at least two ticks."""
     least = (high - low) / most
     steps = 10.0 ** math.floor(math.log10(least)) * np.array([10, 5, 2, 1, 0.5, 0.2])
     for step in steps[np.sum(steps >= least * (1 - 1e-9)) - 1 :]:
@@ -42,7 +47,7 @@ def linear_ticks(low: float, high: float, most: int = 5, unit: str = "") -> Tick
 
 
 def log_ticks(low: float, high: float, most: int = 6, unit: str = "") -> Ticks:
-    """The limits and the positions are logarithms to base 10."""
+    """Return ticks for a log axis. The limits and the positions are logarithms to base 10."""
     if high - low < 0.6:
         return {math.log10(at): text for at, text in linear_ticks(10**low, 10**high, most - 1, unit).items()}
     for multiples, stride in (((1, 2, 5), 1), ((1, 3), 1), ((1,), 1), ((1,), math.ceil((high - low + 1) / most))):
@@ -55,39 +60,31 @@ def log_ticks(low: float, high: float, most: int = 6, unit: str = "") -> Ticks:
 
 
 def date_ticks(low: float, high: float) -> Ticks:
-    """The limits and the positions are days since 1970."""
+    """Return ticks for a date axis. The limits and the positions are days since 1970."""
     for unit, step, pattern in _DATE_STEPS:
         first, last = np.array([low, high]).astype("datetime64[D]").astype(f"datetime64[{unit}]")
         marks = np.arange(first.astype(int), last.astype(int) + 1)
         days = marks[(marks + 1970 * (unit == "Y")) % step == 0].astype(first.dtype).astype("datetime64[D]")
         days = days[(days.astype(int) >= low) & (days.astype(int) <= high)]
-        if len(days) <= _MOST_DATES:
+        if len(days) <= _MAX_DATE_TICKS:
             return {float(day.astype(int)): f"{day.item():{pattern}}".lstrip("0") for day in days}
     return {}
 
 
-INK, GREY, BLUE, ORANGE = "#1c2733", "#8793a0", "#1769aa", "#c8560a"
-
-_WIDTH, _HEIGHT = 4000, 1000  # fine enough for whole numbers as coordinates
-_MARGIN = 0.05
-
-_Style = dict[str, str | float]
-
-
 class _Mark(NamedTuple):
-    points: np.ndarray  # a row of x and y for each
-    starts: np.ndarray  # whether the pen is lifted to reach each
+    points: Float[np.ndarray, "point 2"]
+    starts: Bool[np.ndarray, " point"]  # whether each point begins a new subpath
     style: _Style
 
 
-class _Key(NamedTuple):
+class _LegendKey(NamedTuple):
     shape: str
     colour: str
     opacity: float
 
 
 class Chart:
-    """Marks are drawn in the order of the calls. An x may be a date, and a NaN leaves a gap.
+    """A chart whose marks are drawn in the order of the calls. An x may be a date, and a NaN leaves a gap.
 
     The limits follow from the marks, and include zero unless `log` or `ylim` is given. `size` is "tall", "medium",
     "small" (no y axis) or "spark" (no axes). In a template, `{{ chart }}` is the figure.
@@ -105,9 +102,14 @@ class Chart:
         ylim: tuple[float, float] | None = None,
         xticks: Ticks | None = None,
     ) -> None:
-        self.title, self.size, self.xlabel = title, size, xlabel
-        self.legend: dict[str, _Key] = {}
-        self._log, self._unit, self._ylim, self._xticks = log, unit, ylim, xticks
+        self.title = title
+        self.size = size
+        self.xlabel = xlabel
+        self.legend: dict[str, _LegendKey] = {}
+        self._log = log
+        self._unit = unit
+        self._ylim = ylim
+        self._xticks = xticks
         self._has_dates = False
         self._xlim = None if xlim is None else self._x(xlim)
         self._marks: list[_Mark] = []
@@ -119,14 +121,16 @@ class Chart:
         style: _Style = {"stroke-width": width}
         if dashed:
             style["stroke-dasharray"] = f"{3 * width:g},{2.5 * width:g}"
-        self._add(self._x(x)[None], self._y(y)[None], label, _Key("dashed" if dashed else "line", colour, 1), style)
+        self._add(
+            self._x(x)[None], self._y(y)[None], label, _LegendKey("dashed" if dashed else "line", colour, 1), style
+        )
 
     def band(
         self, x: ArrayLike, low: ArrayLike, high: ArrayLike, label: str = "", colour: str = BLUE, opacity: float = 0.2
     ) -> None:
         x, low, high = np.broadcast_arrays(self._x(x), self._y(low), self._y(high))
         outline = np.append(x, x[::-1])[None], np.append(low, high[::-1])[None]
-        self._add(*outline, label, _Key("band", colour, opacity), {"fill": colour, "stroke": "none"})
+        self._add(*outline, label, _LegendKey("band", colour, opacity), {"fill": colour, "stroke": "none"})
 
     def ranges(
         self,
@@ -138,19 +142,21 @@ class Chart:
         width: float = 6,
         opacity: float = 0.35,
     ) -> None:
-        """An upright stroke at each x."""
-        self._strokes(x, low, high, label, _Key("band", colour, opacity), {"stroke-width": width})
+        """Draw a vertical bar from `low` to `high` at each x."""
+        self._strokes(x, low, high, label, _LegendKey("band", colour, opacity), {"stroke-width": width})
 
     def dots(self, x: ArrayLike, y: ArrayLike, label: str = "", colour: str = INK, width: float | None = None) -> None:
         # A stroke of no length with round ends stays a circle when the picture is stretched.
         width = width or float(np.clip(50 / np.sqrt(max(np.size(x), 1)), 2, 6))
-        self._strokes(x, y, y, label, _Key("dot", colour, 1), {"stroke-width": width, "stroke-linecap": "round"})
+        self._strokes(x, y, y, label, _LegendKey("dot", colour, 1), {"stroke-width": width, "stroke-linecap": "round"})
 
     def level(self, y: float) -> None:
-        """A line of reference across the chart."""
+        """Draw a horizontal reference line."""
         self._levels.append(float(self._y(y)))
 
-    def _strokes(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, label: str, key: _Key, style: _Style) -> None:
+    def _strokes(
+        self, x: ArrayLike, low: ArrayLike, high: ArrayLike, label: str, key: _LegendKey, style: _Style
+    ) -> None:
         x, low, high = np.broadcast_arrays(np.atleast_1d(self._x(x)), self._y(low), self._y(high))
         self._add(np.column_stack([x, x]), np.column_stack([low, high]), label, key, style)
 
@@ -165,8 +171,8 @@ class Chart:
         y = np.asarray(y, dtype=float)
         return np.log10(np.maximum(y, 1e-12)) if self._log else y
 
-    def _add(self, x: np.ndarray, y: np.ndarray, label: str, key: _Key, style: _Style) -> None:
-        """Each row of `x` and `y` is one stroke of the pen."""
+    def _add(self, x: np.ndarray, y: np.ndarray, label: str, key: _LegendKey, style: _Style) -> None:
+        """Add a mark with one subpath for each row of `x` and `y`."""
         is_known = np.isfinite(x) & np.isfinite(y)
         if not is_known.any():
             return
@@ -187,7 +193,7 @@ class Chart:
             bottom = 0
         return left, right, bottom, top
 
-    def _picture(self, left: float, right: float, bottom: float, top: float) -> Markup:
+    def _svg_paths(self, left: float, right: float, bottom: float, top: float) -> Markup:
         dashes: _Style = {"fill": "none", "stroke": INK, "stroke-dasharray": "4,3"}
         levels = [_Mark(np.array([(left, y), (right, y)]), np.array([True, False]), dashes) for y in self._levels]
         scale = np.array([_WIDTH / (right - left), _HEIGHT / (bottom - top)])
@@ -196,17 +202,17 @@ class Chart:
 
     def __html__(self) -> Markup:
         left, right, bottom, top = self._limits()
-        across = self._xticks
-        if across is None:
-            across = date_ticks(left, right) if self._has_dates else linear_ticks(left, right)
-        upward = (log_ticks if self._log else linear_ticks)(bottom, top, unit=self._unit)
+        xticks = self._xticks
+        if xticks is None:
+            xticks = date_ticks(left, right) if self._has_dates else linear_ticks(left, right)
+        yticks = (log_ticks if self._log else linear_ticks)(bottom, top, unit=self._unit)
         return render(
             "chart",
             chart=self,
             canvas={"width": _WIDTH, "height": _HEIGHT},
-            picture=self._picture(left, right, bottom, top),
-            across={100 * (at - left) / (right - left): text for at, text in across.items()},
-            upward={100 * (at - bottom) / (top - bottom): text for at, text in upward.items()},
+            paths=self._svg_paths(left, right, bottom, top),
+            xticks={100 * (at - left) / (right - left): text for at, text in xticks.items()},
+            yticks={100 * (at - bottom) / (top - bottom): text for at, text in yticks.items()},
         )
 
 
@@ -217,6 +223,6 @@ def _widened(low: float, high: float, share: float) -> tuple[float, float]:
 
 def _path(mark: _Mark) -> Markup:
     points = zip(mark.starts.tolist(), mark.points.tolist(), strict=True)
-    course = " ".join(f"{'M ' * starts}{round(x)} {round(y)}" for starts, (x, y) in points)
+    commands = " ".join(f"{'M ' * starts}{round(x)} {round(y)}" for starts, (x, y) in points)
     style = (f"{name}: {value if isinstance(value, str) else round(value, 2)}" for name, value in mark.style.items())
-    return Markup('<path d="{}" style="{}"/>').format(course, "; ".join(style))
+    return Markup('<path d="{}" style="{}"/>').format(commands, "; ".join(style))

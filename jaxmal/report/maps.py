@@ -1,10 +1,11 @@
-"""A GeoJSON file as outlines to draw, and which of them is which place."""
+"""Choropleth maps: GeoJSON boundaries as SVG paths, their matching to places by name, and colour classes."""
 
 import bisect
 import collections
 import difflib
 import json
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,14 +16,18 @@ import shapely.geometry
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from jaxmal._errors import InputError
-from jaxmal._files import PathLike
+from jaxmal._errors import InputError, JaxmalWarning
+from jaxmal._files import EncodingError, PathLike, read_text
 from jaxmal.reader.tables import words
 
-SIZE = 2000  # of the drawing's longer side, fine enough for whole numbers as coordinates
-_MOST_BYTES = 300_000_000
+_CANVAS_SIZE = 2000  # of the drawing's longer side, fine enough for whole numbers as coordinates
+_MAX_BYTES = 300_000_000
 _POINT_RADIUS = 14
 _KINDS_OF_PLACE = words.AREA | words.WIDE_AREA | {"thana", "lg", "government", "local", "health", "council", "de", "of"}
+
+UNKNOWN = "#d5d9de"
+_EMPTY = "#fbfbf8"
+_CATEGORY_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")  # Okabe-Ito
 
 
 class Outline(NamedTuple):
@@ -43,7 +48,7 @@ class Matches(NamedTuple):
 
 
 def read_boundaries(file: PathLike) -> Boundaries:
-    """Areas or points, in degrees or in any projection."""
+    """Read the areas or points of a GeoJSON file, in degrees or in any projection, and scale them to the canvas."""
     features = _features(Path(file))
     shapes, described = [], []
     for number, feature in enumerate(features, 1):
@@ -59,31 +64,33 @@ def read_boundaries(file: PathLike) -> Boundaries:
             described.append({key: str(value) for key, value in properties.items() if isinstance(value, str | int)})
     if not shapes:
         raise InputError(f"{file} has no areas or points. Give --map a GeoJSON file of the places' boundaries.")
-    drawn, (width, height) = _on_canvas(np.array(shapes, dtype=object))
+    drawn, (width, height) = _project(np.array(shapes, dtype=object))
     return Boundaries(width, height, [_outline(*one) for one in zip(described, drawn, strict=True)])
 
 
 def _features(file: Path) -> list[Any]:
     try:
-        if file.stat().st_size > _MOST_BYTES:
-            raise InputError(f"{file} is over {_MOST_BYTES // 10**6} MB. Simplify the map, or keep one country.")
+        if file.stat().st_size > _MAX_BYTES:
+            raise InputError(f"{file} is over {_MAX_BYTES // 10**6} MB. Simplify the map, or keep one country.")
         raw = file.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {file}: {error.strerror}. Check the path given to --map.") from None
     try:
-        try:
-            content = json.loads(raw)
-        except UnicodeDecodeError:  # as older GIS programs write it
-            content = json.loads(raw.decode("cp1252"))
-        return [content] if content["type"] == "Feature" else list(content["features"])
-    except (ValueError, KeyError, TypeError, RecursionError):
+        text = read_text(raw, file)
+        content = json.loads(text.content)
+        features = [content] if content["type"] == "Feature" else list(content["features"])
+    except (EncodingError, ValueError, KeyError, TypeError, RecursionError):
         raise InputError(
             f"{file} is not a GeoJSON file of features. Export a shapefile or TopoJSON as GeoJSON first."
         ) from None
+    if text.encoding == "cp1252":  # as older GIS programs write it
+        message = f"{file} is not UTF-8, and was read as Windows-1252. If names look wrong, export it again as UTF-8."
+        warnings.warn(message, JaxmalWarning, stacklevel=3)
+    return features
 
 
-def _on_canvas(shapes: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-    """North is up, and degrees of longitude are shortened to their length in the middle of the map."""
+def _project(shapes: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
+    """Return the shapes in canvas coordinates, and the canvas size. Degrees get an equirectangular projection."""
     points = shapely.get_coordinates(shapes)
     if np.all(np.abs(points) <= [360, 90]):
         if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # it lies across the date line
@@ -92,7 +99,7 @@ def _on_canvas(shapes: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
     points[:, 1] *= -1
     points -= points.min(axis=0)
     margin = 2 * _POINT_RADIUS
-    points = margin + points * (SIZE - 2 * margin) / (points.max() or 1)
+    points = margin + points * (_CANVAS_SIZE - 2 * margin) / (points.max() or 1)
     width, height = (int(side) + margin for side in points.max(axis=0))
     return shapely.set_coordinates(shapes.copy(), points), (width, height)
 
@@ -106,8 +113,8 @@ def _outline(properties: dict[str, str], shape: shapely.Geometry) -> Outline:
     return Outline(properties, path, (round(inside.x), round(inside.y)))
 
 
-def bare(name: str) -> str:
-    """Without case, accents, punctuation, a leading code, and words such as "District" at either end."""
+def _normalised(name: str) -> str:
+    """Return a name without case, accents, punctuation, a leading code, or words such as "District" at either end."""
     parts = re.findall(r"[^\W_]+", words.fold(name))
     while len(parts) > 1 and parts[-1] in _KINDS_OF_PLACE:
         parts.pop()
@@ -117,29 +124,38 @@ def bare(name: str) -> str:
 
 
 def match(outlines: Sequence[Outline], regions: Mapping[str, str]) -> Matches:
-    """Outlines for the locations that `regions` lists, by whichever property of the map names most of them."""
+    """Match the locations that key `regions` to outlines, by whichever property of the map names most of them."""
     keys = dict.fromkeys(key for outline in outlines for key in outline.properties)
     found = {key: _matched_by(key, outlines, regions) for key in keys}
     best = max(found, key=lambda key: len(found[key]), default="")
     matched = found.get(best, {})
     taken = {at for indices in matched.values() for at in indices}
     free = [outline.properties.get(best, "") for at, outline in enumerate(outlines) if at not in taken]
-    spare = {bare(name): name for name in free}
-    nearest = {name: difflib.get_close_matches(bare(name), spare, 1, 0.75) for name in regions if name not in matched}
-    return Matches(matched, {name: spare[close[0]] if close else "" for name, close in nearest.items()})
+    unmatched = {_normalised(name): name for name in free}
+    nearest = {
+        name: difflib.get_close_matches(_normalised(name), unmatched, 1, 0.75)
+        for name in regions
+        if name not in matched
+    }
+    return Matches(matched, {name: unmatched[close[0]] if close else "" for name, close in nearest.items()})
 
 
 def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str]) -> dict[str, list[int]]:
-    """Strict spellings first. A name is never guessed, and an outline that two places claim goes to neither."""
+    """Match by one property, strictest spelling first. An outline that two places claim goes to neither."""
     matched: dict[str, list[int]] = {}
-    spellings: list[Callable[[str], str]] = [words.squeezed, bare, lambda name: bare(name.partition(" (")[0])]
+    spellings: list[Callable[[str], str]] = [
+        words.squeezed,
+        _normalised,
+        lambda name: _normalised(name.partition(" (")[0]),
+    ]
     for spelling in spellings:
-        taken, named = {at for indices in matched.values() for at in indices}, collections.defaultdict(list)
+        taken = {at for indices in matched.values() for at in indices}
+        by_name = collections.defaultdict(list)
         for at, outline in enumerate(outlines):
             if at not in taken and (name := spelling(outline.properties.get(key, ""))):
-                named[name].append(at)
+                by_name[name].append(at)
         claims = {
-            location: _told_apart(named.get(spelling(location), []), outlines, location, region)
+            location: _disambiguate(by_name.get(spelling(location), []), outlines, location, region)
             for location, region in regions.items()
             if location not in matched
         }
@@ -148,20 +164,17 @@ def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str
     return matched
 
 
-def _told_apart(namesakes: list[int], outlines: Sequence[Outline], location: str, region: str) -> list[int]:
-    """Those in the place's region. Several are kept only if the map describes them alike, as parts of one place."""
-    hints = {bare(region), bare(location.partition(" (")[2])} - {""}
-    near = [at for at in namesakes if hints & set(map(bare, outlines[at].properties.values()))] or namesakes
+def _disambiguate(namesakes: list[int], outlines: Sequence[Outline], location: str, region: str) -> list[int]:
+    """Return the namesakes in the place's region. Several are kept only if they are parts of one place."""
+    hints = {_normalised(region), _normalised(location.partition(" (")[2])} - {""}
+    near = [at for at in namesakes if hints & set(map(_normalised, outlines[at].properties.values()))] or namesakes
     descriptions = [outlines[at].properties | {"id": ""} for at in near]
     return near if all(one == descriptions[0] for one in descriptions) else []
 
 
-UNKNOWN = "#d5d9de"
-_EMPTY = "#fbfbf8"
-_APART = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")  # Okabe and Ito's
-
-
 class Shade(NamedTuple):
+    """One class of a map's legend, and the places in it."""
+
     label: str
     colour: str
     places: list[str]
@@ -175,33 +188,34 @@ class Map(NamedTuple):
 
 
 def rising(values: Mapping[str, float], edges: Sequence[float], palette: str) -> list[Shade]:
-    """Zero has a class of its own. The others get darker over the range of classes that is in use."""
+    """Return sequential classes, which darken over the range in use. Zero has a class of its own."""
     labels = [f"under {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in zip(edges, edges[1:], strict=False))]
-    members = _classed({name: value for name, value in values.items() if value > 0}, edges)
+    labels.append(f"{edges[-1]:g} or more")
+    members = _bin_places({name: value for name, value in values.items() if value > 0}, edges)
     used = range(min(members), max(members) + 1) if members else range(0)
     colours = colormaps[palette](np.linspace(0.95, 0.2, len(used))[::-1])
-    labels.append(f"{edges[-1]:g} or more")
     shades = [Shade(labels[at], to_hex(colour), members[at]) for at, colour in zip(used, colours, strict=True)]
     none = [name for name, value in values.items() if value == 0]
-    return [Shade("none", _EMPTY, none)] * bool(none) + shades
+    return [Shade("none", _EMPTY, none), *shades] if none else shades
 
 
 def two_sided(values: Mapping[str, float], edges: Sequence[float], labels: Sequence[str]) -> list[Shade]:
-    """Five classes, from blue through a neutral one to red."""
-    members, colours = _classed(values, edges), ("#2166ac", "#92c5de", "#f7f3e8", "#f4a582", "#b2182b")
+    """Return five diverging classes, from blue through a neutral colour to red."""
+    members = _bin_places(values, edges)
+    colours = ("#2166ac", "#92c5de", "#f7f3e8", "#f4a582", "#b2182b")
     return [Shade(label, colours[at], members[at]) for at, label in enumerate(labels)]
 
 
 def named(kinds: Mapping[str, str], nothing: str, others: str) -> list[Shade]:
-    """A colour for each of the commonest kinds. An empty one is labelled `nothing`."""
-    common = [kind for kind, _ in collections.Counter(filter(None, kinds.values())).most_common(len(_APART))]
-    colours = dict(zip(common, _APART, strict=False)) | {others: "#444b54", nothing: _EMPTY}
+    """Return a class for each of the commonest categories. The rest are `others`, and an empty one is `nothing`."""
+    common = [kind for kind, _ in collections.Counter(filter(None, kinds.values())).most_common(len(_CATEGORY_COLOURS))]
+    colours = dict(zip(common, _CATEGORY_COLOURS, strict=False)) | {others: "#444b54", nothing: _EMPTY}
     labels = {name: kind if kind in common else others if kind else nothing for name, kind in kinds.items()}
     shades = [Shade(label, one, [name for name in labels if labels[name] == label]) for label, one in colours.items()]
     return [shade for shade in shades if shade.places]
 
 
-def _classed(values: Mapping[str, float], edges: Sequence[float]) -> dict[int, list[str]]:
+def _bin_places(values: Mapping[str, float], edges: Sequence[float]) -> dict[int, list[str]]:
     members = collections.defaultdict(list)
     for name, value in values.items():
         if np.isfinite(value):

@@ -1,4 +1,4 @@
-"""The templates, and the sections that a page is made of."""
+"""The Jinja environment of the reports, and the functions that format their numbers, dates and lists."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -15,7 +15,7 @@ _PERIOD_NOUNS = {"daily": "day", "weekly": "week", "monthly": "month", "quarterl
 
 
 def number(value: float | None) -> str:
-    """Two or three significant figures, which is all that a posterior's quantiles hold."""
+    """Format an estimate to two or three significant figures, which is all that a posterior's quantiles support."""
     if value is None or not math.isfinite(value):
         return "n/a"
     size = abs(value)
@@ -27,7 +27,7 @@ def number(value: float | None) -> str:
 
 
 def plain(value: float) -> str:
-    """`number` without trailing zeros, for a value that is given rather than estimated."""
+    """Format as `number` does but without trailing zeros, for a value that is given rather than estimated."""
     text = number(value)
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
@@ -37,12 +37,12 @@ def count(value: float) -> str:
 
 
 def rounded(value: float) -> str:
-    """A forecast count, to the two figures that it can claim."""
+    """Format a forecast count to two significant figures."""
     return count(float(f"{value:.2g}"))
 
 
 def change(ratio: float) -> str:
-    """From 1 to `ratio`, with its sign."""
+    """Format a ratio as a signed percentage change."""
     return "from none" if math.isinf(ratio) else f"{ratio - 1:+,.0%}".replace("-", "\u2212")
 
 
@@ -52,15 +52,17 @@ def percent(share: float) -> str:
 
 
 def chance(share: float) -> str:
-    """Draws cannot show that something is impossible, or certain."""
+    """Format a probability. It is never 0% or 100%, which draws cannot show."""
     return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 
 
 def span(estimate: Mapping[str, float]) -> str:
+    """Format the 90% interval of a summary row."""
     return f"{number(estimate['q05'])} to {number(estimate['q95'])}"
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
+    """Join names as "a, b and c". Those beyond `most` are only counted."""
     items = list(names)
     if len(items) > most:
         items[most:] = [f"{len(items) - most} more"]
@@ -93,31 +95,29 @@ _TEMPLATES = jinja2.Environment(
     auto_reload=False,
 )
 _TEMPLATES.globals["version"] = __version__
-_TEMPLATES.filters["place_name"] = place_name
 _TEMPLATES.filters |= {
-    name: globals()[name]
-    for name in (
-        "number",
-        "plain",
-        "count",
-        "percent",
-        "chance",
-        "span",
-        "listed",
-        "sentence",
-        "date",
-        "change",
-        "rounded",
-    )
+    "chance": chance,
+    "change": change,
+    "count": count,
+    "date": date,
+    "listed": listed,
+    "number": number,
+    "percent": percent,
+    "place_name": place_name,
+    "plain": plain,
+    "rounded": rounded,
+    "sentence": sentence,
+    "span": span,
 }
 
 
 def render(template: str, **values: Any) -> Markup:
+    """Fill in templates/TEMPLATE.html."""
     return Markup(_TEMPLATES.get_template(f"{template}.html").render(values))
 
 
 class Section(NamedTuple):
-    """templates/NAME.html filled with `values`, under a heading that the page's contents link to."""
+    """One section of a page: templates/NAME.html filled with `values`, under the heading `title`."""
 
     name: str
     title: str

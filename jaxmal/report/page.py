@@ -1,4 +1,4 @@
-"""The report: its opening, and the order of its sections."""
+"""`write_report`, which assembles a fit's HTML report: the headline findings, then each section in order."""
 
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,7 @@ from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.report import markup
 from jaxmal.report.markup import Section, render
-from jaxmal.report.sections.diagnostics import Residuals, diagnostics_section, residuals_section
-from jaxmal.report.sections.draws import estimated, has, is_surveillance, meaning, topic
+from jaxmal.report.sections.draws import estimated, has_draws, is_surveillance, meaning, topic
 from jaxmal.report.sections.endemicity import (
     elimination_section,
     endemicity_section,
@@ -23,27 +22,29 @@ from jaxmal.report.sections.endemicity import (
 from jaxmal.report.sections.fitted import (
     cases_section,
     covariates_section,
-    part_years,
+    incomplete_years,
     season_section,
     surveys_section,
     transmission_section,
 )
-from jaxmal.report.sections.forecast import forecast_section
-from jaxmal.report.sections.parameters import (
+from jaxmal.report.sections.posterior import (
     MOSTLY_DATA,
+    Residuals,
+    diagnostics_section,
     identifiability_section,
     parameters_section,
-    r0_leans_on,
+    r0_depends_on,
+    residuals_section,
     useful_measurements,
     verdicts,
 )
-from jaxmal.report.sections.scenarios import scenarios_section
+from jaxmal.report.sections.scenarios import forecast_section, scenarios_section
 
 REPORT_FILE = "report.html"
 
 _DISEASES = {"falciparum": "Falciparum malaria", "vivax": "Vivax malaria", "dengue": "Dengue", "zika": "Zika"}
-_WINTER = 1.25  # so far above R0, the periodic one leads the page
-_PAIRS = {("e1", "e2"): "the chances that a bite infects", ("tau1", "tau2"): "the two latencies"}
+_PERIODIC_R0_RATIO = 1.25  # a periodic R0 this many times R0 leads the page
+_PAIRED_TOPICS = {("e1", "e2"): "the chances that a bite infects", ("tau1", "tau2"): "the two latencies"}
 
 
 def write_report(fit: Fit, folder: PathLike) -> Path:
@@ -67,8 +68,9 @@ def write_report(fit: Fit, folder: PathLike) -> Path:
 
 
 def report_text(fit: Fit, folder: Path | None = None, *, simulates: bool = True) -> str:
-    """Unless it `simulates`, it leaves out the chance of elimination, which takes seconds."""
-    summary, residuals = fit.summary(), Residuals.of(fit)
+    """Return the HTML of the report. With `simulates` off, it omits the chance of elimination, which takes seconds."""
+    summary = fit.summary()
+    residuals = Residuals.of(fit)
     sections = [
         cases_section(fit),
         forecast_section(fit, folder),
@@ -95,7 +97,7 @@ def report_text(fit: Fit, folder: Path | None = None, *, simulates: bool = True)
             dates=markup.dates(fit.series),
             noun=markup.period_noun(fit.series),
             settings=settings_of(fit) if is_surveillance(fit) else None,
-            misfits=residuals.faults,
+            misfits=residuals.misfits,
             sections=[section for section in sections if section],
             **_findings(fit),
         )
@@ -108,34 +110,35 @@ def subject_of(summary: dict[str, Any]) -> str:
 
 def _topics(fit: Fit, names: list[str]) -> list[str]:
     topics = {name: topic(fit, name) for name in names}
-    for pair, both in _PAIRS.items():
+    for pair, both in _PAIRED_TOPICS.items():
         if is_surveillance(fit) and set(pair) <= set(names):
             topics |= dict.fromkeys(pair, both)
     return list(dict.fromkeys(topics.values()))
 
 
 def _findings(fit: Fit) -> dict[str, Any]:
-    """What the opening sentences and figures state."""
-    summary, rows, is_own = fit.summary(), estimated(fit), is_surveillance(fit)
+    """Return the values for the opening sentences and the headline figures."""
+    summary = fit.summary()
+    parameters = summary["parameters"]
+    settings = settings_of(fit) if is_surveillance(fit) else None
+    rows = estimated(fit)
     labels = verdicts(fit)
-    named = [name for name in rows if name != "R0" and (name in HEADLINE or not is_own)]
-    whole_years = [year for year in summary.get("R0_by_year", {}) if year not in part_years(fit)]
+    named = [name for name in rows if name != "R0" and (name in HEADLINE or settings is None)]
+
+    whole_years = [year for year in summary.get("R0_by_year", {}) if year not in incomplete_years(fit)]
     varies = summary.get("transmission") == "flexible" and len(whole_years) > 1
+    periodic = parameters.get("R0_periodic") if settings and settings.temperature else None
+    periodic_leads = periodic and periodic["median"] > _PERIODIC_R0_RATIO * parameters["R0"]["median"]
     last_year = fit.series.end > fit.series.end[-1] - np.timedelta64(365, "D")
-    periodic = summary["parameters"].get("R0_periodic") if is_own and settings_of(fit).temperature else None
-    shows_prevalence = is_own and has(fit, "prevalence") and not settings_of(fit).outbreak
+    shows_prevalence = settings and has_draws(fit, "prevalence") and not settings.outbreak
     return {
-        "r0": summary["parameters"].get("R0"),
-        "r0_naive": summary["parameters"].get("R0_without_immunity")
-        if is_own and settings_of(fit).has_second_stage
-        else None,
-        "r0_periodic": periodic
-        if periodic and periodic["median"] > _WINTER * summary["parameters"]["R0"]["median"]
-        else None,
+        "r0": parameters.get("R0"),
+        "r0_naive": parameters.get("R0_without_immunity") if settings and settings.has_second_stage else None,
+        "r0_periodic": periodic if periodic_leads else None,
         "if_imported": r0_if_imported(fit),
-        "told": _topics(fit, [name for name in named if labels[name] == MOSTLY_DATA]),
-        "untold": _topics(fit, [name for name in named if labels[name] != MOSTLY_DATA]),
-        "leans_on": _topics(fit, r0_leans_on(fit)),
+        "informed": _topics(fit, [name for name in named if labels[name] == MOSTLY_DATA]),
+        "uninformed": _topics(fit, [name for name in named if labels[name] != MOSTLY_DATA]),
+        "depends_on": _topics(fit, r0_depends_on(fit)),
         "best_measurement": next(iter(useful_measurements(fit)), None),
         "latest_year": whole_years[-1] if varies else None,
         "prevalence": interval(fit.draws("prevalence")[:, last_year].mean(axis=1)) if shows_prevalence else None,

@@ -1,1 +1,1 @@
-"""What the results of a model or a fit depend on."""
+"""Sensitivity analysis of a model or a fit: elasticities, Sobol indices and derivative-based indices."""

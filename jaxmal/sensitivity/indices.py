@@ -1,92 +1,100 @@
-"""Global sensitivity: how much of a result's variance each uncertain input accounts for."""
+"""Global sensitivity indices: the share of a result's variance that each uncertain input accounts for.
+
+SciPy's `sobol_indices` assumes independent inputs. These also take correlated draws, such as a posterior's.
+"""
 
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from jaxmal._errors import InputError, JaxmalWarning
+from jaxmal._parallel import map_batches
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
 
 T = TypeVar("T")
 
 Quantile = Callable[[np.ndarray], ArrayLike]
+Function = Callable[[dict[str, jax.Array]], Number]
+_ERROR_BATCHES = 8  # from whose spread the standard errors come
 
 
 class _SciPyDistribution(Protocol):
-    def ppf(self, chance: np.ndarray, /) -> ArrayLike: ...
+    def ppf(self, probability: np.ndarray, /) -> ArrayLike: ...
 
 
 class _NumPyroDistribution(Protocol):
-    def icdf(self, chance: np.ndarray, /) -> ArrayLike: ...
+    def icdf(self, probability: np.ndarray, /) -> ArrayLike: ...
 
 
 #: A distribution, a uniform range (low, high), or draws.
 Uncertain = _SciPyDistribution | _NumPyroDistribution | Sequence[float] | Array
 
-_CHUNK = 512
-_FEWEST = 64
+_BATCH_SIZE = 512
+_MIN_SAMPLES = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class Inputs:
-    """Each input as a function of a normal score. Scores are correlated as far as given draws are."""
+class _InputDistribution:
+    """The joint distribution of the inputs: marginal quantile functions, and a Gaussian copula fitted to any draws."""
 
     names: tuple[str, ...]
     quantiles: tuple[Quantile, ...]
-    correlation: np.ndarray
-    #: One row for each joint draw, if all inputs were given as draws.
-    draws: np.ndarray | None
+    correlation: Float[np.ndarray, "input input"]  # of the normal scores
+    draws: Float[np.ndarray, "draw input"] | None  # if all inputs were given as draws
 
     @classmethod
-    def of(cls, inputs: Mapping[str, Uncertain]) -> "Inputs":
+    def of(cls, inputs: Mapping[str, Uncertain]) -> "_InputDistribution":
         if not hasattr(inputs, "keys") or not len(inputs.keys()):
             raise InputError("Give the inputs by name, as in {'a': (0.2, 0.4), 'm': scipy.stats.lognorm(0.5)}.")
         names = tuple(inputs.keys())
-        read = [_quantile(name, inputs[name]) for name in names]
-        drawn = [index for index, (_, draws) in enumerate(read) if draws.size]
-        if len({read[index][1].size for index in drawn}) > 1:
+        marginals = [_quantile_function(name, inputs[name]) for name in names]
+        drawn = [index for index, (_, draws) in enumerate(marginals) if draws.size]
+        if len({marginals[index][1].size for index in drawn}) > 1:
             raise InputError("Draws are taken as joint, so each input needs the same number of them.")
-        correlation, columns = np.eye(len(names)), np.array([read[index][1] for index in drawn])
-        varying = [index for index in drawn if np.ptp(read[index][1]) > 0]
+        correlation = np.eye(len(names))
+        columns = np.array([marginals[index][1] for index in drawn])
+        varying = [index for index in drawn if np.ptp(marginals[index][1]) > 0]
         if len(varying) > 1:
-            ranks = stats.rankdata([read[index][1] for index in varying], axis=1)
+            ranks = stats.rankdata([marginals[index][1] for index in varying], axis=1)
             measured = np.corrcoef(special.ndtri((ranks - 0.5) / ranks.shape[1]))
             # The ridge keeps the matrix regular where one input determines another.
             correlation[np.ix_(varying, varying)] = (1 - 1e-9) * measured + 1e-9 * np.eye(len(varying))
         draws = columns.T if len(drawn) == len(names) else None
-        return cls(names, tuple(quantile for quantile, _ in read), correlation, draws)
+        return cls(names, tuple(quantile for quantile, _ in marginals), correlation, draws)
 
     def scores(self, samples: int, seed: int, sets: int) -> list[np.ndarray]:
-        """Independent sets of quasi-random scores, each of `samples` rows or the next power of two."""
-        if not isinstance(samples, int | np.integer) or not _FEWEST <= samples <= 2**24:
-            raise InputError(f"samples must be a whole number from {_FEWEST} to {2**24}, not {samples!r}.")
+        """Return independent sets of quasi-random normal scores, with `samples` rounded up to a power of two."""
+        if not isinstance(samples, int | np.integer) or not _MIN_SAMPLES <= samples <= 2**24:
+            raise InputError(f"samples must be a whole number from {_MIN_SAMPLES} to {2**24}, not {samples!r}.")
         points = stats.qmc.Sobol(sets * len(self.names), seed=seed).random_base2(int(samples - 1).bit_length())
-        normal, factor = special.ndtri(points.clip(1e-12, 1 - 1e-12)), np.linalg.cholesky(self.correlation)
+        normal = special.ndtri(points.clip(1e-12, 1 - 1e-12))
+        factor = np.linalg.cholesky(self.correlation)
         return [part @ factor.T for part in np.split(normal, sets, axis=1)]
 
-    def values(self, scores: np.ndarray) -> np.ndarray:
-        chances = special.ndtr(scores).clip(1e-12, 1 - 1e-12).T
-        return np.stack([np.asarray(f(column), float) for f, column in zip(self.quantiles, chances, strict=True)], 1)
+    def values(self, scores: Float[np.ndarray, "sample input"]) -> Float[np.ndarray, "sample input"]:
+        probabilities = special.ndtr(scores).clip(1e-12, 1 - 1e-12).T
+        return np.stack(
+            [np.asarray(f(column), float) for f, column in zip(self.quantiles, probabilities, strict=True)], 1
+        )
 
     def by_name(self, rows: Iterable[T]) -> dict[str, T]:
         return dict(zip(self.names, rows, strict=True))
 
     def evaluator(self, function: Callable[[jax.Array], T]) -> Callable[[np.ndarray], T]:
-        """`function` of one row, applied to many in compiled chunks of one size."""
-        batched = jax.jit(jax.vmap(function))
+        """Vectorise `function` over rows, in batches that share one compilation. A result that is not finite raises."""
+        batched: Callable[..., Any] = jax.jit(jax.vmap(function))
 
         def evaluate(rows: np.ndarray) -> T:
-            padded = np.pad(rows, ((0, -len(rows) % _CHUNK), (0, 0)), mode="edge")
-            chunks = [batched(chunk) for chunk in padded.reshape(-1, _CHUNK, rows.shape[1])]
-            results = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *chunks)
+            results: Any = map_batches(batched, rows, _BATCH_SIZE)
             for result in jax.tree.leaves(results):
                 failed = ~np.isfinite(result).reshape(len(rows), -1).all(1)
                 if failed.any():
@@ -100,35 +108,31 @@ class Inputs:
         return evaluate
 
 
-def _quantile(name: str, given: Uncertain) -> tuple[Quantile, np.ndarray]:
-    """The quantile function of an input, and its draws if it came as such."""
-    none = np.zeros(0)
+def _quantile_function(name: str, given: Uncertain) -> tuple[Quantile, np.ndarray]:
+    """Return an input's quantile function, and its draws, which are empty unless it was given as draws."""
+    no_draws = np.zeros(0)
     for method in ("ppf", "icdf"):
         if hasattr(given, method):
             try:
                 if np.size(getattr(given, method)(np.array([0.5]))) == 1:
-                    return getattr(given, method), none
+                    return getattr(given, method), no_draws
             except (NotImplementedError, ImportError):
                 pass
             raise InputError(f"The distribution of {name} must be of one number and have quantiles. Give draws of it.")
     try:
         values = np.asarray(given, float).ravel()
     except (TypeError, ValueError):
-        values = none
+        values = no_draws
     if np.isfinite(values).all():
         if values.size == 2 and values[0] < values[1]:
-            return lambda chance: values[0] + chance * (values[1] - values[0]), none
-        if values.size >= _FEWEST:
-            levels, ordered = (np.arange(values.size) + 0.5) / values.size, np.sort(values)
-            return lambda chance: np.interp(chance, levels, ordered), values
+            return lambda probability: values[0] + probability * (values[1] - values[0]), no_draws
+        if values.size >= _MIN_SAMPLES:
+            levels = (np.arange(values.size) + 0.5) / values.size
+            ordered = np.sort(values)
+            return lambda probability: np.interp(probability, levels, ordered), values
     raise InputError(
-        f"{name} must be a SciPy or NumPyro distribution, a range (low, high), or at least {_FEWEST} finite draws."
+        f"{name} must be a SciPy or NumPyro distribution, a range (low, high), or at least {_MIN_SAMPLES} finite draws."
     )
-
-
-Function = Callable[[dict[str, jax.Array]], Number]
-
-_BATCHES = 8
 
 
 class SobolIndices(NamedTuple):
@@ -141,11 +145,8 @@ class SobolIndices(NamedTuple):
         total_error: Likewise of `total`.
     """
 
-    #: The share that knowing this input would remove.
     first: dict[str, Array]
-    #: The share that would remain if every other input were known.
     total: dict[str, Array]
-    #: Standard errors of the two, from batches of the sample.
     first_error: dict[str, Array]
     total_error: dict[str, Array]
 
@@ -159,14 +160,12 @@ class DerivativeIndices(NamedTuple):
         mean: The mean derivative, whose sign says which way the input acts.
     """
 
-    #: `mean_square` times the input's variance, over the result's. For a linear function it is the Sobol index.
     index: dict[str, np.ndarray]  # type: ignore[assignment]
     mean_square: dict[str, np.ndarray]
-    #: The mean derivative, whose sign says which way the input acts.
     mean: dict[str, np.ndarray]
 
 
-def _of_row(function: Function, inputs: Inputs) -> Callable[[jax.Array], Array]:
+def _of_row(function: Function, inputs: _InputDistribution) -> Callable[[jax.Array], Array]:
     def result(row: jax.Array) -> jax.Array:
         value = function(inputs.by_name(row))
         if value is None or isinstance(value, Mapping) or jnp.iscomplexobj(jnp.asarray(value)):
@@ -177,7 +176,7 @@ def _of_row(function: Function, inputs: Inputs) -> Callable[[jax.Array], Array]:
 
 
 def _variance(results: Array) -> np.ndarray:
-    """NaN where the result does not vary, since nothing has a share of that."""
+    """Return the variance over samples, or NaN for a constant result, whose indices are undefined."""
     variance = results.var(0)
     return np.where(variance > 1e-28 * results.mean(0) ** 2, variance, np.nan)
 
@@ -200,27 +199,30 @@ def sobol_indices(
     Returns:
         The indices and their standard errors, by input.
     """
-    space = Inputs.of(inputs)
-    evaluate = space.evaluator(_of_row(function, space))
-    A, B = space.scores(samples, seed, sets=2)
-    at_A, at_B = evaluate(space.values(A)), evaluate(space.values(B))
-    both, precision = np.concatenate([at_A, at_B]), np.linalg.inv(space.correlation)
+    distribution = _InputDistribution.of(inputs)
+    evaluate = distribution.evaluator(_of_row(function, distribution))
+    A, B = distribution.scores(samples, seed, sets=2)
+    at_A = evaluate(distribution.values(A))
+    at_B = evaluate(distribution.values(B))
+    both = np.concatenate([at_A, at_B])
+    precision = np.linalg.inv(distribution.correlation)
     variance = _variance(both)
-    if space.draws is not None:
-        _check_copula(variance, _variance(evaluate(space.draws)))
+    if distribution.draws is not None:
+        _check_copula(variance, _variance(evaluate(distribution.draws)))
     indices = SobolIndices({}, {}, {}, {})
-    for i, name in enumerate(space.names):
+    for i, name in enumerate(distribution.names):
         # One set shares only this input with B; the other shares all but this input with A.
-        with_B = A + np.outer(B[:, i] - A[:, i], space.correlation[i])
+        with_B = A + np.outer(B[:, i] - A[:, i], distribution.correlation[i])
         with_A = A + np.outer((B - A) @ precision[i] / precision[i, i], np.eye(len(precision))[i])
-        at_with_B = evaluate(space.values(with_B))
-        at_with_A = at_with_B if np.allclose(with_A, with_B) else evaluate(space.values(with_A))
+        at_with_B = evaluate(distribution.values(with_B))
+        at_with_A = at_with_B if np.allclose(with_A, with_B) else evaluate(distribution.values(with_A))
         for terms, estimate, error in (
             ((at_B - both.mean(0)) * (at_with_B - at_A), indices.first, indices.first_error),
             ((at_A - at_with_A) ** 2 / 2, indices.total, indices.total_error),
         ):
-            batches = terms.reshape(_BATCHES, -1, *terms.shape[1:]).mean(1) / variance
-            estimate[name], error[name] = batches.mean(0), batches.std(0, ddof=1) / _BATCHES**0.5
+            batches = terms.reshape(_ERROR_BATCHES, -1, *terms.shape[1:]).mean(1) / variance
+            estimate[name] = batches.mean(0)
+            error[name] = batches.std(0, ddof=1) / _ERROR_BATCHES**0.5
     return indices
 
 
@@ -254,12 +256,20 @@ def derivative_indices(
     Returns:
         The indices and the averages behind them, by input.
     """
-    space = Inputs.of(inputs)
-    (scores,) = space.scores(samples, seed, sets=1)
-    rows = space.values(scores) if space.draws is None else np.random.default_rng(seed).permutation(space.draws)
-    rows, result = rows[: len(scores)], _of_row(function, space)
-    slopes, results = space.evaluator(jax.jacfwd(lambda row: (result(row),) * 2, has_aux=True))(rows)
-    slopes = np.moveaxis(slopes, -1, 0)
-    squares, variance = (slopes**2).mean(1), _variance(results)
+    distribution = _InputDistribution.of(inputs)
+    (scores,) = distribution.scores(samples, seed, sets=1)
+    rows = (
+        distribution.values(scores)
+        if distribution.draws is None
+        else np.random.default_rng(seed).permutation(distribution.draws)
+    )
+    rows = rows[: len(scores)]
+    result = _of_row(function, distribution)
+    gradients, results = distribution.evaluator(jax.jacfwd(lambda row: (result(row),) * 2, has_aux=True))(rows)
+    gradients = np.moveaxis(gradients, -1, 0)
+    squares = (gradients**2).mean(1)
+    variance = _variance(results)
     shares = [square * spread / variance for square, spread in zip(squares, rows.var(0), strict=True)]
-    return DerivativeIndices(space.by_name(shares), space.by_name(squares), space.by_name(slopes.mean(1)))
+    return DerivativeIndices(
+        distribution.by_name(shares), distribution.by_name(squares), distribution.by_name(gradients.mean(1))
+    )

@@ -1,4 +1,4 @@
-"""What R0, the endemic state and the cases depend on, for a model or for a fit."""
+"""`model_sensitivity` and `fit_sensitivity`, which gather elasticities and global indices into a `Sensitivity`."""
 
 import dataclasses
 import warnings
@@ -26,8 +26,9 @@ from jaxmal.solving.delays.grid import as_arrays
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
 
-DEFAULT_DRAWS, MOST_DRAWS = 200, 5000
-_FEWEST_WITH_A_STATE = 0.5
+DEFAULT_DRAWS = 200
+_MAX_DRAWS = 5000
+_MIN_ENDEMIC_SHARE = 0.5  # of the draws, below which no endemic elasticities are given
 _TOLERANCE = 1e-4
 
 
@@ -59,7 +60,7 @@ class Sensitivity:
         return f"<Sensitivity to {', '.join(self.R0)}>"
 
     def quantile(self, level: float) -> dict[str, Any]:
-        """Of each elasticity, over the draws in which it exists.
+        """A quantile of each elasticity, over the draws in which it exists.
 
         Args:
             level: From 0 to 1: 0.5 for the median.
@@ -70,7 +71,7 @@ class Sensitivity:
         parts = {"R0": self.R0, "endemic": self.endemic, "through_time": self.through_time}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a quantity that is 0 has no elasticity
-            return _mapped(lambda rows: np.nanquantile(rows, level, axis=0) + 0.0, parts)
+            return _ordered_tree_map(lambda rows: np.nanquantile(rows, level, axis=0) + 0.0, parts)
 
     def to_dict(self) -> dict[str, Any]:
         """The results as plain data for JSON.
@@ -82,20 +83,27 @@ class Sensitivity:
         numbers = self.quantile(0.5) | {name: self.quantile(level) for name, level in levels.items()}
         numbers |= {"global": self.indices}
         times = self.times.astype(str) if self.times.dtype.kind == "M" else self.times
-        plain = _mapped(lambda values: np.where(np.isfinite(values), values, np.array(None)).tolist(), numbers)
+        plain = _ordered_tree_map(
+            lambda values: np.where(np.isfinite(values), values, np.array(None)).tolist(), numbers
+        )
         return plain | {"global_over": self.over, "times": times.tolist()}
 
 
-def _mapped(function: Callable[[np.ndarray], ArrayLike], tree: Any) -> Any:
-    """Unlike JAX's, this keeps the order of the keys."""
-    return {key: _mapped(function, part) for key, part in tree.items()} if isinstance(tree, dict) else function(tree)
+def _ordered_tree_map(function: Callable[[np.ndarray], ArrayLike], tree: Any) -> Any:
+    """Map over nested dictionaries and keep the order of their keys, which `jax.tree.map` sorts."""
+    return (
+        {key: _ordered_tree_map(function, part) for key, part in tree.items()}
+        if isinstance(tree, dict)
+        else function(tree)
+    )
 
 
-def _indices(function: Function, inputs: Mapping[str, Uncertain], seed: int) -> dict[str, dict[str, float]]:
+def _global_indices(function: Function, inputs: Mapping[str, Uncertain], seed: int) -> dict[str, dict[str, float]]:
     if not inputs:
         raise InputError("Every parameter of R0 is fixed, so there are no global indices. Leave them out.")
-    sobol, slopes = sobol_indices(function, inputs, seed=seed), derivative_indices(function, inputs, seed=seed)
-    kinds = sobol._asdict() | {"derivative": slopes.index}
+    sobol = sobol_indices(function, inputs, seed=seed)
+    derivative = derivative_indices(function, inputs, seed=seed)
+    kinds = sobol._asdict() | {"derivative": derivative.index}
     return {name: {kind: float(values[name]) for kind, values in kinds.items()} for name in inputs}
 
 
@@ -114,7 +122,7 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     Returns:
         The elasticities, with a row for each draw.
     """
-    require_count("draws", draws, 1, MOST_DRAWS)
+    require_count("draws", draws, 1, _MAX_DRAWS)
     require_count("seed", seed, 0, 2**32 - 1)
     if over not in (None, "prior", "posterior"):
         raise unknown_name("source of global indices", str(over), ("prior", "posterior"))
@@ -123,15 +131,17 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     outlook = Outlook.of(fit, 1, draws, np.random.default_rng(seed))
     found = fit_elasticities(fit, outlook)
     endemic = {name: found["endemic"][name] for name in ("prevalence", "cases", "sporozoite")}
-    present = np.isfinite(endemic["prevalence"]["a"]).mean()
-    if present < _FEWEST_WITH_A_STATE:
+    endemic_share = np.isfinite(endemic["prevalence"]["a"]).mean()
+    if endemic_share < _MIN_ENDEMIC_SHARE:
         endemic = {}
-    elif present < 1:
-        message = f"Only {present:.0%} of the draws have an endemic state, and its elasticities are of those."
+    elif endemic_share < 1:
+        message = f"Only {endemic_share:.0%} of the draws have an endemic state, and its elasticities are of those."
         warnings.warn(message, JaxmalWarning, stacklevel=3)
     indices = {}
     if over is not None:
-        indices = _indices(*(log_r0_over_prior(fit, outlook) if over == "prior" else log_r0_over_posterior(fit)), seed)
+        indices = _global_indices(
+            *(log_r0_over_prior(fit, outlook) if over == "prior" else log_r0_over_posterior(fit)), seed
+        )
     return Sensitivity(found["R0"], endemic, {"cases": found["cases"]}, fit.series.start, True, indices, over)
 
 
@@ -168,12 +178,12 @@ def model_sensitivity(
         if np.shape(ends) != (2,) or not ends[0] < ends[1]:
             raise InputError(f"The range of {name} must be a low value and a higher one, not {ends!r:.60}.")
         for end in ends:
-            model.replace(**{name: end})
+            model.replace(**{name: end})  # refuses a value outside the parameter's bounds
 
     def r0(model: Model) -> Number:
         return R0(model, period=period)
 
-    def of(result: Callable[[Model], Values | None]) -> dict[str, Values]:
+    def elasticities_of(result: Callable[[Model], Values | None]) -> dict[str, Values]:
         # One program compiles faster than its parts.
         return filter_jit(lambda model: elasticities(model, result))(as_arrays(model))
 
@@ -183,10 +193,12 @@ def model_sensitivity(
 
     if not r0(model) > 0:  # a model that has no R0 is refused here, with the reason
         raise InputError("R0 is 0, so it has no elasticities. Check that no parameter of transmission is 0.")
-    of_r0 = by_quantity(of(lambda model: {"R0": r0(model)}), {"R0": "R0"})["R0"]
+    of_r0 = by_quantity(elasticities_of(lambda model: {"R0": r0(model)}), {"R0": "R0"})["R0"]
     endemic, through_time, indices = {}, {}, {}
     if not drivers_of(model) and endemic_equilibrium(model) is not None:
-        endemic = by_quantity(of(endemic_equilibrium), {name: name for name in (*model.infected, *model.states)})
+        endemic = by_quantity(
+            elasticities_of(endemic_equilibrium), {name: name for name in (*model.infected, *model.states)}
+        )
     if initial is not None and times is not None:
         # The step is settled first, so that the search for it is not differentiated.
         step = float(simulate(model, initial, times, history=history, tolerance=_TOLERANCE).end.step)
@@ -194,6 +206,6 @@ def model_sensitivity(
         labels = {"cases": "inflow.human"} if "human" in model.channels() else {}
         through_time = by_quantity(run, labels | {name: name for name in model.infected})
     if ranges:
-        indices = _indices(lambda values: jnp.log(r0(model.replace(**values))), ranges, seed)
+        indices = _global_indices(lambda values: jnp.log(r0(model.replace(**values))), ranges, seed)
     shown = np.asarray(times, float) if through_time else np.zeros(0)
     return Sensitivity(of_r0, endemic, through_time, shown, False, indices, "ranges" if ranges else None)

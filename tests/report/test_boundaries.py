@@ -1,10 +1,11 @@
+import contextlib
 import json
 import re
 
 import numpy as np
 import pytest
 
-from jaxmal import InputError
+from jaxmal import InputError, JaxmalWarning
 from jaxmal.report import maps
 from jaxmal.report.maps import Outline, match, read_boundaries
 
@@ -49,7 +50,8 @@ def test_namesakes_are_told_apart_by_region_or_left_off():
 def test_outlines_keep_their_shape_their_holes_and_north(tmp_path, encoding):
     ring = {"type": "Polygon", "coordinates": [square(10, 59.5), square(10.25, 59.75, 0.5)]}
     north = {"type": "Point", "coordinates": [10.5, 60.5, 300]}
-    found = read_boundaries(written(tmp_path / "map.json", ring, None, north, encoding=encoding))
+    with pytest.warns(JaxmalWarning, match="Windows-1252") if encoding == "cp1252" else contextlib.nullcontext():
+        found = read_boundaries(written(tmp_path / "map.json", ring, None, north, encoding=encoding))
     assert found.outlines[0].properties == {"name": "Ségou"} and found.outlines[0].path.count("M") == 2
     corners = np.array(re.findall(r"(\d+),(\d+)", found.outlines[0].path), int)
     assert np.divide(*np.ptp(corners, axis=0)) == pytest.approx(0.5, abs=0.01)  # the cosine of 60 degrees

@@ -12,7 +12,7 @@ from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.results.storage import data_group
 from jaxmal.posterior.priors import Prior
 from jaxmal.report.page import report_text, write_report
-from jaxmal.report.sections.parameters import r0_leans_on
+from jaxmal.report.sections.posterior import r0_depends_on
 from jaxmal.report.terminal import terminal_summary
 
 USUAL = [
@@ -58,7 +58,7 @@ def test_the_page_stands_alone_and_is_the_same_from_a_saved_fit(example_fit, tmp
 
 def test_a_report_imports_neither_arviz_nor_pyplot(example_fit, tmp_path):
     script = (
-        "import sys; from jaxmal.inference import load_fit; from jaxmal.report import write_report; "
+        "import sys; from jaxmal import load_fit, write_report; "
         "write_report(load_fit(sys.argv[1]), sys.argv[1]); assert not {'arviz', 'matplotlib.pyplot'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, example_fit.save(tmp_path)], check=True, timeout=300)
@@ -120,7 +120,7 @@ def test_the_page_says_when_r0_leans_on_a_prior(variant, read):
     def tied(tree, summary, settings):
         tree["posterior"]["R0"] = 1 / tree["posterior"]["reporting"]
 
-    assert r0_leans_on(variant(tied))[0] == "reporting"
+    assert r0_depends_on(variant(tied))[0] == "reporting"
     assert "R₀ depends on what was assumed for the share of infections reported" in read(variant(tied))["top"]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmal.report.sections.diagnostics import quantile_residuals
+from jaxmal.report.sections.posterior import quantile_residuals
 
 
 @pytest.mark.parametrize("mean", [0.3, 5.0, 2000.0])

@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize
 
 from jaxmal.forecasting.projection import Outlook, expected_cases
-from jaxmal.report.plots import plot_sensitivity, sensitivity_text
+from jaxmal.report.plots import plot_sensitivity
+from jaxmal.report.terminal import sensitivity_text
 from jaxmal.sensitivity.of_fit import log_r0_over_posterior, log_r0_over_prior
 from jaxmal.sensitivity.summary import fit_sensitivity
 

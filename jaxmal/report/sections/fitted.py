@@ -1,12 +1,14 @@
-"""The fit through time: cases, reproduction numbers and prevalence."""
+"""The report's sections on fitted values: surveys, cases, reproduction numbers, the season and covariates."""
 
 import calendar
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import special
 
+from jaxmal._charting import BLUE, INK, ORANGE
 from jaxmal.inference.inputs import is_of_an_age
 from jaxmal.inference.results.assembly import interval
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
@@ -16,11 +18,11 @@ from jaxmal.inference.surveillance.timeline import BLOCK, day_number, period_edg
 from jaxmal.reader.evidence import with_details
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
-from jaxmal.report.charts import BLUE, INK, ORANGE, Chart
+from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.draws import bounds, fan, has, is_surveillance, middles, thinned
+from jaxmal.report.sections.draws import date_limits, fan, has_draws, is_surveillance, midpoints, thinned
 
-_KINDS = {
+_SURVEY_NAMES = {
     "prevalence": "Parasite prevalence",
     "sporozoite": "Sporozoite rate",
     "mosquito_infection": "Mosquitoes infected, at any stage",
@@ -30,11 +32,15 @@ _KINDS = {
     "density": "Mosquitoes per person",
     "blood_feeding": "Human blood meals per mosquito per day",
 }
+_WIDE_RANGE = 6  # between the greatest and least of a ratio, beyond which its axis is logarithmic
+_MONTHS = np.arange(1, 13)
+_PAST_YEAR_COLOUR = "#c3cbd3"
 
 
-def observed_intervals(shares: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each survey's share positive, and the ends of its 90% Jeffreys interval."""
-    positive, tested = shares["positive"].to_numpy(), shares["tested"].to_numpy()
+def _jeffreys_intervals(shares: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each survey's share positive, and the ends of its 90% Jeffreys interval."""
+    positive = shares["positive"].to_numpy()
+    tested = shares["tested"].to_numpy()
     low, high = (special.betaincinv(positive + 0.5, tested - positive + 0.5, level) for level in (0.05, 0.95))
     return positive / tested, np.where(positive > 0, low, 0.0), np.where(positive < tested, high, 1.0)
 
@@ -45,25 +51,25 @@ def surveys_section(fit: Fit) -> Section | None:
     rows = []
     by_age = fit.summary().get("endemicity", {}).get("surveys", {})
     for at, survey in with_details(fit.evidence).sort_values("date", kind="stable").to_dict("index").items():
-        day, fitted = np.datetime64(survey["date"], "D"), None
-        if survey["kind"] == "prevalence" and has(fit, "prevalence"):
+        day = np.datetime64(survey["date"], "D")
+        fitted = None
+        if survey["kind"] == "prevalence" and has_draws(fit, "prevalence"):
             period = min(int(np.searchsorted(fit.series.end, day)), len(fit.series) - 1)
             fitted = interval(fit.draws("prevalence")[:, period])
-        name = _KINDS.get(survey["kind"], survey["kind"])
+        name = _SURVEY_NAMES.get(survey["kind"], survey["kind"])
         if is_of_an_age(survey):
-            fitted, youngest = by_age.get(str(at), fitted), np.nan_to_num(survey["age_from"])
+            fitted = by_age.get(str(at), fitted)
+            youngest = np.nan_to_num(survey["age_from"])
             name += f", ages {youngest:g} " + (f"to {survey['age_to']:g}" if survey["age_to"] > 0 else "and over")
         rows.append(survey | {"date": day, "name": name, "is_share": np.isfinite(survey["tested"]), "fitted": fitted})
     return Section("surveys", "Surveys", {"rows": rows, "has_fitted": any(row["fitted"] for row in rows)})
 
 
-_WIDE_RANGE = 6  # between the greatest and least of a ratio, beyond which its axis is logarithmic
-
-
 def cases_section(fit: Fit) -> Section:
-    series, noun = fit.series, markup.period_noun(fit.series)
-    times = middles(series.start, series.end)
-    chart = Chart(f"Reported cases per {noun}", size="tall", xlim=bounds(series))
+    series = fit.series
+    noun = markup.period_noun(fit.series)
+    times = midpoints(series)
+    chart = Chart(f"Reported cases per {noun}", size="tall", xlim=date_limits(series))
     fan(chart, times, fit.draws("cases", "posterior_predictive"))
     chart.dots(times, series.cases, "reported")
     values = {"chart": chart, "noun": noun, "unobserved": int(np.isnan(series.cases).sum())}
@@ -71,22 +77,24 @@ def cases_section(fit: Fit) -> Section:
 
 
 def transmission_section(fit: Fit) -> Section | None:
-    if not (is_surveillance(fit) and has(fit, "R_effective")):
+    if not (is_surveillance(fit) and has_draws(fit, "R_effective")):
         return None
-    series, by_year = fit.series, fit.summary()["R0_by_year"]
-    times, draws = middles(series.start, series.end), fit.draws("R_effective")
+    series = fit.series
+    by_year = fit.summary()["R0_by_year"]
+    times = midpoints(series)
+    draws = fit.draws("R_effective")
     medians = np.median(draws, axis=0)
     is_wide = bool(medians.max() > _WIDE_RANGE * medians.min() > 0)
-    title = "Effective reproduction number" + " (log scale)" * is_wide
-    effective = Chart(title, log=is_wide, xlim=bounds(series))
+    title = "Effective reproduction number" + (" (log scale)" if is_wide else "")
+    effective = Chart(title, log=is_wide, xlim=date_limits(series))
     fan(effective, times, draws)
     effective.level(1)
 
-    prevalence = Chart("Estimated share of people who are infectious", unit="%", xlim=bounds(series))
+    prevalence = Chart("Estimated share of people who are infectious", unit="%", xlim=date_limits(series))
     fan(prevalence, times, fit.draws("prevalence"))
     if fit.evidence is not None:
         surveys = fit.evidence[(fit.evidence["kind"] == "prevalence") & ~is_of_an_age(with_details(fit.evidence))]
-        value, low, high = observed_intervals(surveys)
+        value, low, high = _jeffreys_intervals(surveys)
         prevalence.ranges(surveys["date"], low, high, colour=ORANGE, width=2, opacity=1)
         prevalence.dots(surveys["date"], value, "survey", ORANGE)
 
@@ -94,15 +102,15 @@ def transmission_section(fit: Fit) -> Section | None:
     values = {
         "yearly": _yearly_chart(by_year) if varies else None,
         "by_year": by_year,
-        "part_years": part_years(fit),
+        "part_years": incomplete_years(fit),
         "effective": effective,
         "prevalence": prevalence,
     }
     return Section("transmission", "Transmission through time", values)
 
 
-def part_years(fit: Fit) -> list[str]:
-    """The calendar years of which the series misses more than a fortnight."""
+def incomplete_years(fit: Fit) -> list[str]:
+    """Return the calendar years of which the series misses more than a fortnight."""
     years, edges = year_edges(fit.series)
     return [str(year) for year in years[np.diff(edges) < 351]]
 
@@ -113,7 +121,7 @@ def _yearly_chart(by_year: dict[str, dict[str, float]]) -> Chart:
     is_wide = bool(high.max() > 5 * _WIDE_RANGE * low.min() > 0)
     step = next(step for step in (1, 2, 5, 10, 20) if len(years) <= 10 * step)
     chart = Chart(
-        "R₀ by calendar year" + " (log scale)" * is_wide,
+        "R₀ by calendar year" + (" (log scale)" if is_wide else ""),
         log=is_wide,
         xlim=(years[0] - 0.5, years[-1] + 0.5),
         xticks={float(year): str(year) for year in years if year % step == 0},
@@ -124,16 +132,13 @@ def _yearly_chart(by_year: dict[str, dict[str, float]]) -> Chart:
     return chart
 
 
-_MONTHS = np.arange(1, 13)
-_PAST_YEAR = "#c3cbd3"
-
-
 def season_section(fit: Fit) -> Section | None:
     if not is_surveillance(fit):
         return None
-    settings, by_month = settings_of(fit), monthly_cases(fit.series)
+    settings = settings_of(fit)
+    by_month = _monthly_cases(fit.series)
     is_modelled = settings.transmission != "constant" or bool(settings.covariates)
-    density = relative_density(fit) if is_modelled else None
+    density = _relative_density(fit) if is_modelled else None
     if density is None and by_month is None:
         return None
     values: dict[str, Any] = {
@@ -157,16 +162,16 @@ def season_section(fit: Fit) -> Section | None:
     return Section("season", "The season", values)
 
 
-def monthly_cases(series: CaseSeries) -> pd.DataFrame | None:
-    """Years down and months across. None unless every month of the year was observed."""
-    times = pd.DatetimeIndex(middles(series.start, series.end))
+def _monthly_cases(series: CaseSeries) -> pd.DataFrame | None:
+    """Return the cases with a row per year and a column per month, or None if a month was never observed."""
+    times = pd.DatetimeIndex(midpoints(series))
     per_day = pd.Series(series.cases / np.diff(period_edges(series)))
     table = (per_day * times.days_in_month).groupby([times.year, times.month]).mean().unstack()
     return table if table.notna().any().sum() == 12 else None
 
 
-def relative_density(fit: Fit) -> np.ndarray | None:
-    """By draw, the mean density in the middle of each month over that of the year. None for under a year."""
+def _relative_density(fit: Fit) -> Float[np.ndarray, "draw 12"] | None:
+    """Return each month's mosquito density relative to the yearly mean, or None for under a year of data."""
     centres = day_number(tree_of(fit)["posterior"]["block"].to_numpy()) + BLOCK / 2
     edges = period_edges(fit.series)
     inside = np.flatnonzero((centres > edges[0] - BLOCK) & (centres < edges[-1]))
@@ -186,7 +191,7 @@ def _chart_of_months(title: str) -> Chart:
 def _cases_chart(by_month: pd.DataFrame) -> Chart:
     chart = _chart_of_months("Reported cases by month")
     for _, year in by_month.iloc[:-1].iterrows():
-        chart.line(_MONTHS, year, "earlier years", _PAST_YEAR, width=1)
+        chart.line(_MONTHS, year, "earlier years", _PAST_YEAR_COLOUR, width=1)
     chart.line(_MONTHS, by_month.median(), "median", INK, width=2)
     chart.line(_MONTHS, by_month.iloc[-1], str(by_month.index[-1]), ORANGE)
     chart.dots(_MONTHS, by_month.iloc[-1], colour=ORANGE, width=4)
@@ -199,14 +204,14 @@ def covariates_section(fit: Fit) -> Section | None:
         return None
     effects = []
     for name, lags in covariates.items():
-        slopes = {lag: fit.draws(coefficient_name(name, lag)) for lag in lags}
-        if slopes:
+        coefficients = {lag: fit.draws(coefficient_name(name, lag)) for lag in lags}
+        if coefficients:
             effects.append(
                 {
                     "name": name,
                     "sd": float(fit.series.covariates[name].std()),
-                    "by_lag": {lag: interval(np.expm1(slope)) for lag, slope in slopes.items()},
-                    "total": interval(np.expm1(np.sum(list(slopes.values()), axis=0))),
+                    "by_lag": {lag: interval(np.expm1(coefficient)) for lag, coefficient in coefficients.items()},
+                    "total": interval(np.expm1(np.sum(list(coefficients.values()), axis=0))),
                 }
             )
     return Section("covariates", "Covariates", {"effects": effects})

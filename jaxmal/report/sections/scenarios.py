@@ -1,129 +1,210 @@
-"""The plans that were compared beside a fit: a section of the report, and a table for the terminal."""
+"""The report's sections on projections: the forecast and the scenarios, read from the files saved beside a fit.
+
+The scenarios' table for the terminal is here too, since it formats the same numbers.
+"""
 
 import itertools
 import json
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
+import pandas as pd
 
+from jaxmal._charting import FAN_LEVELS, GREY, INK, ORANGE, PLAN_COLOURS, RECENT_PAST, middles
 from jaxmal._errors import InputError
-from jaxmal.inference.results.result import Fit
+from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.timeline import day_number
+from jaxmal.reader.series import population_note
 from jaxmal.report import markup
-from jaxmal.report.charts import BLUE, GREY, INK, ORANGE, Chart
+from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.draws import middles
+from jaxmal.report.sections.draws import fan_of_quantiles, is_surveillance, midpoints
 from jaxmal.report.terminal import aligned, printable
 
-_RECORD = "scenarios.json"
-_COLOURS = (BLUE, ORANGE, "#1b8a5a", "#8e44ad", "#b8960c", "#d1456f")
-_PAST = np.timedelta64(2 * 365, "D")
-_KINDS = {"spraying": "indoor spraying", "nets": "bed nets"}
+_SCENARIOS_FILE = "scenarios.json"
+_VECTOR_CONTROL_NAMES = {"spraying": "indoor spraying", "nets": "bed nets"}
 _IN_DAYS = ("half_life", "retention", "booster")
+_FORECAST_FILE = "forecast.csv"
+_FORECAST_SUMMARY_FILE = "forecast_summary.csv"
+_FORECAST_COLUMNS = ["horizon", "median", "q05", "q95", "threshold", "chance_above"]
 
 
-class _Course(TypedDict):
+def _read_forecast(folder: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the summary table, and the quantiles at `FAN_LEVELS` by level and horizon."""
+    path = folder / _FORECAST_SUMMARY_FILE
+    try:
+        table = pd.read_csv(path, dtype=dict.fromkeys(_FORECAST_COLUMNS, float))[["start", "end", *_FORECAST_COLUMNS]]
+        table = table.assign(**{name: pd.to_datetime(table[name], format="ISO8601") for name in ("start", "end")})
+        if table.empty or table.drop(columns=["threshold", "chance_above"]).isna().any(axis=None):
+            raise ValueError
+        path = folder / _FORECAST_FILE
+        rows = pd.read_csv(path, dtype={"output_type_id": str, "value": float})
+        rows = rows[rows["output_type"] == "quantile"].astype({"output_type_id": float})
+        wide = rows.pivot(index="output_type_id", columns="horizon", values="value")
+        return table, wide.loc[FAN_LEVELS, table["horizon"].astype(int)].to_numpy()
+    except (ValueError, KeyError):
+        raise InputError(f"{path} is not as `jaxmal forecast` wrote it. Forecast again, or remove the file.") from None
+
+
+def forecast_section(fit: Fit, folder: Path | None) -> Section | None:
+    if folder is None or not all((folder / name).is_file() for name in (_FORECAST_FILE, _FORECAST_SUMMARY_FILE)):
+        return None
+    series = fit.series
+    table, quantiles = _read_forecast(folder)
+    start, end = (table[name].to_numpy().astype("datetime64[D]") for name in ("start", "end"))
+    recent = series.end > series.end[-1] - max(RECENT_PAST, end[-1] - start[0])
+    past = midpoints(series)[recent]
+    ahead = middles(start, end)
+    threshold = table["threshold"].to_numpy()
+    if len(table) == 1:  # a lone period has no neighbour to draw a line to
+        ahead = np.append(start, end)
+        quantiles = quantiles.repeat(2, axis=1)
+        threshold = threshold.repeat(2)
+
+    noun = markup.period_noun(series)
+    chart = Chart(f"Reported and forecast cases per {noun}", size="tall")
+    chart.line(past, series.cases[recent], colour=GREY, width=1)
+    chart.dots(past, series.cases[recent], "reported")
+    fan_of_quantiles(chart, ahead, quantiles)
+    chart.line(ahead, threshold, "epidemic threshold", ORANGE, dashed=True)
+    rows = [
+        row | {"period": markup.date(day, series.frequency), "has_threshold": np.isfinite(row["chance_above"])}
+        for row, day in zip(table.to_dict("records"), start, strict=True)
+    ]
+    judged = [row for row in rows if row["has_threshold"]]
+    riskiest = max(judged, key=lambda row: row["chance_above"], default=None)
+    values = {"chart": chart, "rows": rows, "noun": noun, "riskiest": riskiest, "unjudged": len(rows) - len(judged)}
+    values["weight"] = is_surveillance(fit) and settings_of(fit).statistical_weight
+    return Section("forecast", "Forecast", values | {"people": population_note(series, len(table))})
+
+
+class _PlanResults(TypedDict):
     periods: dict[str, list[float]]
     years: list[dict[str, float]]
 
 
-def _estimate(row: Mapping[str, float], name: str, style: Callable[[float], str]) -> dict[str, str]:
+def _format_estimate(row: Mapping[str, float], name: str, style: Callable[[float], str]) -> dict[str, str]:
     return {"median": style(row[name]), "span": f"{style(row[f'{name}_q05'])} to {style(row[f'{name}_q95'])}"}
 
 
-def _whole(value: float) -> str:
+def _whole_number(value: float) -> str:
     return markup.count(round(value) + 0.0)
 
 
-def _worded(row: dict[str, Any]) -> dict[str, Any]:
-    words: dict[str, Any] = {name: _estimate(row, name, _whole) for name in ("cases", "averted")}
-    words |= {"year": row["year"], "share": _estimate(row, "share_averted", markup.percent)}
-    styles = {"share_episodes_averted": markup.percent, "prevalence_2_10": markup.percent, "cases_under_five": _whole}
-    for name, style in (styles | {"deaths_averted": _rough}).items():
-        words[name] = None if row.get(name) is None else _estimate(row, name, style)
+def _format_year(row: dict[str, Any]) -> dict[str, Any]:
+    formatted: dict[str, Any] = {name: _format_estimate(row, name, _whole_number) for name in ("cases", "averted")}
+    formatted |= {"year": row["year"], "share": _format_estimate(row, "share_averted", markup.percent)}
+    styles = {
+        "share_episodes_averted": markup.percent,
+        "prevalence_2_10": markup.percent,
+        "cases_under_five": _whole_number,
+        "deaths_averted": _two_figures,
+    }
+    for name, style in styles.items():
+        formatted[name] = None if row.get(name) is None else _format_estimate(row, name, style)
     if row["year"] != "all":
-        return words | {"R0": _estimate(row, "R0", markup.number), "chance": markup.chance(row["chance_R0_below_1"])}
+        return formatted | {
+            "R0": _format_estimate(row, "R0", markup.number),
+            "chance": markup.chance(row["chance_R0_below_1"]),
+        }
     is_priced = row["cost"] and row["averted_mean"] > 0
-    words["cost"] = _whole(row["cost"]) if row["cost"] else ""
-    return words | {"cost_per_case": markup.number(row["cost"] / row["averted_mean"]) if is_priced else ""}
+    formatted["cost"] = _whole_number(row["cost"]) if row["cost"] else ""
+    return formatted | {"cost_per_case": markup.number(row["cost"] / row["averted_mean"]) if is_priced else ""}
 
 
-def _rough(value: float) -> str:
+def _two_figures(value: float) -> str:
     return markup.plain(float(f"{value:.2g}"))
 
 
-def _assumed(fixed: dict[str, str | float], ranges: list[dict[str, Any]] | None) -> str:
+def _format_assumptions(fixed: dict[str, str | float], ranges: list[dict[str, Any]] | None) -> str:
     rows = ranges or [{"name": name, "value": value, "low": None} for name, value in fixed.items()]
     return ", ".join(
         f"{row['name']} {row['value'] if isinstance(row['value'], str) else markup.plain(row['value'])}"
-        + " days" * (row["name"] in _IN_DAYS)
+        + (" days" if row["name"] in _IN_DAYS else "")
         + ("" if row["low"] is None else f" ({markup.plain(row['low'])} to {markup.plain(row['high'])})")
         for row in rows
     )
 
 
-def _kind(kind: str) -> str:
-    return _KINDS.get(kind, kind.replace("_", " "))
+def _intervention_name(kind: str) -> str:
+    return _VECTOR_CONTROL_NAMES.get(kind, kind.replace("_", " "))
 
 
-def _described(one: dict[str, Any]) -> dict[str, str]:
+def _format_intervention(one: dict[str, Any]) -> dict[str, str]:
     dates = [markup.date(day) for day in one["dates"]]
     when = f"from {dates[0]}" if len(dates) == 1 else f"in {len(dates)} rounds from {dates[0]} to {dates[-1]}"
-    what = f"{_kind(one['kind'])} at {markup.percent(one['coverage'])} coverage, {when}"
-    return {"what": what, "assumed": _assumed(one["assumptions"], one.get("ranges"))}
+    what = f"{_intervention_name(one['kind'])} at {markup.percent(one['coverage'])} coverage, {when}"
+    return {"what": what, "assumed": _format_assumptions(one["assumptions"], one.get("ranges"))}
 
 
-def _beside(trial: dict[str, Any]) -> dict[str, Any]:
+def _format_trial(trial: dict[str, Any]) -> dict[str, Any]:
     outcome = trial["outcome"].replace("_", " ").replace("cases", "reported cases").replace("episodes", "true episodes")
     months = max(round(trial["days"] / 30.44), 1)
-    what = f"{outcome}, in the {months} month{'s' * (months > 1)} from the first round of {_kind(trial['kind'])}"
-    return trial | {"what": what, "left": _estimate(trial, "left", markup.percent)}
+    duration = f"{months} months" if months > 1 else "1 month"
+    what = f"{outcome}, in the {duration} from the first round of {_intervention_name(trial['kind'])}"
+    return trial | {"what": what, "left": _format_estimate(trial, "left", markup.percent)}
 
 
-def _own_charts(plan: _Course, now: _Course, days: np.ndarray, colour: str, noun: str) -> list[Chart]:
+def _plan_cases_chart(plan: _PlanResults, status_quo: _PlanResults, days: np.ndarray, colour: str, noun: str) -> Chart:
     new_years = np.arange(days[0].astype("datetime64[Y]"), days[-1].astype("datetime64[Y]") + 1)
-    new_years = new_years[new_years >= days[0]][:: -(-len(new_years) // 5)]
-    labels = {float(day_number(year)): str(year) for year in new_years}
-    cases, periods = Chart(f"Cases per {noun}", xticks=labels if len(labels) > 1 else None), plan["periods"]
-    cases.band(days, periods["cases_q05"], periods["cases_q95"], "90%", colour)
-    cases.line(days, periods["cases"], "this plan", colour)
-    cases.line(days, now["periods"]["cases"], "as now", INK, width=1.2, dashed=True)
+    new_years = new_years[new_years >= days[0]][:: math.ceil(len(new_years) / 5)]
+    ticks = {float(day_number(year)): str(year) for year in new_years}
+    periods = plan["periods"]
+    chart = Chart(f"Cases per {noun}", xticks=ticks if len(ticks) > 1 else None)
+    chart.band(days, periods["cases_q05"], periods["cases_q95"], "90%", colour)
+    chart.line(days, periods["cases"], "this plan", colour)
+    chart.line(days, status_quo["periods"]["cases"], "as now", INK, width=1.2, dashed=True)
+    return chart
+
+
+def _plan_r0_chart(plan: _PlanResults, status_quo: _PlanResults, colour: str) -> Chart:
+    def by_year(results: _PlanResults, key: str) -> list[float]:
+        return [row[key] for row in results["years"][:-1]]  # the last row is the total
+
     years = np.arange(1, len(plan["years"]))
-    ticks = {float(year): str(year) for year in years[:: -(-len(years) // 10)]}
-    lows, highs = ([row[key] for each in (now, plan) for row in each["years"][:-1]] for key in ("R0_q05", "R0_q95"))
-    is_wide = max(highs) > 30 * min(lows) > 0
-    r0 = Chart("Periodic R₀ by year" + " (log scale)" * is_wide, log=is_wide, xlim=(0.5, years[-1] + 0.5), xticks=ticks)
-    for each, shift, label, shade in ((now, -0.1, "as now", GREY), (plan, 0.1, "this plan", colour)):
-        median, low, high = ([row[key] for row in each["years"][:-1]] for key in ("R0", "R0_q05", "R0_q95"))
-        r0.ranges(years + shift, low, high, colour=shade)
-        r0.dots(years + shift, median, label, shade)
-    r0.level(1)
-    return [cases, r0]
+    ticks = {float(year): str(year) for year in years[:: math.ceil(len(years) / 10)]}
+    lowest = min(by_year(status_quo, "R0_q05") + by_year(plan, "R0_q05"))
+    highest = max(by_year(status_quo, "R0_q95") + by_year(plan, "R0_q95"))
+    is_wide = highest > 30 * lowest > 0
+    title = "Periodic R₀ by year" + (" (log scale)" if is_wide else "")
+    chart = Chart(title, log=is_wide, xlim=(0.5, years[-1] + 0.5), xticks=ticks)
+    for results, shift, label, shade in ((status_quo, -0.1, "as now", GREY), (plan, 0.1, "this plan", colour)):
+        chart.ranges(years + shift, by_year(results, "R0_q05"), by_year(results, "R0_q95"), colour=shade)
+        chart.dots(years + shift, by_year(results, "R0"), label, shade)
+    chart.level(1)
+    return chart
 
 
-def _values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
-    series, noun, (now, *others) = fit.series, markup.period_noun(fit.series), record["plans"]
+def _scenarios_values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
+    series = fit.series
+    noun = markup.period_noun(series)
+    status_quo, *others = record["plans"]
     start, end = (np.array(record[name], "datetime64[D]") for name in ("start", "end"))
-    days, recent = middles(start, end), series.end > series.end[-1] - _PAST
+    days = middles(start, end)
+    recent = series.end > series.end[-1] - RECENT_PAST
     chart = Chart(f"Reported cases per {noun}, and the median expected under each plan", size="tall")
-    chart.dots(middles(series.start, series.end)[recent], series.cases[recent], colour=GREY)
-    chart.line(days, now["periods"]["cases"], now["name"], INK, dashed=True)
-    plans = [{"name": now["name"], "rows": list(map(_worded, now["years"]))}]
-    for at, (plan, colour) in enumerate(zip(others, itertools.cycle(_COLOURS))):
-        if at < len(_COLOURS):
+    chart.dots(midpoints(series)[recent], series.cases[recent], colour=GREY)
+    chart.line(days, status_quo["periods"]["cases"], status_quo["name"], INK, dashed=True)
+    plans = [{"name": status_quo["name"], "rows": list(map(_format_year, status_quo["years"]))}]
+    for at, (plan, colour) in enumerate(zip(others, itertools.cycle(PLAN_COLOURS))):
+        if at < len(PLAN_COLOURS):
             chart.line(days, plan["periods"]["cases"], plan["name"], colour)
-        feeds = any(one["kind"] in _KINDS for one in plan["interventions"])
+        affects_feeding = any(one["kind"] in _VECTOR_CONTROL_NAMES for one in plan["interventions"])
         plans.append(
             {
                 "name": plan["name"],
-                "rows": list(map(_worded, plan["years"])),
-                "charts": _own_charts(plan, now, days, colour, noun),
-                "interventions": list(map(_described, plan["interventions"])),
-                "feeding": _assumed(plan["feeding"], plan.get("feeding_ranges")) if feeds else "",
-                "stop": list(map(_kind, plan.get("stop", ()))),
-                "trials": list(map(_beside, plan.get("trials", ()))),
+                "rows": list(map(_format_year, plan["years"])),
+                "charts": [
+                    _plan_cases_chart(plan, status_quo, days, colour, noun),
+                    _plan_r0_chart(plan, status_quo, colour),
+                ],
+                "interventions": list(map(_format_intervention, plan["interventions"])),
+                "feeding": _format_assumptions(plan["feeding"], plan.get("feeding_ranges")) if affects_feeding else "",
+                "stop": list(map(_intervention_name, plan.get("stop", ()))),
+                "trials": list(map(_format_trial, plan.get("trials", ()))),
             }
         )
     best = max(range(1, len(plans)), key=lambda at: record["plans"][at]["years"][-1]["averted"])
@@ -131,7 +212,7 @@ def _values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
         "chart": chart,
         "plans": plans,
         "best": plans[best],
-        "unshown": max(len(others) - len(_COLOURS), 0),
+        "unshown": max(len(others) - len(PLAN_COLOURS), 0),
         "dates": f"{markup.date(start[0], series.frequency)} to {markup.date(end[-1], series.frequency)}",
         "notes": record["notes"],
         "draws": int(record["draws"]),
@@ -144,30 +225,31 @@ def _values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
 
 
 def scenarios_section(fit: Fit, folder: Path | None) -> Section | None:
-    if folder is None or not (path := folder / _RECORD).is_file():
+    if folder is None or not (path := folder / _SCENARIOS_FILE).is_file():
         return None
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         if record["format_version"] != 1:
             raise ValueError
-        return Section("scenarios", "Scenarios", _values(fit, record))
+        return Section("scenarios", "Scenarios", _scenarios_values(fit, record))
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         raise InputError(f"{path} is not as `jaxmal scenarios` wrote it. Run that again, or remove the file.") from None
 
 
 def scenarios_text(record: dict[str, Any]) -> str:
-    """For the terminal, from the content of scenarios.json."""
+    """Format the content of scenarios.json as a table for the terminal."""
     lines = [f"Expected reported cases from {record['start'][0]} to {record['end'][-1]}: medians (90% intervals)."]
     r0 = "R0 if none immune" if record.get("model") == "immunity" else "periodic R0"
-    rows, headings = [["year", "cases", "", "averted", "", r0, "", "chance below 1"]], {}
+    rows = [["year", "cases", "", "averted", "", r0, "", "chance below 1"]]
+    headings = {0: [""]}  # the lines that go before a row
     for plan in record["plans"]:
         headings[len(rows)] = ["", printable(plan["name"])]
-        for row in map(_worded, plan["years"]):
+        for row in map(_format_year, plan["years"]):
             cells = [row["year"]]
             for name in ("cases", "averted", "R0"):
                 is_shown = name in row and (name != "averted" or plan is not record["plans"][0])
                 cells += [row[name]["median"], f"({row[name]['span']})"] if is_shown else ["", ""]
             rows.append([*cells, row.get("chance", "")])
     for at, line in enumerate(aligned(rows, numeric=(0, 1, 3, 5, 7))):
-        lines += [*headings.get(at, [""] * (at == 0)), line]
+        lines += [*headings.get(at, []), line]
     return "\n".join([*lines, "", *record["notes"]])
