@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal.reader.columns import roles
 from jaxmal.reader.tables import labels, words
 from jaxmal.reader.tables.audit import Reason
 from jaxmal.reader.tables.cells import is_blank, is_number
@@ -213,15 +212,15 @@ def rows_named(columns: Sequence[Column], patterns: Sequence[str], length: int) 
 
 
 def names_places(column: Column) -> bool:
-    return roles.is_place(column) or roles.could_be_place(column)
+    return is_place(column) or could_be_place(column)
 
 
 def about_places(table: Table, conditions: Conditions) -> dict[str, Sequence[str]]:
     """Return the conditions on places. They are applied last, as totals and namesakes show only among all rows."""
-    most = max((len(column.distinct) for column in table.columns if roles.is_place(column)), default=0)
+    most = max((len(column.distinct) for column in table.columns if is_place(column)), default=0)
 
     def picks_places(column: Column) -> bool:
-        return roles.is_place(column) or (roles.could_be_place(column) and len(column.distinct) > most > 0)
+        return is_place(column) or (could_be_place(column) and len(column.distinct) > most > 0)
 
     return {
         key: values

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.reader.tables import labels, words
+from jaxmal.reader.tables import words
 from jaxmal.reader.tables.table import Column, Table
 from jaxmal.reader.tables.words import MONTH_NUMBERS, fold
 
@@ -219,11 +219,7 @@ def _normalised_column(table: Table, column: Column) -> Column:
     has_months = words.mentions(column.name, words.MONTH) or 2 * sum(map(bool, map(month_in, sample))) >= len(sample)
     if column.is_numeric or not has_months:
         return column
-    if all(
-        month_in(str(cell)) and not labels.two_years_in(str(cell))
-        for cell in column.distinct
-        if _WORD.search(str(cell))
-    ):
+    if all(month_in(str(cell)) and not two_years_in(str(cell)) for cell in column.distinct if _WORD.search(str(cell))):
         return column
     is_new = np.append(True, column.codes[1:] != column.codes[:-1])
     texts = _in_calendar_years(table, _respelt(table, [str(cell) for cell in column.cells[is_new]]))
@@ -233,13 +229,13 @@ def _normalised_column(table: Table, column: Column) -> Column:
 @functools.lru_cache(maxsize=1 << 16)
 def month_in(label: str) -> int:
     """Return the number of the month that a label names, or 0 if it names none or several."""
-    found = {words.MONTH_NUMBERS.get(word, 0) for word in words.words(label)} - {0}
+    found = {MONTH_NUMBERS.get(word, 0) for word in words.words(label)} - {0}
     return found.pop() if len(found) == 1 else 0
 
 
 def _other_words(label: str) -> frozenset[str]:
     """Return a label's words other than its month and numbers, such as the measure in "Tested May 2021"."""
-    return frozenset(word for word in words.words(label) if word.isalpha() and word not in words.MONTH_NUMBERS)
+    return frozenset(word for word in words.words(label) if word.isalpha() and word not in MONTH_NUMBERS)
 
 
 @functools.lru_cache(maxsize=1 << 12)
@@ -280,8 +276,8 @@ def _respelt(table: Table, texts: list[str]) -> list[str]:
             (month + direction * step * np.sign(at - place) - 1) % 12 + 1 for place, month in sides for step in (0, 1)
         }
         for word in _WORD.findall(texts[at]):
-            if len(frames[_other_words(texts[at]) - {words.fold(word)}]) > 1 and not words.is_total(texts[at]):
-                like = _months_like(words.fold(word))
+            if len(frames[_other_words(texts[at]) - {fold(word)}]) > 1 and not words.is_total(texts[at]):
+                like = _months_like(fold(word))
                 fits = (like & counted & near or like & counted or like & near) if is_in_order else like
                 if len(fits) == 1:
                     changes[word] = _ENGLISH[min(fits) - 1]
@@ -293,8 +289,8 @@ def _respelt(table: Table, texts: list[str]) -> list[str]:
 
 def _in_calendar_years(table: Table, texts: list[str]) -> list[str]:
     """Rewrite "2020-21 January" as "2021 January", where the labels show the year's first month."""
-    spans = {text: span for text in texts if (span := labels.two_years_in(text))}
-    if undated := [text for text, span in spans.items() if labels.shape(text.replace(span[0], ""))[0] in ("Qn", "nQ")]:
+    spans = {text: span for text in texts if (span := two_years_in(text))}
+    if undated := [text for text, span in spans.items() if shape(text.replace(span[0], ""))[0] in ("Qn", "nQ")]:
         raise InputError(f"{table.name}: the months of {undated[0]!r} are unclear. Write it like 'Apr-Jun 2020'.")
     spans = {text: span for text, span in spans.items() if month_in(text)}
     if 2 * len(spans) <= len(set(filter(month_in, texts))):
@@ -316,9 +312,9 @@ def _in_calendar_years(table: Table, texts: list[str]) -> list[str]:
 
 def _refuse_wrapped_years(table: Table, headers: list[str]) -> None:
     """Refuse a January that follows December of the same year, which is financial or mistyped."""
-    dated = [header for header in headers if month_in(header) and "Y" in labels.shape(header)[0]]
+    dated = [header for header in headers if month_in(header) and "Y" in shape(header)[0]]
     for before, after in itertools.pairwise(dated):
-        is_alike = words.words(before) - words.MONTH_NUMBERS.keys() == words.words(after) - words.MONTH_NUMBERS.keys()
+        is_alike = words.words(before) - MONTH_NUMBERS.keys() == words.words(after) - MONTH_NUMBERS.keys()
         if (month_in(before), month_in(after)) == (12, 1) and is_alike:
             raise InputError(
                 f"{table.name}: the column {after!r} follows {before!r}. Correct its year, or write a financial year "
