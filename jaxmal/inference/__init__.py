@@ -1,1 +1,1 @@
-"""From case counts to a saved posterior."""
+"""Fitting models to case counts, and saving the posterior."""

@@ -15,7 +15,7 @@ from jaxmal._types import Array, Number
 from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, Steady
 from jaxmal.inference.endemicity.estimation import Endemicity, estimate_endemicity, priors_of
-from jaxmal.inference.results.assembly import POOLED_PRIOR_DRAWS, PRIOR_DRAWS, prior_draws
+from jaxmal.inference.results.assembly import PRIOR_DRAWS, prior_draws
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, tree_of
 from jaxmal.inference.surveillance.diseases import DISEASES
 from jaxmal.inference.surveillance.dynamics import Dynamics
@@ -28,6 +28,7 @@ from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.positive.stepping import RELAPSES, steady_episode_rates
 
+POOLED_PRIOR_DRAWS = 1000
 _BATCH = 200  # so that any number of draws shares one program
 
 

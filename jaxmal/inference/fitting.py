@@ -12,7 +12,7 @@ from jaxmal.inference.derived import derive, from_the_prior, with_origins_joined
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.inputs import Data, Population, observed_span, of_all_ages, one_series
 from jaxmal.inference.results.assembly import assemble, interval
-from jaxmal.inference.results.result import Fit, load_fit
+from jaxmal.inference.results.result import Fit, attach_model, load_fit
 from jaxmal.inference.results.storage import SURVEILLANCE
 from jaxmal.inference.surveillance.density import DensityPrior
 from jaxmal.inference.surveillance.imports import import_basis
@@ -203,7 +203,8 @@ def fit_series(
         cautions=_of_winter(problem, blocks) + _of_saturation(found, settings) + derived.cautions,
         derived=derived.priors,
     )
-    fitted._model = settings.model
+    if settings.model is not None:
+        attach_model(fitted, settings.model)
     return fitted
 
 

@@ -1,4 +1,4 @@
-"""A fit's model as an ordinary NumPyro model function."""
+"""The surveillance model as a NumPyro model function, for `Fit.numpyro_model`."""
 
 from collections.abc import Callable
 
@@ -7,27 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import prefer_fused_loops
 from jaxmal.inference.inputs import of_all_ages
-from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
+from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import standard_length
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.reader.series import CaseSeries
 
 
-def numpyro_model(fit: Fit) -> Callable[[], dict[str, jax.Array]]:
+def numpyro_model(
+    series: CaseSeries, settings: Settings, evidence: pd.DataFrame | None
+) -> Callable[[], dict[str, jax.Array]]:
+    """Return the model in the sampler's own coordinates, where its posterior is close to a standard normal."""
     if not jax.enable_x64.value:
         raise InputError("The model needs double precision. Call numpyro.enable_x64() at the start of your program.")
     prefer_fused_loops()
-    series, settings = fit.series, settings_of(fit, "numpyro_model")
     periods = standard_length(series, settings)
-    problem = SurveillanceProblem.of(series, settings, of_all_ages(fit.evidence, settings), periods)
-    found = calibrate(problem, starting_points(problem, series, settings))
-    transport = Transport.about(problem, found.linearisation, found.scales, found.scale_spread)
-    standard, seen = dist.Normal().expand([len(transport.offset)]).to_event(1), np.flatnonzero(problem.counts.seen)
+    problem = SurveillanceProblem.of(series, settings, of_all_ages(evidence, settings), periods)
+    calibration = calibrate(problem, starting_points(problem, series, settings))
+    transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
+    standard = dist.Normal().expand([len(transport.offset)]).to_event(1)
+    seen = np.flatnonzero(problem.counts.seen)
 
     def model() -> dict[str, jax.Array]:
         coordinates = jnp.asarray(numpyro.sample("coordinates", standard))
@@ -43,9 +48,11 @@ def numpyro_model(fit: Fit) -> Callable[[], dict[str, jax.Array]]:
             numpyro.sample("cases", counts, obs=problem.counts.cases[seen])
 
         quantities["expected"] = jnp.asarray(problem.origins_joined(quantities["expected"]))
-        shown = {name: (quantities | named)[name] for name in (*problem.parameters.names, *problem.scales.names, "R0")}
-        shown |= {name: quantities[name][: len(series)] for name in ("expected", "prevalence", "R_effective")}
-        shown["R0_by_year"] = quantities["R0_by_year"][: len(year_edges(series)[0])]
-        return {name: jnp.asarray(numpyro.deterministic(name, value)) for name, value in shown.items()}
+        recorded = {
+            name: (quantities | named)[name] for name in (*problem.parameters.names, *problem.scales.names, "R0")
+        }
+        recorded |= {name: quantities[name][: len(series)] for name in ("expected", "prevalence", "R_effective")}
+        recorded["R0_by_year"] = quantities["R0_by_year"][: len(year_edges(series)[0])]
+        return {name: jnp.asarray(numpyro.deterministic(name, value)) for name, value in recorded.items()}
 
     return model

@@ -11,7 +11,7 @@ import pytest
 import jaxmal
 from jaxmal import SurveillanceModel
 from jaxmal.forecasting.projection import Outlook, _responded, expected_cases
-from jaxmal.inference.results.result import _settings, settings_of, tree_of
+from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.density import DensityPrior
 from jaxmal.inference.surveillance.diseases import DISEASES
 from jaxmal.inference.surveillance.parameters import MEANINGS, Meaning
@@ -70,7 +70,6 @@ def test_it_gives_the_released_forecast_also_once_the_model_has_gained_parameter
                 yield jaxmal.Flow("S1", "I1", self.lingering)
 
     def forecast():
-        _settings.cache_clear()
         with pytest.warns(jaxmal.JaxmalWarning, match="did not converge"):
             return jaxmal.forecast(jaxmal.load_fit(KEPT), 3, draws=40).draws
 
@@ -82,16 +81,15 @@ def test_it_gives_the_released_forecast_also_once_the_model_has_gained_parameter
         monkeypatch.setitem(DISEASES["falciparum"].priors, name, jaxmal.Prior("lognormal", median=0.1, sd=1))
     np.testing.assert_array_equal(forecast(), before)
     assert settings_of(jaxmal.load_fit(KEPT)).priors["stock_outs"].arguments == (0,)
-    _settings.cache_clear()
 
 
 def test_a_parameter_that_a_fit_lacks_is_switched_off():
     def forecast(change):
-        fit = jaxmal.load_fit(KEPT)
-        stored = json.loads(tree_of(fit).attrs["settings"])
+        tree = tree_of(jaxmal.load_fit(KEPT))
+        stored = json.loads(tree.attrs["settings"])
         change(stored["priors"])
-        tree_of(fit).attrs["settings"] = json.dumps(stored)
-        return expected_cases(Outlook.of(fit, 3, 40, np.random.default_rng(0)))
+        tree.attrs["settings"] = json.dumps(stored)
+        return expected_cases(Outlook.of(jaxmal.Fit(tree), 3, 40, np.random.default_rng(0)))
 
     lacking = forecast(lambda priors: priors.pop("amplitude_sd"))
     np.testing.assert_array_equal(lacking, forecast(lambda priors: priors["amplitude_sd"].update(value=0)))

@@ -1,5 +1,6 @@
-"""What is written or read past xarray is what xarray would have written or read."""
+"""posterior.nc comes back whole, compressed, and is refused when it is damaged."""
 
+import json
 from pathlib import Path
 
 import h5netcdf
@@ -9,9 +10,9 @@ import pytest
 import xarray as xr
 
 from jaxmal import InputError, load_fit
-from jaxmal.inference.results.storage import read_netcdf, write_netcdf
+from jaxmal.inference.results.storage import read, write_netcdf
 
-RELEASED = sorted((Path(__file__).parents[1] / "data").glob("format*/*/posterior.nc"))
+RELEASED = sorted((Path(__file__).parents[1] / "data").glob("format*/**/posterior.nc"))
 
 
 @pytest.mark.parametrize(("draws", "packing"), [(3, None), (3000, "gzip")])
@@ -29,36 +30,41 @@ def test_every_kind_of_variable_comes_back_whole_and_large_ones_are_compressed(t
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": 2}), "posterior": group, "a/b": group})
 
     write_netcdf(tree, tmp_path / "tree.nc")
-    with xr.open_datatree(tmp_path / "tree.nc", engine="h5netcdf") as by_xarray:
-        for stored in (by_xarray, read_netcdf(tmp_path / "tree.nc")):
-            xr.testing.assert_identical(stored, tree)
-            assert all(stored["posterior"][name].dtype == group[name].dtype for name in group)
+    with xr.open_datatree(tmp_path / "tree.nc", engine="h5netcdf") as stored:
+        xr.testing.assert_identical(stored, tree)
+        assert all(stored["posterior"][name].dtype == group[name].dtype for name in group)
     with h5netcdf.File(tmp_path / "tree.nc") as file:
         assert {file["posterior"][name].compression for name in group if group[name].ndim == 3} == {packing}
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.parent.name)
-def test_released_fits_read_as_xarray_reads_them(path):
-    with xr.open_datatree(path, engine="h5netcdf") as by_xarray:
-        xr.testing.assert_identical(read_netcdf(path), by_xarray)
+def test_a_released_fit_opens_whole_and_is_saved_again_without_loss(path, tmp_path):
+    tree = read(path)
+    assert {"posterior", "prior", "posterior_predictive", "log_likelihood", "constant_data"} <= set(tree.children)
+    assert load_fit(path).summary() == json.loads(path.with_name("summary.json").read_text())
+    write_netcdf(tree, tmp_path / "again.nc")
+    xr.testing.assert_identical(read(tmp_path / "again.nc"), tree)
 
 
-def test_a_file_of_another_program_may_inherit_dimensions_and_keep_text_as_bytes(tmp_path):
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(coords={"draw": [0, 1]}), "a": xr.Dataset({"R0": ("draw", [2, 3])})})
-    tree.to_netcdf(tmp_path / "tree.nc", engine="h5netcdf")
-    with h5py.File(tmp_path / "tree.nc", "r+") as file:
-        file.attrs.update(model=np.bytes_("né".encode()), format_version=np.array([2]))
-    found = read_netcdf(tmp_path / "tree.nc")
-    assert found["a"].identical(tree["a"]) and repr(found.attrs) == repr({"model": "né", "format_version": np.int64(2)})
+def test_a_fit_keeps_no_file_open_and_its_summary_cannot_be_changed_from_outside(tmp_path):
+    path = load_fit(RELEASED[0]).save(tmp_path) / "posterior.nc"
+    fit = load_fit(path)
+    path.write_bytes(b"")
+    fit.summary()["parameters"].clear()
+    assert np.median(fit.draws("R0")) == pytest.approx(fit.summary()["parameters"]["R0"]["median"])
 
 
-@pytest.mark.parametrize("part", ["posterior/R0", "posterior/expected", "constant_data/cases", "header", "settings"])
+@pytest.mark.parametrize(
+    "part", ["posterior/R0", "posterior/expected", "constant_data/cases", "header", "settings", "about"]
+)
 def test_a_fit_with_a_changed_byte_is_refused(tmp_path, part):
     path = load_fit(RELEASED[0]).save(tmp_path) / "posterior.nc"
     content = bytearray(path.read_bytes())
     with h5py.File(path) as file:
         if part == "settings":
             at = content.index(file.attrs["settings"].encode())
+        elif part == "about":
+            at = content.index(file["constant_data"].attrs["about"].encode())
         elif part == "header":
             at = h5py.h5o.get_info(file["posterior/R0"].id).addr + 20
         else:

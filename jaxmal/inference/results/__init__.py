@@ -1,1 +1,1 @@
-"""A finished fit: put together, saved, opened and compared."""
+"""The `Fit` that inference returns: building, saving, opening and comparing it."""

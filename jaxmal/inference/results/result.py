@@ -1,5 +1,6 @@
-"""A finished fit."""
+"""`Fit`, the posterior draws that inference returns, and `load_fit`, which opens a saved one."""
 
+import copy
 import functools
 import json
 import tempfile
@@ -39,10 +40,12 @@ class Fit:
 
     def __init__(self, tree: xr.DataTree) -> None:
         self._tree = tree
-        self._model: type[FlowModel] | None = None  # a user's own, which no file holds
+        self._summary = json.loads(tree.attrs["summary"])
+        self._stored_settings = json.loads(tree.attrs["settings"])
+        self._settings: Settings | None = None  # validated when first needed, by `settings_of`
 
     def __repr__(self) -> str:
-        r0 = self.summary()["parameters"].get("R0")
+        r0 = self._summary["parameters"].get("R0")
         words = [repr(self.series.location)]
         words += [f"R0 {r0['median']:.3g} (90%: {r0['q05']:.3g} to {r0['q95']:.3g})"] if r0 else []
         return f"<Fit {', '.join(words)}, {'converged' if self.converged else 'NOT CONVERGED'}>"
@@ -65,12 +68,12 @@ class Fit:
     @functools.cached_property
     def priors(self) -> dict[str, Prior]:
         """The prior of each parameter, by name."""
-        return {name: Prior(**table) for name, table in json.loads(self._tree.attrs["settings"])["priors"].items()}
+        return {name: Prior(**table) for name, table in self._stored_settings["priors"].items()}
 
     @property
     def converged(self) -> bool:
         """Whether the fit passed its checks. If not, do not rely on its numbers."""
-        return bool(self.summary()["diagnostics"]["converged"])
+        return bool(self._summary["diagnostics"]["converged"])
 
     def summary(self) -> dict[str, Any]:
         """The estimates, the diagnostics and an account of the data.
@@ -78,7 +81,7 @@ class Fit:
         Returns:
             The content of summary.json.
         """
-        return json.loads(self._tree.attrs["summary"])
+        return copy.deepcopy(self._summary)
 
     def table(self) -> pd.DataFrame:
         """The estimates as a table.
@@ -86,7 +89,7 @@ class Fit:
         Returns:
             A row for R0 and for each parameter, with the `median` and the 90% interval from `q05` to `q95`.
         """
-        return pd.DataFrame.from_dict(self.summary()["parameters"], orient="index")
+        return pd.DataFrame.from_dict(self._summary["parameters"], orient="index")
 
     def draws(self, name: str, group: str = "posterior") -> np.ndarray:
         """A quantity's draws, all chains down the first axis. A fixed parameter repeats its value.
@@ -139,12 +142,13 @@ class Fit:
         """
         from jaxmal.inference.numpyro_model import numpyro_model
 
-        return numpyro_model(self)
+        return numpyro_model(self.series, settings_of(self, "numpyro_model"), self.evidence)
 
     def _repr_html_(self) -> str:
         from jaxmal._notebook import html_table
 
-        summary, table = self.summary(), self.table().rename_axis("parameter").reset_index()
+        summary = self._summary
+        table = self.table().rename_axis("parameter").reset_index()
         table = table[~table["fixed"] | (table["parameter"] == "R0")]
         shown = table[["parameter", "median", "q05", "q95", "informed", "prior"]]
         notes = ["q05 to q95 is the 90% interval. Where informed is False, the estimate rests largely on the prior."]
@@ -164,11 +168,12 @@ class Fit:
         Returns:
             The folder.
         """
-        return storage.write(self._tree, self.fitted(), folder, overwrite)
+        tree = storage.packed(self._tree) if self._stored_settings.get("shared") else self._tree
+        return storage.write(tree, self._summary, self.fitted(), folder, overwrite)
 
 
 def save_or_rescue(fit: Fit, folder: Path, overwrite: bool) -> None:
-    """Save a fit that only this process holds. If `folder` has filled up or been taken, the error says where it is."""
+    """Save a fit. If `folder` has filled up or been taken, save it in a temporary one that the error names."""
     try:
         fit.save(folder, overwrite=overwrite)
     except (InputError, OSError) as error:
@@ -187,20 +192,29 @@ def load_fit(folder: PathLike, *, model: type[FlowModel] | None = None) -> Fit:
     Returns:
         The fit, as it was saved.
     """
-    fit = Fit(storage.read(folder))
+    path = storage.posterior_path(folder)
+    with storage.refusing_damage(path):
+        fit = Fit(storage.read(path))
+        fit.series  # noqa: B018  (HDF5 keeps no checksum of text, so all of the JSON is parsed here)
     if model is not None:
-        own, fit._model = settings_of(fit, "model=").own_model, model
-        if own is None or own.name != getattr(model, "__name__", None):
-            raise InputError(
-                f"The fit in {folder} is of {own.name if own else 'the built-in model'}. Give that, or none."
-            )
-        if changed := set(own.words) - set(declared_parameters(model)):
-            raise InputError(f"{own.name} was fitted with {', '.join(sorted(changed))}. Restore that, or fit again.")
-        if added := set(declared_parameters(model)) - set(own.words) - set(declared_defaults(model)):
-            raise InputError(
-                f"{own.name} was fitted without {', '.join(sorted(added))}. Give it a default, or fit again."
-            )
+        _require_fitted_model(fit, model, folder)
+        attach_model(fit, model)
     return fit
+
+
+def _require_fitted_model(fit: Fit, model: type[FlowModel], folder: PathLike) -> None:
+    own = settings_of(fit, "model=").own_model
+    if own is None or own.name != getattr(model, "__name__", None):
+        raise InputError(f"The fit in {folder} is of {own.name if own else 'the built-in model'}. Give that, or none.")
+    if removed := set(own.words) - set(declared_parameters(model)):
+        raise InputError(f"{own.name} was fitted with {', '.join(sorted(removed))}. Restore that, or fit again.")
+    if added := set(declared_parameters(model)) - set(own.words) - set(declared_defaults(model)):
+        raise InputError(f"{own.name} was fitted without {', '.join(sorted(added))}. Give it a default, or fit again.")
+
+
+def attach_model(fit: Fit, model: type[FlowModel]) -> None:
+    """Give a fit the user's own model class, which no file can hold."""
+    fit._settings = as_saved(fit._stored_settings, model)
 
 
 def warn_unless_converged(fit: Fit) -> None:
@@ -209,23 +223,21 @@ def warn_unless_converged(fit: Fit) -> None:
 
 
 def tree_of(fit: Fit) -> xr.DataTree:
+    """Return the groups of a fit's posterior.nc."""
     return fit._tree
 
 
 def settings_of(fit: Fit, purpose: str = "This") -> Settings:
-    """The completed settings of a fit of the surveillance model."""
+    """Return the completed settings of a fit of the surveillance model. The refusal of any other names `purpose`."""
     if fit._tree.attrs["model"] != storage.SURVEILLANCE:
         raise InputError(f"{purpose} needs a fit of the surveillance model, from `jaxmal fit` or jaxmal.fit.")
-    return _settings(fit._tree.attrs["settings"], fit._model)
-
-
-@functools.lru_cache(maxsize=8)
-def _settings(stored: str, model: type[FlowModel] | None) -> Settings:
-    return as_saved(json.loads(stored), model)
+    if fit._settings is None:
+        fit._settings = as_saved(fit._stored_settings)
+    return fit._settings
 
 
 def parameter_draws(fit: Fit) -> dict[str, np.ndarray]:
-    """Of every parameter that the fit's model runs on, those that it was saved without too."""
+    """Return the draws of every parameter of the fit's model, including any added since the fit was saved."""
     count = len(fit.draws("expected"))
     priors = settings_of(fit).priors.items()
     return {name: np.full(count, prior.arguments[0]) if prior.is_fixed else fit.draws(name) for name, prior in priors}

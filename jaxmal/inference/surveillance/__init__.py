@@ -1,1 +1,1 @@
-"""The posterior behind `jaxmal fit`: routine counts under changing transmission."""
+"""The statistical model behind `jaxmal fit`: routine case counts under changing transmission."""
