@@ -1,128 +1,49 @@
-"""What a fit works out besides its draws: prior R0, the periodic R0 and the second stage."""
+"""What a fit computes after sampling: prior draws of R0, the periodic R0, and the second stage that estimates EIR."""
 
+import math
 import operator
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxmal._compiling import jit
 from jaxmal._parallel import map_batches, thread_map
-from jaxmal._types import Array, Number
+from jaxmal._types import Array
 from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, Steady
 from jaxmal.inference.endemicity.estimation import Endemicity, estimate_endemicity, priors_of
 from jaxmal.inference.results.assembly import PRIOR_DRAWS, prior_draws
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, tree_of
+from jaxmal.inference.surveillance.density import anomalies_from
 from jaxmal.inference.surveillance.diseases import DISEASES
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
+from jaxmal.inference.surveillance.quantities import mean_r0
+from jaxmal.inference.surveillance.response import with_response
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.models.base import Values
-from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.positive.stepping import RELAPSES, steady_episode_rates
 
-POOLED_PRIOR_DRAWS = 1000
+_POOLED_PRIOR_DRAWS = 1000
+_FEW_DRAWS = 200  # of the periodic R0, where it is slow or only describes the prior
 _BATCH = 200  # so that any number of draws shares one program
-
-
-def month_weights(problem: SurveillanceProblem) -> np.ndarray | None:
-    """Each block's weight (columns) in the mean of each twelfth of the year. None for a series of under a year."""
-    span = problem.spans[0]
-    weights = (np.arange(len(span)) % 12 == np.arange(12)[:, None]) * span
-    return weights / weights.sum(axis=1, keepdims=True) if weights.any(axis=1).all() else None
-
-
-@jit
-def _radii(dynamics: Dynamics, traits: Traits | None, values: Values, density: jax.Array) -> jax.Array:
-    steps = dynamics.steps_per_block
-    none = Effects(*(jnp.full(12 * steps, factor) for factor in Effects()))
-
-    def one(draw: tuple[Values, jax.Array]) -> jax.Array:
-        return dynamics.periodic_r0(dynamics.kinetics(draw[0], 0.0)[0], jnp.repeat(draw[1], steps), traits, none)
-
-    return jax.lax.map(one, (values, density))
-
-
-def average_year_r0(problem: SurveillanceProblem, values: Values, density: np.ndarray) -> np.ndarray:
-    """For each row of the parameters and of `density` by block."""
-    weights = month_weights(problem)
-    assert weights is not None
-    traits = jax.tree.map(lambda rows: (weights @ rows.reshape(weights.shape[1], -1)).ravel(), problem.setting.traits)
-    draws = dict(values), density @ weights[:, : density.shape[1]].T
-    return np.asarray(map_batches(lambda rows: _radii(problem.dynamics, traits, *rows), draws, _BATCH))
-
-
-_RARE = 1e-12  # a force of infection, per day
-
-
-def with_origins_joined(problem: SurveillanceProblem, found: Estimate) -> Estimate:
-    """With an entry for each period, where the likelihood has one for its local and one for its imported cases."""
-    periods = len(problem.exposure)
-    if len(problem.counts.cases) == periods:
-        return found
-    total, pointwise = np.asarray(problem.origins_joined(found.draws["expected"])), found.log_likelihood
-    joined = pointwise[..., :periods] + pointwise[..., periods:]
-    return found._replace(draws=found.draws | {"expected": total}, log_likelihood=joined)
-
-
-@jit
-def prior_relapse_share(dynamics: Dynamics, draws: Mapping[str, np.ndarray]) -> jax.Array:
-    """By draw, where infection is rare and steady."""
-
-    def one(values: Mapping[str, Number]) -> jax.Array:
-        rates = steady_episode_rates(dynamics.model(values), _RARE)
-        return rates[RELAPSES] / jnp.sum(rates)
-
-    return jax.lax.map(one, draws)
-
-
-_FEW_DRAWS = 200
-_ABREAST = 40  # prior draws stepped together, which is three times as fast as one by one
+_VECTORISED = 40  # prior draws solved together, which is three times as fast as one by one
+_RARE_FORCE = 1e-12  # of infection, per day
 
 
 class Derived(NamedTuple):
     draws: Arrays  # by chain and draw
-    before: Arrays  # from the prior, of every parameter too
-    priors: dict[str, Prior | None]  # of those that join the summary's parameters
+    prior_sample: Arrays  # of these quantities, and of every parameter
+    priors: dict[str, Prior | None]  # of the quantities that join the summary's parameters
     summary: dict[str, Any]
     cautions: list[str]
-
-
-@jit
-def _prior_r0(problem: SurveillanceProblem, values: Values, coefficients: jax.Array, shocks: jax.Array) -> Array:
-    return jax.lax.map(lambda draw: problem.prior_r0(*draw), (values, coefficients, shocks), batch_size=_ABREAST)
-
-
-def _periodic(
-    problem: SurveillanceProblem, settings: Settings, values: Arrays, density: np.ndarray, most: int
-) -> np.ndarray | None:
-    """Of `most` draws at even spaces, each standing for those up to the next."""
-    if settings.outbreak or month_weights(problem) is None:
-        return None
-    rows = np.arange(0, len(density), -(-len(density) // most))
-    radii = average_year_r0(problem, {name: values[name][rows] for name in settings.priors}, density[rows])
-    settled = np.isfinite(radii)
-    return radii[settled][np.arange(len(density)) * settled.sum() // len(density)] if settled.mean() > 0.95 else None
-
-
-def from_the_prior(problem: SurveillanceProblem, settings: Settings) -> Arrays:
-    """Draws of every parameter, and of what follows from them."""
-    rng, count = np.random.default_rng([settings.seed, 3]), POOLED_PRIOR_DRAWS if settings.shared else PRIOR_DRAWS
-    before = prior_draws(settings.priors, rng, count)
-    normal = [rng.standard_normal((count, size)) for size in (problem.density_prior.size, problem.active.size)]
-    before["R0"], density = jax.device_get(_prior_r0(problem, before, *normal))
-    if problem.has_relapses:
-        before["relapse_share"] = np.asarray(prior_relapse_share(problem.dynamics, before))
-    if (radii := _periodic(problem, settings, before, density, _FEW_DRAWS)) is not None:
-        before["R0_periodic"] = radii
-    return before
 
 
 def derive(
@@ -131,48 +52,145 @@ def derive(
     settings: Settings,
     evidence: pd.DataFrame | None,
     posterior: Arrays,
-    before: Arrays,
 ) -> Derived:
-    """`before` is what `from_the_prior` gave."""
-    found, shape = Derived({}, dict(before), {}, {}, []), posterior["R0"].shape
-    first = {name: np.full(shape, prior.arguments[0]) for name, prior in settings.priors.items()} | posterior
-    first = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in first.items()}
+    """Compute the derived quantities from `posterior` draws by chain, and from draws of the prior."""
+    derived = Derived({}, _prior_sample(problem, settings), {}, {}, [])
+    shape = posterior["R0"].shape
+    draws = {name: np.full(shape, prior.arguments[0]) for name, prior in settings.priors.items()} | posterior
+    draws = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in draws.items()}
+
+    def periodic() -> np.ndarray | None:
+        # Temperature lengthens each generation's history, and brief infections take many generations to settle.
+        is_slow = settings.temperature or DISEASES[settings.disease].vector == "aedes"
+        return _periodic_r0(problem, settings, draws, draws["density"], _FEW_DRAWS if is_slow else len(draws["R0"]))
 
     def second_stage() -> Endemicity | None:
         try:
-            return estimate_endemicity(series, settings, evidence, first) if settings.has_second_stage else None
+            return estimate_endemicity(series, settings, evidence, draws) if settings.has_second_stage else None
         except (ValueError, ArithmeticError, MemoryError) as error:  # the draws in hand must not be lost
-            found.cautions.append(f"The EIR could not be estimated ({error}), so scenarios need --model fitted.")
+            derived.cautions.append(f"The EIR could not be estimated ({error}), so scenarios need --model fitted.")
             return None
 
-    # Temperature lengthens each generation's history, and brief infections take many generations to settle.
-    is_dear = settings.temperature or DISEASES[settings.disease].vector == "aedes"
-    most = _FEW_DRAWS if is_dear else len(first["density"])
-    radii: Any
+    periodic_r0: Any
     endemicity: Any
-    radii, endemicity = thread_map(
-        operator.call, [lambda: _periodic(problem, settings, first, first["density"], most), second_stage]
-    )
+    periodic_r0, endemicity = thread_map(operator.call, [periodic, second_stage])
     if problem.has_relapses:
-        found.priors["relapse_share"] = None
-    if radii is not None and "R0_periodic" in before:
-        found.draws["R0_periodic"], found.priors["R0_periodic"] = radii.reshape(shape), None
+        derived.priors["relapse_share"] = None
+    if periodic_r0 is not None and "R0_periodic" in derived.prior_sample:
+        derived.draws["R0_periodic"] = periodic_r0.reshape(shape)
+        derived.priors["R0_periodic"] = None
     if endemicity is not None:
-        found.priors.update({"R0_without_immunity": None, **priors_of(settings)})
-        found.before.update(prior_draws(priors_of(settings), np.random.default_rng(settings.seed), len(before["R0"])))
-        steady = Steady.of(found.before["fever_treated"], np.minimum(found.before["EIR"], HIGHEST_EIR))
-        found.before["R0_without_immunity"] = steady.r0_without_immunity(found.before)
-        found.draws.update({name: rows.reshape(shape) for name, rows in endemicity.draws.items()})
-        found.summary["endemicity"] = endemicity.account
-        found.cautions.extend(endemicity.cautions)
-    return found
+        derived.draws.update({name: rows.reshape(shape) for name, rows in endemicity.draws.items()})
+        derived.prior_sample.update(_second_stage_prior_sample(settings, derived.prior_sample))
+        derived.priors.update({"R0_without_immunity": None, **priors_of(settings)})
+        derived.summary["endemicity"] = endemicity.account
+        derived.cautions.extend(endemicity.cautions)
+    return derived
 
 
 def second_stage_draws(fit: Fit) -> Arrays:
-    """Those that a fit holds, or else new ones for a fit that was saved without."""
-    settings, held = settings_of(fit), tree_of(fit)["posterior"].data_vars
-    if "EIR" in held:
+    """Return the fit's draws of the second stage, or estimate them now if it was saved without."""
+    settings = settings_of(fit)
+    saved = tree_of(fit)["posterior"].data_vars
+    if "EIR" in saved:
         names = (*priors_of(settings), "EIR_without_past", "past_draw")
-        return {name: fit.draws(name) for name in names if name in held}
-    first = parameter_draws(fit) | {name: fit.draws(name) for name in ("expected", "R_effective")}
-    return estimate_endemicity(fit.series, settings, fit.evidence, first).draws
+        return {name: fit.draws(name) for name in names if name in saved}
+    first_stage = parameter_draws(fit) | {name: fit.draws(name) for name in ("expected", "R_effective")}
+    return estimate_endemicity(fit.series, settings, fit.evidence, first_stage).draws
+
+
+def _prior_sample(problem: SurveillanceProblem, settings: Settings) -> Arrays:
+    """Draw every parameter from its prior, with the R0 and the share of relapses that follow."""
+    rng = np.random.default_rng([settings.seed, 3])
+    count = _POOLED_PRIOR_DRAWS if settings.shared else PRIOR_DRAWS
+    sample = prior_draws(settings.priors, rng, count)
+    coefficients = rng.standard_normal((count, problem.density_prior.size))
+    shocks = rng.standard_normal((count, problem.active.size))
+    sample["R0"], density = jax.device_get(_prior_r0(problem, sample, coefficients, shocks))
+    if problem.has_relapses:
+        sample["relapse_share"] = np.asarray(_prior_relapse_share(problem.dynamics, sample))
+    if (periodic_r0 := _periodic_r0(problem, settings, sample, density, _FEW_DRAWS)) is not None:
+        sample["R0_periodic"] = periodic_r0
+    return sample
+
+
+def _second_stage_prior_sample(settings: Settings, first_stage: Arrays) -> Arrays:
+    sample = prior_draws(priors_of(settings), np.random.default_rng(settings.seed), len(first_stage["R0"]))
+    steady = Steady.of(sample["fever_treated"], np.minimum(sample["EIR"], HIGHEST_EIR))
+    return sample | {"R0_without_immunity": steady.r0_without_immunity(first_stage | sample)}
+
+
+@jit
+def _prior_r0(
+    problem: SurveillanceProblem,
+    values: Values,
+    coefficients: Float[Array, "draw term"],
+    shocks: Float[Array, "draw block"],
+) -> tuple[Float[Array, " draw"], Float[Array, "draw block"]]:
+    """Return R0 and the mosquito density of prior draws, whose `coefficients` and `shocks` are standard normal."""
+    dynamics = problem.dynamics
+
+    def of_draw(values: Values, coefficients: jax.Array, shocks: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients)
+        if problem.active.size:
+            log_density += anomalies_from(values, shocks)
+            if problem.imports is not None:
+                values = problem.imports.added(values, problem.imports.coefficients(np.zeros(problem.imports.size)))
+            kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
+            log_density = with_response(
+                dynamics, values["response"], kinetics, first, inputs, log_density, problem.active
+            )
+        return mean_r0(dynamics, problem.setting.traits, values, log_density, problem.spans)[0], jnp.exp(log_density)
+
+    return jax.lax.map(lambda draw: of_draw(*draw), (values, coefficients, shocks), batch_size=_VECTORISED)
+
+
+@jit
+def _prior_relapse_share(dynamics: Dynamics, values: Values) -> Float[Array, " draw"]:
+    """Return the share of episodes that are relapses, where infection is rare and steady."""
+
+    def of_draw(values: Values) -> jax.Array:
+        rates = steady_episode_rates(dynamics.model(values), _RARE_FORCE)
+        return rates[RELAPSES] / jnp.sum(rates)
+
+    return jax.lax.map(of_draw, values)
+
+
+def _periodic_r0(
+    problem: SurveillanceProblem,
+    settings: Settings,
+    values: Arrays,
+    density: Float[np.ndarray, "draw block"],
+    most: int,
+) -> Float[np.ndarray, " draw"] | None:
+    """Return R0 through the seasons of an average year, from at most `most` evenly spaced draws, repeated to fill.
+
+    It is None for an outbreak, for a series of under a year, and where it does not converge for 5% of the draws.
+    """
+    span = problem.spans[0]
+    weights = (np.arange(len(span)) % 12 == np.arange(12)[:, None]) * span  # of each block, in each month's mean
+    if settings.outbreak or not weights.any(axis=1).all():
+        return None
+    weights /= weights.sum(axis=1, keepdims=True)
+    traits = jax.tree.map(lambda by_step: (weights @ by_step.reshape(len(span), -1)).ravel(), problem.setting.traits)
+    rows = np.arange(0, len(density), math.ceil(len(density) / most))
+    draws = {name: values[name][rows] for name in settings.priors}, density[rows] @ weights[:, : density.shape[1]].T
+    r0 = np.asarray(map_batches(lambda batch: _average_year_r0(problem.dynamics, traits, *batch), draws, _BATCH))
+    converged = r0[np.isfinite(r0)]
+    if len(converged) / len(r0) <= 0.95:
+        return None
+    return converged[np.arange(len(density)) * len(converged) // len(density)]
+
+
+@jit
+def _average_year_r0(
+    dynamics: Dynamics, traits: Traits | None, values: Values, density: Float[Array, "draw 12"]
+) -> Float[Array, " draw"]:
+    steps = dynamics.steps_per_block
+    no_control = Effects(*(jnp.full(12 * steps, factor) for factor in Effects()))
+
+    def of_draw(draw: tuple[Values, jax.Array]) -> jax.Array:
+        kinetics = dynamics.kinetics(draw[0], 0.0)[0]
+        return dynamics.periodic_r0(kinetics, jnp.repeat(draw[1], steps), traits, no_control)
+
+    return jax.lax.map(of_draw, (values, density))

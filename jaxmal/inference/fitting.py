@@ -1,4 +1,4 @@
-"""The main job: the surveillance model fitted to one series."""
+"""`fit`, the main job: sample the surveillance model's posterior for one series, and build the `Fit`."""
 
 import datetime
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmal._files import PathLike
 from jaxmal._runtime import in_float64
-from jaxmal.inference.derived import derive, from_the_prior, with_origins_joined
+from jaxmal.inference.derived import derive
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.inputs import Data, Population, observed_span, of_all_ages, one_series
 from jaxmal.inference.results.assembly import assemble, interval
@@ -19,7 +19,7 @@ from jaxmal.inference.surveillance.imports import import_basis
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
 from jaxmal.inference.surveillance.settings import Config, Settings, completed, covariates_named, gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline, period_edges, standard_length
-from jaxmal.inference.surveillance.updating import earlier_of, of_padding, require_same_model, start_from
+from jaxmal.inference.surveillance.updating import earlier_of, require_same_model, resized, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
 from jaxmal.posterior.draws import Estimate
@@ -30,7 +30,9 @@ from jaxmal.reader.series import CaseSeries
 
 _STALLED_DEVELOPMENT = 0.2  # of its speed at 25 degrees
 _FURTHEST_WALL = -4.0  # in prior standard deviations; a wall at -3 can still hold a tenth of the posterior
+_SINGLE_PRECISION = ("anchor", "prevalence", "R_effective")  # large, and only plotted or used to start an update
 
+# The last axis of each quantity that has one.
 _AXES = {
     "expected": "period",
     "prevalence": "period",
@@ -148,50 +150,46 @@ def fit_series(
     progress: bool = False,
     earlier: Fit | None = None,
 ) -> Fit:
-    """`fit` once its inputs are read. Series are padded to at least `periods`, so as to share what is compiled."""
+    """Fit a series that is already read. It is padded to at least `periods`, so that fits share compiled programs."""
     series = observed_span(series)
     settings = completed(settings, series)
-    past_of(settings, series)  # refused now, if at all
+    past_of(settings, series)  # so that bad dates of campaigns are refused before sampling
     if earlier is not None:
         require_same_model(earlier, series, settings)
-    problem = SurveillanceProblem.of(
-        series, settings, of_all_ages(evidence, settings), standard_length(series, settings, periods)
-    )
+    periods = standard_length(series, settings, periods)
+    problem = SurveillanceProblem.of(series, settings, of_all_ages(evidence, settings), periods)
     rng = np.random.default_rng(settings.seed)
     starts = starting_points(problem, series, settings)
-    carried = None if earlier is None else earlier_of(earlier, problem, series, settings, rng)
-    starts = starts if carried is None else [start_from(carried, starts[0])]
-    found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, carried)
-    found = with_origins_joined(problem, found)
+    reused = None if earlier is None else earlier_of(earlier, problem, series, settings, rng)
+    if reused is not None:
+        starts = [start_from(reused, starts[0])]
+    found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, reused)
     if earlier is not None:
         found.account.setdefault("carried_draws", 0)
-    found.draws["anchor"] = found.positions[..., problem.anchors].astype(np.float32)
 
-    timeline, years = Timeline.of(series, settings), year_edges(series)[0]
+    timeline = Timeline.of(series, settings)
+    years = year_edges(series)[0]
     blocks = timeline.blocks_until(period_edges(series)[-1])
-    terms = DensityPrior.of(series, settings, timeline, blocks).size
-    sizes = {"period": len(series), "year": len(years), "block": blocks, "term": terms}
-    sizes["wave"] = problem.habit_waves.shape[1]
-    sizes["import_term"] = import_basis(timeline, blocks).shape[1]
-    if found.statistics:
-        found.statistics["lp"] += of_padding(found.draws, {name: sizes[_AXES[name]] for name in problem.latent_sizes})
+    lengths = {
+        "period": len(series),
+        "year": len(years),
+        "block": blocks,
+        "term": DensityPrior.of(series, settings, timeline, blocks).size,
+        "import_term": import_basis(timeline, blocks).shape[1],
+    }
+    found = _without_padding(problem, _by_period(problem, found), lengths, rng)
     if settings.shared:  # anchors are for a later update, which pooled fits cannot have
-        del found.draws["anchor"]
-    for name in _AXES.keys() & found.draws.keys():
-        found.draws[name] = found.draws[name][..., : sizes[_AXES[name]]]
-        if not found.draws[name].size:
-            del found.draws[name]
-    for name in ("prevalence", "R_effective"):  # only ever drawn, and large
-        found.draws[name] = found.draws[name].astype(np.float32)
-    derived = derive(problem, series, settings, evidence, found.draws, from_the_prior(problem, settings))
+        found.draws.pop("anchor", None)
+    derived = derive(problem, series, settings, evidence, found.draws)
     found.draws.update(derived.draws)
+
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})
-    block_starts = np.round(timeline.block_edges(blocks)[:-1] * 86400).astype("datetime64[s]")
     by_year = {str(year): interval(found.draws["R0_by_year"][..., at]) for at, year in enumerate(years)}
+    block_starts = np.round(timeline.block_edges(blocks)[:-1] * 86400).astype("datetime64[s]")
     fitted = assemble(
         problem,
         found,
-        derived.before,
+        derived.prior_sample,
         series,
         evidence,
         model=SURVEILLANCE,
@@ -200,7 +198,7 @@ def fit_series(
         coordinates={"year": years, "block": block_starts},
         extra=extra | {"disease": settings.disease, "transmission": settings.transmission, "R0_by_year": by_year},
         rng=rng,
-        cautions=_of_winter(problem, blocks) + _of_saturation(found, settings) + derived.cautions,
+        cautions=_winter_cautions(problem, blocks) + _saturation_cautions(found, settings) + derived.cautions,
         derived=derived.priors,
     )
     if settings.model is not None:
@@ -208,7 +206,29 @@ def fit_series(
     return fitted
 
 
-def _of_saturation(found: Estimate, settings: Settings) -> list[str]:
+def _by_period(problem: SurveillanceProblem, found: Estimate) -> Estimate:
+    """Add up each period's local and imported cases, and their log likelihoods, where they were fitted apart."""
+    if problem.reporting.is_split is None:
+        return found
+    expected = np.asarray(problem.reporting.totals(found.draws["expected"]))
+    local, imported = np.split(found.log_likelihood, 2, axis=-1)
+    return found._replace(draws=found.draws | {"expected": expected}, log_likelihood=local + imported)
+
+
+def _without_padding(
+    problem: SurveillanceProblem, found: Estimate, lengths: Mapping[str, int], rng: np.random.Generator
+) -> Estimate:
+    """Cut the draws to the series' own `lengths` by axis, take the padding's share out of `lp`, and drop empty ones."""
+    draws = found.draws | {"anchor": found.positions[..., problem.latent_slice("anchor")]}
+    sizes = {name: lengths[_AXES[name]] for name in draws if _AXES.get(name) in lengths}
+    latent, lp_change = resized(draws, {name: sizes[name] for name in problem.latent_sizes if name in sizes}, rng)
+    draws |= {name: draws[name][..., :size] for name, size in sizes.items()} | latent
+    draws |= {name: draws[name].astype(np.float32) for name in _SINGLE_PRECISION}
+    statistics = found.statistics and found.statistics | {"lp": found.statistics["lp"] + lp_change}
+    return found._replace(draws={name: rows for name, rows in draws.items() if rows.size}, statistics=statistics)
+
+
+def _saturation_cautions(found: Estimate, settings: Settings) -> list[str]:
     caution = (
         "Cases are so common that a low share reported would leave few people uninfected, and R0 would then be high. "
         "The fast method can miss that reading, and give an upper limit of R0 that is far too low. Use --method nuts."
@@ -217,13 +237,12 @@ def _of_saturation(found: Estimate, settings: Settings) -> list[str]:
     return [caution] if settings.method == "fast" and wall > _FURTHEST_WALL else []
 
 
-def _of_winter(problem: SurveillanceProblem, blocks: int) -> list[str]:
+def _winter_cautions(problem: SurveillanceProblem, blocks: int) -> list[str]:
     traits = problem.setting.traits
     if traits is None:
         return []
-    stalled = np.mean(
-        np.asarray(traits.development)[: blocks * problem.dynamics.steps_per_block] < _STALLED_DEVELOPMENT
-    )
+    development = np.asarray(traits.development)[: blocks * problem.dynamics.steps_per_block]
+    stalled = np.mean(development < _STALLED_DEVELOPMENT)
     caution = (
         f"Temperature all but stops the parasite's development for {stalled:.0%} of the time. R0 is taken at "
         "average conditions, so it understates transmission in the season, perhaps by far. Read R0_periodic, "

@@ -1,4 +1,4 @@
-"""The one series that a fit takes."""
+"""Turning the data that a user passes to a fit into one series, and choosing the surveys that go with it."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -26,14 +26,15 @@ Population: TypeAlias = float | PathLike | pd.DataFrame | None
 def one_series(
     data: Data, population: Population = None, covariates: Sequence[str] = (), **columns: str | None
 ) -> CaseSeries:
-    """The one place in `data`: a CaseSeries, a DataFrame or a file, which has the companion counts in `columns`."""
+    """Return the one place in `data`: a CaseSeries, a DataFrame or a file. `columns` name further counts in it."""
     named: dict[str, Any] = {name: column for name, column in columns.items() if column is not None}
     if isinstance(data, list | tuple) and data and all(isinstance(one, CaseSeries) for one in data):
         found = list(data)
     elif isinstance(data, CaseSeries):
         found = [data]
     else:
-        found, population = read_cases(data, population=population, covariates=covariates, **named), None
+        found = read_cases(data, population=population, covariates=covariates, **named)
+        population = None  # the series has it now
     if lacking := [name for name in named if getattr(found[0], name) is None]:
         raise InputError(f"This series was read without `{lacking[0]}`. Give that column to read_cases instead.")
     if len(found) > 1:
@@ -45,7 +46,7 @@ def one_series(
 
 
 def observed_span(series: CaseSeries) -> CaseSeries:
-    """A fittable `series` without the unobserved periods at its two ends."""
+    """Return `series` without the unobserved periods at its two ends, or refuse it if it cannot be fitted."""
     series.require_fittable()
     seen = np.flatnonzero(np.isfinite(series.cases))
     span = slice(seen[0], seen[-1] + 1)
@@ -63,7 +64,7 @@ def is_of_an_age(surveys: pd.DataFrame | Mapping[str, Any]) -> pd.Series | bool:
 
 
 def of_all_ages(evidence: pd.DataFrame | None, settings: Settings) -> pd.DataFrame | None:
-    """Surveys of an age group are left to the second stage, where there is one, since only that has ages."""
+    """Return the surveys for the first stage. Those of an age group go to the second, if any, which models ages."""
     if evidence is None or not settings.has_second_stage:
         return evidence
     return evidence[~is_of_an_age(with_details(evidence))]

@@ -1,4 +1,4 @@
-"""A fit cut short at its centre: what pooling needs of a place, at a fraction of the cost."""
+"""The Laplace approximation to one place's posterior, from which pooling learns at a fraction of a fit's cost."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxmal.reader.series import CaseSeries
 
 @in_float64
 def sketch(series: CaseSeries, settings: Settings, periods: int) -> dict[str, np.ndarray]:
-    """Laplace estimates in rows: the mean, the variance, and the prior's variance. Empty if they did not settle.
+    """Return the mean, the variance and the prior's variance as three rows, by name. Empty if the optimiser failed.
 
     `settings` are complete. Each free parameter has a column, on the scale where its prior is standard. "season" has
     one for each harmonic and "shocks" one for each block, on the scale of log density.
@@ -23,22 +23,24 @@ def sketch(series: CaseSeries, settings: Settings, periods: int) -> dict[str, np
     found = calibrate(problem, starting_points(problem, series, settings))
     if not found.converged:
         return {}
-    at, slopes, rescaling = found.linearisation.prediction, found.linearisation.jacobian, found.rescaling
+    at = found.linearisation.prediction
+    jacobian = found.linearisation.jacobian
+    basis = np.asarray(found.rescaling.basis)
 
-    def rows(mean: Array, root: Array, prior_variance: float = 1.0) -> np.ndarray:
+    def moments(mean: Array, root: Array, prior_variance: float = 1.0) -> np.ndarray:
         return np.array([mean, np.sum(np.asarray(root) ** 2, axis=1), np.full(len(mean), prior_variance)])
 
-    standard = rows(at.standard, slopes.standard @ np.asarray(rescaling.basis))
-    scales = rows(found.scales, found.scale_spread)
+    standard = moments(at.standard, jacobian.standard @ basis)
+    scales = moments(found.scales, found.scale_spread)
     estimates = {name: standard[:, [index]] for index, name in enumerate(problem.parameters.names)}
     estimates |= {name: scales[:, [index]] for index, name in enumerate(problem.scales.names)}
     values = problem.parameters.values(at.standard[: len(problem.parameters)])
     values |= problem.scales.values(jnp.asarray(found.scales))
     if harmonics := problem.density_prior.waves.shape[1]:
         size = float(values["season_sd"]) ** np.array([[1], [2], [2]])
-        estimates["season"] = size * standard[:, len(problem.parameters) + problem.import_size :][:, :harmonics]
+        estimates["season"] = size * standard[:, problem.latent_slice("import_coefficients").stop :][:, :harmonics]
     if problem.active.size:
         stationary = float(values["anomaly_sd"] ** 2 / (1 - values["anomaly_ar"] ** 2))
-        shocks = rows(at.anomalies, slopes.anomalies @ np.asarray(rescaling.basis), stationary)
+        shocks = moments(at.anomalies, jacobian.anomalies @ basis, stationary)
         estimates["shocks"] = shocks[:, problem.active]
     return estimates

@@ -47,7 +47,7 @@ def numpyro_model(
         with numpyro.plate("count", len(seen)):
             numpyro.sample("cases", counts, obs=problem.counts.cases[seen])
 
-        quantities["expected"] = jnp.asarray(problem.origins_joined(quantities["expected"]))
+        quantities["expected"] = jnp.asarray(problem.reporting.totals(quantities["expected"]))
         recorded = {
             name: (quantities | named)[name] for name in (*problem.parameters.names, *problem.scales.names, "R0")
         }

@@ -1,3 +1,5 @@
+"""`jaxmal.fit` from end to end, on simulated and on real counts."""
+
 import dataclasses
 import json
 import logging
@@ -9,10 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxmal
+from jaxmal._errors import ConvergenceWarning
 from jaxmal.forecasting.projection import Outlook, expected_cases
-from jaxmal.inference.fitting import _of_winter
+from jaxmal.inference.fitting import _winter_cautions
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.settings import completed, gather_settings
 from jaxmal.posterior.diagnostics import HEADLINE, judge
@@ -35,6 +39,42 @@ def test_nuts_converges_and_recovers_r0_from_an_independent_solver(sampled, exam
     assert r0["q05"] < truth < r0["q95"] < 1.5 * r0["q05"]
     for name in HEADLINE:
         assert summary["parameters"][name]["rhat"] <= 1.01 and summary["parameters"][name]["ess_bulk"] >= 400
+
+
+def simulated_outbreak(p, population, weeks):
+    """Weekly infections and the R0 of an SEIR model with SEI mosquitoes, by SciPy. One person is infected on day 0."""
+
+    def field(_, y):
+        s1, e1, i1, s2, e2, i2 = y
+        human, mosquito = p["a"] * p["e1"] * p["m"] * i2 * s1, p["a"] * p["e2"] * i1 * s2
+        return (
+            -human,
+            human - e1 / p["tau1"],
+            e1 / p["tau1"] - p["gamma1"] * i1,
+            p["d2"] * (1 - s2) - mosquito,
+            mosquito - e2 / p["tau2"] - p["d2"] * e2,
+            e2 / p["tau2"] - p["d2"] * i2,
+        )
+
+    days = 7 * np.arange(weeks + 1)
+    first = [1 - 1 / population, 1 / population, 0, 1, 0, 0]
+    susceptible = solve_ivp(field, (0, days[-1]), first, t_eval=days, rtol=1e-8, atol=1e-12).y[0]
+    r0 = p["m"] * p["a"] ** 2 * p["e1"] * p["e2"] / (p["gamma1"] * p["d2"] * (1 + p["d2"] * p["tau2"]))
+    return -np.diff(susceptible) * population, r0
+
+
+def test_a_simulated_closed_outbreak_gives_its_r0():
+    """The generation interval is given, since an epidemic curve fixes R0 only together with it."""
+    known = {"a": 0.4, "e1": 0.5, "e2": 0.5, "tau1": 6.0, "tau2": 10.0, "gamma1": 0.2, "d2": 0.125}
+    infections, truth = simulated_outbreak(known | {"m": 7.0}, 20_000, 34)
+    cases = np.random.default_rng(0).poisson(0.1 * infections[4:])  # reports begin four weeks after the introduction
+    table = pd.DataFrame({"week": pd.date_range("2020-01-06", periods=len(cases), freq="7D"), "cases": cases})
+    config = {"latency1": "exponential", "latency2": "exponential", "method": "fast", "sampler": {"draws": 100}}
+    fit = jaxmal.fit(table, population=20_000, disease="zika", priors=known, config=config, progress=False)
+    rows = fit.table()
+    assert fit.converged and "introduction" in rows.index and "R0_periodic" not in rows.index
+    assert rows.q05["R0"] < truth < rows.q95["R0"] < 1.3 * rows.q05["R0"]
+    assert rows["median"]["reporting"] == pytest.approx(0.1, rel=0.1)
 
 
 def test_the_fast_method_is_close_to_nuts(sampled, example_fit):
@@ -71,7 +111,7 @@ def test_running_forward_from_the_implied_density_gives_the_fitted_cases(example
 
 
 def test_a_fit_that_stops_short_says_so(sampled, example_file):
-    with pytest.warns(jaxmal.JaxmalWarning, match="did not converge"):
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
         short = jaxmal.fit(example_file, config={"sampler": {"draws": 20, "max_draws": 30}}, progress=False)
     assert short.summary()["diagnostics"] | {"converged": False, "draws": 120} == short.summary()["diagnostics"]
     assert "NOT CONVERGED" in repr(short)
@@ -161,7 +201,9 @@ def test_a_winter_brings_a_caution_about_r0(example_fit):
     def cautions(mean, swing):
         degrees = mean + swing * np.cos(np.arange(60) * np.pi / 6)
         series = dataclasses.replace(example_fit.series, covariates={"degrees": degrees})
-        return _of_winter(SurveillanceProblem.of(series, completed(gather_settings(temperature="degrees"), series)), 60)
+        return _winter_cautions(
+            SurveillanceProblem.of(series, completed(gather_settings(temperature="degrees"), series)), 60
+        )
 
     assert "understates" in cautions(13, 13)[0] and not cautions(26, 4)
 

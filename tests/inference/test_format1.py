@@ -15,6 +15,7 @@ from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.density import DensityPrior
 from jaxmal.inference.surveillance.diseases import DISEASES
 from jaxmal.inference.surveillance.parameters import MEANINGS, Meaning
+from jaxmal.inference.surveillance.settings import gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline
 
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "fit"
@@ -36,6 +37,11 @@ def test_it_opens_whole(tmp_path):
     fit.save(tmp_path)
     pd.testing.assert_frame_equal(*(pd.read_csv(folder / "fitted.csv") for folder in (tmp_path, KEPT)))
     assert "Simulated district" in jaxmal.write_report(fit, tmp_path).read_text(encoding="utf-8")
+
+
+def test_it_keeps_its_revision_also_for_a_backtest():
+    settings = settings_of(jaxmal.load_fit(KEPT))
+    assert settings.revision == gather_settings(settings, method="fast").revision == 1
 
 
 def test_its_draws_still_give_its_cases_and_its_density():

@@ -8,7 +8,7 @@ import pytest
 
 from jaxmal import InputError, fit
 from jaxmal._compiling import filter_jit
-from jaxmal.inference.surveillance import reporting as detection
+from jaxmal.inference.surveillance import reporting
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.imports import import_basis, import_rate
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
@@ -90,16 +90,16 @@ def test_a_column_cannot_be_named_for_a_series_that_is_already_read():
 def test_the_testing_rate_bridges_gaps_and_holds_the_last_year():
     tested = np.repeat([200.0, 600.0], 18)
     tested[5] = np.nan
-    rate = detection.testing_rate(with_counts(tested=tested, suspected=1000), 2)
+    rate = reporting.testing_rate(with_counts(tested=tested, suspected=1000), 2)
     assert rate == pytest.approx(np.repeat([0.2, 0.6], [18, 20]))
     days = MONTHS.days_in_month.to_numpy()
-    alone = detection.testing_rate(with_counts(tested=SERIES.cases + days * np.repeat([10, 30], 18)))
+    alone = reporting.testing_rate(with_counts(tested=SERIES.cases + days * np.repeat([10, 30], 18)))
     assert alone == pytest.approx(np.repeat([1 / 3, 1], 18))
 
 
 def test_a_step_in_reporting_is_one_of_odds():
-    before = detection.before_change(settled(reporting_change="2021-01-11"), 18628 + np.array([-20.0, 0, 20, 40]))
-    shares = 0.5 * detection.step_factor({"reporting": 0.5, "reporting_step": 3.0}, before)
+    before = reporting.before_change(settled(reporting_change="2021-01-11"), 18628 + np.array([-20.0, 0, 20, 40]))
+    shares = 0.5 * reporting.step_factor({"reporting": 0.5, "reporting_step": 3.0}, before)
     assert shares == pytest.approx([0.25, 0.375, 0.5])
 
 
@@ -119,7 +119,8 @@ def test_steady_imports_give_the_local_cases_of_a_branching_process():
     series = with_counts(imported=np.where(np.arange(36) == 34, np.nan, 1.0), population=1e8)
     settings = settled(series, transmission="constant", priors={"start": 1e-12, "gamma1": 0.1})
     problem = SurveillanceProblem.of(series, settings)
-    position, at = np.zeros(problem.solver_size), problem.parameters.names.index("m")
+    position = np.zeros(problem.size)
+    at = problem.parameters.names.index("m")
     position[at] = np.log(0.4) / problem.parameters.spread[at]
     found = filter_jit(lambda problem, position: problem.at(position)[2])(problem, position)
     local, imported = np.reshape(found["expected"], (2, 36)) / MONTHS.days_in_month.to_numpy() * 365.25

@@ -9,7 +9,7 @@ from scipy.special import logit
 from jaxmal import Prior, read_cases
 from jaxmal._compiling import filter_jit
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
-from jaxmal.inference.surveillance.saturation import entries_of
+from jaxmal.inference.surveillance.reparameterisation import entries_of
 from jaxmal.inference.surveillance.settings import completed, gather_settings
 
 MONTHS = pd.period_range("2020-01", periods=24, freq="M")

@@ -1,3 +1,5 @@
+"""Priors and the other settings of a fit: their defaults, and the refusal of bad ones."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -62,8 +64,15 @@ def test_a_file_replaces_and_fixes_priors_and_options_override_it(tmp_path, exam
         ({"covariates": ["rain"]}, "--covariate rain"),
         ({"sampler": {"chains": 1}}, "sampler.chains is 1"),
         ({"format_version": 2}, "Upgrade"),
+        ({"revision": 1}, "only for fits that were saved with it.*Remove `revision`"),
     ],
 )
 def test_bad_settings_name_the_fault(config, message, example_file):
     with pytest.raises(InputError, match=message):
         completed(gather_settings(config), read_cases(example_file)[0])
+
+
+def test_the_command_refuses_the_old_revision_and_names_the_file(run, example_file, tmp_path):
+    (tmp_path / "old.toml").write_text("revision = 1\n")
+    refused = run("fit", example_file, "--config", tmp_path / "old.toml", "--out", tmp_path / "fit")
+    assert refused.code and "old.toml: revision = 1" in refused.err and not (tmp_path / "fit").exists()

@@ -1,3 +1,5 @@
+"""The surveillance model's posterior density, against SciPy's densities and finite differences."""
+
 import dataclasses
 
 import jax
@@ -42,7 +44,7 @@ def forward(problem, values, log_density):
     run = dynamics.run(kinetics, first, log_density, inputs)
     episodes = dynamics.episodes(kinetics, first, run)
     prevalence = sum(run.levels.pools.get(name, 0) for name in ("I1", "T1", "B1"))[: -1 : dynamics.steps_per_block]
-    return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0], prevalence
+    return problem.reporting.exposure * dynamics.reported(values, episodes, problem.edges)[0], prevalence
 
 
 @pytest.mark.parametrize(
@@ -87,9 +89,9 @@ def test_change_of_variables_keeps_the_plain_density(options, population):
         mean -= values["response"] * (np.log(prevalence) - usual)
         gaps = np.abs(np.subtract.outer(*[np.arange(len(mean))] * 2))
         covariance = noise["anomaly_sd"] ** 2 / (1 - noise["anomaly_ar"] ** 2) * noise["anomaly_ar"] ** gaps
-        amplitude = problem.density_prior.with_amplitude(values, coefficients[:-8])[1][problem.period_blocks]
-        habit = np.exp(values["habit_sd"] * amplitude * (problem.habit_waves @ coefficients[-8:]))
-        expected, size = habit * cases + 1e-6, noise["noise"] ** -2
+        amplitude = problem.density_prior.with_amplitude(values, coefficients[:-8])[1][problem.reporting.period_blocks]
+        seasonality = np.exp(values["habit_sd"] * amplitude * (problem.reporting.period_waves @ coefficients[-8:]))
+        expected, size = seasonality * cases + 1e-6, noise["noise"] ** -2
         return (
             sum(log_prior(priors[name], float((values | noise)[name])) for name in (*names, *noise))
             + stats.norm.logpdf(coefficients).sum()
@@ -161,7 +163,7 @@ def test_the_filler_under_a_blank_is_ignored(example):
 def test_padding_changes_no_density(example):
     short = example.head(40)
     (plain, start, _), (padded, padded_start, _) = problem_of(short), problem_of(short, periods=len(example))
-    start[-8:] = padded_start[-8:] = 1.0  # the habits, which the last block's anchor includes
+    start[-8:] = padded_start[-8:] = 1.0  # reporting seasonality, which the last block's anchor includes
     expected = float(potential(plain, start, SCALES))
     assert value_and_gradient(padded_start, padded, SCALES)[0] == pytest.approx(expected, rel=1e-12)
 
@@ -179,7 +181,7 @@ def test_a_latency_beyond_the_history_is_rejected(example):
     assert value_and_gradient(start, problem, SCALES)[0] == np.inf
 
 
-def test_after_a_winter_the_anchors_foretell_the_counts_whatever_the_incubation():
+def test_after_a_winter_the_anchors_predict_the_counts_whatever_the_incubation():
     """A winter's mosquitoes become infectious together, on a day that tau2 decides."""
     summer = np.cos((np.arange(24) - 6) * np.pi / 6)
     series = series_of(np.round(30 * np.exp(3 * np.roll(summer, 1) - 1)), first="2020-01-01")
@@ -197,7 +199,7 @@ def expected_under(series, settings, episodes_by):
     steps = np.arange(-problem.dynamics.reporting_lags, len(problem.density_prior.waves) * timeline.steps_per_block + 1)
     values = {"reporting": 0.5, "reporting_delay": 14.0, "reporting_cv": 0.3}
     episodes = jnp.asarray(episodes_by(timeline.origin + steps * timeline.step))
-    return problem.exposure * jax.jit(problem.dynamics.reported)(values, episodes, problem.edges)[0]
+    return problem.reporting.exposure * jax.jit(problem.dynamics.reported)(values, episodes, problem.edges)[0]
 
 
 def test_no_cases_pile_up_in_the_first_week_or_after_a_missing_one():

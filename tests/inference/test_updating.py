@@ -1,6 +1,7 @@
 """An update by new months against a fresh fit, and what makes both quick."""
 
 import dataclasses
+import json
 
 import jax
 import numpy as np
@@ -8,12 +9,12 @@ import pandas as pd
 import pytest
 
 import jaxmal
-from jaxmal.inference.results.result import tree_of
+from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.settings import completed, gather_settings
 from jaxmal.inference.surveillance.timeline import standard_length
-from jaxmal.posterior import estimation
-from jaxmal.posterior import reweighting as carrying
+from jaxmal.inference.surveillance.updating import resized
+from jaxmal.posterior import estimation, reweighting
 from jaxmal.posterior.draws import mapped
 from jaxmal.posterior.importance import effective_size
 
@@ -85,7 +86,7 @@ def log_weights(monkeypatch):
             jaxmal.fit(table, config=LONG, earlier=earlier, progress=False)
         return stopped.value.args[0]
 
-    monkeypatch.setattr(carrying, "_usable", stop)
+    monkeypatch.setattr(reweighting, "_usable", stop)
     monkeypatch.setattr(estimation, "calibrate", stop)
     return of
 
@@ -93,13 +94,13 @@ def log_weights(monkeypatch):
 def test_shifting_the_draws_towards_a_surprise_evens_their_weights(table, earlier, log_weights, monkeypatch):
     table = table.assign(cases=table["cases"] * (1 + 2 * (table.index == len(table) - 1)))
     shifted = log_weights(table, earlier)
-    monkeypatch.setattr(carrying, "_shift", lambda *_: 0)
+    monkeypatch.setattr(reweighting, "_shift", lambda *_: 0)
     assert shifted.std() < 0.7 * log_weights(table, earlier).std()
 
 
 def test_terms_beyond_the_reach_of_the_latest_blocks_add_nothing_to_the_move(table, earlier, log_weights, monkeypatch):
     near = log_weights(table, earlier)
-    monkeypatch.setattr(carrying, "_within_reach", lambda problem, linear, _: (problem, linear))
+    monkeypatch.setattr(reweighting, "_within_reach", lambda problem, linear, _: (problem, linear))
     assert near.std() < 1.15 * log_weights(table, earlier).std()
 
 
@@ -115,6 +116,24 @@ def test_counts_that_were_rewritten_are_fitted_afresh(table, earlier):
     rewritten = table.assign(cases=table["cases"] * (1 + (table.index < 30)))
     updated = jaxmal.fit(rewritten, config=LONG, earlier=earlier, progress=False)
     assert updated.converged and updated.summary()["diagnostics"]["carried_draws"] == 0
+
+
+def test_a_fit_of_the_old_revision_is_updated_to_the_current_one(table, earlier):
+    tree = tree_of(earlier).copy()
+    tree.attrs["settings"] = json.dumps(json.loads(tree.attrs["settings"]) | {"revision": 1})
+    old = jaxmal.Fit(tree)
+    updated = jaxmal.fit(table, config=LONG, earlier=old, progress=False)
+    assert updated.converged and (settings_of(old).revision, settings_of(updated).revision) == (1, 2)
+
+
+def test_padding_is_added_and_removed_with_its_log_density():
+    rng = np.random.default_rng(0)
+    saved = {"anchor": rng.standard_normal((2, 5, 3))}
+    padded, added = resized(saved, {"anchor": 7}, rng)
+    again, removed = resized(padded, {"anchor": 3}, rng)
+    np.testing.assert_array_equal(again["anchor"], saved["anchor"])
+    np.testing.assert_allclose(added, -np.sum(padded["anchor"][..., 3:] ** 2, axis=-1) / 2)
+    np.testing.assert_allclose(removed, -added)
 
 
 def test_the_command_updates_a_place_whose_file_has_a_new_name(run, table, tmp_path):
@@ -169,11 +188,11 @@ def test_series_of_about_one_length_have_one_shape(frequency, lengths):
 
 def test_one_heavy_draw_is_smoothed_but_weights_that_are_all_uneven_are_refused():
     logs = np.random.default_rng(0).normal(0, 0.45, (4, 300))
-    assert carrying._usable(logs) is logs
+    assert reweighting._usable(logs) is logs
     heavy = logs.copy()
     heavy[1, 7], heavy[2, 0] = 4.0, -np.inf
     assert effective_size(heavy)[1] < 50
-    smoothed = carrying._usable(heavy)
+    smoothed = reweighting._usable(heavy)
     assert effective_size(smoothed).min() > 200 and smoothed[2, 0] == -np.inf
-    assert carrying._usable(5 * logs) is None
-    assert carrying._usable(np.where(np.arange(4)[:, None], logs, -np.inf)) is None
+    assert reweighting._usable(5 * logs) is None
+    assert reweighting._usable(np.where(np.arange(4)[:, None], logs, -np.inf)) is None

@@ -142,12 +142,13 @@ def series_from(tree: xr.DataTree) -> CaseSeries:
     """Read the counts back from the group that `data_group` made."""
     data = tree["constant_data"]
     about = json.loads(data.attrs["about"])
-    columns = (data[name].to_numpy() for name in ("period", "end", "cases", "population", "completeness"))
-    details: dict[str, Any] = {name: data[name].to_numpy() for name in (*COMPANION_COUNTS, "growth") if name in data}
+    columns = ["end", "cases", "population", "completeness"]
+    columns += [name for name in (*COMPANION_COUNTS, "growth") if name in data]
+    details: dict[str, Any] = {name: data[name].to_numpy() for name in columns}
     details["covariates"] = {name: data[f"covariate_{at}"].to_numpy() for at, name in enumerate(about["covariates"])}
     details["notes"] = about["notes"]
     details["region"] = about.get("region", "")
-    return CaseSeries(about["location"], *columns, **details)
+    return CaseSeries(about["location"], data["period"].to_numpy(), **details)
 
 
 def evidence_from(tree: xr.DataTree) -> pd.DataFrame | None:

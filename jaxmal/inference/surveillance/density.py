@@ -1,4 +1,4 @@
-"""The prior of log mosquito density: a level, a season that drifts and swells, a damped trend, and covariates."""
+"""The prior of log mosquito density: a season whose shape and amplitude drift, a damped trend, and covariates."""
 
 from collections.abc import Mapping
 
@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
@@ -18,8 +19,8 @@ DRIFTING_HARMONICS = 2
 SLOW_TERMS = 2 + 2 * DRIFTING_HARMONICS  # the trend, the amplitude, and the drift of each wave
 
 
-def harmonics(days: np.ndarray) -> np.ndarray:
-    """A column for the cosine and the sine of each harmonic, times its prior size."""
+def harmonics(days: Float[np.ndarray, " day"]) -> Float[np.ndarray, "day wave"]:
+    """Return the season's Fourier basis: the cosine and the sine of each harmonic, times its prior size."""
     angle = 2 * np.pi * days / YEAR
     waves = [size * wave(k * angle) for k, size in enumerate(HARMONIC_SIZES, 1) for wave in (np.cos, np.sin)]
     return np.stack(waves, axis=-1)
@@ -27,8 +28,8 @@ def harmonics(days: np.ndarray) -> np.ndarray:
 
 def covariate_columns(
     series: CaseSeries, settings: Settings, block_edges: np.ndarray, future: Mapping[str, np.ndarray] | None = None
-) -> np.ndarray:
-    """Each lagged covariate by block, standardised on the series. `future` values continue the series' own."""
+) -> Float[np.ndarray, "block covariate"]:
+    """Return each covariate at each lag, standardised on the series. `future` values continue the series' own."""
     columns = []
     for name, lags in (settings.covariates or {}).items():
         known = series.covariates[name]
@@ -40,23 +41,23 @@ def covariate_columns(
 
 
 def continued(series: CaseSeries, name: str, future: Mapping[str, np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
-    """The edges and values of a covariate, with its `future` values after them."""
+    """Return the edges and values of a covariate, with its `future` values after them."""
     further = future[name] if future else np.zeros(0)
     return period_edges(series, len(further)), np.append(series.covariates[name], further)
 
 
 class DensityPrior(eqx.Module):
-    """The part of log density, by block, that is not its level or its anomaly.
+    """The part of log density, by block, that is not its level `m` or its monthly anomaly.
 
     It follows from standard normal `coefficients`: those of the season, then a row of slow innovations for each
     year. More years add rows and change none, so a projection continues a fit by appending fresh draws.
     """
 
-    waves: np.ndarray
-    mean_knot_weights: np.ndarray  # of each yearly knot, over the blocks of the series
-    covariates: np.ndarray
-    shared_season: np.ndarray  # these two are zero unless the fit is pooled
-    shared_shocks: np.ndarray
+    waves: Float[np.ndarray, "block wave"]
+    mean_knot_weights: Float[np.ndarray, " knot"]  # of each yearly knot, over the blocks of the series
+    covariates: Float[np.ndarray, "block covariate"]
+    shared_season: Float[np.ndarray, " harmonic"]  # these two are zero unless the fit is pooled
+    shared_shocks: Float[np.ndarray, " block"]
     covariate_names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
@@ -91,47 +92,49 @@ class DensityPrior(eqx.Module):
     def size(self) -> int:
         return self.waves.shape[1] + self.knots * SLOW_TERMS
 
-    def __call__(self, values: Mapping[str, Number], coefficients: jax.Array) -> jax.Array:
+    def __call__(self, values: Mapping[str, Number], coefficients: Float[Array, " term"]) -> Float[jax.Array, " block"]:
         return self.with_amplitude(values, coefficients)[0]
 
-    def with_amplitude(self, values: Mapping[str, Number], coefficients: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """And the factor on the yearly pattern, by block. Its log averages 0 over the series, which fixes its scale."""
-        total, amplitude = jnp.asarray(self.shared_shocks), jnp.ones(len(self.waves))
+    def with_amplitude(
+        self, values: Mapping[str, Number], coefficients: Float[Array, " term"]
+    ) -> tuple[Float[jax.Array, " block"], Float[jax.Array, " block"]]:
+        """Return that part of log density, and the season's amplitude, whose log averages 0 over the series."""
+        total = jnp.asarray(self.shared_shocks)
+        amplitude = jnp.ones(len(self.waves))
         for column, name in enumerate(self.covariate_names):
             total += values[name] * self.covariates[:, column]
         if not self.size:
             return total, amplitude
         of_season, innovations = jnp.split(coefficients, [self.waves.shape[1]])
-        usual, year = (
-            (self.shared_season + values["season_sd"] * of_season)[:, None],
-            harmonics(BLOCK * np.arange(12)).T,
-        )
-        own, by_month = jnp.sum(usual * self.waves.T, axis=0), jnp.sum(usual * year, axis=0)[:, None]
+        weights = (self.shared_season + values["season_sd"] * of_season)[:, None]
+        year = harmonics(BLOCK * np.arange(12)).T
+        season = jnp.sum(weights * self.waves.T, axis=0)
+        by_month = jnp.sum(weights * year, axis=0)[:, None]  # a whole year of each block's season
         if self.knots:
             knots = _stationary(values["persistence"], innovations.reshape(-1, SLOW_TERMS)).T
             total += self._by_block(values["trend_sd"] * knots[0])
             amplitude = jnp.exp(self._by_block(values["amplitude_sd"] * (knots[1] - self.mean_knot_weights @ knots[1])))
             drift = values["drift_sd"] * knots[2:]
-            own = amplitude * own + jnp.sum(self._by_block(drift) * self.waves.T[: len(drift)], axis=0)
+            season = amplitude * season + jnp.sum(self._by_block(drift) * self.waves.T[: len(drift)], axis=0)
             by_month = amplitude * by_month + self._by_block(jnp.sum(drift[:, None] * year[: len(drift), :, None], 0))
-        # The season shares out the year's mosquitoes. Else a sharper one would also mean more, and cases would grow.
-        return total + own - jax.nn.logsumexp(by_month, axis=0) + np.log(12), amplitude
+        # The season is normalised to a yearly mean of 1. Otherwise a sharper one would also mean more mosquitoes.
+        return total + season - jax.nn.logsumexp(by_month, axis=0) + np.log(12), amplitude
 
-    def _by_block(self, knots: Array) -> Array:
-        """Linear between the knots of the last axis."""
+    def _by_block(self, knots: Float[Array, "... knot"]) -> Float[Array, "... block"]:
+        """Interpolate linearly between yearly knots."""
         later = (np.arange(12) + 0.5) / 12
         by_year = knots[..., :-1, None] * (1 - later) + knots[..., 1:, None] * later
         return by_year.reshape(*knots.shape[:-1], -1)[..., : len(self.waves)]
 
 
 def _stationary(correlation: Number, innovations: jax.Array) -> jax.Array:
-    """A first-order autoregression of variance 1 down the rows."""
+    """Return a stationary AR(1) process of variance 1 down the rows."""
     shocks = innovations * jnp.where(np.arange(len(innovations)) == 0, 1.0, jnp.sqrt(1 - correlation**2))[:, None]
     return jax.lax.scan(lambda last, shock: (correlation * last + shock,) * 2, jnp.zeros(SLOW_TERMS), shocks)[1]
 
 
-def anomalies_from(values: Mapping[str, Number], shocks: jax.Array) -> jax.Array:
-    """The stationary anomalies that standard normal `shocks` give."""
+def anomalies_from(values: Mapping[str, Number], shocks: Float[jax.Array, " block"]) -> Float[jax.Array, " block"]:
+    """Return the stationary AR(1) anomalies that standard normal `shocks` give."""
     ar, sd = values["anomaly_ar"], values["anomaly_sd"]
     shocks = shocks.at[0].divide(jnp.sqrt(1 - ar**2))
     return jax.lax.scan(lambda previous, shock: (ar * previous + sd * shock,) * 2, jnp.zeros(()), shocks)[1]

@@ -57,7 +57,7 @@ _FALCIPARUM = {
     "treated": _logitnormal(0.35, 0.7),
     "immunity": _fixed(0),
     "waning": _lognormal(1 / 730, 1, "centred on Chitnis et al. 2008: 1 to 5 years"),
-    # Counts cannot part imported from local infection: left free, it opens a second mode with no local spread.
+    # Counts cannot tell imported from local infection: left free, it opens a second mode with no local spread.
     "importation": _fixed(1, "assumption: nearly all cases are local"),
     "start": _lognormal(1e-4, 3),
     "feeding_cycle": _fixed(3, "malariasimulation"),
@@ -127,13 +127,13 @@ _DENGUE_PRIORS = _FALCIPARUM | {
 }
 
 
-def _borrowed(prior: Prior) -> Prior:
+def _as_for_dengue(prior: Prior) -> Prior:
     source = prior.source if prior.source.startswith(ASSUMED) else f"assumption: as for dengue, {prior.source}"
     table: dict[str, Any] = {**prior.to_dict(), "source": source}
     return Prior(**table)
 
 
-_ZIKA_PRIORS = {name: _borrowed(prior) for name, prior in _DENGUE_PRIORS.items()} | {
+_ZIKA_PRIORS = {name: _as_for_dengue(prior) for name, prior in _DENGUE_PRIORS.items()} | {
     "reporting": _logitnormal(0.05, 1.5)
 }
 

@@ -1,4 +1,4 @@
-"""What each parameter of a fit means: the model's from its declaration, and the fit's own from here."""
+"""The description and allowed range of each parameter of a fit, including those that its model declares."""
 
 import dataclasses
 import math
@@ -12,7 +12,10 @@ _SUPPLIED = ("kernel1", "kernel2", "epsilon")  # the fit makes these from tau1, 
 
 
 class Meaning(NamedTuple):
-    """A parameter that `may_be_low` is switched off there, which is how a saved fit that lacks it is read."""
+    """A parameter's description and bounds.
+
+    One that `may_be_low` is switched off at its lower bound, which is how a saved fit that lacks it is read.
+    """
 
     text: str
     low: float = 0.0
@@ -79,7 +82,7 @@ COVARIATE_MEANING = Meaning("change in log mosquito density per standard deviati
 
 
 def declared_parameters(declaration: type[FlowModel]) -> dict[str, Parameter]:
-    """Those that take a prior."""
+    """Return the model's parameters that take a prior."""
     fields = (field for field in dataclasses.fields(declaration) if field.name not in _SUPPLIED)
     return {field.name: field.metadata["parameter"] for field in fields if "parameter" in field.metadata}
 
@@ -91,12 +94,12 @@ def declared_defaults(declaration: type[FlowModel]) -> dict[str, float | None]:
 
 
 def meaning_of(name: str, declaration: type[FlowModel]) -> Meaning:
+    """Look up a parameter of the fit or of its model. Any other name is a covariate's coefficient."""
     declared = declared_parameters(declaration).get(name)
     if name in MEANINGS or declared is None:
         return (MEANINGS | SECOND_STAGE).get(name, COVARIATE_MEANING)
     unit = {"1/day": ", per day", "": ""}.get(declared.unit, f", in {declared.unit}")
     carries_transmission = name in {field.name for field in dataclasses.fields(XiaoZou)}
-    may_be_low = not (
-        declared.excludes_low or carries_transmission or declared_defaults(declaration).get(name) and declared.needs
-    )
+    is_conditional = declared_defaults(declaration).get(name) and declared.needs
+    may_be_low = not (declared.excludes_low or carries_transmission or is_conditional)
     return Meaning(declared.meaning + unit, declared.low, declared.high, may_be_low, declared.topic)

@@ -1,20 +1,29 @@
-"""Changes in the share of episodes that are reported: with the testing rate, and in one step on a date."""
+"""The observation model: how the share of episodes that is reported changes through time.
 
-from collections.abc import Mapping
+It follows the testing rate, may step on one date, and has a yearly pattern of its own (reporting seasonality), such
+as a backlog that is cleared each quarter. In saved fits the pattern's coefficients are `habits`, of size `habit_sd`.
+"""
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxmal._types import Array, Number
 from jaxmal.inference.surveillance.settings import Settings
-from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges
+from jaxmal.inference.surveillance.timeline import BLOCK, YEAR, Timeline, day_number, period_edges, reporting_delay
+from jaxmal.models.base import Values
 from jaxmal.reader.series import CaseSeries
+from jaxmal.solving.positive.stepping import IMPORTS
 
+_HARMONICS = (3, 4, 5, 6)  # cycles a year; slower ones belong to transmission
 _LEAST_TESTING = 1e-3  # a case in a period without tests must not be impossible
 
 
 def testing_rate(series: CaseSeries, further: int = 0) -> np.ndarray:
-    """The factor on the share reported, by period. `further` periods have the mean of the last year.
+    """Return testing's factor on the share reported, by period. `further` periods have the last year's mean.
 
     With suspects it is the share of them who were tested, as in WHO's adjustment. With tests alone it follows the
     negative tests per person, which malaria does not drive: their median over a year, against its highest.
@@ -37,34 +46,107 @@ def testing_rate(series: CaseSeries, further: int = 0) -> np.ndarray:
 
 
 def before_change(settings: Settings, edges: np.ndarray) -> np.ndarray | None:
-    """The share of each interval between `edges` that lies before the change in reporting, if there is one."""
+    """Return the share of each interval between `edges` that lies before the change in reporting, if there is one."""
     if settings.reporting_change is None:
         return None
     return np.clip((day_number(np.array(settings.reporting_change)) - edges[:-1]) / np.diff(edges), 0, 1)
 
 
-def step_factor(values: Mapping[str, Number], before: np.ndarray | None) -> Number:
-    """On `reporting`, which is the share after the change. The step is in the odds, so that no share passes 1."""
+def step_factor(values: Values, before: np.ndarray | None) -> Number:
+    """Return the factor on `reporting`, the share after the change. The step is in the odds, so no share passes 1."""
     if before is None:
         return 1.0
     earlier = 1 / (values["reporting"] + (1 - values["reporting"]) * values["reporting_step"])
     return 1 + before * (earlier - 1)
 
 
-HARMONICS = (3, 4, 5, 6)  # slower cycles belong to transmission
-
-
-def habit_waves(settings: Settings, edges: np.ndarray) -> np.ndarray:
-    """The mean of each harmonic's cosine and sine (columns) between `edges`. No columns where there are no habits."""
-    has_habits = "habit_sd" in settings.priors and settings.priors["habit_sd"].support[1] > 0
-    cycles = np.array(HARMONICS if has_habits else ()) / YEAR
+def habit_waves(settings: Settings, edges: np.ndarray) -> Float[np.ndarray, "interval wave"]:
+    """Return the Fourier basis of reporting seasonality, averaged between `edges`. It is empty in a fit without any."""
+    is_seasonal = "habit_sd" in settings.priors and settings.priors["habit_sd"].support[1] > 0
+    cycles = np.array(_HARMONICS if is_seasonal else ()) / YEAR
     angle = np.pi * np.outer(edges[:-1] + edges[1:], cycles)
     return np.hstack([wave(angle) * np.sinc(np.outer(np.diff(edges), cycles)) for wave in (np.cos, np.sin)])
 
 
-def log_habit(values: Mapping[str, Number], waves: np.ndarray, coefficients: Array, amplitude: Number) -> Number:
-    """The log of the factor on each period's expected count, from standard normal `coefficients`.
+def log_habit(values: Values, waves: np.ndarray, coefficients: Array, amplitude: Number) -> Number:
+    """Return the log of reporting seasonality's factor on each expected count, from standard normal `coefficients`.
 
-    Habits swell and fade with the season's `amplitude`, given by period.
+    It scales with the `amplitude` of the transmission season in each period.
     """
     return values.get("habit_sd", 0.0) * amplitude * (coefficients @ waves.T)
+
+
+class ReportingModel(eqx.Module):
+    """Those factors for one padded series: by period for its counts, and by block for the sampler's anchors."""
+
+    exposure: Float[np.ndarray, " period"]  # people whose cases can be reported
+    period_waves: Float[np.ndarray, "period wave"]
+    block_waves: Float[np.ndarray, "block wave"]  # their mean over the periods that report each block's episodes
+    period_blocks: Int[np.ndarray, " period"]
+    periods_before: Float[np.ndarray, " period"] | None  # the share of each that lies before a change in reporting
+    blocks_before: Float[np.ndarray, " block"] | None
+    is_split: Bool[np.ndarray, " period"] | None  # where imported cases are counted apart; None without such a column
+
+    @classmethod
+    def of(cls, series: CaseSeries, settings: Settings, timeline: Timeline, padding: int) -> "ReportingModel":
+        edges = period_edges(series, padding)
+        blocks = timeline.blocks_until(edges[-1])
+        waves = habit_waves(settings, edges)
+        is_split = None
+        if series.imported is not None:
+            is_split = np.pad(np.isfinite(series.imported + series.cases), (0, padding))
+        return cls(
+            exposure=np.append(series.population * series.completeness * testing_rate(series), np.ones(padding)),
+            period_waves=waves,
+            block_waves=_block_waves(series, settings, timeline, blocks) if waves.size else np.zeros((blocks, 0)),
+            period_blocks=timeline.blocks_holding(edges),
+            periods_before=before_change(settings, edges),
+            blocks_before=before_change(settings, timeline.block_edges(blocks) + reporting_delay(settings)),
+            is_split=is_split,
+        )
+
+    def expected(
+        self,
+        values: Values,
+        per_person: Float[jax.Array, "origin period"],
+        seasonality: Float[jax.Array, " wave"],
+        amplitude: Float[jax.Array, " block"],
+    ) -> Float[jax.Array, "origin period"]:
+        """Return the expected counts, from the cases per person that the constant share `reporting` would give."""
+        seasonal = jnp.exp(log_habit(values, self.period_waves, seasonality, amplitude[self.period_blocks]))
+        return self.exposure * per_person * seasonal * step_factor(values, self.periods_before)
+
+    def log_episode_rate(
+        self,
+        values: Values,
+        log_reported: Float[jax.Array, " block"],
+        seasonality: Float[jax.Array, " wave"],
+        amplitude: Float[jax.Array, " block"],
+        active: Bool[np.ndarray, " block"],
+    ) -> Float[jax.Array, " block"]:
+        """Return the log rate of episodes at which the log rate of reported ones is `log_reported`."""
+        deseasonalised = log_reported - log_habit(values, self.block_waves, seasonality, amplitude) * active
+        return deseasonalised - jnp.log(values["reporting"] * step_factor(values, self.blocks_before))
+
+    def as_counted(self, by_origin: Float[jax.Array, "origin period"]) -> Float[jax.Array, " count"]:
+        """Return the totals or, with a column of imports, the local cases of every period and then the imported ones.
+
+        Where that column is blank, the first count holds both.
+        """
+        if self.is_split is None:
+            return by_origin.sum(axis=0)
+        return jnp.append(by_origin[:IMPORTS].sum(axis=0) + ~self.is_split * by_origin[IMPORTS], by_origin[IMPORTS])
+
+    def totals(self, expected: Float[Array, "... count"]) -> Float[Array, "... period"]:
+        """Add up what `as_counted` kept apart."""
+        if self.is_split is None:
+            return expected
+        periods = len(self.is_split)
+        return expected[..., :periods] + expected[..., periods:] * self.is_split
+
+
+def _block_waves(series: CaseSeries, settings: Settings, timeline: Timeline, blocks: int) -> np.ndarray:
+    """Average over periods that outlast the series however it is padded, so that an update's anchors mean the same."""
+    delay = reporting_delay(settings)
+    edges = period_edges(series, int((BLOCK + delay) / np.diff(period_edges(series)).min()) + 2)
+    return timeline.overlap(blocks, edges - delay).T @ habit_waves(settings, edges) / BLOCK

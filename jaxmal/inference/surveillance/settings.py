@@ -1,4 +1,8 @@
-"""The settings of a fit: as a user gives them, and made complete for one series."""
+"""The settings of a fit of the surveillance model, and their validation.
+
+`gather_settings` reads what a user gives, `completed` fills in the defaults and priors for one series, and `as_saved`
+reads the settings of a saved fit.
+"""
 
 import datetime
 import functools
@@ -30,10 +34,22 @@ from jaxmal.posterior.priors import Prior, PriorLike, as_prior, require_within
 from jaxmal.reader.series import CaseSeries
 
 Numbers = tuple[pydantic.FiniteFloat, ...]
+LatencyShape = Literal["fixed", "exponential", "gamma", "lognormal", "uniform"]
+Lag = Annotated[int, pydantic.Field(ge=0, le=365)]
+
+DEFAULT_LAGS = (0, 30, 60)
+LONGEST_OUTBREAK_DAYS = 550
+EARLIEST_INTRODUCTION_DAYS = 120
+STATISTICAL_WEIGHT = 0.8
+LEAST_PERIODS_A_SIDE = 3  # of a change in reporting
+_FLEXIBLE_ONLY = (
+    *("trend_sd", "drift_sd", "amplitude_sd", "persistence"),
+    *("anomaly_sd", "anomaly_ar", "habit_sd", "response"),
+)
 
 
 class Extrapolation(Strict):
-    """The statistical model's view of each period after a series: of log cases per person, outliers aside."""
+    """The statistical forecast of log cases per person in each period after a series, without its outliers."""
 
     mean: Numbers
     sd: Numbers
@@ -41,7 +57,7 @@ class Extrapolation(Strict):
 
 
 class Shared(Strict):
-    """The season and the shocks are parts of log mosquito density, which the place's own add to."""
+    """What a pooled fit takes from the other places. The season and shocks add to its own log mosquito density."""
 
     places: int  # in the run
     season: Numbers = ()  # a weight for each of the harmonics
@@ -51,22 +67,13 @@ class Shared(Strict):
     extrapolation: Extrapolation | None = None
 
     def unknown_shock(self, block: int) -> float:
-        """Its standard deviation. The others have already told that of a month for which this place is late."""
+        """Return the standard deviation of a block's common shock: 0 if other places have reported that month."""
         return self.shock_sd if block >= len(self.shocks) else 0.0
 
     def shocks_over(self, blocks: int) -> np.ndarray:
-        """Those that are known, and then what is left of the last."""
+        """Return the known shocks, followed by the decay of the last."""
         known = np.array(self.shocks or (0.0,))
         return np.append(known, known[-1] * self.shock_ar ** np.arange(1, blocks - len(known) + 1))[:blocks]
-
-
-LatencyShape = Literal["fixed", "exponential", "gamma", "lognormal", "uniform"]
-Lag = Annotated[int, pydantic.Field(ge=0, le=365)]
-DEFAULT_LAGS = (0, 30, 60)
-LONGEST_OUTBREAK_DAYS = 550
-EARLIEST_INTRODUCTION_DAYS = 120
-STATISTICAL_WEIGHT = 0.8
-LEAST_PERIODS_A_SIDE = 3  # of a change in reporting
 
 
 class OwnModel(Strict):
@@ -77,7 +84,7 @@ class OwnModel(Strict):
 
 
 class Settings(Strict):
-    """None stands for a choice left to `completed`, which makes it from the disease and the dates."""
+    """Every option of a fit. None leaves a choice to `completed`, which makes it from the disease and the dates."""
 
     format_version: Literal[1] = 1
     disease: Literal["falciparum", "vivax", "dengue", "zika"] = "falciparum"
@@ -96,8 +103,8 @@ class Settings(Strict):
     sampler: Sampler = Sampler()
     statistical_weight: float | None = pydantic.Field(default=None, ge=0, le=1)  # in forecasts; older fits have none
     shared: Shared | None = None  # set by pooling
-    # A saved fit runs on as it was fitted. In revision 1, temperature leaves the deaths of Aedes alone, and deaths
-    # shorten each latency on the grid by a few hours.
+    # A saved fit runs on as it was fitted, and only such a fit may have revision 1. There temperature leaves the deaths
+    # of Aedes alone, and deaths shorten each latency on the grid by a few hours.
     revision: Literal[1, 2] = 2
     past: dict[str, Any] | None = None  # earlier campaigns, as a plan file of one plan
     imports: bool = False  # whether they have a rate of their own, as `completed` finds
@@ -121,7 +128,7 @@ class Settings(Strict):
         return self.model or SurveillanceModel
 
     def words_for(self, name: str) -> tuple[str, str]:
-        """A parameter's meaning, and what a sentence calls it."""
+        """Return a parameter's meaning, and what a sentence calls it."""
         if self.own_model and name in self.own_model.words:
             return self.own_model.words[name]
         meaning = meaning_of(name, self.model or SurveillanceModel)
@@ -194,24 +201,29 @@ Config = PathLike | Mapping[str, Json | Prior | Plan | datetime.date | type[Flow
 
 
 def gather_settings(config: Config = None, **options: Any) -> Settings:
-    """The settings in `config`, overridden by every option that is not None."""
+    """Return the settings in `config`, overridden by every option that is not None."""
     if config is None or isinstance(config, Settings):
         base = config or Settings()
-    elif isinstance(config, Mapping):
-        base = validated(Settings, config)
     else:
-        base = validated(Settings, read_settings(config), str(config))
+        origin = "" if isinstance(config, Mapping) else str(config)
+        base = validated(Settings, config if isinstance(config, Mapping) else read_settings(config), origin)
+        if base.revision == 1:
+            raise InputError(
+                f"{origin or 'The settings'}: revision = 1 is only for fits that were saved with it, as its latencies "
+                "are too short. Remove `revision`. Those fits still open, and --from still updates them."
+            )
     given = {name: value for name, value in options.items() if value is not None}
     given["priors"] = base.priors | dict(given.get("priors", {}))
     return validated(Settings, {name: getattr(base, name) for name in base.model_fields_set} | given)
 
 
 def covariates_named(settings: Settings) -> list[str]:
+    """Return the columns that the settings use as covariates or as temperature."""
     return list(dict.fromkeys([*(settings.covariates or ()), *filter(None, [settings.temperature])]))
 
 
 def coefficient_name(covariate: str, lag: int) -> str:
-    """Saved fits are netCDF, whose names hold no slash and start with no mark."""
+    """Name a covariate's coefficient without punctuation, which netCDF restricts in names."""
     return f"{''.join(c if c.isalnum() else '_' for c in covariate).strip('_') or 'covariate'}_lag{lag}"
 
 
@@ -222,7 +234,8 @@ def has_imports(settings: Settings, series: CaseSeries) -> bool:
 
 def shows_change(settings: Settings, series: CaseSeries) -> bool:
     """Whether there are enough counts on each side of the change in reporting."""
-    day, seen = np.datetime64(settings.reporting_change, "D"), np.isfinite(series.cases)
+    day = np.datetime64(settings.reporting_change, "D")
+    seen = np.isfinite(series.cases)
     return min(seen[series.end < day].sum(), seen[series.start >= day].sum()) >= LEAST_PERIODS_A_SIDE
 
 
@@ -245,7 +258,7 @@ def _refuse_conflicts(settings: Settings, series: CaseSeries) -> None:
 
 
 def completed(settings: Settings, series: CaseSeries) -> Settings:
-    """`settings` with every choice made and a prior for each parameter in use. No choice looks at the counts."""
+    """Return `settings` with every choice made and a prior for each parameter. No choice depends on the counts."""
     disease = DISEASES[settings.disease]
     _refuse_conflicts(settings, series)
     days = int((series.end[-1] - series.start[0]) / np.timedelta64(1, "D")) + 1
@@ -279,7 +292,8 @@ def completed(settings: Settings, series: CaseSeries) -> Settings:
         }
     )
     chosen = _with_second_stage(chosen)
-    priors, own = _priors_in_use(chosen, days), None
+    priors = _priors_in_use(chosen, days)
+    own = None
     if chosen.model is not None:
         check_declaration(chosen.model, {name: float(prior.quantile(0.5)) for name, prior in priors.items()})
         words = {name: chosen.words_for(name) for name in declared_parameters(chosen.model)}
@@ -288,25 +302,26 @@ def completed(settings: Settings, series: CaseSeries) -> Settings:
 
 
 def _with_second_stage(settings: Settings) -> Settings:
-    theirs = settings.second_stage | {name: prior for name, prior in settings.priors.items() if name in SECOND_STAGE}
-    if not settings.has_second_stage and (used := [*theirs, *["--past"] * bool(settings.past)]):
+    """Move the priors of the second stage's parameters out of `priors`, and check them."""
+    second = settings.second_stage | {name: prior for name, prior in settings.priors.items() if name in SECOND_STAGE}
+    if not settings.has_second_stage and (used := [*second, *["--past"] * bool(settings.past)]):
         raise InputError(f"{used[0]} belongs to the model with immunity, for falciparum without imports. Drop it.")
-    for name, prior in theirs.items():
+    for name, prior in second.items():
         if name not in SECOND_STAGE or name.startswith("R0"):
             raise InputError(f"{name} follows from the other parameters and takes no prior. Set one on EIR or m.")
         meaning = SECOND_STAGE[name]
         require_within(name, prior, meaning.low, meaning.high, may_be_low=meaning.may_be_low)
-    first = {name: prior for name, prior in settings.priors.items() if name not in theirs}
-    return settings.model_copy(update={"priors": first, "second_stage": theirs})
+    first = {name: prior for name, prior in settings.priors.items() if name not in second}
+    return settings.model_copy(update={"priors": first, "second_stage": second})
 
 
 def _default_priors(settings: Settings) -> dict[str, Prior]:
-    """The disease's, for the parameters that the fit or its model has; else the model's defaults, as fixed values."""
-    declared, usual = declared_parameters(settings.declaration), DISEASES[settings.disease].priors
-    usual = usual | REGIONS.get(settings.region or "", {})
+    """Return the disease's prior for each parameter that has one, or else the model's default as a fixed value."""
+    declared = declared_parameters(settings.declaration)
+    of_disease = DISEASES[settings.disease].priors | REGIONS.get(settings.region or "", {})
     if taken := [name for name in declared if name in MEANINGS and name != "m"]:
         raise InputError(f"A fit has its own use for the name {taken[0]!r}. Rename that parameter of the model.")
-    defaults = {name: prior for name, prior in usual.items() if name in declared or name in MEANINGS}
+    defaults = {name: prior for name, prior in of_disease.items() if name in declared or name in MEANINGS}
     for name, value in declared_defaults(settings.declaration).items():
         inherited = declared_defaults(SurveillanceModel).get(name, declared_defaults(FlowModel).get(name, value))
         if value is not None and (name not in defaults or value != inherited):
@@ -318,7 +333,9 @@ def _default_priors(settings: Settings) -> dict[str, Prior]:
 
 
 def _priors_in_use(settings: Settings, days: int) -> dict[str, Prior]:
-    defaults, declared = _default_priors(settings), declared_parameters(settings.declaration)
+    """Merge the user's priors with the defaults, check them, and drop or fix the parameters that have no effect."""
+    defaults = _default_priors(settings)
+    declared = declared_parameters(settings.declaration)
     defaults["introduction"] = Prior("uniform", lo=-EARLIEST_INTRODUCTION_DAYS, hi=days, source=ASSUMED)
     if settings.outbreak:
         defaults["importation"] = Prior("fixed", value=0, source="assumption: a closed outbreak")
@@ -354,7 +371,7 @@ def _priors_in_use(settings: Settings, days: int) -> dict[str, Prior]:
 
 
 def as_saved(stored: Mapping[str, Any], model: type[FlowModel] | None = None) -> Settings:
-    """The settings of a saved fit, with whatever has been added since it was saved switched off."""
+    """Read the settings of a saved fit. Whatever has been added to the model since is switched off."""
     settings = validated(Settings, {"revision": 1, **stored, "model": model}, "The saved fit")
     # The declaration's own parameters need no entry: they fall back on their defaults.
     defaults = {name: prior for name, prior in DISEASES[settings.disease].priors.items() if name in MEANINGS}
@@ -380,17 +397,7 @@ def _refuse_degenerate(settings: Settings, priors: Mapping[str, Prior]) -> None:
 
 
 def _unused(settings: Settings, priors: Mapping[str, Prior]) -> dict[str, str]:
-    """The parameters that these settings leave out, with what each needs."""
-    flexible = (
-        "trend_sd",
-        "drift_sd",
-        "amplitude_sd",
-        "persistence",
-        "anomaly_sd",
-        "anomaly_ar",
-        "habit_sd",
-        "response",
-    )
+    """Return the parameters that these settings leave out, with what each needs."""
     rules = [
         (settings.latency1 in ("fixed", "exponential"), ["tau1_cv"], "a gamma, lognormal or uniform latency1"),
         (settings.latency2 in ("fixed", "exponential"), ["tau2_cv"], "a gamma, lognormal or uniform latency2"),
@@ -398,7 +405,7 @@ def _unused(settings: Settings, priors: Mapping[str, Prior]) -> dict[str, str]:
         (bool(settings.outbreak), ["start"], "outbreak = false"),
         (not settings.outbreak, ["introduction"], "outbreak = true"),
         (settings.transmission == "constant", ["season_sd"], "seasonal or flexible transmission"),
-        (settings.transmission != "flexible", flexible, "flexible transmission"),
+        (settings.transmission != "flexible", _FLEXIBLE_ONLY, "flexible transmission"),
     ]
     for name, one in declared_parameters(settings.model or SurveillanceModel).items():
         if one.needs and name in priors:

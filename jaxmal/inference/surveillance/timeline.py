@@ -1,14 +1,13 @@
-"""The grid on which a series is fitted: blocks of a mean month, each cut into steps."""
+"""The time grid on which a series is fitted: blocks of one mean month, each cut into solver steps."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._errors import InputError
 from jaxmal.inference.surveillance.settings import Settings
-from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
 
 YEAR = 365.25
@@ -20,23 +19,28 @@ _STANDARD_YEARS = (0.25, 0.5, 1, 2, 3, 4, 6, 8, 11, 14, 19, 24, 30, 40, 52, 66, 
 
 
 def day_number(dates: np.ndarray) -> np.ndarray:
-    """Days since 1970 at the start of each date."""
+    """Return the days since 1970 at the start of each date."""
     return np.asarray(dates).astype("datetime64[D]").astype(float)
 
 
 def month_number(date: np.ndarray) -> int:
-    """Mean months since 1970, to the nearest: where a series that starts then lies on a calendar of blocks."""
+    """Return the nearest number of blocks since 1970, which puts series with different starts on one calendar."""
     return round(float(day_number(date)) / BLOCK)
 
 
 def period_edges(series: CaseSeries, further: int = 0) -> np.ndarray:
-    """Of the periods of a series, and of that many after them."""
+    """Return the edges of a series' periods, and of `further` periods after them, in days since 1970."""
     ends = np.append(series.end, series.future_periods(further)[1]) if further else series.end
     return np.append(day_number(series.start[0]), day_number(ends) + 1)
 
 
+def reporting_delay(settings: Settings) -> float:
+    """Return the prior median of the days from a bite to its report."""
+    return float(settings.priors["reporting_delay"].quantile(0.5))
+
+
 def standard_length(series: CaseSeries, settings: Settings, least: int = 0) -> int:
-    """The periods to pad a series to: one of a few lengths, so that a new file usually finds its programs compiled."""
+    """Return the periods to pad a series to: one of a few lengths, so that JAX's cache usually has its programs."""
     periods = max(len(series), least)
     if settings.outbreak:  # its steps are short, and so is its fit
         return periods
@@ -48,14 +52,14 @@ def standard_length(series: CaseSeries, settings: Settings, least: int = 0) -> i
 
 @dataclass(frozen=True)
 class Timeline:
+    """The grid starts some blocks before the series, so that the model can burn in."""
+
     origin: float  # days since 1970
     steps_per_block: int
 
     @classmethod
     def of(cls, series: CaseSeries, settings: Settings) -> "Timeline":
-        priors: Mapping[str, Prior] = settings.priors
-        # A block starts one reporting delay before its month, so that it answers for one count alone.
-        lead = float(priors["reporting_delay"].quantile(0.5))
+        priors = settings.priors
         burn_in = BURN_IN_BLOCKS
         if settings.outbreak:
             earliest = float(priors["introduction"].quantile(1e-5)) - 5 * INTRODUCTION_SD
@@ -66,7 +70,8 @@ class Timeline:
         steps = 32 if settings.outbreak else 16 if series.frequency == "daily" or settings.temperature else 8
         while BLOCK / steps > shortest:
             steps *= 2
-        timeline = cls(float(day_number(series.start[0])) - lead - burn_in * BLOCK, steps)
+        # A block starts one reporting delay before its month, so that it mostly affects one count.
+        timeline = cls(float(day_number(series.start[0])) - reporting_delay(settings) - burn_in * BLOCK, steps)
         if timeline.blocks_until(period_edges(series)[-1]) > MAX_BLOCKS:
             raise InputError(f"{series.location} spans more than the {MAX_BLOCKS // 12} years that a fit holds.")
         return timeline
@@ -88,17 +93,17 @@ class Timeline:
         return (days - self.origin) / self.step
 
     def blocks_holding(self, edges: np.ndarray) -> np.ndarray:
-        """The block in which the middle of each interval between `edges` falls."""
+        """Return the block in which the middle of each interval between `edges` falls."""
         return (((edges[:-1] + edges[1:]) / 2 - self.origin) // BLOCK).astype(int)
 
-    def overlap(self, blocks: int, edges: np.ndarray) -> np.ndarray:
-        """The days that each interval between `edges` (rows) shares with each block."""
+    def overlap(self, blocks: int, edges: np.ndarray) -> Float[np.ndarray, "interval block"]:
+        """Return the days that each interval between `edges` shares with each block."""
         own = self.block_edges(blocks)
         return np.maximum(np.minimum(edges[1:, None], own[1:]) - np.maximum(edges[:-1, None], own[:-1]), 0)
 
 
 def interval_means(edges: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Means, between the `wanted` edges, of a quantity that is constant between `edges`.
+    """Average a quantity that is constant between `edges` over the intervals between the `wanted` edges.
 
     Outside its record the quantity takes the mean of its values at that time of year.
     """
@@ -107,8 +112,8 @@ def interval_means(edges: np.ndarray, values: np.ndarray, wanted: np.ndarray) ->
     recorded = np.repeat(values, np.diff(edges).astype(int))
     day_of_year = np.minimum(recorded_days % YEAR, 364).astype(int)
     times = np.bincount(day_of_year, minlength=365)
-    usual = np.where(times > 0, np.bincount(day_of_year, recorded, 365) / np.maximum(times, 1), recorded.mean())
-    daily = usual[np.minimum(days[:-1] % YEAR, 364).astype(int)]
+    climatology = np.where(times > 0, np.bincount(day_of_year, recorded, 365) / np.maximum(times, 1), recorded.mean())
+    daily = climatology[np.minimum(days[:-1] % YEAR, 364).astype(int)]
     inside = (days[:-1] >= edges[0]) & (days[:-1] < edges[-1])
     daily[inside] = recorded[(days[:-1][inside] - edges[0]).astype(int)]
     return np.diff(np.interp(wanted, days, np.append(0.0, np.cumsum(daily)))) / np.diff(wanted)
