@@ -32,9 +32,12 @@ from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import rhat_and_ess
 from jaxmal.posterior.estimation import estimate
 
-STAGES, REPORTING_STAGES = 20, 11
+STAGES = 20  # of each latency, as a chain
+REPORTING_STAGES = 11
 TEXTBOOK_DRAWS = 150  # per chain, after as many of warm-up
-METROPOLIS_ROUNDS, METROPOLIS_KEPT, METROPOLIS_THINNING = 12, 250, 100
+METROPOLIS_ROUNDS = 12
+METROPOLIS_KEPT = 250  # draws in each round
+METROPOLIS_THINNING = 100
 
 
 def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
@@ -46,27 +49,29 @@ def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Ar
 
 
 def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
-    """The same model with each latency a chain of stages, by Tsit5."""
+    """Solve the same model with each latency a chain of stages, by Tsit5."""
     kinetics, first, _, _ = problem.setting.prepare(problem.dynamics, values)
-    p, pools = values | {"epsilon": kinetics.model.epsilon}, first.levels.pools
+    p = values | {"epsilon": kinetics.model.epsilon}
+    pools = first.levels.pools
     rates = STAGES / p["tau1"], STAGES / p["tau2"], REPORTING_STAGES / p["reporting_delay"]
 
-    def passing(stages: jax.Array, inflow: jax.Array, rate: jax.Array, death: Any) -> jax.Array:
+    def stage_derivatives(stages: jax.Array, inflow: jax.Array, rate: jax.Array, death: Any) -> jax.Array:
         return jnp.append(inflow, rate * stages[:-1]) - (rate + death) * stages
 
     def field(t: jax.Array, y: tuple, _: None) -> tuple:
         s1, slow, fast, s2, i2, latent1, latent2, unreported, _ = y
         hazard1 = p["a"] * p["e1"] * jnp.exp(log_density[(t // BLOCK).astype(int)]) * (i2 + p["epsilon"])
-        hazard2, patent = p["a"] * p["e2"] * (slow + fast), rates[0] * latent1[-1]
+        hazard2 = p["a"] * p["e2"] * (slow + fast)
+        patent = rates[0] * latent1[-1]
         return (
             p["d1"] - (hazard1 + p["d1"]) * s1 + p["gamma1"] * slow + p["gamma_treated"] * fast,
             (1 - p["treated"]) * patent - (p["gamma1"] + p["d1"]) * slow,
             p["treated"] * patent - (p["gamma_treated"] + p["d1"]) * fast,
             p["d2"] - (hazard2 + p["d2"]) * s2,
             rates[1] * latent2[-1] - p["d2"] * i2,
-            passing(latent1, hazard1 * s1, rates[0], p["d1"]),
-            passing(latent2, hazard2 * s2, rates[1], p["d2"]),
-            passing(unreported, hazard1, rates[2], 0),
+            stage_derivatives(latent1, hazard1 * s1, rates[0], p["d1"]),
+            stage_derivatives(latent2, hazard2 * s2, rates[1], p["d2"]),
+            stage_derivatives(unreported, hazard1, rates[2], 0),
             rates[2] * unreported[-1],
         )
 
@@ -89,37 +94,43 @@ def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Arra
 
 
 def innovations_potential(problem: SurveillanceProblem, cases: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
-    """The textbook form: parameters, noise scales, coefficients and shocks, all standard a priori."""
+    """Return the non-centred potential: of parameters, scales, coefficients and innovations, standard a priori."""
     cuts = np.cumsum(
         [len(problem.parameters), len(problem.scales), problem.density_prior.size, problem.habit_waves.shape[1]]
     )
-    standard, scales, coefficients, habits, shocks = jnp.split(x, cuts)
+    standard, scales, coefficients, reporting_season, innovations = jnp.split(x, cuts)
     values = problem.parameters.values(standard) | problem.scales.values(scales)
-    log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, shocks)
+    log_density = (
+        jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, innovations)
+    )
     amplitude = problem.density_prior.with_amplitude(values, coefficients)[1][problem.period_blocks]
     log_expected = jnp.log(cases(problem, values, log_density) + 1e-6)
-    log_expected += log_habit(values, problem.habit_waves, habits, amplitude)
+    log_expected += log_habit(values, problem.habit_waves, reporting_season, amplitude)
     counts = problem.counts.log_likelihood(log_expected, values).sum()
     priors = problem.parameters.log_density(standard) + problem.scales.log_density(scales)
     return jnp.sum(x[cuts[1] :] ** 2) / 2 - priors - counts
 
 
 def mode_as_innovations(problem: SurveillanceProblem, calibration: Calibration) -> np.ndarray:
-    at, scales = calibration.linearisation.prediction, calibration.scales
+    at = calibration.linearisation.prediction
+    scales = calibration.scales
     named = problem.scales.values(scales)
-    ar, anomalies = named["anomaly_ar"], at.anomalies
-    shocks = np.append(anomalies[0] * np.sqrt(1 - ar**2), anomalies[1:] - ar * anomalies[:-1]) / named["anomaly_sd"]
+    ar = named["anomaly_ar"]
+    anomalies = at.anomalies
+    innovations = (
+        np.append(anomalies[0] * np.sqrt(1 - ar**2), anomalies[1:] - ar * anomalies[:-1]) / named["anomaly_sd"]
+    )
     standard, coefficients, _ = np.split(at.standard, [len(problem.parameters), -len(anomalies)])
-    return np.concatenate([standard, scales, coefficients, shocks])
+    return np.concatenate([standard, scales, coefficients, innovations])
 
 
 def worst_ess(draws: np.ndarray) -> float:
-    """Of draws by chain, draw and parameter."""
+    """Return the least bulk ESS of draws by chain, draw and parameter."""
     return min(rhat_and_ess(draws[..., column])[1] for column in range(draws.shape[-1]))
 
 
 def cost(function: Callable[[], Any], repeats: int) -> tuple[float, float]:
-    """Seconds to compile, and for each later call."""
+    """Return the seconds to compile, and for each later call."""
     times = [time.process_time()]
     for count in (1, repeats):
         for _ in range(count):
@@ -141,12 +152,13 @@ def textbook_steps_per_sample(problem: SurveillanceProblem, mode: np.ndarray) ->
 
 
 def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[float, float, float]:
-    """Compilation, the cost of a step, and steps per effective sample.
+    """Return the seconds to compile and for a step, and the steps per effective sample.
 
     It is given our latent variables and, as its first proposal, our Laplace approximation. The covariance and the
     step adapt during the first third of the rounds (Haario et al. 2001).
     """
-    rescaling, split = calibration.rescaling, len(problem.scales)
+    rescaling = calibration.rescaling
+    split = len(problem.scales)
     mode = np.concatenate([calibration.scales, rescaling.centre])
     first_root = jax.scipy.linalg.block_diag(calibration.scale_spread, rescaling.basis)
 
@@ -155,24 +167,28 @@ def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[
         def step(state: tuple, given: tuple) -> tuple[tuple, jax.Array]:
             proposal = state[0] + given[0]
             value = problem.potential(proposal[split:], proposal[:split])
-            taken = given[1] > value - state[1]
-            return jax.tree.map(functools.partial(jnp.where, taken), (proposal, value), state), taken
+            accepted = given[1] > value - state[1]
+            return jax.tree.map(functools.partial(jnp.where, accepted), (proposal, value), state), accepted
 
         def thinned(state: tuple, keys: jax.Array) -> tuple[tuple, tuple]:
             moves = jax.random.normal(keys[0], (METROPOLIS_THINNING, len(x))) @ root.T
-            state, taken = jax.lax.scan(step, state, (moves, jax.random.exponential(keys[1], (METROPOLIS_THINNING,))))
-            return state, (state[0], taken.mean())
+            state, accepted = jax.lax.scan(
+                step, state, (moves, jax.random.exponential(keys[1], (METROPOLIS_THINNING,)))
+            )
+            return state, (state[0], accepted.mean())
 
         first = x, problem.potential(x[split:], x[:split])
         return jax.lax.scan(thinned, first, jax.random.split(key, (METROPOLIS_KEPT, 2)))[1]
 
     def chain(seed: int) -> np.ndarray:
-        rounds, root, size = [mode[None]], first_root, 1 / np.sqrt(len(mode))
-        for turn, key in enumerate(jax.random.split(jax.random.key(seed), METROPOLIS_ROUNDS)):
-            draws, taken = map(np.asarray, walk(rounds[-1][-1], size * root, key))
+        rounds = [mode[None]]
+        root = first_root
+        size = 1 / np.sqrt(len(mode))
+        for iteration, key in enumerate(jax.random.split(jax.random.key(seed), METROPOLIS_ROUNDS)):
+            draws, accepted = map(np.asarray, walk(rounds[-1][-1], size * root, key))
             rounds.append(draws)
-            if turn < METROPOLIS_ROUNDS // 3:
-                size *= np.exp(3 * (taken.mean() - 0.234))
+            if iteration < METROPOLIS_ROUNDS // 3:
+                size *= np.exp(3 * (accepted.mean() - 0.234))
                 root = np.linalg.cholesky(0.9 * first_root @ first_root.T + 0.1 * np.cov(np.vstack(rounds).T))
         return np.vstack(rounds[1 + METROPOLIS_ROUNDS // 3 :])[:, : split + len(problem.parameters)]
 
@@ -185,10 +201,12 @@ def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[
 def main(folder: Path) -> None:
     series = jaxmal.read_cases(folder / "surat.csv")[0].head(120)
     settings = completed(gather_settings(priors={"response": 0}), series)
-    problem, found = SurveillanceProblem.of(series, settings), []
+    problem = SurveillanceProblem.of(series, settings)
+    found = []
     given = (problem, starting_points(problem, series, settings), "nuts", settings.sampler)
     compiling, seconds = cost(lambda: found.append(estimate(*given, np.random.default_rng(0))), 1)
-    steps, calibration = found[-1].statistics["n_steps"].sum(), found[-1].calibration
+    steps = found[-1].statistics["n_steps"].sum()
+    calibration = found[-1].calibration
     rows = {"jaxmal": (compiling, seconds / steps, steps / min(found[-1].verdict.ess_bulk.values()))}
 
     mode = mode_as_innovations(problem, calibration)

@@ -151,7 +151,7 @@ def _lbfgs(
     """Minimise from the origin, where `objective` has this `value` and `gradient`. Return the point and its value.
 
     The line search backtracks on the host, so an infinite value only shortens the step. Those of optax would compile
-    the model once more, and SciPy's L-BFGS-B stops at the first infinite value.
+    the model once more. SciPy's L-BFGS-B and its Wolfe search can both give up at an infinite value.
     """
     point = np.zeros_like(gradient)
     state = None

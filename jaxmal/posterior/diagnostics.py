@@ -1,6 +1,6 @@
 """Diagnostics of draws by ArviZ (R-hat, ESS, Pareto smoothing), and the limits within which a fit has converged.
 
-The array interface of `arviz_stats` does the sums. It is imported on first use, since reading a fit does not need it.
+The array interface of `arviz_stats` computes them. It is imported on first use, since reading a fit does not need it.
 """
 
 import warnings
@@ -125,4 +125,5 @@ def inference_data(tree: xr.DataTree) -> Any:
 
     if not arviz.__version__.startswith("0."):
         return tree.copy()
-    return arviz.InferenceData(attrs=tree.attrs, **{name: group.to_dataset() for name, group in tree.children.items()})
+    groups: dict[str, Any] = {name: group.to_dataset() for name, group in tree.children.items()}
+    return arviz.InferenceData(attrs=tree.attrs, **groups)

@@ -122,7 +122,7 @@ def _conditional_normal(
 @jit
 def _move_latest(
     before: _Linearised, after: _Linearised, latest: jax.Array, positions: jax.Array, scales: jax.Array
-) -> tuple[Float[jax.Array, "row position"], Float[jax.Array, " row"]]:
+) -> tuple:
     """Move the `latest` entries so that they keep their z-scores. Return the positions and the log Jacobians."""
 
     def of_row(position: jax.Array, scales: jax.Array) -> tuple[jax.Array, jax.Array]:

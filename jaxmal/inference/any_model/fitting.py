@@ -172,9 +172,8 @@ def fit_model(
     stored = settings.model_dump(mode="json", include={"format_version", "method", "seed", "sampler"})
     stored |= {"model": repr(model), "history": history if isinstance(history, str) else "a function", **about}
     stored |= {"start": observed_model.start, "tolerance": tolerance}
-    stored["priors"] = {
-        name: prior.to_dict() for name, prior in (priors | fixed_values(observed_model, priors)).items()
-    }
+    stated = priors | fixed_values(observed_model, priors)
+    stored["priors"] = {name: prior.to_dict() for name, prior in stated.items()}
     return assemble(
         problem,
         posterior,

@@ -36,16 +36,10 @@ ObservedFlow = str | Callable[[Model, Number, Values, Values], Number]
 InitialValue = float | Callable[[Values], Number]
 InitialHistory = str | Callable[[Number], Values]
 
-_INITIAL_PREFIX = "initial."  # "initial.S" names the initial value of the state S
-_OBSERVATION_PARAMETERS = ("reporting", "noise")
+_INITIAL = "initial."  # "initial.S" names the initial value of the state S
+_OBSERVATION = ("reporting", "noise")  # the parameters of the observation model
 CUMULATIVE = "observed flow"  # the name of the state that integrates it
-_RESERVED_NAMES = (
-    *_OBSERVATION_PARAMETERS,
-    "expected",
-    "chain",
-    "draw",
-    "period",
-)  # a saved fit has its own use for these
+_RESERVED_NAMES = (*_OBSERVATION, "expected", "chain", "draw", "period")  # a saved fit has its own use for these
 _REACH_MARGIN = 1.5  # the data may pull a latency past every prior draw
 
 
@@ -125,14 +119,12 @@ class ObservedModel:
         return isinstance(other, ObservedModel) and self._key == other._key
 
     def model_at(self, values: Values) -> Model:
-        own = {name: value for name, value in values.items() if not name.startswith(_INITIAL_PREFIX)}
-        return self.model.replace(**{name: value for name, value in own.items() if name not in _OBSERVATION_PARAMETERS})
+        own = {name: value for name, value in values.items() if not name.startswith(_INITIAL)}
+        return self.model.replace(**{name: value for name, value in own.items() if name not in _OBSERVATION})
 
     def initial_at(self, values: Values) -> dict[str, Number]:
         given = {
-            name: values.get(_INITIAL_PREFIX + name, value)
-            for name, value in self.initial.items()
-            if not callable(value)
+            name: values.get(_INITIAL + name, value) for name, value in self.initial.items() if not callable(value)
         }
         return given | {name: rule(given) for name, rule in self.initial.items() if callable(rule)}
 
@@ -167,11 +159,9 @@ def _hashable(leaf: Any) -> Hashable:
 def given_values(observed: ObservedModel, names: Iterable[str]) -> dict[str, Any]:
     """Return the values that the model and its initial state were given for these `names`."""
     return {
-        name: observed.initial[name.removeprefix(_INITIAL_PREFIX)]
-        if name.startswith(_INITIAL_PREFIX)
-        else observed.model.value(name)
+        name: observed.initial[name.removeprefix(_INITIAL)] if name.startswith(_INITIAL) else observed.model.value(name)
         for name in names
-        if name not in _OBSERVATION_PARAMETERS
+        if name not in _OBSERVATION
     }
 
 
@@ -179,19 +169,14 @@ def completed_priors(observed: ObservedModel, given: Mapping[str, Prior]) -> dic
     """Check the `given` priors, and add the defaults for reporting and noise."""
     for name, prior in given.items():
         _check_prior(observed, name, prior)
-    priors = dict(given) | {
-        name: given.get(name, DISEASES["falciparum"].priors[name]) for name in _OBSERVATION_PARAMETERS
-    }
+    priors = dict(given) | {name: given.get(name, DISEASES["falciparum"].priors[name]) for name in _OBSERVATION}
     if all(prior.is_fixed for name, prior in priors.items() if name != "noise"):
         raise InputError("Nothing is left to fit. Give a Prior for a parameter, an initial state or reporting.")
     values = _near_medians(priors, 0.02)
     model = observed.model_at(values)
     for name, value in values.items():
-        if (
-            name not in _OBSERVATION_PARAMETERS
-            and not name.startswith(_INITIAL_PREFIX)
-            and not np.isclose(model.value(name), value, 1e-9)
-        ):
+        is_parameter = name not in _OBSERVATION and not name.startswith(_INITIAL)
+        if is_parameter and not np.isclose(model.value(name), value, 1e-9):
             raise InputError(
                 f"{name} cannot be set freely: another prior sets the same thing, or the latency has whole stages. "
                 "Give a latency priors on its mean and sd, or on its own parameters; for a free sd use Gamma."
@@ -204,12 +189,12 @@ def _check_prior(observed: ObservedModel, name: str, prior: Prior) -> None:
     own = model.parameters()
     if name in _RESERVED_NAMES and name in own:
         raise InputError(f"A fit has its own use for the name {name!r}. Rename that parameter of the model.")
-    if name in _OBSERVATION_PARAMETERS:
+    if name in _OBSERVATION:
         require_within(name, prior, MEANINGS[name].low, MEANINGS[name].high)
     elif name == "R0" and name not in own:
         raise InputError("R0 follows from the model's parameters and takes no prior. Give priors for those.")
-    elif name.startswith(_INITIAL_PREFIX) or (name in model.states and name not in own):
-        free = [_INITIAL_PREFIX + state for state, value in observed.initial.items() if not callable(value)]
+    elif name.startswith(_INITIAL) or (name in model.states and name not in own):
+        free = [_INITIAL + state for state, value in observed.initial.items() if not callable(value)]
         if name not in free:
             raise unknown_name("initial value", name, free)
         require_within(name, prior, 0.0, np.inf, may_be_low=True)
@@ -230,7 +215,7 @@ def fixed_values(observed: ObservedModel, priors: Mapping[str, Prior]) -> dict[s
     """Return as fixed priors the parameters and initial states that no prior moves, for the saved fit to record."""
 
     def everything(values: Mapping[str, float]) -> dict[str, Number]:
-        states = {_INITIAL_PREFIX + name: value for name, value in observed.initial_at(values).items()}
+        states = {_INITIAL + name: value for name, value in observed.initial_at(values).items()}
         return observed.model_at(values).parameters() | states
 
     one, other = (everything(_near_medians(priors, offset)) for offset in (0.02, -0.02))
