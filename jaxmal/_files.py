@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import json
 import os
+import re
 import tempfile
 import tomllib
 import uuid
@@ -24,6 +25,8 @@ PathLike = str | os.PathLike[str]
 
 _MARKED_ENCODINGS = ["utf_16", "utf_32"]  # charset-normalizer tries these only after their byte order mark
 _DEFAULT_ENCODINGS = ["utf_8", "cp1252"]
+# Western accents come singly or in pairs. Other scripts give longer runs, and damaged UTF-8 gives "Ã©" and the like.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]")
 MAX_SETTINGS_BYTES = 10_000_000
 MAX_NESTING = 100  # of tables and lists; far deeper, whatever walks them would exhaust the stack
 _TYPOGRAPHIC = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " ", "\u2212": "-"})
@@ -42,8 +45,8 @@ def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text
     """Decode the bytes of the file `origin`, dropping any byte order mark.
 
     A UTF-16 or UTF-32 mark decides. Otherwise the text is in the stated `encoding`, or by default is UTF-8 if it is
-    valid as that, and Windows-1252 if not. Nearly all bytes are valid Windows-1252, so text in another legacy encoding
-    comes out garbled: callers should tell the user when the result's encoding is "cp1252".
+    valid as that, and Windows-1252 if not. Nearly all bytes are valid Windows-1252, so a result that is plainly garbled
+    is refused.
     """
     candidates = [codecs.lookup(encoding).name.removesuffix("-sig")] if encoding else _DEFAULT_ENCODINGS
     # chunk_size=0 turns off the scoring of samples, which suits prose. With it, a valid UTF-8 table that has a symbol
@@ -51,7 +54,7 @@ def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text
     found = charset_normalizer.from_bytes(
         raw, steps=1, chunk_size=0, cp_isolation=[*_MARKED_ENCODINGS, *candidates], preemptive_behaviour=False
     ).best()
-    if found is None:
+    if found is None or (found.encoding == "cp1252" and not encoding and _GARBLED.search(str(found))):
         expected = encoding.upper() if encoding else "UTF-8, UTF-16 or Windows-1252"
         raise EncodingError(f"{origin}: the text is not {expected}. Save the file again as UTF-8.")
     return Text(str(found), found.encoding)

@@ -1,7 +1,6 @@
 """`FlowModel`: a model declared as compartments and flows, with its derived vector field and steady state."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -262,26 +261,34 @@ def unchecked(kind: type[Declared], values: Mapping[str, object]) -> Declared:
     """
     fields = dataclasses.fields(kind)
     static = tuple((f.name, values[f.name]) for f in fields if f.metadata.get("static") and f.name in values)
-    defaults, structure = _template(kind, static)
+    if (kind, static) not in _TEMPLATES:
+        _TEMPLATES[kind, static] = _template(kind, dict(static), values)
+    defaults, structure = _TEMPLATES[kind, static]
     return jax.tree.unflatten(structure, [values.get(name, default) for name, default in defaults.items()])
 
 
-@functools.lru_cache(maxsize=256)
-def _template(kind: type[FlowModel], static: tuple[tuple[str, Any], ...]) -> tuple[dict[str, Any], Any]:
+_TEMPLATES: dict[tuple[type, tuple], tuple[dict[str, Any], Any]] = {}
+
+
+def _template(
+    kind: type[FlowModel], static: dict[str, Any], values: Mapping[str, object]
+) -> tuple[dict[str, Any], Any]:
     """Return `flatten_fields` of a model with these static fields, and defaults or placeholders for the rest."""
-    required: dict[str, Any] = {
+    placeholders = {
         field.name: _placeholder(field)
         for field in dataclasses.fields(kind)
         if field.init and field.default is field.default_factory is dataclasses.MISSING
     }
+    # A user's own checks may refuse a placeholder, so they see the plain numbers among the values instead.
+    numbers = {name: values[name] for name in placeholders if isinstance(values.get(name), float)}
     try:
-        with jax.ensure_compile_time_eval():  # the result is cached, so it must hold no tracer
-            return flatten_fields(kind(**required | dict(static)))
+        with jax.ensure_compile_time_eval():  # the result is kept, so it must hold no tracer
+            defaults, structure = flatten_fields(kind(**placeholders | numbers | static))
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{kind.__name__} cannot be built from its defaults, with placeholders for the fields that have none. "
-            f"Give its fields defaults that it accepts. The error was: {error}"
-        ) from error
+            f"{kind.__name__} cannot be built. Give its fields defaults that it accepts: {error}"
+        ) from None
+    return defaults | {name: placeholders[name] for name in numbers}, structure
 
 
 def _placeholder(field: dataclasses.Field) -> Any:

@@ -33,7 +33,7 @@ def test_placeholders_respect_the_declared_ranges():
     assert Narrow.states == SurveillanceModel.states
 
 
-def test_a_model_that_refuses_its_placeholders_is_told_what_to_do():
+def test_a_model_with_checks_of_its_own_is_built_from_the_values_given():
     class Ordered(SurveillanceModel):
         def __check_init__(self):
             if self.d1 >= self.d2:
@@ -41,4 +41,5 @@ def test_a_model_that_refuses_its_placeholders_is_told_what_to_do():
 
     assert Ordered(**VALUES, kernel1=12, kernel2=10).states == SurveillanceModel.states
     with pytest.raises(InputError, match="Give its fields defaults.*die faster"):
-        unchecked(Ordered, VALUES)
+        unchecked(Ordered, {})
+    assert unchecked(Ordered, VALUES).d1 == VALUES["d1"]

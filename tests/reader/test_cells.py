@@ -51,7 +51,8 @@ def test_an_unclear_decimal_mark_is_asked_for(read):
 
 def test_another_script_needs_its_encoding_named(write):
     path = write("district,month,cases|Хатлон,2020-01,1", encoding="cp1251")
-    assert "is not UTF-8 and was read as Windows-1252 (--encoding" in read_cases(path)[0].notes[1]
+    with pytest.raises(InputError, match="the text is not UTF-8.*--encoding"):
+        read_cases(path)
     (series,) = read_cases(path, encoding="cp1251")
     assert series.location == "Хатлон" and "Windows-1252" not in " ".join(series.notes)
 
