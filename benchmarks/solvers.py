@@ -1,8 +1,9 @@
 """A solve, a gradient and an ensemble member against other solvers, at equal measured error.
 
 Needs jitcdde and sympy, Rscript with deSolve, and a C compiler. A peer that is missing is left out, with a note.
-Run times are processor time, so more cores earn nothing. The truth is jaxmal's at a step of 0.03 days, which the
-peers check by converging to it. The floor is jaxmal's method and step in C, and must give jaxmal's answer.
+Run times are processor time, so more cores earn nothing. The reference solution is jaxmal's at a step of 0.03 days,
+which the peers check by converging to it. The floor is jaxmal's method and step in C, and must give jaxmal's answer.
+jaxmal is timed under jit, so its solver runs in `lax.scan` and not in `diffeqsolve`.
 """
 
 import functools
@@ -29,7 +30,8 @@ from jaxmal import Fixed, Periodic, ensemble, simulate, xiao_zou  # noqa: E402
 
 #: Each target error, and the steps a month at which the search for it starts.
 FIRST_GUESS = {1e-3: 3, 1e-6: 10}
-MEMBERS, CHECKED = 16384, 256
+MEMBERS = 16384
+CHECKED = 256
 PEERS = {"jitcdde": peers.with_jitcdde, "deSolve::dede": peers.with_dede, "diffrax, Tsit5 chain": peers.with_chain}
 FLOOR = "C loop (the floor)"
 
@@ -58,12 +60,13 @@ def prevalence(p: Any, **accuracy: Any) -> Any:
 
 def compiled(function: Callable[[Any], Any]) -> tuple[Callable[[], Any], float]:
     began = time.perf_counter()
-    program, parameters = jax.jit(function).lower(PARAMETERS).compile(), jnp.asarray(PARAMETERS)
+    program = jax.jit(function).lower(PARAMETERS).compile()
+    parameters = jnp.asarray(PARAMETERS)
     return lambda: jax.block_until_ready(program(parameters)), time.perf_counter() - began
 
 
 def members(count: int, **accuracy: Any) -> Any:
-    """Members whose latencies and biting rate are within a tenth of those of the single solve."""
+    """Run members whose latencies and biting rate are within a tenth of those of the single solve."""
     factors = np.random.default_rng(0).uniform(0.9, 1.1, (MEMBERS, 3))[:count]
     sample = dict(zip(("tau1", "tau2", "a"), (factors * PARAMETERS[[8, 9, 0]]).T, strict=True))
     model = model_of(PARAMETERS)
@@ -75,14 +78,14 @@ def stacked(runs: Any) -> np.ndarray:
 
 
 def refined(target: float, substeps: int, trial: Callable[[float], tuple[float, float, Any]]) -> tuple[int, Any]:
-    """Steps a month that meet the target, and that trial. Each one compiles, so the next is chosen from its error."""
+    """Return the steps a month that meet the target, and that trial. Each compiles, so its error sets the next."""
     while (tried := trial(MONTH / substeps))[0] > target:
         substeps = math.ceil(substeps * (tried[0] / target) ** (1 / 3.5))
     return substeps, tried
 
 
 def ours(target: float, truth: np.ndarray, gradient: Any, members_truth: Any) -> Iterator[Row]:
-    """Each of jaxmal's tasks, and the floor of its solve."""
+    """Time each of jaxmal's tasks, and the C version of its solve."""
 
     def one(step: float) -> tuple[float, float, Any]:
         run, compiling = compiled(functools.partial(solve, step=step))

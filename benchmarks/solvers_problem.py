@@ -12,7 +12,8 @@ import numpy as np
 NAMES = ("a", "e1", "e2", "d1", "d2", "gamma1", "m", "swing", "tau1", "tau2")
 PARAMETERS = np.array([0.3, 0.4, 0.5, 1 / (60 * 365), 0.1, 0.02, 0.5, 0.3, 12.3, 10.7])
 INITIAL = {"S1": 0.973, "L1": 0.007, "I1": 0.02, "S2": 0.97, "L2": 0.02, "I2": 0.01}
-YEAR, MONTH = 365.0, 365.0 / 12
+YEAR = 365.0
+MONTH = YEAR / 12
 TIMES = MONTH * np.arange(121)
 LONGEST_LATENCY = 30.0
 ROUNDS = 11

@@ -1,4 +1,4 @@
-"""The members of an ensemble, sorted into groups that can share one compiled program."""
+"""Turning an ensemble's grid, sample and plans into members, in groups that can share one compiled program."""
 
 import collections
 import itertools
@@ -23,22 +23,22 @@ from jaxmal.solving.delays.grid import as_arrays
 Initial = Values | Callable[[Model], Values]
 #: What a parameter or an initial state may be changed to, and several of them.
 Change: TypeAlias = Driver | Latency
-Column: TypeAlias = Array | pd.Series | Sequence[Change]
-Plan = Mapping[str, Change] | Callable[[Model], Model]
+Variants: TypeAlias = Array | pd.Series | Sequence[Change]
+PlanChanges = Mapping[str, Change] | Callable[[Model], Model]
 
 _INITIAL = "initial."
-_PLAN = ""  # a function from model to model travels among the changes under a name that no parameter has
+_PLAN = ""  # the key, among the changes, of a plan that is a function; no parameter has this name
 
 
 class Stack(NamedTuple):
-    """Changes of one structure: the leaves that differ, along a first axis, and those that are `shared`."""
+    """Changes with one PyTree structure: the leaves that differ, stacked along a first axis, and the `shared` ones."""
 
     differing: Mapping[str, Change | list[Change] | None]
     shared: Mapping[str, Change | list[Change] | None]
 
 
 class Axis(NamedTuple):
-    """One dimension of the result, with its coordinates and the places along it of each stack."""
+    """One dimension of the result, with its coordinates, and each stack with its indices along the dimension."""
 
     name: str
     size: int
@@ -46,8 +46,8 @@ class Axis(NamedTuple):
     stacks: list[tuple[np.ndarray, Stack]]
 
 
-class Group(eqx.Module):
-    """Every combination of one entry from each of `stacks`."""
+class MemberGroup(eqx.Module):
+    """Members of one PyTree structure: every combination of one entry from each of `stacks`."""
 
     model: Model
     initial: Any
@@ -55,6 +55,7 @@ class Group(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def changes(self, index: int | Array) -> dict[str, Any]:
+        """Return what the member at `index` changes, by name."""
         found: dict[str, Any] = {}
         for stack, size in zip(self.stacks[::-1], self.sizes[::-1], strict=True):
             index, place = divmod(index, size)
@@ -62,7 +63,7 @@ class Group(eqx.Module):
         return found
 
     def member(self, index: int | Array) -> tuple[Model, Values]:
-        """A member's model and initial states."""
+        """Return a member's model and initial states."""
         changes = self.changes(index)
         plan = changes.pop(_PLAN, lambda model: model)
         states = {name.removeprefix(_INITIAL): changes.pop(name) for name in list(changes) if name.startswith(_INITIAL)}
@@ -77,16 +78,17 @@ class Group(eqx.Module):
         changes = self.changes(0)
         numbers = [name for name, value in changes.items() if eqx.is_array(value) and np.ndim(value) == 0]
         stacks = tuple(Stack(*({k: v for k, v in part.items() if k in numbers} for part in s)) for s in self.stacks)
-        changes |= Group(self.model, None, stacks, self.sizes).changes(np.arange(math.prod(self.sizes)))
+        changes |= MemberGroup(self.model, None, stacks, self.sizes).changes(np.arange(math.prod(self.sizes)))
         self.model.replace(**{k: v for k, v in changes.items() if k != _PLAN and not k.startswith(_INITIAL)})
 
 
 def axes_of(
     model: Model,
-    grid: Mapping[str, Column | Mapping[str, Change]] | None,
-    sample: Mapping[str, Column] | pd.DataFrame | None,
-    plans: Mapping[str, Plan] | None,
+    grid: Mapping[str, Variants | Mapping[str, Change]] | None,
+    sample: Mapping[str, Variants] | pd.DataFrame | None,
+    plans: Mapping[str, PlanChanges] | None,
 ) -> list[Axis]:
+    """Validate the plans, grid and sample, and return the dimensions that they make, in that order."""
     axes = [] if plans is None else [_plan_axis(model, plans)]
     for name, values in _table("grid", grid).items():
         column = _column(model, name, list(values.values()) if isinstance(values, Mapping) else values)
@@ -103,11 +105,11 @@ def axes_of(
         axes.append(Axis("member", size, {"member": np.arange(size), **numbers}, _stacks(columns)))
     if not axes:
         raise InputError("An ensemble needs a grid, a sample or plans, as in grid={'a': [0.2, 0.3]}.")
-    _check_apart(model, axes)
+    _check_disjoint(model, axes)
     return axes
 
 
-def _check_apart(model: Model, axes: Sequence[Axis]) -> None:
+def _check_disjoint(model: Model, axes: Sequence[Axis]) -> None:
     """Refuse two settings of one parameter, under any of its names, since one would silently win."""
     for chosen in itertools.product(*({tuple(stack.shared) for _, stack in axis.stacks} for axis in axes)):
         seen = set()
@@ -121,12 +123,12 @@ def _check_apart(model: Model, axes: Sequence[Axis]) -> None:
             seen.add(target)
 
 
-def groups_of(model: Model, initial: Initial, axes: Sequence[Axis]) -> Iterator[tuple[np.ndarray, Group]]:
-    """Each group, with its members' places in the flattened result."""
+def groups_of(model: Model, initial: Initial, axes: Sequence[Axis]) -> Iterator[tuple[np.ndarray, MemberGroup]]:
+    """Yield each group, after its members' indices in the flattened result."""
     for chosen in itertools.product(*(axis.stacks for axis in axes)):
         places, stacks = zip(*chosen, strict=True)
         flat = np.ravel_multi_index(np.ix_(*places), [axis.size for axis in axes]).ravel()
-        yield flat, Group(model, initial, stacks, tuple(map(len, places)))
+        yield flat, MemberGroup(model, initial, stacks, tuple(map(len, places)))
 
 
 def _table(what: str, table: Any) -> dict[str, Any]:
@@ -145,7 +147,7 @@ def _check(model: Model, name: str, value: Any) -> None:
 
 
 def _column(model: Model, name: str, values: Any) -> np.ndarray | list[Change]:
-    """An array of numbers, or a list of other values, each checked."""
+    """Return the checked `values`: an array if they are numbers, and otherwise a list."""
     if isinstance(values, str | Mapping) or not np.iterable(values) or not isinstance(values, Sized) or not len(values):
         raise InputError(f"{name} needs a list of values, not {values!r:.80}.")
     numeric = values.dtype.kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
@@ -166,7 +168,7 @@ def _labels(column: np.ndarray | list[Change]) -> np.ndarray:
     return column if isinstance(column, np.ndarray) and column.ndim == 1 else np.arange(len(column))
 
 
-def _plan_axis(model: Model, plans: Mapping[str, Plan]) -> Axis:
+def _plan_axis(model: Model, plans: Mapping[str, PlanChanges]) -> Axis:
     rows = []
     for label, plan in _table("plans", plans).items():
         rows.append({_PLAN: plan} if callable(plan) else _table(f"The plan {label!r}", plan))
@@ -184,6 +186,7 @@ def _stacks(columns: dict[str, np.ndarray | list[Change]]) -> list[tuple[np.ndar
 
 
 def _stacked_rows(rows: Sequence[dict[str, Any]]) -> list[tuple[np.ndarray, Stack]]:
+    """Sort rows of changes by PyTree structure, and return each structure's indices and stack."""
     rows = [as_arrays({name: float(v) if _is_number(v) else v for name, v in row.items()}) for row in rows]
     alike = collections.defaultdict(list)
     for place, row in enumerate(rows):

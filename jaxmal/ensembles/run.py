@@ -1,4 +1,4 @@
-"""One model over a grid or a sample of parameters, latencies and plans."""
+"""`ensemble`: one model solved over a grid or a sample of parameters, latencies and plans, as an xarray Dataset."""
 
 import math
 import numbers
@@ -15,9 +15,8 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64, is_traced
-from jaxmal.ensembles.chunks import Results, Runner
-from jaxmal.ensembles.kernel import Solving, checked_member
-from jaxmal.ensembles.members import Axis, Change, Column, Initial, Plan, axes_of, groups_of
+from jaxmal.ensembles.batches import EnsembleResults, EnsembleRunner, EnsembleSettings, checked_member
+from jaxmal.ensembles.members import Axis, Change, Initial, PlanChanges, Variants, axes_of, groups_of
 from jaxmal.models.base import Model
 from jaxmal.solving import inputs
 from jaxmal.solving.delays.past import History
@@ -37,9 +36,9 @@ def ensemble(
     initial: Initial,
     times: ArrayLike,
     *,
-    grid: Mapping[str, Column | Mapping[str, Change]] | None = None,
-    sample: Mapping[str, Column] | pd.DataFrame | None = None,
-    plans: Mapping[str, Plan] | None = None,
+    grid: Mapping[str, Variants | Mapping[str, Change]] | None = None,
+    sample: Mapping[str, Variants] | pd.DataFrame | None = None,
+    plans: Mapping[str, PlanChanges] | None = None,
     variables: Sequence[str] | None = None,
     history: History = "empty",
     start: float | None = None,
@@ -95,21 +94,22 @@ def ensemble(
         raise InputError(f"chunk must be a whole number of members above 0, not {chunk!r}.")
     names = model.states if variables is None else [variables] if isinstance(variables, str) else variables
     offsets = np.append(0.0, offsets_of(times, start))
-    settings = Solving(history, start, offsets, tolerance, step, tuple(dict.fromkeys(names)), dtype)
+    settings = EnsembleSettings(history, start, offsets, tolerance, step, tuple(dict.fromkeys(names)), dtype)
     axes = axes_of(model, grid, sample, plans)
     members = math.prod(axis.size for axis in axes)
     _check_result(members, settings, axes)
     groups = [(group, checked_member(group, settings), places) for places, group in groups_of(model, initial, axes)]
-    results = Results(members, settings)
+    results = EnsembleResults(members, settings)
     with progress_bar("Running the ensemble", members, progress) as advance:
-        runner = Runner(settings, devices or jax.devices(), chunk, advance)
+        runner = EnsembleRunner(settings, devices or jax.devices(), chunk, advance)
         for group in groups:
             runner.run(*group, results)
-    _report_faults(results, tolerance)
+    _report_failures(results, tolerance)
     return _dataset(results, axes, times, settings)
 
 
-def _check_result(members: int, settings: Solving, axes: Sequence[Axis]) -> None:
+def _check_result(members: int, settings: EnsembleSettings, axes: Sequence[Axis]) -> None:
+    """Refuse a result that would be empty, have clashing names or not fit in memory."""
     if not settings.variables:
         raise InputError("variables is empty. Name a state, or leave it out to keep them all.")
     names = ["time", "ok", "status", "step", *settings.variables, *(name for a in axes for name in a.coordinates)]
@@ -124,7 +124,8 @@ def _check_result(members: int, settings: Solving, axes: Sequence[Axis]) -> None
         )
 
 
-def _report_faults(results: Results, tolerance: float) -> None:
+def _report_failures(results: EnsembleResults, tolerance: float) -> None:
+    """Set failed members to NaN, and warn of them and of rounding beyond the tolerance."""
     failed = results.status != Status.OK
     for values in results.values.values():
         values[failed] = np.nan
@@ -136,10 +137,13 @@ def _report_faults(results: Results, tolerance: float) -> None:
         warnings.warn(message, JaxmalWarning, stacklevel=4)
 
 
-def _dataset(results: Results, axes: Sequence[Axis], times: np.ndarray, settings: Solving) -> "xr.Dataset":
+def _dataset(
+    results: EnsembleResults, axes: Sequence[Axis], times: np.ndarray, settings: EnsembleSettings
+) -> "xr.Dataset":
     import xarray as xr
 
-    dims, shape = [axis.name for axis in axes], [axis.size for axis in axes]
+    dims = [axis.name for axis in axes]
+    shape = [axis.size for axis in axes]
     data: dict[str, Any] = {name: ([*dims, "time"], v.reshape(*shape, -1)) for name, v in results.values.items()}
     meanings = {"flag_values": [s.value for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)}
     data["ok"] = dims, (results.status == Status.OK).reshape(shape)

@@ -1,4 +1,4 @@
-"""Checking what a run is given, before anything compiles."""
+"""Validation of the arguments of `simulate` and `ensemble`, before anything compiles."""
 
 import warnings
 from collections.abc import Mapping
@@ -13,12 +13,16 @@ from jaxmal._types import Number
 from jaxmal.latencies.base import checked, concrete
 from jaxmal.models.base import Channel, Model, Values
 from jaxmal.solving.delays.past import End, History, is_empty
-from jaxmal.solving.problem import InitialValues
-from jaxmal.solving.stepping import named
+from jaxmal.solving.integration import InitialValueProblem
+from jaxmal.solving.runge_kutta import checked_values
 from jaxmal.solving.trajectory import Trajectory
+
+#: A latent state below minus this share of its largest size is beyond the error of any sensible step.
+_CLEARLY_NEGATIVE = 0.01
 
 
 def check_model(model: Model) -> None:
+    """Raise `InputError` unless `model` is a model with states and valid channels."""
     if not isinstance(model, Model) or not getattr(model, "states", ()):
         raise InputError(f"model must be a Model with states, such as jaxmal.xiao_zou(...), not {model!r:.80}.")
     for name, channel in model.channels().items():
@@ -30,6 +34,7 @@ def check_model(model: Model) -> None:
 
 
 def checked_initial(model: Model, initial: Values) -> dict[str, Number]:
+    """Return the initial states as scalar arrays, in the model's order."""
     if not isinstance(initial, Mapping):
         raise InputError(f"initial must be a dictionary with a value for each of {', '.join(model.states)}.")
     for name in initial:
@@ -46,6 +51,7 @@ def checked_initial(model: Model, initial: Values) -> dict[str, Number]:
 
 
 def plain_number(name: str, value: Number, *, above: float | None = None) -> float:
+    """Return `value` as a float, refusing an array or a traced value."""
     known = concrete(value)
     if known is None or np.ndim(known) != 0:
         raise InputError(f"{name} must be one plain number, known before jit or vmap.")
@@ -53,7 +59,7 @@ def plain_number(name: str, value: Number, *, above: float | None = None) -> flo
 
 
 def checked_times(times: ArrayLike, start: Number | None, history: History) -> tuple[np.ndarray, float]:
-    """The output times, and the time of the initial state."""
+    """Return the output times, and the time of the initial state."""
     if is_traced(times):
         raise InputError("times set the number of steps, so jit and vmap must not hide them. Make them with NumPy.")
     try:
@@ -74,23 +80,20 @@ def checked_times(times: ArrayLike, start: Number | None, history: History) -> t
 
 
 def check_history(model: Model, history: History, start: float) -> None:
+    """Raise `InputError` unless `history` is a past that `model` can start from."""
     if isinstance(history, End):
         if set(history.records) != set(model.channels()):
             raise InputError("The earlier run had other channels than this model, so it cannot be continued.")
     elif callable(history):
-        named("history", history(np.float64(start)), model.states)
+        checked_values("history", history(np.float64(start)), model.states)
     elif not isinstance(history, str):
         raise InputError('history must be "empty", "constant", a function of time, or the `end` of an earlier run.')
     elif history not in ("empty", "constant"):
         raise unknown_name("history", history, ("empty", "constant"))
 
 
-#: A latent state below minus this share of its largest size is beyond the error of any sensible step.
-_CLEARLY_NEGATIVE = 0.01
-
-
-def _latent_states(problem: InitialValues, start: float) -> list[str]:
-    """The states that lose exactly what leaves a channel."""
+def _latent_states(problem: InitialValueProblem, start: float) -> list[str]:
+    """Return the states that count a latency's occupants: those that lose exactly a channel's outflow."""
     none = dict.fromkeys(problem.model.channels(), np.float64(0))
     outflows = [none, *(none | {name: np.float64(1)} for name in none)]
     with np.errstate(all="ignore"):
@@ -102,9 +105,11 @@ def _latent_states(problem: InitialValues, start: float) -> list[str]:
     return [name for name in problem.initial if any(np.abs(r[name] - rates[0][name] + 1) < 1e-9 for r in rates[1:])]
 
 
-def warn_of_mismatch(problem: InitialValues, start: float, run: Trajectory) -> None:
+def warn_of_mismatch(problem: InitialValueProblem, start: float, run: Trajectory) -> None:
+    """Warn if the initial value of a latent state disagrees with the history."""
     for name in _latent_states(problem, start):
-        first, later = problem.initial[name], np.asarray(run[name])
+        first = problem.initial[name]
+        later = np.asarray(run[name])
         if is_empty(problem.history) and first > 0:
             fault = f"{name} starts at {first:g}, but the past is empty, so none of those ever leave their latency"
         elif later.min() < -_CLEARLY_NEGATIVE * np.abs(later).max() - 1e-12:

@@ -1,8 +1,8 @@
-"""Making the compiler work out a value once.
+"""Pinning: stopping XLA from recomputing a value in every expression that uses it.
 
-XLA on a CPU copies cheap arithmetic, sines included, into everything that uses its result, which repeats a whole
-Runge-Kutta step for each state. It does not copy a division. So values are divided by a 1 that XLA cannot foresee,
-but that LLVM after it can, and drops. That changes no digit, and makes a step several times faster to compile and run.
+On a CPU, XLA fuses cheap arithmetic, sines included, into each consumer, which repeats a whole Runge-Kutta step for
+every state. It does not duplicate a division. So a value is divided by a 1 that XLA cannot fold away, but that LLVM
+later can. That changes no digit, and makes a step several times faster to compile and to run.
 """
 
 import math
@@ -20,17 +20,18 @@ from jaxmal.models.names import Node
 T = TypeVar("T")
 
 
-def hidden_one(count: Number, dtype: DTypeLike) -> jax.Array:
-    """1, whatever `count`, which should change from step to step."""
+def opaque_one(count: Number, dtype: DTypeLike) -> jax.Array:
+    """Return 1, computed from `count` so that XLA cannot fold it. `count` should change from step to step."""
     return ((jnp.asarray(count, jnp.int32) | 1) & 1).astype(dtype)
 
 
 def pinned(tree: T, one: jax.Array) -> T:
+    """Divide every leaf by an `opaque_one`, so that it is computed once."""
     return jax.tree.map(lambda value: value / one, tree)
 
 
 class _PinnedSeason(Periodic):
-    """A season that has its `values` at the `times` of one step at hand."""
+    """A `Periodic` coefficient whose `values` at the `times` of one step are already computed."""
 
     times: Sequence[Number] = ()
     values: Sequence[Number] = ()
@@ -44,7 +45,7 @@ class _PinnedSeason(Periodic):
 
 
 def with_pinned_seasons(model: T, times: Sequence[Number], length: Number, one: jax.Array) -> T:
-    """`model` for a step of `length` days, whose start, middle and end are `times`."""
+    """Return `model` with its seasons pinned at `times`: the start, middle and end of a step of `length` days."""
 
     def is_season(part: Node) -> bool:
         return type(part) is Periodic
@@ -52,12 +53,14 @@ def with_pinned_seasons(model: T, times: Sequence[Number], length: Number, one: 
     def replaced(part: Any) -> Any:
         if not is_season(part):
             return part
-        # Sines are the dearest part of a step. The ends are the middle, turned by an angle that seldom changes.
-        pace = 2 * math.pi / part.period
-        angle, turn = pace * times[1], pace * length / 2
+        # Sines dominate a step's cost. The ends follow from the middle by angle addition, with a mostly constant angle.
+        frequency = 2 * math.pi / part.period
+        angle = frequency * times[1]
+        turn = frequency * length / 2
         sin, cos = pinned((jnp.sin(angle), jnp.cos(angle)), one)
         swing = part.sin * sin + part.cos * cos
-        level, rise = part.mean + swing * jnp.cos(turn), (part.sin * cos - part.cos * sin) * jnp.sin(turn)
+        level = part.mean + swing * jnp.cos(turn)
+        rise = (part.sin * cos - part.cos * sin) * jnp.sin(turn)
         values = pinned([level - rise, part.mean + swing, level + rise], one)
         return _PinnedSeason(part.mean, part.sin, part.cos, part.period, times, values, one)
 

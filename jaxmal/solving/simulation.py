@@ -1,7 +1,9 @@
-"""Solving a model through time."""
+"""`simulate`: solving any `Model` through time."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,21 +15,30 @@ from jaxmal._runtime import in_float64, is_traced
 from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model, Values
 from jaxmal.solving import inputs
-from jaxmal.solving.delays.grid import as_arrays, cell_count, even_grid, jumps_of
-from jaxmal.solving.delays.layout import Layout, Needs, exact_layout, needs_of
+from jaxmal.solving.delays.grid import as_arrays, cell_count, even_grid, jumps_of, whole_grid
+from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layout, needs_of
 from jaxmal.solving.delays.past import History
-from jaxmal.solving.inputs import warn_of_mismatch
-from jaxmal.solving.marching import march
-from jaxmal.solving.problem import InitialValues
+from jaxmal.solving.integration import InitialValueProblem, integrate, integrate_chains
 from jaxmal.solving.refinement import longest_step, products_per_step, refine
 from jaxmal.solving.trajectory import Status, Trajectory
 
-#: When the step is free, chains must be stable at this one. Faster stages are solved as a convolution.
+#: If no step is given, a latency is a chain only if that is stable at this one. Faster stages become a convolution.
 CHAIN_STEP = 1 / 8
-#: A run keeps some twenty numbers for each step, and each spread latency weighs its whole history at each.
-_MOST_STEPS = 10**7
-_MOST_PRODUCTS = 10**12
+#: A step so short that every exponential and Erlang latency is a chain, however fast.
+ANY_CHAIN_STEP = 1e-12
+#: A run stores some twenty numbers for each step, and each convolution reads its whole history at each.
+_MAX_STEPS = 10**7
+_MAX_PRODUCTS = 10**12
 _INSTANT = 1e-9
+
+
+class CheckedProblem(NamedTuple):
+    """The validated arguments of `simulate`."""
+
+    problem: InitialValueProblem
+    needs: dict[str, HistoryNeeds]
+    start: float
+    offsets: np.ndarray  # the days from `start` to each output
 
 
 @in_float64
@@ -41,6 +52,7 @@ def simulate(
     tolerance: float = 1e-6,
     step: float | None = None,
     throw: bool = True,
+    solver: diffrax.AbstractSolver | None = None,
 ) -> Trajectory:
     """Solve a model through time.
 
@@ -54,6 +66,8 @@ def simulate(
         tolerance: The error allowed in each state, relative to its peak. The step is halved until it is met.
         step: The longest step, in days, for one run with no check of its error. Fits use this.
         throw: Whether a failed run raises an error. If not, it has `ok` false and NaN for its values.
+        solver: An adaptive diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model, in place of Runge-Kutta on
+            the history grid. Every latency must be exponential or Erlang. `step` then only limits its steps.
 
     Returns:
         The states at each of `times`.
@@ -64,61 +78,89 @@ def simulate(
         >>> round(float(run["I1"][-1]))
         762
     """
-    problem, needs, start, offsets = posed(model, initial, times, history, start, tolerance, step)
-    if step is None:
-        check_size(needs, offsets[-1], min(1.0, longest_step(model, offsets[-1])) / 2)
+    step = None if step is None else inputs.plain_number("step", step, above=0)
+    chain_step = (step or CHAIN_STEP) if solver is None else ANY_CHAIN_STEP
+    checked = checked_problem(model, initial, times, history, start, tolerance, chain_step)
+    problem, needs, start, offsets = checked
+    span = offsets[-1]
+    if solver is not None:
+        run = _solve_chains(checked, solver, step)
+    elif step is None:
+        check_size(needs, span, min(1.0, longest_step(model, span)) / 2)
         run = refine(problem, needs, start, offsets)
     else:
-        check_size(needs, offsets[-1], step, is_given=True)
-        count = cell_count(offsets, float(step))
-        layouts = exact_layouts(needs, offsets[-1], count)
-        run = march(problem, as_arrays(even_grid(start, offsets, jumps_of(model), count)), layouts)
+        check_size(needs, span, step, is_given=True)
+        count = cell_count(offsets, step)
+        grid = as_arrays(even_grid(start, offsets, jumps_of(model), count))
+        run = integrate(problem, grid, exact_layouts(needs, span / count))
     if not is_traced((problem, run)) and run.ok:
-        warn_of_mismatch(problem, start, run)
-    return _raised(run) if throw else _blanked(run)
+        inputs.warn_of_mismatch(problem, start, run)
+    return _raise_if_failed(run) if throw else _nan_if_failed(run)
 
 
-def posed(
+def _solve_chains(checked: CheckedProblem, solver: diffrax.AbstractSolver, step: float | None) -> Trajectory:
+    problem, needs, start, offsets = checked
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(
+            "solver must be a diffrax solver that estimates its error, such as diffrax.Tsit5() or diffrax.Kvaerno5(), "
+            f"not {solver!r:.80}."
+        )
+    for name, need in needs.items():
+        if set(need.kinds) != {"chain"}:
+            raise InputError(
+                f"The latency of the channel {name!r} needs the history grid, which {type(solver).__name__} lacks. "
+                "Leave out solver, or make the latency Exponential, or Erlang with at most 200 stages."
+            )
+    span = offsets[-1]
+    check_size(needs, span, CHAIN_STEP)
+    count = cell_count(offsets[-1:], CHAIN_STEP)
+    grid = as_arrays(whole_grid(start, offsets, count))
+    longest = np.asarray(min(step or span, longest_step(problem.model, span)))
+    return integrate_chains(problem, grid, exact_layouts(needs, span / count), solver, longest)
+
+
+def checked_problem(
     model: Model,
     initial: Values,
     times: ArrayLike,
     history: History,
     start: float | None,
     tolerance: float,
-    step: float | None,
-) -> tuple[InitialValues, dict[str, Needs], float, np.ndarray]:
-    """The checked problem, what its channels need, its start, and the days from then to each output."""
+    chain_step: float,
+) -> CheckedProblem:
+    """Validate the arguments of `simulate`. A latency becomes a chain only if that is stable at `chain_step`."""
     inputs.check_model(model)
     initial = inputs.checked_initial(model, initial)
     times, start = inputs.checked_times(times, start, history)
     inputs.check_history(model, history, start)
     tolerance = inputs.plain_number("tolerance", tolerance, above=1e-14)
-    step = None if step is None else inputs.plain_number("step", step, above=0)
     offsets = offsets_of(times, start)
     needs = {
-        name: needs_of(name, channel, history, offsets[-1], step or CHAIN_STEP, tolerance)
+        name: needs_of(name, channel, history, offsets[-1], chain_step, tolerance)
         for name, channel in model.channels().items()
     }
     days = {name: float(need.days) for name, need in needs.items()}
-    return as_arrays(InitialValues(model, initial, history, times, days, tolerance)), needs, start, offsets
+    problem = as_arrays(InitialValueProblem(model, initial, history, times, days, tolerance))
+    return CheckedProblem(problem, needs, start, offsets)
 
 
 def offsets_of(times: np.ndarray, start: float) -> np.ndarray:
-    """Days from the start to each output. A run of no length takes an instant, so that it has a grid."""
+    """Return the days from the start to each output. A run of no length is given an instant, so that it has a grid."""
     offsets = times - start
     offsets[-1] = max(offsets[-1], _INSTANT)
     return offsets
 
 
-def check_size(needs: Mapping[str, Needs], span: float, step: float, *, is_given: bool = False) -> None:
-    """Refuse, before anything is allocated, a run of `span` days at a `step` in days that may be the user's own."""
-    span, step = float(span), float(step)
+def check_size(needs: Mapping[str, HistoryNeeds], span: float, step: float, *, is_given: bool = False) -> None:
+    """Refuse a run that is too large, before anything is allocated. `is_given` says that the user chose `step`."""
+    span = float(span)
+    step = float(step)
     past = float(max((need.days for need in needs.values()), default=0.0))
     what, days = ("latency", past) if past > span else ("run", span)
-    if days > _MOST_STEPS * step:
-        limit = f"{_MOST_STEPS:,} steps"
-    elif span / step * products_per_step(exact_layout(need, step) for need in needs.values()) > _MOST_PRODUCTS:
-        limit = f"{_MOST_PRODUCTS:.0e} products for spread latencies"
+    if days > _MAX_STEPS * step:
+        limit = f"{_MAX_STEPS:,} steps"
+    elif span / step * products_per_step(exact_layout(need, step) for need in needs.values()) > _MAX_PRODUCTS:
+        limit = f"{_MAX_PRODUCTS:.0e} products for spread latencies"
     else:
         return
     remedy = f"Lengthen it, or shorten the {what}" if is_given else f"Shorten the {what}"
@@ -127,11 +169,11 @@ def check_size(needs: Mapping[str, Needs], span: float, step: float, *, is_given
     )
 
 
-def exact_layouts(needs: Mapping[str, Needs], span: float, count: int) -> dict[str, Layout]:
-    return {name: exact_layout(need, span / count) for name, need in needs.items()}
+def exact_layouts(needs: Mapping[str, HistoryNeeds], step: float) -> dict[str, HistoryLayout]:
+    return {name: exact_layout(need, step) for name, need in needs.items()}
 
 
-def _raised(run: Trajectory) -> Trajectory:
+def _raise_if_failed(run: Trajectory) -> Trajectory:
     status = concrete(run.status)
     if status is None:
         return eqx.branched_error_if(run, ~run.ok, run.status, [status.advice for status in Status])
@@ -140,8 +182,7 @@ def _raised(run: Trajectory) -> Trajectory:
     return run
 
 
-def _blanked(run: Trajectory) -> Trajectory:
-    """`run` with NaN for its values if it failed."""
+def _nan_if_failed(run: Trajectory) -> Trajectory:
     if concrete(run.status) == Status.OK:
         return run
 

@@ -1,4 +1,4 @@
-"""The result of a run."""
+"""`Trajectory`, the result of `simulate`, and the `Status` that says whether it succeeded."""
 
 import enum
 from typing import TYPE_CHECKING

@@ -13,8 +13,7 @@ from solving.toys import CASES, MALARIA, SEEDED, Feedback, Pipe, entered, feedba
 
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal.drivers.coefficients import Periodic
-from jaxmal.ensembles import chunks as ensemble_chunks
-from jaxmal.ensembles import kernel as ensemble_program
+from jaxmal.ensembles import batches
 from jaxmal.ensembles.run import ensemble
 from jaxmal.latencies.bounded import Fixed, Uniform
 from jaxmal.latencies.gamma import Exponential
@@ -68,7 +67,7 @@ def test_the_ensemble_and_its_gradient_lower_for_cuda_and_never_call_the_host(mo
         programs.append(program)
         return lambda indices: ({"I1": np.zeros((indices.size, len(TIMES) + 1))}, np.zeros(indices.size, int))
 
-    monkeypatch.setattr(ensemble_chunks, "chunk_function", record)
+    monkeypatch.setattr(batches, "chunk_function", record)
     ensemble(MALARIA, SEEDED, TIMES, sample={"tau1": [10, 12.5]}, variables=["I1"], step=4)
     arrays, rest = eqx.partition(programs[0], eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -128,7 +127,7 @@ class Shock(eqx.Module):
 
 @pytest.mark.parametrize("shared", [500, 0], ids=["one grid", "a grid each"])
 def test_plans_whose_coefficients_jump_on_different_days(shared, monkeypatch):
-    monkeypatch.setattr(ensemble_program, "_SHARED_JUMPS", shared)
+    monkeypatch.setattr(batches, "_SHARED_JUMPS", shared)
     plans = {f"day {day}": {"decay": Shock(day)} for day in (20.3, 41.7)}
     runs = ensemble(Pipe(Fixed(5.0)), {"emerged": 0.0}, [18.0, 64.0], plans=plans, tolerance=1e-3)
     s = np.arange(0.0005, 59, 0.001)

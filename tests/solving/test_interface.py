@@ -2,11 +2,13 @@ import diffrax
 import jax
 import numpy as np
 import pytest
-from solving.toys import CASES, MALARIA, SEEDED, Feedback, error, feedback_solution, states_of
+from solving.toys import CASES, MALARIA, SEEDED, Feedback, Pipe, error, feedback_solution, states_of
 
 from jaxmal._errors import InputError, SolverError
+from jaxmal.drivers.coefficients import Periodic
+from jaxmal.latencies.base import Mixture
 from jaxmal.latencies.bounded import Fixed
-from jaxmal.latencies.gamma import Erlang
+from jaxmal.latencies.gamma import Erlang, Exponential, Gamma
 from jaxmal.models.base import Model
 from jaxmal.models.model_file import load_model
 from jaxmal.solving.simulation import simulate
@@ -83,6 +85,9 @@ def test_a_solution_that_blows_up_is_an_error():
         ({"step": 0}, "step must be above 0"),
         ({"step": 1e-12}, "Lengthen it"),
         ({"tolerance": "tight"}, "tolerance must be a finite number"),
+        ({"solver": diffrax.Kvaerno5()}, "'wait' needs the history grid, which Kvaerno5 lacks. Leave out solver"),
+        ({"solver": "Kvaerno5"}, "solver must be a diffrax solver"),
+        ({"solver": diffrax.Euler()}, "that estimates its error"),
         ({"model": "xiao_zou"}, "must be a Model"),
     ],
 )
@@ -103,3 +108,51 @@ def test_chains_suit_a_stock_diffrax_solver():
     assert error(solution.ys, states_of(CASES["xz_erlang_above"])) < 1e-6
     with pytest.raises(InputError, match="Give a step"):
         diffrax_arguments(MALARIA.replace(kernel1=Erlang(3, 0.2)), SEEDED, TIMES)
+
+
+@pytest.mark.parametrize(
+    ("model", "times"),
+    [
+        (Pipe(Mixture([Fixed(0.4), Erlang(2, 0.3), Gamma(2.5, 0.3)], [0.2, 0.3, 0.5])), np.arange(0.0, 41, 4)),
+        (Pipe(Fixed(7.3), Periodic(0.05, sin=0.02), Periodic(1.0, cos=0.5, period=30.0)), TIMES),
+    ],
+    ids=["whole cells", "substeps and a clock"],
+)
+def test_the_scan_of_a_traced_call_equals_diffeqsolve(model, times):
+    def solve():
+        return simulate(model, {"emerged": 0.0}, times, history="constant", step=1.0, throw=False)
+
+    plain = solve()
+    assert plain.ok
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-14), plain, jax.jit(solve)())
+
+
+def test_a_traced_value_that_a_plain_function_hides_still_has_a_gradient():
+    def emerged(decay):
+        return simulate(Pipe(Fixed(5.0), lambda t: decay), {"emerged": 0.0}, [20], step=1.0, throw=False)["emerged"][0]
+
+    value, gradient = jax.value_and_grad(emerged)(0.05)
+    assert gradient == pytest.approx(-5 * float(value), rel=1e-5)
+    assert jax.vmap(emerged)(np.array([0.05]))[0] == pytest.approx(float(value), rel=1e-12)
+
+
+def test_a_stiff_solver_takes_stages_that_are_far_too_fast_for_an_explicit_one():
+    run = simulate(Feedback(0.05, Exponential(1e7)), ONE, TIMES, solver=diffrax.Kvaerno5())
+    np.testing.assert_allclose(run["y"], np.exp(-0.05 * TIMES), rtol=1e-6)
+    explicit = simulate(Feedback(0.05, Exponential(1e7)), ONE, TIMES, solver=diffrax.Tsit5(), throw=False)
+    assert explicit.status == Status.INACCURATE and np.isnan(explicit["y"]).all()
+
+
+def test_the_run_of_a_diffrax_solver_can_be_continued_with_any_latency():
+    model = Pipe(Erlang(3, 0.4), Periodic(0.05, sin=0.02, period=20.0))
+    ends = [simulate(model, {"emerged": 0.0}, [17.3], solver=solver).end for solver in (None, diffrax.Tsit5())]
+    for later in (model, model.replace(kernel=Fixed(9.0))):
+        default, adaptive = (simulate(later, end.state, [20, 30], history=end) for end in ends)
+        assert error(adaptive, default.states) < 1e-6
+
+
+def test_a_diffrax_solver_has_a_gradient():
+    def last(rate):
+        return simulate(Feedback(rate, Exponential(50.0)), ONE, [10], solver=diffrax.Tsit5())["y"][0]
+
+    assert jax.grad(last)(0.05) == pytest.approx(-10 * np.exp(-0.5), rel=0.01)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,8 +24,7 @@ from jaxmal.models.plan import Plan
 from jaxmal.models.published.systems import ross_macdonald, xiao_zou
 from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.solving.delays.grid import as_arrays
-from jaxmal.solving.positive import solver
-from jaxmal.solving.positive.stepping import Inputs, march, steady_state
+from jaxmal.solving.positive.stepping import Inputs, PositiveSolver, march, steady_state
 from jaxmal.solving.simulation import simulate
 
 RATES = {"a": 0.3, "e1": 0.5, "e2": 0.2, "d1": 1e-4, "d2": 0.132, "gamma1": 0.01}
@@ -157,8 +157,21 @@ def test_the_step_is_within_one_per_cent_of_the_general_solver_and_of_second_ord
 def test_diffeqsolve_takes_the_same_steps():
     @filter_jit
     def both(control, values):
-        given = prepared(8, control, False, values)
-        return march(*given)[0], solver.solve(*given).ys
+        kinetics, first, density, inputs = prepared(8, control, False, values)
+        edges = kinetics.step * jnp.arange(len(density) + 1)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, args: y),
+            PositiveSolver(kinetics, first),
+            edges[0],
+            edges[-1],
+            None,
+            first.levels,
+            lambda t: jax.tree.map(lambda rows: rows[jnp.round(t / kinetics.step).astype(int)], (density, inputs)),
+            saveat=diffrax.SaveAt(t0=True, steps=True),
+            stepsize_controller=diffrax.StepTo(edges),
+            max_steps=len(density),
+        )
+        return march(kinetics, first, density, inputs)[0], solution.ys
 
     scanned, solved = both(*as_arrays((everything(1).control, VALUES)))
     assert scanned.pools["I1"][-1] > 0.01

@@ -1,4 +1,7 @@
-"""A declared model over a run of blocks: from a fit's parameters and mosquito density to reported cases."""
+"""The transmission model of a fit: from one draw's parameters and mosquito densities to expected reported cases.
+
+Time is divided into blocks of about a month, each with one density and several steps of the positive solver.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
@@ -25,17 +29,18 @@ from jaxmal.models.compartments import is_nothing
 from jaxmal.models.flows import FlowModel
 from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
-from jaxmal.solving.positive import lags, loops
+from jaxmal.solving.positive import lags
 from jaxmal.solving.positive.periodic_r0 import periodic_r0
 from jaxmal.solving.positive.stepping import (
     RELAPSES,
     Inputs,
     Kinetics,
     Levels,
+    PositiveSolver,
     State,
-    advance,
-    from_first,
     march,
+    scan_steps,
+    scheduled_outflows,
     steady_state,
 )
 
@@ -44,12 +49,14 @@ _THERMAL_REACH_DAYS = 180  # cold has no limit on the incubation, but few mosqui
 
 
 class Run(NamedTuple):
+    """The trajectory of one draw."""
+
     levels: Levels  # at the edges of the steps
-    log_density: jax.Array  # by block
+    log_density: Float[jax.Array, " block"]
 
 
 def _with_long_incubation(short: Latency, values: Values) -> Latency:
-    """The mixture of vivax, where the fit has one."""
+    """Mix `short` with the long incubation of vivax, if the fit has one."""
     if "long_tau" not in values:
         return short
     long = lags.shaped_latency("lognormal", values["long_tau"], values["long_cv"])
@@ -57,19 +64,21 @@ def _with_long_incubation(short: Latency, values: Values) -> Latency:
 
 
 class Dynamics(eqx.Module):
-    """The structure that a fit's settings choose. It holds no array, so it is part of what is compiled."""
+    """The model structure that a fit's settings choose. It holds no arrays, so it is static under jit."""
 
     declaration: type[FlowModel] = eqx.field(static=True)
     options: tuple[tuple[str, object], ...] = eqx.field(static=True)  # the model's fields that no draw changes
     steps_per_block: int = eqx.field(static=True)
-    shapes: tuple[str, str] = eqx.field(static=True)
-    wait_lags: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    shapes: tuple[str, str] = eqx.field(static=True)  # the families of the human and mosquito latencies
+    wait_lags: tuple[tuple[str, int], ...] = eqx.field(static=True)  # the steps of history for each latency
     reporting_lags: int = eqx.field(static=True)
     revision: int = eqx.field(default=2, static=True)
 
     @classmethod
     def of(cls, settings: Settings, timeline: Timeline) -> "Dynamics":
-        priors, shapes = settings.priors, (str(settings.latency1), str(settings.latency2))
+        """Choose the structure, with histories long enough for nearly every latency that the priors allow."""
+        priors = settings.priors
+        shapes = (str(settings.latency1), str(settings.latency2))
 
         def needed(mean: str, cv: str, shape: str) -> int:
             if mean not in priors:
@@ -96,8 +105,15 @@ class Dynamics(eqx.Module):
                     count = lags.lags_holding(f"The pool {pool.name}, under these priors,", days, timeline.step)
                     waits[pool.name] = max(waits.get(pool.name, 0), count)
         reporting = max(needed("reporting_delay", "reporting_cv", "lognormal"), long)
-        structure = tuple(options.items()), timeline.steps_per_block, shapes, tuple(waits.items())
-        return cls(settings.declaration, *structure, reporting, settings.revision)
+        return cls(
+            declaration=settings.declaration,
+            options=tuple(options.items()),
+            steps_per_block=timeline.steps_per_block,
+            shapes=shapes,
+            wait_lags=tuple(waits.items()),
+            reporting_lags=reporting,
+            revision=settings.revision,
+        )
 
     @property
     def step(self) -> float:
@@ -108,14 +124,14 @@ class Dynamics(eqx.Module):
         return dict(self.wait_lags)["L2"]
 
     def model(self, values: Values) -> FlowModel:
-        """The declaration at one draw. Whatever the draw lacks has its default."""
+        """Return the model at one draw. A parameter that the draw lacks has its default."""
         short = lags.shaped_latency(self.shapes[0], values["tau1"], values.get("tau1_cv"))
         kernel2 = lags.shaped_latency(self.shapes[1], values["tau2"], values.get("tau2_cv"))
         kernels = {"kernel1": _with_long_incubation(short, values), "kernel2": kernel2}
         return flows.unchecked(self.declaration, {**values, **kernels, **dict(self.options)})
 
     def counts_relapses(self, priors: Mapping[str, Prior]) -> bool:
-        """Whether the model has relapses, and its flows count them as episodes, which a user's may not."""
+        """Return whether the model has relapses and counts them as episodes, which a user's own model may not."""
         if "relapse" not in priors or "relapse" in dict(self.options):
             return False
         values = {name: float(prior.quantile(0.5)) for name, prior in priors.items()}
@@ -125,36 +141,40 @@ class Dynamics(eqx.Module):
         return any(not is_nothing(flow.episodes) for flow in declared)
 
     def kinetics(self, values: Values, one_person: Number) -> tuple[Kinetics, jax.Array]:
-        """One draw on the grid, and whether its latencies lie within the history."""
-        model, counts, shares, fit = self.model(values), dict(self.wait_lags), {}, jnp.asarray(True)
+        """Discretise one draw's model. Also return whether its latencies fit within the histories."""
+        model = self.model(values)
+        counts = dict(self.wait_lags)
+        shares = {}
+        all_fit = jnp.asarray(True)
         waits = [(pool.name, pool.wait, flows.turnover(model)) for pool in model.pools() if pool.wait is not None]
         for name, wait, death in [*waits, ("L2", model.kernel2, model.d2)]:
             shares[name], fits = lags.surviving_shares(
                 wait, death, self.step, counts[name], tilts_fully=self.revision < 2
             )
-            fit &= fits
+            all_fit &= fits
         # The share of mosquitoes that the imported infections keep infectious. They arrive with their latency over.
         survival = Kinetics(model, shares, self.step).survival
         days = steady.infectious_days(model, survival) / model.kernel1.laplace(model.d1)
         imported = values["importation"] / YEAR * one_person * days
         epsilon = model.a * model.e2 * imported * survival["L2"] / model.d2
-        return Kinetics(flows.unchecked(type(model), vars(model) | {"epsilon": epsilon}), shares, self.step), fit
+        model = flows.unchecked(type(model), vars(model) | {"epsilon": epsilon})
+        return Kinetics(model, shares, self.step), all_fit
 
     def r0_per_mosquito(self, values: Values, traits: Traits | None = None) -> Any:
-        """R0 with one mosquito per human at baseline, under constant relative `traits`."""
+        """Return R0 with one mosquito per human at baseline, under constant relative `traits`."""
         biting, death, development = traits or Traits(1.0, 1.0, 1.0)
         model = self.model({**values, "a": values["a"] * biting, "d2": values["d2"] * death})
         survival = model.kernel2.laplace(model.d2 / development)
         return steady.r0_per_mosquito(model, steady.infectious_days(model), survival) / death
 
     def imported(self, values: Values, one_person: Number) -> jax.Array | None:
-        """By step, the force of infection from elsewhere, if the draw has an `import_rate` by block."""
+        """Return the imported force of infection in each step, if the draw has an `import_rate` by block."""
         if "import_rate" not in values:
             return None
         return jnp.repeat(values["import_rate"], self.steps_per_block) * one_person / (YEAR * values["reporting"])
 
     def thermal_inputs(self, model: FlowModel, traits: Traits | None) -> tuple[Inputs, Number]:
-        """Temperature's part in each step, and whether the incubation stays within the history."""
+        """Return the inputs that temperature sets in each step, and whether the incubation fits within its history."""
         if traits is None:
             return Inputs(), True
         speed, death = (jnp.concatenate([jnp.ones(self.mosquito_lags), x]) for x in (traits.development, traits.death))
@@ -165,21 +185,22 @@ class Dynamics(eqx.Module):
         return Inputs(effects=effects, mosquito_shares=shares), fits
 
     def controlled_inputs(self, kinetics: Kinetics, traits: Traits | None, control: Effects) -> Inputs:
-        """By step, from `traits` and `control` that begin the incubation's reach before the first."""
-        model, lead = kinetics.model, self.mosquito_lags
+        """Return the inputs of each step under `traits` and `control`, which start `mosquito_lags` steps earlier."""
+        model = kinetics.model
+        lead = self.mosquito_lags
         shares = plain = kinetics.shares["L2"]
         killing = model.d2 * (1.0 if traits is None else traits.death) * (control.death - 1)
         effects = flows.by_class(model, control) if np.ndim(control.exposure) > 1 else control
         if traits is not None:
-            # Without the temperature, but as the clock's shares are made.
+            # The shares at the baseline temperature, tilted fully as `clocked_shares` tilts them.
             plain = lags.surviving_shares(model.kernel2, model.d2, self.step, lead, tilts_fully=True)[0]
             shares = self.thermal_inputs(model, traits)[0].mosquito_shares[lead:]  # type: ignore[index]
             effects = effects._replace(biting=effects.biting * traits.biting, death=effects.death * traits.death)
-        spared = lags.spared(model.kernel2, model.d2, plain, shares, killing, self.step)
-        return Inputs(jax.tree.map(lambda rows: rows[lead:], effects), shares * spared)
+        survival = lags.control_survival(model.kernel2, model.d2, plain, shares, killing, self.step)
+        return Inputs(jax.tree.map(lambda rows: rows[lead:], effects), shares * survival)
 
     def periodic_r0(self, kinetics: Kinetics, density: jax.Array, traits: Traits | None, control: Effects) -> jax.Array:
-        """If the `density`, `traits` and `control` of these steps repeated for ever."""
+        """Return R0 if the `density`, `traits` and `control` of these steps repeated for ever."""
         lead_in = np.arange(-self.mosquito_lags, len(density)) % len(density)
         repeated = jax.tree.map(lambda rows: jnp.asarray(rows)[lead_in], (traits, control))
         return periodic_r0(kinetics, density, self.controlled_inputs(kinetics, *repeated))
@@ -198,59 +219,57 @@ class Dynamics(eqx.Module):
         active: Array,
         softness: Array | None,
     ) -> tuple[Run, Number]:
-        """As `run` from a steady `state`, at whatever density gives `anchors`: each block's foretold episodes.
+        """Run from a steady `state`, choosing each block's density so that its predicted episodes equal its anchor.
 
-        They are per person per day, on the log scale. The density then depends on earlier blocks only, so the change of
-        variables has a triangular Jacobian, whose log determinant comes second. Anchors include relapses if they have a
-        `softness`. A block that is not `active` keeps the density of the one before.
+        `anchors` are log episodes per person per day, and include relapses if there is a `softness`. A block that is
+        not `active` keeps the density of the one before. Each density depends on earlier blocks only, so the change of
+        variables has a triangular Jacobian. Its log determinant is returned after the run.
         """
-        steps, model = self.steps_per_block, kinetics.model
-        usual = force_predictor.steady_weights(kinetics)
-        thermal = None if inputs.mosquito_shares is None else force_predictor.thermal_weights(kinetics, inputs, steps)
-
-        # People's waits are held as what will leave them in each later step. The gradient then keeps one number of
-        # each step, and not a whole history.
-        shares = {name: rows for name, rows in kinetics.shares.items() if name != "L2"}
-        due = {
-            name: jnp.cumsum(rows[..., ::-1], -1)[..., ::-1] * state.histories[name] for name, rows in shares.items()
-        }
-        at_once = kinetics._replace(shares=kinetics.shares | dict.fromkeys(shares, jnp.ones(1)))
+        steps = self.steps_per_block
+        model = kinetics.model
+        steady_predictor = force_predictor.steady_predictor(kinetics)
+        thermal = None if inputs.mosquito_shares is None else force_predictor.thermal_predictor(kinetics, inputs, steps)
 
         def relapse_rate(state: State) -> Number:
             return 0.0 if softness is None else flows.average(model, state.episode_rate[RELAPSES])
 
-        def one_step(carried: tuple[State, jax.Array, Number], given: tuple) -> tuple[tuple, tuple]:
-            (state, held, before), (level, soft, weights, is_anchor, step_inputs) = carried, given
-            pools, due, latest, relapsing = state.levels.pools, state.histories, relapse_rate(state), None
-            if soft is not None:
-                relapsing = force_predictor.foretold(latest, before, self.step)
-                level = force_predictor.from_bites(level, relapsing, soft)
-            force = (weights or usual).force(model, pools["I2"], due["L2"])
-            density = jnp.where(is_anchor, level / flows.average(model, model.episodes(pools, force)), held)
-            leaving = {name: loops.kept(due[name][..., :1]) for name in shares}
-            state = advance(at_once, state._replace(histories=due | leaving), density, step_inputs)[0]
-            for name, rows in shares.items():
-                later = jnp.concatenate([due[name][..., 1:], jnp.zeros_like(leaving[name])], axis=-1)
-                state.histories[name] = later + rows * state.histories[name]
-            return (state, density, latest), (state.levels, density, relapsing)
+        def anchored_density(carry: tuple[Number, Number], state: State, row: tuple) -> tuple[tuple, Number, Any]:
+            last_density, earlier_relapses = carry
+            target, step_softness, predictor, is_anchor = row
+            latest_relapses = relapse_rate(state)
+            relapses = None
+            if step_softness is not None:
+                relapses = force_predictor.predicted_relapses(latest_relapses, earlier_relapses, self.step)
+                target = force_predictor.from_bites(target, relapses, step_softness)
+            pools = state.levels.pools
+            force = (predictor or steady_predictor).force(model, pools["I2"], state.histories["L2"])
+            density = jnp.where(is_anchor, target / flows.average(model, model.episodes(pools, force)), last_density)
+            return (density, latest_relapses), density, relapses
 
-        level = jnp.exp(anchors)
-        # One flat loop: nested ones cost more to compile and to differentiate.
-        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps, axis=0), (level, softness, thermal))
-        given = (*by_step, jnp.outer(active, np.arange(steps) == 0).ravel(), inputs)
-        first = state._replace(histories=state.histories | due), jnp.ones(()), relapse_rate(state)
-        levels, density, relapsing = loops.scan(one_step, first, given)[1]
-        run = Run(from_first(state.levels, levels), jnp.log(density[::steps]))
-        return run, 0.0 if softness is None else force_predictor.log_jacobian(level, relapsing[::steps], softness)
+        scheduled = {
+            name: scheduled_outflows(shares, state.histories[name])
+            for name, shares in kinetics.shares.items()
+            if name != "L2"
+        }
+        first = state._replace(histories=state.histories | scheduled)
+        solver = PositiveSolver(kinetics, first, scheduled=tuple(scheduled))
+        targets = jnp.exp(anchors)
+        # One flat loop over the steps, since nested loops cost more to compile and to differentiate.
+        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps, axis=0), (targets, softness, thermal))
+        is_anchor = jnp.outer(active, np.arange(steps) == 0).ravel()
+        carry: tuple[Number, Number] = (jnp.ones(()), relapse_rate(state))
+        levels, density, relapses, _ = scan_steps(solver, inputs, anchored_density, carry, (*by_step, is_anchor))
+        run = Run(levels, jnp.log(density[::steps]))
+        return run, 0.0 if softness is None else force_predictor.log_jacobian(targets, relapses[::steps], softness)
 
     def episodes(self, kinetics: Kinetics, first: State, run: Run) -> jax.Array:
-        """Cumulative, over the reporting delay's reach before the steady state `first` and then over its `run`."""
+        """Return the cumulative episodes per person: `reporting_lags` steps at the steady state `first`, then `run`."""
         rate = flows.average(kinetics.model, first.episode_rate) * self.step
         before = jnp.tensordot(np.arange(-self.reporting_lags, 0.0), rate, axes=0)
         return jnp.concatenate([before, flows.average(kinetics.model, run.levels.episodes)])
 
     def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
-        """Reported cases per person between `edges`, and whether the delay lies within the history.
+        """Return the reported cases per person between `edges`, and whether the delay fits within its history.
 
         `edges` are in steps, and the cumulative `episodes` begin `reporting_lags` steps before step 0.
         """
@@ -258,7 +277,7 @@ class Dynamics(eqx.Module):
         return by_origin.sum(axis=0), fits
 
     def reported_by_origin(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
-        """As `reported`, with a row for each origin that `episodes` has a column for."""
+        """Return what `reported` does, with a row for each origin that `episodes` has a column for."""
         delay = lags.shaped_latency("lognormal", values["reporting_delay"], values["reporting_cv"])
         shares, fits = lags.emerging_shares(_with_long_incubation(delay, values), self.step, self.reporting_lags)
         below = jnp.minimum(jnp.floor(edges).astype(int), len(episodes) - self.reporting_lags - 2)
@@ -269,21 +288,21 @@ class Dynamics(eqx.Module):
             before, after = (recent @ jnp.pad(shares[::-1], ends) for ends in ((0, 1), (1, 0)))
             return (before + (edges - below) * (after - before)) / shares.sum()
 
-        def at_once(own: jax.Array) -> jax.Array:
+        def undelayed(own: jax.Array) -> jax.Array:
             before, after = (own[below + self.reporting_lags + later] for later in (0, 1))
             return before + (edges - below) * (after - before)
 
         origins = episodes.reshape(len(episodes), -1).T
-        totals = jnp.stack([at_once(own) if at == RELAPSES else delayed(own) for at, own in enumerate(origins)])
+        totals = jnp.stack([undelayed(own) if at == RELAPSES else delayed(own) for at, own in enumerate(origins)])
         return jnp.maximum(jnp.diff(totals), 0.0) * values["reporting"], fits
 
 
 class Surroundings(eqx.Module):
-    """What a place brings to the dynamics from outside, by step."""
+    """A place's external inputs to the dynamics: its temperature, the timing of an outbreak and its population."""
 
     traits: Traits | None
     outbreak_days: np.ndarray | None  # step edges, counted from the start of the series
-    one_person: np.ndarray
+    one_person: np.ndarray  # the reciprocal of the population
 
     @classmethod
     def of(
@@ -294,7 +313,8 @@ class Surroundings(eqx.Module):
         blocks: int,
         future: Mapping[str, np.ndarray] | None = None,
     ) -> "Surroundings":
-        edges, traits = timeline.step_edges(blocks), None
+        edges = timeline.step_edges(blocks)
+        traits = None
         if settings.temperature:
             known, degrees = continued(series, settings.temperature, future)
             if not np.all((degrees > -60) & (degrees < 60)):
@@ -307,7 +327,7 @@ class Surroundings(eqx.Module):
         return cls(traits, days, np.asarray(1 / series.population[0]))
 
     def prepare(self, dynamics: Dynamics, values: Values) -> tuple[Kinetics, State, Inputs, jax.Array]:
-        """One draw's kinetics, first state and inputs, and whether its latencies lie within the history."""
+        """Return one draw's kinetics, initial state and inputs, and whether its latencies fit within the histories."""
         kinetics, fits = dynamics.kinetics(values, self.one_person)
         inputs, thermal_fits = dynamics.thermal_inputs(kinetics.model, self.traits)
         if self.outbreak_days is not None:

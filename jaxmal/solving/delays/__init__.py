@@ -1,1 +1,1 @@
-"""How the general solver carries what waits in a latency."""
+"""Latencies for the Runge-Kutta solver: the history grid, and the chains and kernels that give their outflows."""

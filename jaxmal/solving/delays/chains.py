@@ -1,4 +1,4 @@
-"""Exponential and Erlang latencies as exact chains of stages."""
+"""Exponential and Erlang latencies as exact chains of stages: the linear chain trick."""
 
 import equinox as eqx
 import jax
@@ -8,9 +8,9 @@ from scipy.special import gammaln
 
 from jaxmal._types import Array, Number
 from jaxmal.solving.delays import quadratics
-from jaxmal.solving.delays.past import Record, elapsed, on_cells
+from jaxmal.solving.delays.past import RateRecord, elapsed, on_cells
 
-#: The most that rate * step may be for a long chain to stay stable under the Runge-Kutta method.
+#: The stability limit of rate * step for a long chain under classical Runge-Kutta.
 STABLE_PACE = 1.39
 
 
@@ -29,22 +29,23 @@ class Chain(eqx.Module):
         entering = jnp.concatenate([jnp.asarray(self.share * inflow, moving.dtype)[None], moving[:-1]])
         return entering - moving - decay * stages
 
-    def filled(self, record: Record, step: Number) -> Array:
-        """What a past has left in each stage: a closed form for its mean rates, and a sum for the departures."""
+    def filled(self, record: RateRecord, step: Number) -> Array:
+        """Return what a past has left in each stage: a closed form for its mean rates, plus a sum for the rest."""
         cells = record.inflow.shape[1]
         points, weights = (column[:, None] for column in quadratics.gauss(4))
         stage = np.arange(self.length)
 
         def left(inflow: Number, decay: Number, speed: Number) -> jax.Array:
-            lost, developed = (
+            hazard, developed = (
                 elapsed(rate, step, cells) - step * quadratics.integral(on_cells(rate, cells), points)
                 for rate in (decay, speed)
             )
             moves = jnp.maximum(self.rate * developed, 1e-300)[..., None]
-            poisson = jnp.exp(stage * jnp.log(moves) - moves - gammaln(stage + 1) - lost[..., None])
+            poisson = jnp.exp(stage * jnp.log(moves) - moves - gammaln(stage + 1) - hazard[..., None])
             return step * ((weights * inflow)[..., None] * poisson).sum((0, 1))
 
-        decay, speed = jnp.mean(record.decay), jnp.mean(record.speed)
+        decay = jnp.mean(record.decay)
+        speed = jnp.mean(record.speed)
         leaving = self.rate * speed + decay
         steady = record.level / leaving * (self.rate * speed / leaving) ** stage
         actual = left(quadratics.value(record.inflow, points), record.decay, record.speed)

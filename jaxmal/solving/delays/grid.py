@@ -1,4 +1,7 @@
-"""The even grid on which history is kept, cut into pieces wherever an output or a jump falls inside a cell."""
+"""The evenly spaced grid on which histories are stored, and the solver's steps on it.
+
+A step is a whole cell of the grid, unless an output time or a jump falls inside the cell and cuts it into substeps.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,8 +24,8 @@ T = TypeVar("T")
 _ROUNDING = 1e-9
 
 
-class Piece(NamedTuple):
-    """One step of the solver: from the fraction `begin` to the fraction `end` of a cell."""
+class Substep(NamedTuple):
+    """One step of the solver, from the fraction `begin` to the fraction `end` of a cell, which it may close."""
 
     cell: Any
     begin: Number
@@ -30,29 +33,40 @@ class Piece(NamedTuple):
     closes: Flag
 
 
-def on_closing(piece: Piece, closed: T, still_open: T) -> T:
-    """`closed` if `piece` ends its cell."""
-    if piece.closes is True:
+WHOLE_CELL = Substep(None, 0.0, 1.0, True)
+
+
+def on_closing(substep: Substep, closed: T, still_open: T) -> T:
+    """Return `closed` if `substep` ends its cell, and otherwise `still_open`."""
+    if substep.closes is True:
         return closed
-    return jax.tree.map(lambda new, old: jnp.where(piece.closes, new, old), closed, still_open)
+    return jax.tree.map(lambda new, old: jnp.where(substep.closes, new, old), closed, still_open)
 
 
-class Grid(NamedTuple):
-    """`count` cells of `step` days from `start`. With no `pieces`, each cell is one step.
+class HistoryGrid(NamedTuple):
+    """`count` cells of `step` days from `start`. With no `substeps`, each cell is one step.
 
-    `outputs` and `closings` give the number of steps taken by each output time and by the end of each cell.
+    `count` is a Python integer if the arrays are full, and an array if they have spare capacity. `outputs` and
+    `closings` are the number of steps taken by each output time and by the end of each cell.
     """
 
     start: Number
     step: Number
     count: Any
     outputs: Array
-    pieces: Piece | None = None
+    substeps: Substep | None = None
     closings: Any = None
 
 
+def step_edges(grid: HistoryGrid) -> Array:
+    """Return the days from the start to the edges of the steps, beginning with 0."""
+    if grid.substeps is None:
+        return grid.step * jnp.arange(grid.count + 1)
+    return grid.step * jnp.pad(grid.substeps.cell + grid.substeps.end, (1, 0))
+
+
 def parts_of(node: Any) -> Iterator[Any]:
-    """`node` and everything that it holds."""
+    """Yield `node` and every node of the PyTree below it."""
     yield node
     children, _ = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
     for child in children:
@@ -61,7 +75,7 @@ def parts_of(node: Any) -> Iterator[Any]:
 
 
 def jumps_of(model: Model, *, kinks: bool = False) -> Array:
-    """The times at which any coefficient jumps, and on request those at which a table bends."""
+    """Return the times at which any coefficient jumps and, with `kinks`, the knots of interpolated ones."""
     parts = {id(part): part for part in parts_of((model, model.channels()))}.values()
     found = [part.jumps for part in parts if getattr(part, "jumps", None) is not None]
     if kinks:
@@ -75,7 +89,7 @@ def _are_whole(numbers: np.ndarray) -> bool:
 
 
 def cell_count(offsets: np.ndarray, longest_step: float) -> int:
-    """The fewest cells no longer than `longest_step`, or more if every output then ends one at little cost."""
+    """Return the fewest cells no longer than `longest_step`, or a few more if every output then ends a cell."""
     span = offsets[-1]
     fewest = max(1, math.ceil(span / longest_step - _ROUNDING))
     gaps = np.diff(offsets, prepend=0.0)
@@ -90,25 +104,27 @@ def _known_cuts(start: float, offsets: np.ndarray, jumps: Array) -> np.ndarray:
 
 
 def needs_cuts(start: float, offsets: np.ndarray, jumps: Array, count: int) -> bool:
+    """Return whether an output or a jump may fall inside one of `count` cells."""
     return is_traced(jumps) or not _are_whole(_known_cuts(start, offsets, jumps) / (offsets[-1] / count))
 
 
-def whole_grid(start: float, offsets: np.ndarray, count: int | Array) -> Grid:
+def whole_grid(start: float, offsets: np.ndarray, count: int | Array) -> HistoryGrid:
+    """Return a grid of `count` cells with no substeps. `offsets` are the days from `start` to each output."""
     step = offsets[-1] / count
-    return Grid(start, step, count, np.round(offsets / step).astype(int))
+    return HistoryGrid(start, step, count, np.round(offsets / step).astype(int))
 
 
-def even_grid(start: float, offsets: np.ndarray, jumps: Array, count: int) -> Grid:
-    """A grid of `count` cells, cut only if it has to be."""
+def even_grid(start: float, offsets: np.ndarray, jumps: Array, count: int) -> HistoryGrid:
+    """Return a grid of `count` cells, with substeps only if it needs them."""
     if needs_cuts(start, offsets, jumps, count):
         return cut_grid(start, offsets, jumps, count, count)
     return whole_grid(start, offsets, count)
 
 
 def with_probes(start: float, offsets: np.ndarray, jumps: Array, first: int, count: int | Array) -> Array:
-    """`jumps`, and at every other halving of `first` cells a cut midway between cuts that are closer than a cell.
+    """Return `jumps` and, at every other halving of `first` cells, the midpoints of cuts that are closer than a cell.
 
-    Halving the cells does not shorten such steps, so two runs would agree whatever their error.
+    Halving the cells does not shorten the steps between such cuts, so two runs would agree whatever their error.
     """
     cuts = _known_cuts(start, offsets, jumps)
     gaps = np.diff(cuts)
@@ -118,30 +134,33 @@ def with_probes(start: float, offsets: np.ndarray, jumps: Array, first: int, cou
     return xp.concatenate([jumps, xp.where(odd, probes, start)])
 
 
-def cut_grid(start: float, offsets: np.ndarray, jumps: Array, count: int | Array, capacity: int) -> Grid:
-    """A grid whose arrays have room for `capacity` cells, so that one compiled program serves many steps."""
+def cut_grid(start: float, offsets: np.ndarray, jumps: Array, count: int | Array, capacity: int) -> HistoryGrid:
+    """Return a grid with substeps, and with room for `capacity` cells so that one program serves many step sizes."""
     xp: ModuleType = jnp if is_traced((jumps, count)) else np
     step = offsets[-1] / count
     edges = np.arange(1.0, capacity + 1)
     inside = (jumps > start) & (jumps < start + offsets[-1])
     cuts = xp.concatenate([offsets / offsets[-1] * count, xp.where(inside, (jumps - start) / step, 0.0)])
     exact = jax.lax.stop_gradient(cuts) if is_traced(cuts) else cuts
-    cuts = cuts + xp.where(xp.abs(exact - xp.round(exact)) < _ROUNDING, xp.round(exact) - exact, 0.0)
+    # A cut within rounding of an edge moves onto it. `diffeqsolve` would skip so short a last step.
+    is_on_edge = xp.abs(exact - xp.round(exact)) < xp.maximum(_ROUNDING, 1e-13 * count)
+    cuts = cuts + xp.where(is_on_edge, xp.round(exact) - exact, 0.0)
     ends = xp.concatenate([edges, cuts])
-    # Ties keep this order, so a piece of no length lies just before its jump and carries the jump's derivative.
+    # Ties keep this order, so a substep of no length lies just before its jump and carries the jump's derivative.
     order = xp.argsort(ends, stable=True)
     rank = xp.argsort(order, stable=True) + 1
     ends = xp.where(ends[order] > count, count, ends[order])
     closes = order < count
     cell = xp.cumsum(closes) - closes
-    pieces = Piece(cell, xp.concatenate([np.zeros(1), ends[:-1]]) - cell, ends - cell, closes)
-    return Grid(start, step, count, rank[capacity : capacity + len(offsets)], pieces, rank[:capacity])
+    substeps = Substep(cell, xp.concatenate([np.zeros(1), ends[:-1]]) - cell, ends - cell, closes)
+    return HistoryGrid(start, step, count, rank[capacity : capacity + len(offsets)], substeps, rank[:capacity])
 
 
 def as_arrays(tree: T) -> T:
-    """`tree` with arrays for its floats, so that new values need no new compilation."""
+    """Return `tree` with arrays for its floats, so that new values need no new compilation."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
 def in_precision(tree: T, dtype: DTypeLike) -> T:
+    """Return `tree` with every float as an array of `dtype`."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, as_arrays(tree))

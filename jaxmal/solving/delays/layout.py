@@ -1,4 +1,4 @@
-"""Choosing how each latency is solved and how much history it needs, which must be known before compiling."""
+"""Choosing the method for each latency and the length of its history, which are static under jit."""
 
 import dataclasses
 import math
@@ -23,34 +23,29 @@ _LONGEST_CHAIN = 200
 
 
 @dataclasses.dataclass(frozen=True)
-class Needs:
-    """What a channel asks of the solver, whatever the step.
+class HistoryNeeds:
+    """What a channel needs of the solver, whatever the step size."""
 
-    kinds: the way through each part of its latency.
-    days: how much of the past it reads.
-    shortest, spread: the least wait outside its chains, and the longest in its spread parts.
-    """
-
-    kinds: tuple[Kind, ...]
+    kinds: tuple[Kind, ...]  # the method for each component of its latency
     clocked: bool
-    days: float
-    shortest: float
-    spread: float
+    days: float  # of history that it reads
+    shortest: float  # the shortest delay outside its chains
+    spread: float  # the longest delay in its convolutions
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """The sizes of a channel's arrays. `brief` says that some may leave in the cell in which they entered."""
+class HistoryLayout:
+    """The sizes of a channel's arrays at one step size. It `overlaps` if a delay may be shorter than a cell."""
 
     kinds: tuple[Kind, ...]
     clocked: bool
     cells: int
     spread_cells: int
-    brief: bool
+    overlaps: bool
 
 
 def components(latency: Latency, share: Number = 1.0, reach: float = math.inf) -> Iterator[tuple[Any, Any, float]]:
-    """The plain latencies of which `latency` is a mixture, each with its share and its stated reach."""
+    """Yield the components of a mixture, or a plain latency itself, each with its share and its stated reach."""
     if latency.stated_reach is not None:
         reach = min(reach, latency.stated_reach)
     if isinstance(latency, Mixture):
@@ -73,8 +68,9 @@ def _kind(latency: Latency, step: float) -> Kind:
 
 
 def _longest(latency: Latency, decay: Coefficient, tail: float) -> float:
-    """The wait beyond which there is only the share `tail` of those who survive it."""
-    known, decay = concrete(latency), None if callable(decay) else concrete(decay)
+    """Return the delay that only the share `tail` of the survivors exceed."""
+    known = concrete(latency)
+    decay = None if callable(decay) else concrete(decay)
     if known is None:
         return math.inf
     longest = known.longest(tail)
@@ -86,15 +82,22 @@ def _longest(latency: Latency, decay: Coefficient, tail: float) -> float:
     return float(np.max(longest))
 
 
-def needs_of(name: str, channel: Channel, history: History, span: float, step: float, tolerance: float) -> Needs:
-    """`step` is the longest that chains must bear. The latency's parameters may be arrays, one entry a member."""
-    clocked, known_past = channel.clock is not None, 0.0 if is_empty(history) else LONG_PAST
+def needs_of(name: str, channel: Channel, history: History, span: float, step: float, tolerance: float) -> HistoryNeeds:
+    """Return a channel's needs for a run of `span` days.
+
+    A latency is a chain only if that is stable at `step`. Its parameters may be arrays, with an entry for each member
+    of an ensemble.
+    """
+    clocked = channel.clock is not None
+    known_past = 0.0 if is_empty(history) else LONG_PAST
     if isinstance(history, End):
         record = history.records[name]
         clocked = clocked or np.ndim(record.speed) > 0
-        days = concrete(record.days)
-        known_past = LONG_PAST if days is None else float(np.max(days))
-    kinds, days, shortest, spread = [], 0.0, math.inf, 0.0
+        recorded = concrete(record.days)
+        known_past = LONG_PAST if recorded is None else float(np.max(recorded))
+    kinds = []
+    days = spread = 0.0
+    shortest = math.inf
     for latency, _, reach in components(channel.latency):
         kind = _kind(latency, step)
         kinds.append(kind)
@@ -112,25 +115,27 @@ def needs_of(name: str, channel: Channel, history: History, span: float, step: f
             days = max(days, min(reach if reach < math.inf else longest, span + known_past))
         least = concrete(latency.tau if kind == "line" else getattr(latency, "lo", 0.0))
         shortest = min(shortest, 0.0 if least is None else float(np.min(least)))
-    return Needs(tuple(kinds), clocked, days, shortest, spread)
+    return HistoryNeeds(tuple(kinds), clocked, days, shortest, spread)
 
 
-def exact_layout(needs: Needs, step: float, *, brief: bool = False) -> Layout:
+def exact_layout(needs: HistoryNeeds, step: float, *, overlaps: bool = False) -> HistoryLayout:
+    """Return the smallest layout for cells of `step` days."""
     cells, spread_cells = (math.floor(days / step) + 3 for days in (needs.days, needs.spread))
-    brief = bool(brief or needs.shortest < step * (1 + 1e-9))
-    return Layout(needs.kinds, needs.clocked, cells, spread_cells if needs.clocked else 0, brief)
+    overlaps = bool(overlaps or needs.shortest < step * (1 + 1e-9))
+    return HistoryLayout(needs.kinds, needs.clocked, cells, spread_cells if needs.clocked else 0, overlaps)
 
 
-def roomy_layout(needs: Needs, step: float) -> Layout:
-    """A layout with sizes rounded up, so that many steps and latencies share one compiled program."""
+def padded_layout(needs: HistoryNeeds, step: float) -> HistoryLayout:
+    """Return a layout with its sizes rounded up, so that many steps and latencies share one compiled program."""
     exact = exact_layout(needs, step)
     slides = "convolution" in needs.kinds and not needs.clocked
     cells = rounded_up(exact.cells, 256, 2) if slides or "chain" in needs.kinds else rounded_up(exact.cells, 4096, 4)
     spread_cells = rounded_up(exact.spread_cells, 64, 2) if needs.clocked else 0
-    return Layout(needs.kinds, needs.clocked, cells, spread_cells, needs.shortest < math.inf)
+    return HistoryLayout(needs.kinds, needs.clocked, cells, spread_cells, needs.shortest < math.inf)
 
 
 def rounded_up(size: int, least: int, factor: int) -> int:
+    """Return the first of `least`, `least * factor`, `least * factor**2`, ... that is at least `size`."""
     while least < size:
         least *= factor
     return least

@@ -1,4 +1,4 @@
-"""What entered each channel before a run: nothing, what a given past implies, or the record of an earlier run."""
+"""The history of each channel before a run: empty, implied by given states, or recorded by an earlier run."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -7,38 +7,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmal._types import Array, Number
 from jaxmal.drivers.coefficients import value_at
 from jaxmal.models.base import Channel, Model, Values
 from jaxmal.solving.delays import quadratics
 
-#: Days of the past that are followed in detail when a latency has no nearer end. Before that the inflow is its mean.
+#: The days of history that are stored for an unbounded latency. Before that the inflow is taken to be its mean.
 LONG_PAST = 2000.0
+#: The nodes of a cell, moved just inside it so that a jump at an edge counts on the right side.
+INSET_NODES = np.array([1e-10, 0.5, 1 - 1e-10])
 
 
-class Record(NamedTuple):
-    """A channel's rates at the three nodes (rows) of each cell (columns) up to the present.
+class RateRecord(NamedTuple):
+    """A channel's rates in each cell up to the present. A constant decay or speed is one number."""
 
-    A constant decay or speed is one number. The columns cover `days`, before which the inflow is `level`; that
-    can be relied on for `trusted` days before the present.
-    """
-
-    inflow: Array
+    inflow: Float[Array, "3 cell"]
     decay: Number
     speed: Number
-    level: Number
-    days: Number
-    trusted: Number
+    level: Number  # the inflow before the first cell
+    days: Number  # that the cells cover
+    trusted: Number  # the days before the present for which the record can be relied on
 
 
 class End(eqx.Module):
-    """The end of a run, with all that is still waiting. Give it to `simulate` as the history of the next."""
+    """The final state of a run, with its history. Give it to `simulate` as the `history` of the next run."""
 
     time: Number
     state: dict[str, Number]
     step: Number
-    records: dict[str, Record]
+    records: dict[str, RateRecord]
     stages: dict[str, tuple[Array, ...]]
 
 
@@ -50,18 +49,19 @@ def is_empty(history: History) -> bool:
 
 
 def on_cells(rate: Number, cells: int) -> jax.Array:
+    """Broadcast a rate to the three nodes of each cell."""
     return jnp.broadcast_to(rate, (3, cells))
 
 
 def elapsed(rate: Any, step: Number, cells: int) -> Array:
-    """The integral of a recorded rate from the start of each cell to the present."""
+    """Return the integral of a recorded rate from the start of each cell to the present."""
     if jnp.ndim(rate) == 0:
         return rate * step * jnp.arange(cells, 0, -1)
     return jax.lax.cumsum(jnp.asarray(step * quadratics.mean(rate)), reverse=True)
 
 
 def at_cell_start(inflow: quadratics.Triple, decay: quadratics.Triple, step: Number) -> list[Number]:
-    """The inflow that would leave as many survivors had it all entered at the start of its cell."""
+    """Return the inflow that would leave as many survivors had it all entered at the start of its cell."""
     later = zip(inflow[1:], quadratics.NODES[1:], strict=True)
     return [inflow[0], *(rate * jnp.exp(step * quadratics.integral(decay, x)) for rate, x in later)]
 
@@ -75,13 +75,12 @@ def record_of(
     step: Number,
     cells: int,
     days: Number,
-) -> Record:
-    """The past of one channel on `cells` cells, of which a given past is asked for the last `days` only."""
+) -> RateRecord:
+    """Return the history of the channel `name` on `cells` cells. A given past is evaluated for `days` days only."""
     if isinstance(history, End):
         return _resampled(history.records[name], history.step, step, cells)
     channel: Channel = model.channels()[name]
-    inset = np.array([1e-10, 0.5, 1 - 1e-10])[:, None]
-    ages = step * (jnp.arange(cells, 0, -1) - inset)
+    ages = step * (jnp.arange(cells, 0, -1) - INSET_NODES[:, None])
     times = start - jnp.minimum(ages, days + 2 * step)
 
     def sampled(rate: Any) -> Any:
@@ -89,18 +88,19 @@ def record_of(
 
     speed = 1.0 if channel.clock is None else channel.clock
     if is_empty(history):
-        decay, speed = value_at(channel.decay, start), value_at(speed, start)
-        return Record(jnp.zeros((3, cells)), decay, speed, 0.0, step * cells, jnp.inf)
+        decay = value_at(channel.decay, start)
+        return RateRecord(jnp.zeros((3, cells)), decay, value_at(speed, start), 0.0, step * cells, jnp.inf)
     inflow = sampled(lambda t: model.inflow(t, history(t) if callable(history) else initial)[name])
+    # A Hann window, so that a part of a season does not bias the mean.
     window = jnp.sin(jnp.pi * jnp.minimum(ages[1] / (days + 2 * step), 1.0)) ** 2
     level = (window * inflow[1]).sum() / window.sum()
     covered = jnp.minimum(step * cells, days + 2 * step)
     trusted = jnp.where(covered >= LONG_PAST, jnp.inf, covered)
-    return Record(inflow, sampled(channel.decay), sampled(speed), level, step * cells, trusted)
+    return RateRecord(inflow, sampled(channel.decay), sampled(speed), level, step * cells, trusted)
 
 
-def _resampled(record: Record, old_step: Number, step: Number, cells: int) -> Record:
-    """`record` on another grid, with every amount kept."""
+def _resampled(record: RateRecord, old_step: Number, step: Number, cells: int) -> RateRecord:
+    """Move `record` to another grid, conserving the amounts."""
     old_cells = record.inflow.shape[1]
     ages = step * (jnp.arange(cells, 0, -1) - np.array([0.0, *quadratics.CHECKPOINTS])[:, None])
     known = jnp.minimum(ages, record.days)
@@ -114,24 +114,27 @@ def _resampled(record: Record, old_step: Number, step: Number, cells: int) -> Re
         since = elapsed(rate, old_step, old_cells)[cell] - part + before * (ages - known)
         return jnp.stack(quadratics.from_amounts((since[0] - since[1:]) / step))
 
-    rates = [moved(rate, jnp.mean(rate)) for rate in (record.decay, record.speed)]
+    decay = moved(record.decay, jnp.mean(record.decay))
+    speed = moved(record.speed, jnp.mean(record.speed))
     covered = step * cells
     whole = (covered >= record.days) | (covered >= LONG_PAST)
     trusted = jnp.where(whole, record.trusted, jnp.minimum(record.trusted, covered))
-    return Record(moved(record.inflow, record.level), rates[0], rates[1], record.level, covered, trusted)
+    return RateRecord(moved(record.inflow, record.level), decay, speed, record.level, covered, trusted)
 
 
-def extended(record: Record, run: tuple[Any, Number, Number], step: Number, count: int | Array) -> Record:
-    """`record` followed by the first `count` cells of the inflow, decay and speed of a run."""
-    cells, capacity = record.inflow.shape[1], run[0].shape[1]
+def extended(record: RateRecord, run: tuple[Any, Number, Number], step: Number, count: int | Array) -> RateRecord:
+    """Return `record` followed by the first `count` cells of the inflow, decay and speed of a run."""
+    cells = record.inflow.shape[1]
+    capacity = run[0].shape[1]
 
     def joined(before: Number, after: Number) -> Any:
         if jnp.ndim(after) == 0:
             return after
         both = jnp.concatenate([on_cells(before, cells), after], axis=1)
-        return (
-            both if isinstance(count, int) else both[:, jnp.maximum(jnp.arange(cells + capacity) + count - capacity, 0)]
-        )
+        if isinstance(count, int):
+            return both
+        # Shift the spare capacity to the front, so that the last column is the present.
+        return both[:, jnp.maximum(jnp.arange(cells + capacity) + count - capacity, 0)]
 
     inflow, decay, speed = map(joined, record[:3], run)
-    return Record(inflow, decay, speed, record.level, record.days + step * count, record.trusted + step * count)
+    return RateRecord(inflow, decay, speed, record.level, record.days + step * count, record.trusted + step * count)

@@ -1,4 +1,4 @@
-"""Rates over one cell of time, held as quadratics by their values at its start, middle and end."""
+"""Quadratic polynomials on one cell of the history grid, each stored as its values at the start, middle and end."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -23,27 +23,30 @@ _DUAL = np.array([[9, -1.5, 3], [-36, 15, -24], [30, -15, 30]])
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre points and weights on [0, 1]."""
+    """Return the Gauss-Legendre points and weights on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
 
 
 def mean(values: Triple) -> Number:
+    """Return the mean over the cell, by Simpson's rule."""
     return (values[0] + 4 * values[1] + values[2]) * (1 / 6)
 
 
 def value(values: Triple, x: Number) -> Number:
+    """Return the value at the fraction `x` of the cell."""
     start, middle, end = values
     return start + x * (4 * middle - 3 * start - end + x * (2 * (start + end) - 4 * middle))
 
 
 def integral(values: Triple, x: Number) -> Number:
-    """The integral from the start of the cell to the fraction `x` of it."""
+    """Return the integral from the start of the cell to the fraction `x` of it."""
     start, middle, end = values
     return x * (start + x * (2 * middle - 1.5 * start - 0.5 * end + x * (2 / 3) * (start + end - 2 * middle)))
 
 
 def apply(matrix: Matrix, values: Triple) -> list[Number]:
+    """Return the matrix-vector product, written out so that XLA fuses it."""
     return [row[0] * values[0] + row[1] * values[1] + row[2] * values[2] for row in matrix]
 
 
@@ -51,21 +54,21 @@ _FROM_AMOUNTS = np.linalg.inv(np.array([integral(list(np.eye(3)), x) for x in CH
 
 
 def from_amounts(amounts: Triple) -> list[Number]:
-    """The quadratic whose integrals up to the checkpoints are `amounts`."""
+    """Return the quadratic whose integrals up to the checkpoints are `amounts`."""
     return apply(_FROM_AMOUNTS, amounts)
 
 
 def transfer(source: tuple[Number, Number], target: tuple[Number, Number]) -> Array:
-    """The matrix that lays the stretch `source` of one cell over the stretch `target` of another.
+    """Return the matrix that maps the interval `source` of one cell onto the interval `target` of another.
 
-    The result is the nearest quadratic in least squares, so it keeps the amount, its mean time and its spread.
-    The ends may be arrays, whose axes follow the two of the matrix.
+    It is the least-squares projection, so it conserves the amount and its first two moments in time. The ends may be
+    arrays, whose axes follow the two of the matrix.
     """
     points, weights = gauss(3)
     axes = (1,) * max(np.ndim(end) for end in (*source, *target))
 
-    def along(stretch: tuple[Number, Number], rows: np.ndarray) -> Array:
-        x = stretch[0] + (stretch[1] - stretch[0]) * points.reshape(3, 1, *axes)
+    def along(interval: tuple[Number, Number], rows: np.ndarray) -> Array:
+        x = interval[0] + (interval[1] - interval[0]) * points.reshape(3, 1, *axes)
         low, middle, high = rows.reshape(3, 3, *axes)
         return low + x * (middle + x * high)
 

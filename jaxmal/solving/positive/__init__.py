@@ -1,1 +1,1 @@
-"""The positive step that fits and plans use, with its steady state and reproduction numbers."""
+"""The positivity-preserving solver that fits and plans use, with its delay distributions and periodic R0."""

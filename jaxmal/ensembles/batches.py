@@ -1,0 +1,354 @@
+"""Solving a group of an ensemble's members in vectorised chunks, halving the step until each meets the tolerance."""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
+
+from jaxmal._compiling import supported_options
+from jaxmal._errors import unknown_name
+from jaxmal._parallel import cores, thread_map
+from jaxmal._types import Array, Number
+from jaxmal.ensembles.members import MemberGroup
+from jaxmal.latencies.base import Latency
+from jaxmal.models.base import Channel, Model, Values
+from jaxmal.solving import inputs
+from jaxmal.solving.delays.grid import (
+    HistoryGrid,
+    as_arrays,
+    cell_count,
+    cut_grid,
+    jumps_of,
+    needs_cuts,
+    whole_grid,
+    with_probes,
+)
+from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layout, needs_of, rounded_up
+from jaxmal.solving.delays.past import History
+from jaxmal.solving.integration import InitialValueProblem, discretise, integrate_outputs
+from jaxmal.solving.refinement import affordable, disagreement, longest_step
+from jaxmal.solving.simulation import CHAIN_STEP, check_size
+from jaxmal.solving.trajectory import Status
+
+T = TypeVar("T")
+
+#: With up to this many distinct jumps, all members step on one grid that is cut at each.
+_SHARED_JUMPS = 500
+# On a CPU a step is bound by its loads and stores, so these make them wider and fewer. Other devices ignore them.
+_XLA_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
+_FIRST_STEP = 8.0
+_MAX_HALVINGS = 11
+#: So many members of a single-precision ensemble are run again in double, to measure the rounding.
+_PRECISION_CHECKS = 32
+#: The most members and bytes that one device runs at once. A CPU is fastest while they stay in its L1 cache, which
+#: arrays whose size is a power of two fill unevenly.
+_CPU_SHARE = (56, 2**27)
+_ACCELERATOR_SHARE = (2**15, 2**30)
+#: A CPU runs several such rows in one call, to spread its overhead, while enough calls remain to share among cores.
+_MAX_ROWS = 8
+_MIN_CALLS = 16
+
+#: Each variable by member and time, and each member's status.
+Chunk = tuple[dict[str, Number], jax.Array]
+
+
+class EnsembleSettings(NamedTuple):
+    """What all members have in common. `offsets` are the days from `start` to itself and to each output."""
+
+    history: History
+    start: float
+    offsets: np.ndarray
+    tolerance: float
+    step: float | None
+    variables: tuple[str, ...]
+    dtype: DTypeLike
+
+
+class GroupNeeds(NamedTuple):
+    """What a group needs of the solver. `jumps` is None if each member needs a grid of its own."""
+
+    needs: dict[str, HistoryNeeds]
+    jumps: np.ndarray | None
+
+
+class BatchSolver(eqx.Module):
+    """Solves the members of a group, given their indices, under `jax.vmap`.
+
+    They share `grid`, unless there are `offsets`. Then each cuts a grid of its own at its own jumps.
+    """
+
+    group: MemberGroup
+    history: History
+    grid: HistoryGrid
+    past_days: Values
+    tolerance: Number
+    layouts: dict[str, HistoryLayout]
+    offsets: tuple[float, ...] | None = eqx.field(static=True)
+    start: float = eqx.field(static=True)
+    first: int = eqx.field(static=True)  # the number of cells before any halving
+    capacity: int = eqx.field(static=True)
+    variables: tuple[str, ...] = eqx.field(static=True)
+    dtype: DTypeLike = eqx.field(static=True)
+
+    def __call__(self, indices: Array) -> Chunk:
+        return jax.vmap(self._run)(indices)
+
+    def _run(self, index: Array) -> tuple[dict[str, Number], jax.Array]:
+        model, initial = self.group.member(index)
+        grid = self.grid
+        if self.offsets is not None:
+            offsets = np.array(self.offsets)
+            jumps = with_probes(self.start, offsets, jumps_of(model), self.first, grid.count)
+            grid = cut_grid(self.start, offsets, jumps, grid.count, self.capacity)
+        problem = InitialValueProblem(
+            model, inputs.checked_initial(model, initial), self.history, None, self.past_days, self.tolerance
+        )
+        discrete = discretise(as_arrays(problem), grid, self.layouts, self.capacity, self.dtype)
+        outputs, status = integrate_outputs(discrete, self.tolerance)
+        named = _by_name(outputs.states, outputs.inflow, outputs.outflow)
+        return {name: named[name] for name in self.variables}, status
+
+    @property
+    def bytes_per_member(self) -> int:
+        """A generous estimate of the working memory."""
+        numbers = 1000 + 2 * len(self.variables) * len(self.grid.outputs) + (20 * self.capacity if self.offsets else 0)
+        for layout in self.layouts.values():
+            numbers += layout.cells * (10 if set(layout.kinds) == {"line"} else 100)
+            numbers += (20 * self.capacity + 200 * layout.spread_cells) * layout.clocked
+        return 8 * numbers
+
+
+def _by_name(states: Mapping[str, T], inflow: Mapping[str, T], outflow: Mapping[str, T]) -> dict[str, T]:
+    totals = {"inflow": inflow, "outflow": outflow}
+    return dict(states) | {f"{way}.{name}": total for way, each in totals.items() for name, total in each.items()}
+
+
+def chunk_function(batch: BatchSolver, devices: Sequence[jax.Device]) -> Callable[[Array], Chunk]:
+    """Compile `batch` for rows of indices, which are shared among `devices` and run there one after another.
+
+    It is flattened once here, since flattening at each call would take longer than running a row.
+    """
+    mesh = Mesh(np.array(devices), ("member",)) if len(devices) > 1 else None
+    leaves, structure = jax.tree.flatten(batch)
+    arrays, rest = eqx.partition(leaves, eqx.is_array)
+    where = devices[0] if mesh is None else NamedSharding(mesh, PartitionSpec())
+    return functools.partial(_jitted(structure, tuple(rest), mesh), jax.device_put(arrays, where))
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(structure: Any, rest: tuple[Hashable, ...], mesh: Mesh | None) -> Callable[[list, Array], Chunk]:
+    def run_chunk(arrays: list, indices: Array) -> Chunk:
+        batch = structure.unflatten(eqx.combine(arrays, list(rest)))
+        return jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), jax.lax.map(lambda row: batch(row), indices))
+
+    options = supported_options(_XLA_OPTIONS)
+    if mesh is None:
+        return jax.jit(run_chunk, compiler_options=options)
+    members = PartitionSpec("member")
+    shared = jax.shard_map(
+        run_chunk, mesh=mesh, in_specs=(PartitionSpec(), members), out_specs=members, check_vma=False
+    )
+    return jax.jit(shared, compiler_options=options)
+
+
+@eqx.filter_jit
+def _latencies_and_jumps(group: MemberGroup, indices: Array) -> tuple[dict[str, tuple[Latency, Number]], Array]:
+    def of_member(index: Array) -> tuple[dict[str, tuple[Latency, Number]], Array]:
+        model, _ = group.member(index)
+        latencies = {name: (c.latency, 0.0 if callable(c.decay) else c.decay) for name, c in model.channels().items()}
+        return latencies, jumps_of(model)
+
+    return jax.vmap(of_member)(indices)
+
+
+def checked_member(group: MemberGroup, settings: EnsembleSettings) -> Model:
+    """Validate a group, and return the model of its first member."""
+    group.check_combinations()
+    model, initial = group.member(0)
+    inputs.check_model(model)
+    inputs.checked_initial(model, initial)
+    inputs.check_history(model, settings.history, settings.start)
+    known = _by_name(*map(dict.fromkeys, (model.states, model.channels(), model.channels())))
+    for name in settings.variables:
+        if name not in known:
+            raise unknown_name("variable", name, known)
+    return model
+
+
+def _needs_of_group(group: MemberGroup, model: Model, settings: EnsembleSettings) -> GroupNeeds:
+    latencies, jumps = jax.device_get(_latencies_and_jumps(group, np.arange(math.prod(group.sizes))))
+    span = settings.offsets[-1]
+    step = settings.step or CHAIN_STEP
+    needs = {
+        name: needs_of(name, Channel(*latencies[name], channel.clock), settings.history, span, step, settings.tolerance)  # type: ignore[call-arg]
+        for name, channel in model.channels().items()
+    }
+    distinct = np.unique(jumps)
+    return GroupNeeds(needs, distinct if len(distinct) <= max(_SHARED_JUMPS, jumps.shape[1]) else None)
+
+
+def _batch_solver(
+    group: MemberGroup, group_needs: GroupNeeds, settings: EnsembleSettings, first: int, count: int
+) -> BatchSolver:
+    """Return the solver for `count` cells. While halving from `first` cells, its arrays have spare capacity."""
+    start = settings.start
+    offsets = settings.offsets
+    span = offsets[-1]
+    room = count if settings.step else rounded_up(count, 8 * first, 8)
+    layouts = {}
+    for name, needs in group_needs.needs.items():
+        cells = count if "convolution" in needs.kinds else room
+        layouts[name] = exact_layout(needs, span / cells, overlaps=exact_layout(needs, span / first).overlaps)
+    grid = whole_grid(start, offsets, np.asarray(count))
+    if group_needs.jumps is not None and needs_cuts(start, offsets, group_needs.jumps, first):
+        jumps = group_needs.jumps if settings.step else with_probes(start, offsets, group_needs.jumps, first, count)
+        grid = cut_grid(start, offsets, jumps, np.asarray(count), room)
+    days = {name: float(needs.days) for name, needs in group_needs.needs.items()}
+    arrays = as_arrays((group, settings.history, grid, days, settings.tolerance))
+    own_offsets = tuple(offsets.tolist()) if group_needs.jumps is None else None
+    return BatchSolver(*arrays, layouts, own_offsets, start, first, room, settings.variables, settings.dtype)  # type: ignore[call-arg]
+
+
+class EnsembleResults:
+    """The flattened result. `gap` is each member's disagreement with a run at twice its step."""
+
+    def __init__(self, members: int, settings: EnsembleSettings) -> None:
+        shape = (members, len(settings.offsets) - 1)
+        self.values = {name: np.zeros(shape, settings.dtype) for name in settings.variables}
+        self.status = np.full(members, Status.INACCURATE, np.int8)
+        self.step = np.full(members, np.nan)
+        self.gap = np.full(members, np.nan)
+        self.rounding = 0.0
+
+
+@dataclasses.dataclass
+class EnsembleRunner:
+    """Runs chunks of `chunk` members on `devices`, and tells `advance` how many members have finished."""
+
+    settings: EnsembleSettings
+    devices: Sequence[jax.Device]
+    chunk: int | None
+    advance: Callable[[int], None]
+
+    def run(self, group: MemberGroup, model: Model, places: np.ndarray, results: EnsembleResults) -> None:
+        """Solve every member of `group`, and store them at `places` in `results`."""
+        settings = self.settings
+        group_needs = _needs_of_group(group, model, settings)
+        span = settings.offsets[-1]
+        step = settings.step or min(_FIRST_STEP, longest_step(model, span))
+        # While the step is being halved, the arrays have room for one eight times as short.
+        check_size(group_needs.needs, span, step if settings.step else step / 8, is_given=bool(settings.step))
+        first = cell_count(settings.offsets, step)
+        pending = np.arange(len(places))
+        finished = np.zeros(len(places), bool)
+        for count in (first * 2**halvings for halvings in range(_MAX_HALVINGS + 1)):
+            if count > first and not affordable(8 * count, {}):
+                break
+            batch = _batch_solver(group, group_needs, settings, first, count)
+            if count > first and not affordable(8 * count, batch.layouts):
+                break
+
+            def keep(
+                indices: np.ndarray, values: dict[str, np.ndarray], status: np.ndarray, count: int = count
+            ) -> None:
+                finished[indices] = self._record(results, places[indices], values, status, span / count, count > first)
+                self.advance(int(finished[indices].sum()))
+
+            self._in_chunks(batch, pending, keep)
+            good = pending[results.status[places[pending]] == Status.OK]
+            pending = pending[~finished[pending]]
+            if settings.dtype != np.float64 and len(good):
+                double = _batch_solver(group, group_needs, settings._replace(dtype=np.float64), first, count)
+                self._measure_rounding(double, good, places, results)
+            if not len(pending):
+                break
+        self.advance(len(pending))
+
+    def _record(
+        self,
+        results: EnsembleResults,
+        places: np.ndarray,
+        values: dict[str, np.ndarray],
+        status: np.ndarray,
+        step: float,
+        halved: bool,
+    ) -> np.ndarray:
+        """Store a chunk, and return which of its members need no shorter step."""
+        if halved:
+            results.gap[places] = _gap(results, places, values)
+        if self.settings.step is None:
+            unproven = (status == Status.OK) & ~(results.gap[places] <= self.settings.tolerance / 2)
+            status = np.where(unproven, Status.INACCURATE, status)
+        for name, value in values.items():
+            results.values[name][places] = value[:, 1:]
+        results.status[places] = status
+        results.step[places] = step
+        return (status == Status.OK) | (status == Status.BEYOND_REACH) | (self.settings.step is not None)
+
+    def _measure_rounding(
+        self, double: BatchSolver, good: np.ndarray, places: np.ndarray, results: EnsembleResults
+    ) -> None:
+        def keep(indices: np.ndarray, values: dict[str, np.ndarray], status: np.ndarray) -> None:
+            results.rounding = max(results.rounding, float(_gap(results, places[indices], values).max()))
+
+        spread = good[np.linspace(0, len(good) - 1, _PRECISION_CHECKS).astype(int)]
+        self._in_chunks(double, spread, keep, _PRECISION_CHECKS)
+
+    def _chunk_shape(self, batch: BatchSolver, chunk: int | None) -> tuple[int, int]:
+        """Return the rows in a chunk, and the members that are vectorised in each row."""
+        devices = len(self.devices)
+        on_cpu = self.devices[0].platform == "cpu"
+        most, budget = _CPU_SHARE if on_cpu else _ACCELERATOR_SHARE
+        width = math.ceil(chunk / devices) if chunk else max(1, min(most, budget // batch.bytes_per_member))
+        # The shape follows the group and not the members still pending, or each halving would compile again.
+        share = math.ceil(math.prod(batch.group.sizes) / devices)
+        width = min(width, share)
+        rows_per_device = max(1, min(_MAX_ROWS, share // (_MIN_CALLS * width))) if on_cpu and not chunk else 1
+        return devices * rows_per_device, width
+
+    def _in_chunks(
+        self,
+        batch: BatchSolver,
+        members: np.ndarray,
+        keep: Callable[[np.ndarray, dict[str, np.ndarray], np.ndarray], None],
+        chunk: int | None = None,
+    ) -> None:
+        """Solve `members` a chunk at a time, and call `keep` with each chunk's indices, values and statuses."""
+        rows, width = self._chunk_shape(batch, chunk or self.chunk)
+        size = rows * width
+        run_chunk = chunk_function(batch, self.devices)
+        stopped = threading.Event()
+
+        def work(begins: range) -> None:
+            try:
+                for begin in begins:
+                    if stopped.is_set():
+                        return
+                    indices = members[begin : begin + size]
+                    values, status = run_chunk(np.resize(indices, (rows, width)))
+                    used = slice(len(indices))
+                    keep(indices, {k: np.asarray(v)[used] for k, v in values.items()}, np.asarray(status)[used])
+            except BaseException:
+                stopped.set()
+                raise
+
+        begins = range(0, len(members), size)
+        work(begins[:1])  # alone, so that it compiles once
+        is_one_cpu = [device.platform for device in self.devices] == ["cpu"]
+        workers = min(len(begins) - 1, cores() if is_one_cpu else 1)
+        if workers:
+            list(thread_map(work, [begins[1 + n :: workers] for n in range(workers)], workers=workers, stop=stopped))
+
+
+def _gap(results: EnsembleResults, places: np.ndarray, values: dict[str, np.ndarray]) -> Array:
+    """Return each member's disagreement between `values`, which begin with the initial ones, and those stored."""
+    stored = {name: results.values[name][places] for name in values}
+    return disagreement(stored, {k: v[:, 1:] for k, v in values.items()}, {k: v[:, 0] for k, v in values.items()})

@@ -1,0 +1,358 @@
+"""Integrating an initial value problem once, on one history grid.
+
+A plain call goes through `diffrax.diffeqsolve`. Under jit, vmap or grad the same solver is stepped by `lax.scan`,
+whose gradient runs and compiles several times faster.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from jaxmal._runtime import is_traced
+from jaxmal._types import Array, Flag, Number
+from jaxmal.drivers.coefficients import value_at
+from jaxmal.models.base import Model, Values
+from jaxmal.solving.delays import past
+from jaxmal.solving.delays.channel import CellRates, discretise_channel
+from jaxmal.solving.delays.grid import HistoryGrid, Substep, in_precision, jumps_of, step_edges
+from jaxmal.solving.delays.kernels import HISTORY_READ
+from jaxmal.solving.delays.layout import HistoryLayout
+from jaxmal.solving.runge_kutta import AugmentedState, HistoryRK4, HistoryState, StepWeights, speed_at
+from jaxmal.solving.trajectory import Status, Trajectory
+
+#: The most steps that an adaptive solver may take.
+MAX_ADAPTIVE_STEPS = 2**17
+#: Reverse mode stores the state once in so many substeps, and recomputes those between.
+_CHECKPOINT_STEPS = 256
+
+_Carry = tuple[AugmentedState, HistoryState]
+
+
+class InitialValueProblem(NamedTuple):
+    """What is to be solved. `past_days` is how much of its past each channel reads."""
+
+    model: Model
+    initial: dict[str, Number]
+    history: past.History
+    times: Any
+    past_days: Values
+    tolerance: Number
+
+
+class DiscreteProblem(NamedTuple):
+    """A problem on a grid, ready for its first step."""
+
+    solver: HistoryRK4
+    y0: AugmentedState
+    records: dict[str, past.RateRecord]
+    overreach: Number  # the share of the outflow that would come from beyond the stored history
+    is_stable: Flag  # whether the step is short enough for the chains
+
+
+def discretise(
+    problem: InitialValueProblem,
+    grid: HistoryGrid,
+    layouts: Mapping[str, HistoryLayout],
+    capacity: int,
+    dtype: DTypeLike = np.float64,
+) -> DiscreteProblem:
+    """Build the solver and the initial state for a run of at most `capacity` cells."""
+    model = problem.model
+    history = problem.history
+    records = {}
+    starts = {}
+    for name, channel in model.channels().items():
+        layout = layouts[name]
+        records[name] = past.record_of(
+            history, model, problem.initial, name, grid.start, grid.step, layout.cells, problem.past_days[name]
+        )
+        starts[name] = discretise_channel(
+            channel,
+            layout,
+            records[name],
+            grid,
+            capacity=capacity,
+            is_empty=past.is_empty(history),
+            earlier_stages=history.stages[name] if isinstance(history, past.End) else None,
+        )
+    channels = {name: start.channel for name, start in starts.items()}
+    solver = HistoryRK4.of(model, grid, channels, {name: start.state for name, start in starts.items()}, dtype)
+    zeros = dict.fromkeys(starts, 0.0)
+    y0 = AugmentedState(dict(problem.initial), {name: start.stages for name, start in starts.items()}, zeros, zeros, {})
+    overreach = sum(start.overreach for start in starts.values())
+    is_stable = jnp.array([start.is_stable for start in starts.values()]).all()
+    return DiscreteProblem(solver, in_precision(y0, dtype), records, overreach, is_stable)
+
+
+def integrate(problem: InitialValueProblem, grid: HistoryGrid, layouts: Mapping[str, HistoryLayout]) -> Trajectory:
+    """Solve `problem` with `HistoryRK4`, by `diffeqsolve` unless the call is traced."""
+    # Under jit even an operation on constants is traced.
+    if not is_traced((problem, grid, jax.lax.neg(0.0))):
+        run = _integrate(problem, grid, layouts, by_scan=False)
+        if not is_traced(run):  # a coefficient that is a plain function may close over a traced value
+            return run
+    return _integrate(problem, grid, layouts, by_scan=True)
+
+
+@eqx.filter_jit
+def _integrate(
+    problem: InitialValueProblem, grid: HistoryGrid, layouts: Mapping[str, HistoryLayout], *, by_scan: bool
+) -> Trajectory:
+    capacity = grid.count if grid.substeps is None else len(grid.closings)
+    discrete = discretise(problem, grid, layouts, capacity)
+    solver = discrete.solver
+    cell_rates = {name: channel.zero_rates() for name, channel in solver.channels.items()}
+    y0 = discrete.y0._replace(cell_rates=in_precision(cell_rates, np.float64))
+    (y1, solver_state), outputs, by_step = (_scan if by_scan else _diffeqsolve)(solver, y0)
+
+    closings = slice(capacity) if grid.substeps is None else grid.closings - 1
+    by_cell = {
+        name: CellRates(*(None if nodes is None else jnp.stack(nodes)[:, closings] for nodes in rates))
+        for name, rates in by_step.items()
+    }
+    status = _status(discrete, y1, solver_state, problem.tolerance)
+    return _trajectory(problem, discrete, outputs, y1, by_cell, status)
+
+
+class GridController(diffrax.AbstractStepSizeController):
+    """Steps to each of `edges` in turn, until the end of the solve.
+
+    Unlike `diffrax.StepTo` it allows repeated edges, and spare ones after the end. So one compiled program serves
+    every step size that the search for a tolerance tries.
+    """
+
+    edges: Float[Array, " edge"]
+
+    def wrap(self, direction: Any) -> "GridController":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> tuple:
+        return self.edges[1], 2
+
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any
+    ) -> tuple:
+        return True, t1, self.edges[state], False, state + 1, diffrax.RESULTS.successful
+
+
+def _reported(t: Any, y: AugmentedState, args: Any) -> AugmentedState:
+    return y._replace(stages={}, cell_rates={})
+
+
+def _leaves(t: Any, y: Any, args: Any) -> list[jax.Array]:
+    """Flatten what is to be saved, since diffrax cannot save a PyTree that holds None or an empty tuple."""
+    return jax.tree.leaves(y)
+
+
+def _diffeqsolve(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState, dict[str, CellRates]]:
+    """Return the final state, the state at each output time, and the rates of the current cell after each step."""
+    edges = step_edges(solver.grid)
+    output_times = edges[solver.grid.outputs]
+    saved = {
+        "outputs": diffrax.SubSaveAt(ts=output_times, fn=_reported),
+        "rates": diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: _leaves(t, y.cell_rates, args)),
+        "end": diffrax.SubSaveAt(t1=True, fn=_leaves),
+    }
+    solution = diffrax.diffeqsolve(
+        solver.term,
+        solver,
+        t0=0.0,
+        t1=output_times[-1],
+        dt0=None,
+        y0=y0,
+        saveat=diffrax.SaveAt(subs=saved, solver_state=True),
+        stepsize_controller=GridController(edges),
+        adjoint=diffrax.ForwardMode(),  # a plain while loop
+        max_steps=len(edges) - 1,
+        throw=False,
+    )
+    ys: Any = solution.ys
+    y1 = jax.tree.unflatten(jax.tree.structure(y0), [saved[0] for saved in ys["end"]])
+    by_step = jax.tree.unflatten(jax.tree.structure(y0.cell_rates), ys["rates"])
+    return (y1, solution.solver_state), ys["outputs"], by_step
+
+
+def _first_carry(solver: HistoryRK4, y0: AugmentedState) -> _Carry:
+    return y0, solver.init(None, 0.0, 0.0, y0, None)
+
+
+def _step(solver: HistoryRK4, carry: _Carry, args: tuple[Substep, StepWeights]) -> _Carry:
+    """Call `solver.step`, which takes its times from the substep in `args`."""
+    y0, solver_state = carry
+    y1, _, _, solver_state, _ = solver.step(None, 0.0, 0.0, y0, args, solver_state, False)
+    return y1, solver_state
+
+
+def _scan(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState, dict[str, CellRates]]:
+    """Return what `_diffeqsolve` does, from a loop that is quick to differentiate."""
+    grid = solver.grid
+    first = _first_carry(solver, y0)
+    if grid.substeps is None:
+        last, path = _scan_steps(solver, first, solver.step_arguments, jnp.arange(grid.count, dtype=jnp.int32))
+    else:
+        last, path = _scan_in_blocks(solver, first, grid.substeps)
+
+    def at_outputs(initial: jax.Array, later: jax.Array) -> jax.Array:
+        return jnp.where(grid.outputs == 0, initial, later[jnp.maximum(grid.outputs - 1, 0)])
+
+    return last, jax.tree.map(at_outputs, _reported(None, y0, None), _reported(None, path, None)), path.cell_rates
+
+
+def _scan_steps(solver: HistoryRK4, first: _Carry, arguments_of: Any, rows: Any) -> tuple[_Carry, AugmentedState]:
+    """Take a step with `arguments_of(row)` for each of `rows`. Return the last carry, and `y` after each step."""
+
+    def body(carry: _Carry, row: Any) -> tuple[_Carry, AugmentedState]:
+        carry = _step(solver, carry, arguments_of(row))
+        return carry, carry[0]._replace(stages={})
+
+    policy = jax.checkpoint_policies.save_only_these_names(HISTORY_READ)
+    return jax.lax.scan(jax.checkpoint(body, prevent_cse=False, policy=policy), first, rows)
+
+
+def _scan_in_blocks(solver: HistoryRK4, first: _Carry, substeps: Substep) -> tuple[_Carry, AugmentedState]:
+    """Scan `substeps` a block at a time, which bounds the memory of reverse mode and lets spare blocks be skipped."""
+    count = solver.grid.count
+    total = len(substeps.cell)
+    blocks = -(-total // _CHECKPOINT_STEPS)
+    size = -(-total // blocks)
+
+    def in_blocks(column: Array, padding: Number) -> jax.Array:
+        return jnp.pad(column, (0, blocks * size - total), constant_values=padding).reshape(blocks, size)
+
+    @jax.jit
+    def run_block(carry: _Carry, block: Substep) -> tuple[_Carry, AugmentedState]:
+        rows = jax.tree.map(lambda column: jnp.moveaxis(column, -1, 0), solver.weighted(block))
+        return _scan_steps(solver, carry, lambda row: row, rows)
+
+    def run_unless_spare(carry: _Carry, block: Substep) -> tuple[_Carry, AugmentedState]:
+        if isinstance(count, int):
+            return run_block(carry, block)
+        blank = jax.tree.map(jnp.zeros_like, run_block.eval_shape(carry, block)[1])
+        return jax.lax.cond(block.cell[0] < count, run_block, lambda carry, _: (carry, blank), carry, block)
+
+    padded = jax.tree.map(in_blocks, substeps, Substep(count, 0.0, 0.0, False))
+    last, path = jax.lax.scan(jax.checkpoint(run_unless_spare, prevent_cse=False), first, padded)
+    return last, jax.tree.map(jnp.ravel, path)
+
+
+def integrate_outputs(discrete: DiscreteProblem, tolerance: Number) -> tuple[AugmentedState, jax.Array]:
+    """Return the state at each output time and the status, storing nothing else. This has no reverse mode."""
+    solver = discrete.solver
+
+    def take_step(index: jax.Array, carry: _Carry) -> _Carry:
+        return _step(solver, carry, solver.step_arguments(index))
+
+    def to_output(carry: _Carry, steps: tuple[jax.Array, jax.Array]) -> tuple[_Carry, AugmentedState]:
+        carry = jax.lax.fori_loop(*steps, take_step, carry)
+        return carry, _reported(None, carry[0], None)
+
+    bounds = jnp.pad(solver.grid.outputs, (1, 0)).astype(jnp.int32)
+    last, outputs = jax.lax.scan(to_output, _first_carry(solver, discrete.y0), (bounds[:-1], bounds[1:]))
+    return outputs, _status(discrete, *last, tolerance)
+
+
+def pid_controller(tolerance: Number, jumps: Array, longest_step: Number | None = None) -> Any:
+    """Return a step size controller that keeps the global error within about `tolerance`."""
+    rtol = tolerance / 100
+    return diffrax.PIDController(rtol=rtol, atol=rtol / 1000, dtmax=longest_step, jump_ts=jumps if len(jumps) else None)  # type: ignore[call-arg]
+
+
+@eqx.filter_jit
+def integrate_chains(
+    problem: InitialValueProblem,
+    grid: HistoryGrid,
+    layouts: Mapping[str, HistoryLayout],
+    solver: diffrax.AbstractSolver,
+    longest_step: Number,
+) -> Trajectory:
+    """Solve a model whose latencies are all chains with one of diffrax's adaptive solvers.
+
+    `grid` does not set the steps. It only records each channel's rates, so that another run can continue this one.
+    """
+    model = problem.model
+    discrete = discretise(problem, grid, layouts, grid.count)
+
+    def rates(t: Any, y: AugmentedState, args: None) -> dict[str, jax.Array]:
+        return {
+            name: jnp.array([model.inflow(t, y.states)[name], value_at(channel.decay, t), speed_at(channel, t)], float)
+            for name, channel in model.channels().items()
+        }
+
+    end = jnp.maximum(problem.times[-1], grid.start + grid.step * grid.count)
+    nodes = grid.start + grid.step * (jnp.arange(grid.count)[:, None] + past.INSET_NODES).ravel()
+    saved = {
+        "outputs": diffrax.SubSaveAt(ts=problem.times, fn=_reported),
+        "rates": diffrax.SubSaveAt(ts=jnp.minimum(nodes, end), fn=rates),
+        "end": diffrax.SubSaveAt(t1=True, fn=_leaves),
+    }
+    solution = diffrax.diffeqsolve(
+        discrete.solver.term,
+        solver,
+        t0=grid.start,
+        t1=end,
+        dt0=None,
+        y0=discrete.y0,
+        saveat=diffrax.SaveAt(subs=saved),
+        stepsize_controller=pid_controller(problem.tolerance, jumps_of(model), longest_step),
+        max_steps=MAX_ADAPTIVE_STEPS,
+        throw=False,
+    )
+    ys: Any = solution.ys
+    y1 = jax.tree.unflatten(jax.tree.structure(discrete.y0), [saved[0] for saved in ys["end"]])
+    by_cell = {}
+    for name, channel in discrete.solver.channels.items():
+        inflow, decay, speed = ys["rates"][name].reshape(grid.count, 3, 3).T
+        by_cell[name] = CellRates(
+            inflow, decay if channel.decay_varies else None, speed if channel.speed_varies else None
+        )
+    status = jnp.select(
+        [~_is_finite(y1), solution.result != diffrax.RESULTS.successful],
+        [Status.NOT_FINITE.value, Status.INACCURATE.value],
+        Status.OK.value,
+    )
+    return _trajectory(problem, discrete, ys["outputs"], y1, by_cell, status)
+
+
+def _is_finite(y: AugmentedState) -> jax.Array:
+    return jnp.isfinite(jnp.stack(list(y.states.values()))).all()
+
+
+def _status(discrete: DiscreteProblem, y1: AugmentedState, solver_state: HistoryState, tolerance: Number) -> jax.Array:
+    overreach = discrete.overreach
+    for name, channel in discrete.solver.channels.items():
+        if channel.clocked:
+            overreach += sum(history.overreach for history in solver_state.channels[name].histories)
+    return jnp.select(
+        [overreach > tolerance, ~discrete.is_stable, ~_is_finite(y1)],
+        [Status.BEYOND_REACH.value, Status.UNSTABLE.value, Status.NOT_FINITE.value],
+        Status.OK.value,
+    )
+
+
+def _trajectory(
+    problem: InitialValueProblem,
+    discrete: DiscreteProblem,
+    outputs: AugmentedState,
+    y1: AugmentedState,
+    by_cell: Mapping[str, CellRates],
+    status: jax.Array,
+) -> Trajectory:
+    """Package a run, with the record of its channels that a later run needs to continue it."""
+    grid = discrete.solver.grid
+    records = {}
+    for name, channel in problem.model.channels().items():
+        inflow, decay, speed = by_cell[name]
+        rates = (inflow, channel.decay if decay is None else decay, 1.0 if speed is None else speed)
+        records[name] = past.extended(discrete.records[name], rates, grid.step, grid.count)
+    end = past.End(problem.times[-1], y1.states, grid.step, records, y1.stages)
+    saved: Any = outputs
+    return Trajectory(
+        problem.times, saved.states, saved.inflow, saved.outflow, status, end, tuple(problem.model.states)
+    )

@@ -1,0 +1,301 @@
+"""The diffrax solver for any `Model`: classical Runge-Kutta, with delayed outflows read from a history grid."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmal._errors import InputError
+from jaxmal._types import Array, Flag, Number
+from jaxmal.drivers.coefficients import value_at
+from jaxmal.models.base import Channel, Model, Values
+from jaxmal.solving.delays import quadratics
+from jaxmal.solving.delays.channel import CellRates, ChannelState, ChannelWeights, DiscreteChannel
+from jaxmal.solving.delays.grid import WHOLE_CELL, HistoryGrid, Substep, in_precision
+from jaxmal.solving.delays.quadratics import Matrix, Triple
+from jaxmal.solving.pinning import opaque_one, pinned, with_pinned_seasons
+
+
+class AugmentedState(NamedTuple):
+    """The `y` of a solve: the model's states, the stages of its chains, and each channel's cumulative flows.
+
+    `cell_rates` is not integrated. For each channel that it names, `HistoryRK4` puts there the rates in the current
+    cell, so that they can be saved.
+    """
+
+    states: dict[str, Number]
+    stages: dict[str, tuple[Array, ...]]
+    inflow: Values
+    outflow: Values
+    cell_rates: dict[str, CellRates]
+
+
+class StepWeights(NamedTuple):
+    """The weights of a substep that do not depend on the state."""
+
+    channels: dict[str, ChannelWeights]
+    to_cell: Matrix | None  # projects the substep's rates onto its cell, unless it is the whole cell
+
+
+class HistoryState(NamedTuple):
+    """The `solver_state` of `HistoryRK4`."""
+
+    steps_taken: jax.Array
+    channels: dict[str, ChannelState]
+
+
+def speed_at(channel: Channel, t: Number) -> Number:
+    """Return the speed of a channel's development clock."""
+    return 1.0 if channel.clock is None else value_at(channel.clock, t)
+
+
+def checked_values(what: str, values: Values, names: Collection[str]) -> dict[str, Number]:
+    """Return `values`, which a user's function gave, if it has one number for each of `names`."""
+    if not isinstance(values, Mapping) or set(values) != set(names):
+        found = ", ".join(map(str, values)) if isinstance(values, Mapping) else type(values).__name__
+        raise InputError(f"{what} must return a dictionary with the keys {', '.join(names)}, not {found or 'none'}.")
+    for name, value in values.items():
+        if jnp.ndim(value) != 0:
+            raise InputError(f"{what} gives {name} the shape {jnp.shape(value)}. For many runs use ensemble or vmap.")
+    return dict(values)
+
+
+def _derivative(
+    model: Model,
+    discrete: Mapping[str, DiscreteChannel],
+    t: Number,
+    y: AugmentedState,
+    delayed: Callable[[str, Number], Number],
+) -> AugmentedState:
+    """Return dy/dt, where `delayed(name, inflow)` is the outflow of a channel other than from its chains."""
+    channels = model.channels()
+    inflow = checked_values("inflow", model.inflow(t, y.states), channels) if channels else {}
+    stages: dict[str, tuple[Array, ...]] = {}
+    outflow = {}
+    for name, channel in channels.items():
+        outflow[name] = delayed(name, inflow[name])
+        stages[name] = ()
+        for chain, held in zip(discrete[name].chains, y.stages[name], strict=True):
+            speed = speed_at(channel, t)
+            outflow[name] += chain.outflow(held, speed)
+            stages[name] += (chain.field(held, inflow[name], value_at(channel.decay, t), speed),)
+    states = checked_values("field", model.field(t, y.states, outflow), model.states)
+    return AugmentedState(states, stages, inflow, outflow, jax.tree.map(jnp.zeros_like, y.cell_rates))
+
+
+class ChainField(eqx.Module):
+    """The vector field of a model whose latencies are chains of stages, for a `diffrax.ODETerm`.
+
+    A latency that needs a history has NaN for its outflow, so that a solver without one cannot give a wrong number.
+    """
+
+    model: Model
+    channels: dict[str, DiscreteChannel]
+
+    def __call__(self, t: Number, y: AugmentedState, args: Any) -> AugmentedState:
+        def delayed(name: str, inflow: Number) -> float:
+            return np.nan if self.channels[name].kernels or self.channels[name].clocked else 0.0
+
+        rates = _derivative(self.model, self.channels, t, y, delayed)
+        return jax.tree.map(lambda rate: jnp.asarray(rate, float), rates)
+
+
+class HistoryRK4(diffrax.AbstractSolver):
+    """Classical Runge-Kutta for delay equations. It keeps each latency's history in its solver state.
+
+    It takes the substeps of `grid` in order, so the step size controller must follow the same grid. The `args` of a
+    step are None, or its substep and `weights` if the caller has computed many at once. It evaluates `model` itself
+    and not `terms`, since the outflows are part of the vector field.
+
+    Attributes:
+        model: The system.
+        grid: The cells of the history, and the substeps.
+        channels: Each channel, discretised on that grid.
+        first: Each channel's history at the start.
+        same_cell_shares: By channel, `DiscreteChannel.same_cell_shares`.
+        whole_cell_weights: The weights of every step, if the grid has no substeps.
+    """
+
+    model: Model
+    grid: HistoryGrid
+    channels: dict[str, DiscreteChannel]
+    first: dict[str, ChannelState]
+    same_cell_shares: dict[str, Triple | None]
+    whole_cell_weights: StepWeights | None
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        grid: HistoryGrid,
+        channels: dict[str, DiscreteChannel],
+        first: dict[str, ChannelState],
+        dtype: Any,
+    ) -> "HistoryRK4":
+        """Build the solver in the precision `dtype`, with all that no step changes computed in advance."""
+        shares = {name: channel.same_cell_shares() for name, channel in channels.items()}
+        model, channels, first, shares = in_precision((model, channels, first, shares), dtype)
+        # Substeps stay in double precision, since their weights are computed from differences.
+        grid = grid._replace(start=in_precision(grid.start, dtype), step=in_precision(grid.step, dtype))
+        weights = None
+        if grid.substeps is None:
+            weights = jax.tree.map(_as_scalars, in_precision(_step_weights(channels, WHOLE_CELL), dtype))
+        return cls(model, grid, channels, first, shares, weights)
+
+    @property
+    def term(self) -> diffrax.ODETerm:
+        """The term to give `diffeqsolve` with this solver."""
+        return diffrax.ODETerm(ChainField(self.model, self.channels))
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def func(self, terms: Any, t0: Number, y0: AugmentedState, args: Any) -> AugmentedState:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Number, t1: Number, y0: AugmentedState, args: Any) -> HistoryState:
+        return HistoryState(jnp.zeros((), jnp.int32), self.first)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Number,
+        t1: Number,
+        y0: AugmentedState,
+        args: tuple[Substep, StepWeights] | None,
+        solver_state: HistoryState,
+        made_jump: Flag,
+    ) -> tuple[AugmentedState, None, dict[str, Any], HistoryState, Any]:
+        substep, weights = args or self.step_arguments(solver_state.steps_taken)
+        cell_length = self.grid.step
+        length = (substep.end - substep.begin) * cell_length
+        one = opaque_one(substep.cell, jnp.result_type(cell_length))
+        times = self._node_times(substep)
+        model = with_pinned_seasons(self.model, times, length, one)
+
+        # What the histories release during the step is known before its stages.
+        rates = self._known_rates(model, times, y0)
+        released = {
+            name: channel.outflow(
+                solver_state.channels[name], weights.channels[name], substep, rates[name], cell_length
+            )
+            for name, channel in self.channels.items()
+        }
+        outflows = {name: pinned(release.outflow, one) for name, release in released.items()}
+
+        def derivative(node: int, y: AugmentedState) -> AugmentedState:
+            def delayed(name: str, inflow: Number) -> Number:
+                gain = weights.channels[name].gain
+                return outflows[name][node] if gain is None else outflows[name][node] + gain[node] * inflow
+
+            rate = _derivative(model, self.channels, times[node], y, delayed)
+            if node == 2:  # the last stage is used only once
+                return rate
+            return pinned(rate._replace(outflow={}), one)._replace(outflow=rate.outflow)
+
+        y1, inflows = _rk4(derivative, y0._replace(cell_rates={}), length)
+
+        channel_states = {}
+        cell_rates = {}
+        for name, channel in self.channels.items():
+            release = released[name]
+            step_rates = rates[name]._replace(inflow=inflows[name])
+            cell_rates[name] = _accumulated(release.state.cell, step_rates, weights.to_cell)
+            entering = [rate * factor for rate, factor in zip(inflows[name], release.growth, strict=True)]
+            channel_states[name] = channel.updated(
+                release.state,
+                weights.channels[name],
+                substep,
+                cell_rates[name],
+                entering,
+                self.same_cell_shares[name],
+                cell_length,
+            )
+        y1 = _typed_as(y0, y1._replace(cell_rates={name: cell_rates[name] for name in y0.cell_rates}))
+        solver_state = HistoryState(solver_state.steps_taken + 1, _typed_as(solver_state.channels, channel_states))
+        return y1, None, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
+
+    def step_arguments(self, index: jax.Array) -> tuple[Substep, StepWeights]:
+        """Return the substep of a given number, and its weights."""
+        if self.whole_cell_weights is not None:
+            return WHOLE_CELL._replace(cell=index), self.whole_cell_weights
+        return self.weighted(jax.tree.map(lambda column: jnp.asarray(column)[index], self.grid.substeps))
+
+    def weighted(self, substep: Substep) -> tuple[Substep, StepWeights]:
+        """Return `substep` and its weights in the solver's precision. Many substeps go along the last axis."""
+        weights = _step_weights(self.channels, substep)
+        substep = substep._replace(cell=substep.cell.astype(jnp.int32))
+        return in_precision((substep, weights), jnp.result_type(self.grid.step))
+
+    def _node_times(self, substep: Substep) -> list[Number]:
+        """Return the start, middle and end of a step, moved just inside it so that a jump counts on the right side."""
+        start = self.grid.start
+        step = self.grid.step
+        cell = jnp.asarray(substep.cell, jnp.result_type(step))
+        begin = start + (cell + substep.begin) * step
+        end = start + (cell + substep.end) * step
+        inset = 8 * float(jnp.finfo(end.dtype).eps) * jax.lax.stop_gradient(jnp.abs(start) + (cell + 1) * step)
+        times = [begin + inset, (begin + end) / 2, end - inset]
+        return times if substep.closes is True else [jnp.minimum(t, end - inset) for t in times]
+
+    def _known_rates(self, model: Model, times: list[Number], y0: AugmentedState) -> dict[str, CellRates]:
+        """Return each channel's decay and speed at `times` and, if it has a clock, its inflow at the first."""
+        rates = {}
+        for name, channel in model.channels().items():
+            discrete = self.channels[name]
+            rates[name] = CellRates(
+                inflow=model.inflow(times[0], y0.states)[name] if discrete.clocked else None,
+                decay=[value_at(channel.decay, t) for t in times] if discrete.decay_varies else None,
+                speed=[speed_at(channel, t) for t in times] if discrete.speed_varies else None,
+            )
+        return rates
+
+
+def _rk4(
+    derivative: Callable[[int, AugmentedState], AugmentedState], y0: AugmentedState, length: Number
+) -> tuple[AugmentedState, dict[str, Triple]]:
+    """Return the state after `length` days, and each inflow at nodes 0, 1 and 2: the start, middle and end."""
+
+    def euler(days: Number, rate: AugmentedState) -> AugmentedState:
+        states, stages = jax.tree.map(lambda y, k: y + days * k, (y0.states, y0.stages), (rate.states, rate.stages))
+        return AugmentedState(states, stages, {}, {}, {})
+
+    k1 = derivative(0, y0)
+    k2 = derivative(1, euler(length / 2, k1))
+    k3 = derivative(1, euler(length / 2, k2))
+    k4 = derivative(2, euler(length, k3))
+    sixth = length / 6
+    y1 = jax.tree.map(lambda y, a, b, c, d: y + sixth * (a + 2 * (b + c) + d), y0, k1, k2, k3, k4)
+    return y1, {name: [k1.inflow[name], (k2.inflow[name] + k3.inflow[name]) / 2, k4.inflow[name]] for name in y0.inflow}
+
+
+def _step_weights(channels: Mapping[str, DiscreteChannel], substep: Substep) -> StepWeights:
+    to_cell = None if substep.closes is True else quadratics.transfer((0.0, 1.0), (substep.begin, substep.end))
+    return StepWeights({name: channel.weights(substep) for name, channel in channels.items()}, to_cell)
+
+
+def _accumulated(cell: CellRates | None, step: CellRates, to_cell: Any) -> CellRates:
+    """Add the rates of a substep to those of its cell so far."""
+    if cell is None:
+        return step
+
+    def added(old: Triple, new: Triple | None) -> list[Number] | None:
+        return None if new is None else [a + b for a, b in zip(old, quadratics.apply(to_cell, new), strict=True)]
+
+    return CellRates(*map(added, cell, step))
+
+
+def _as_scalars(array: Array) -> Array | list:
+    """Split an array into nested lists of scalars, which vectorise better over a batch."""
+    return [_as_scalars(part) for part in array] if array.ndim else array
+
+
+def _typed_as(old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda before, after: jnp.asarray(after, before.dtype), old, new)
