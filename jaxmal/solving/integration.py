@@ -154,7 +154,7 @@ def _leaves(t: Any, y: Any, args: Any) -> list[jax.Array]:
 def _diffeqsolve(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState, dict[str, CellRates]]:
     """Return the final state, the state at each output time, and the rates of the current cell after each step."""
     edges = step_edges(solver.grid)
-    output_times = edges[solver.grid.outputs]
+    output_times = jnp.asarray(edges)[solver.grid.outputs]
     saved = {
         "outputs": diffrax.SubSaveAt(ts=output_times, fn=_reported),
         "rates": diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: _leaves(t, y.cell_rates, args)),
