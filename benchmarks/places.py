@@ -18,7 +18,8 @@ import pandas as pd
 
 
 def simulated(path: Path, places: int, months: int) -> Path:
-    rng, dates = np.random.default_rng(0), pd.date_range("2010-01-01", periods=months, freq="MS")
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2010-01-01", periods=months, freq="MS")
     tables = []
     for place in range(places):
         log_mean = rng.uniform(1, 6) + np.cos(2 * np.pi * np.arange(months) / 12) + rng.normal(0, 0.1, months).cumsum()
@@ -29,8 +30,9 @@ def simulated(path: Path, places: int, months: int) -> Path:
 
 
 def timed(arguments: list[str], cache: Path) -> str:
-    """Cells of wall time, CPU time and peak memory."""
-    started, environment = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    """Run a command, and return its wall time, CPU time and peak memory as cells of a Markdown table."""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    started = time.perf_counter()
     with subprocess.Popen(
         [sys.executable, "-m", "jaxmal", *arguments], env=environment, stdout=subprocess.DEVNULL
     ) as run:

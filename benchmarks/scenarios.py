@@ -1,4 +1,4 @@
-"""Plans, a budget and sensitivity on a saved fit, each as a whole process with nothing compiled beforehand.
+"""Time of `jaxmal scenarios`, `optimise` and `sensitivity` on a saved fit, as processes on a cold and a warm cache.
 
 Give a fit's folder, which is copied, or a file of cases to fit first. Without either, the simulated example is fitted.
 """
@@ -19,11 +19,13 @@ PLANS = ROOT / "examples" / "plans"
 def timed(cache: Path, *arguments: object) -> tuple[float, float]:
     """The wall and CPU seconds of one command."""
     command = [sys.executable, "-m", "jaxmal", *map(str, arguments)]
-    before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    began = time.perf_counter()
     subprocess.run(
         command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     )
-    wall, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+    wall = time.perf_counter() - began
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return wall, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
@@ -43,7 +45,8 @@ def main() -> None:
         print(f"| {source.name} | first run, s | its CPU, s | second run, s |\n|---|---|---|---|")
         for label, arguments in tasks.items():
             cache = Path(scratch) / arguments[0]
-            (wall, cpu), (again, _) = timed(cache, *arguments), timed(cache, *arguments)
+            wall, cpu = timed(cache, *arguments)
+            again, _ = timed(cache, *arguments)
             print(f"| {label} | {wall:.1f} | {cpu:.1f} | {again:.1f} |", flush=True)
 
 

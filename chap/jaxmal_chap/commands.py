@@ -1,4 +1,4 @@
-"""The two entry points."""
+"""Chap's two entry points, `train` and `predict`."""
 
 import sys
 from pathlib import Path
@@ -26,7 +26,8 @@ def predict(model: Path, historic_data: Path, future_data: Path, out_file: Path)
     history = read_table(historic_data, options.covariates, has_cases=True)
     future = read_table(future_data, options.covariates, has_cases=False)
     names = [f"sample_{index}" for index in range(options.samples)]
-    samples, warnings = [], []
+    samples = []
+    warnings = []
     for place in places_to_predict(history, future, options.covariates):
         draws, notes = samples_for(place, options)
         samples.append(pd.DataFrame(draws.T.astype(np.float64), place.wanted.index, names))
@@ -34,6 +35,7 @@ def predict(model: Path, historic_data: Path, future_data: Path, out_file: Path)
             warnings.append(f"Warning: {place.series.location}: {note}\n")
             sys.stderr.write(warnings[-1])
     table = future[["time_period", "location"]].join(pd.concat(samples))
+    # Not `write_csv`: Chap matches locations by their exact text, so they must not be escaped for spreadsheets.
     write_text(out_file, table.to_csv(index=False, float_format="%.0f", lineterminator="\n"))
 
     # Chap shows a model's output only when it fails, or in its debug log.

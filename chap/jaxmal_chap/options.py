@@ -15,7 +15,7 @@ from jaxmal.posterior.options import Strict, validated
 USER_OPTIONS = ("disease", "method", "samples", "seed")
 
 
-class Options(Strict):
+class ChapOptions(Strict):
     """The defaults repeat MLproject's, because Chap does not pass those on."""
 
     format_version: Literal[1] = 1
@@ -26,11 +26,11 @@ class Options(Strict):
     covariates: tuple[str, ...] = ()
 
     def settings(self, origin: str = "") -> Settings:
-        """Those of each fit, whose covariates are the ones that its series holds."""
+        """The settings of each fit. Its covariates are those that its series holds."""
         return validated(Settings, {"disease": self.disease, "method": self.method, "seed": self.seed}, origin)
 
 
-def read_configuration(path: Path) -> Options:
+def read_configuration(path: Path) -> ChapOptions:
     try:
         content = yaml.safe_load(path.read_bytes()) or {}
     except yaml.YAMLError as error:
@@ -54,11 +54,11 @@ def read_configuration(path: Path) -> Options:
     return _checked(values | {"covariates": drivers}, path)
 
 
-def read_model(path: Path) -> Options:
+def read_model(path: Path) -> ChapOptions:
     return _checked(read_settings(path), path)
 
 
-def _checked(given: dict[str, Any], path: Path) -> Options:
-    options = validated(Options, given, str(path))
+def _checked(given: dict[str, Any], path: Path) -> ChapOptions:
+    options = validated(ChapOptions, given, str(path))
     options.settings(str(path))
     return options

@@ -19,7 +19,7 @@ _WEEK = re.compile(r"(\d{4})(-W|W|-S|SunW)(\d\d?)")
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
 
-class Place(NamedTuple):
+class PredictionTask(NamedTuple):
     series: CaseSeries  # from the first period of history to the last one wanted, with no count from `origin` on
     origin: int  # the position of the first period wanted
     wanted: pd.Series  # by row of the future file, how many periods after `origin` it lies
@@ -78,7 +78,7 @@ def _period(label: str) -> pd.Period | None:
     return None
 
 
-def places_to_predict(history: pd.DataFrame, future: pd.DataFrame, covariates: Sequence[str]) -> list[Place]:
+def places_to_predict(history: pd.DataFrame, future: pd.DataFrame, covariates: Sequence[str]) -> list[PredictionTask]:
     first, later = (table["time_period"].iloc[0] for table in (history, future))
     if history["period"].dtype != future["period"].dtype:
         raise InputError(f"The history has periods like {first}, and the future like {later}. Give both one kind.")
@@ -89,7 +89,7 @@ def places_to_predict(history: pd.DataFrame, future: pd.DataFrame, covariates: S
     ]
 
 
-def _place(location: str, past: pd.DataFrame, future: pd.DataFrame, covariates: Sequence[str]) -> Place:
+def _place(location: str, past: pd.DataFrame, future: pd.DataFrame, covariates: Sequence[str]) -> PredictionTask:
     first_wanted = future["period"].min()
     rows = pd.concat([past[past["period"] < first_wanted], future]).set_index("period")
     periods = pd.period_range(rows.index.min(), rows.index.max())
@@ -99,7 +99,7 @@ def _place(location: str, past: pd.DataFrame, future: pd.DataFrame, covariates: 
     for name in covariates:
         series.covariates[name] = _with_usual_values(period_edges(series), rows[name].to_numpy())
     origin = periods.get_loc(first_wanted)
-    return Place(series, origin, pd.Series(periods.get_indexer(future["period"]) - origin, future.index))
+    return PredictionTask(series, origin, pd.Series(periods.get_indexer(future["period"]) - origin, future.index))
 
 
 def _with_usual_values(edges: np.ndarray, values: np.ndarray) -> np.ndarray:

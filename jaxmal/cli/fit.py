@@ -1,4 +1,4 @@
-"""`jaxmal fit`."""
+"""The commands `jaxmal fit`, for one place or many, and `jaxmal compare`."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`jaxmal forecast`."""
+"""The commands `jaxmal forecast` and `jaxmal backtest`, each for one place or a country's folder."""
 
 import functools
 from pathlib import Path
@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxmal._errors import InputError, require_count
-from jaxmal._files import folder_of, require_writable, write_text
-from jaxmal.cli.options import with_fitting_options
+from jaxmal._files import folder_of, require_writable, write_csv
+from jaxmal.cli.options import POPULATIONS_NOTE, Folder, Seed, with_fitting_options
 
 if TYPE_CHECKING:
     from jaxmal.forecasting.backtesting import Backtest
@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 
 
 def forecast_command(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="What `jaxmal fit --out` wrote.")],
+    folder: Folder,
     horizon: Annotated[int, typer.Option(metavar="N", help="How many periods ahead.")] = 6,
     covariate_file: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The covariates' future. Without it, past years stand in.")
     ] = None,
     samples: Annotated[int, typer.Option(metavar="N", help="Sample trajectories to write after the quantiles.")] = 0,
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")] = 0,
+    seed: Seed = 0,
 ) -> None:
     """Forecast cases from a fit, or from a run of many places: DIR/forecast.csv in hubverse form, and a fan chart."""
     from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, forecast, read_future
@@ -42,7 +42,8 @@ def forecast_command(
     if is_country(folder):
         _forecast_country(folder, horizon, covariate_file, samples, seed)
         return
-    fit, folder = load_fit(folder), folder_of(folder)
+    fit = load_fit(folder)
+    folder = folder_of(folder)
     covariates = None if covariate_file is None else read_future(fit, covariate_file, horizon)
     ahead = forecast(fit, horizon, covariates=covariates, seed=seed)
     written = ahead.save(folder, samples=samples)
@@ -52,13 +53,13 @@ def forecast_command(
 
 
 def _forecast_country(folder: Path, horizon: int, covariate_file: Path | None, samples: int, seed: int) -> None:
-    from jaxmal.places.country import TOTAL
+    from jaxmal.forecasting.panel import TOTAL
     from jaxmal.places.forecasts import forecast_places
 
     ahead = forecast_places(folder, horizon, covariate_file=covariate_file, samples=samples, seed=seed)
     typer.echo(f"The total of {len(ahead) - 1} place{'s' * (len(ahead) > 2)}:")
     _echo_summary(ahead[TOTAL])
-    typer.echo("Each place's population goes as far as it was given, and is then held at its last value.")
+    typer.echo(POPULATIONS_NOTE)
     typer.echo(f"Forecast of each place and the total: {folder / 'forecast.csv'}\nPage: {folder / 'index.html'}")
 
 
@@ -69,7 +70,7 @@ def _echo_summary(ahead: "Forecast") -> None:
 
 
 @with_fitting_options
-def _of_files(
+def _backtest_files(
     *,
     series: "list[CaseSeries]",
     horizon: Annotated[int, typer.Option(metavar="N", help="How many periods ahead.")] = 6,
@@ -95,17 +96,18 @@ def _of_files(
         if scores.exists() and not overwrite:
             raise InputError(f"{scores} exists. Give --scores another name, or add --overwrite.")
     result = backtest(series, horizon=horizon, origins=origins, stride=stride, config=settings)
-    _echo(result)
+    _echo_backtest(result)
     if scores is not None:
-        write_text(scores, result.scores.to_csv(index=False, lineterminator="\n"))
+        write_csv(scores, result.scores)
 
 
-@functools.wraps(_of_files)
+@functools.wraps(_backtest_files)
 def backtest_command(**arguments: Any) -> None:
     if not any(path.is_dir() for path in arguments["files"]):
-        _of_files(**arguments)
+        _backtest_files(**arguments)
         return
-    from jaxmal.places.backtesting import SCORES_FILE, backtest_places
+    from jaxmal.places.backtesting import backtest_places
+    from jaxmal.places.country import SCORES_FILE
 
     folder, *more = arguments.pop("files")
     wanted = {name: arguments.pop(name) for name in ("horizon", "origins", "stride")}
@@ -115,10 +117,10 @@ def backtest_command(**arguments: Any) -> None:
             "A folder is backtested with the data and settings of its run. Give one, and no options but --horizon, "
             "--origins, --stride and --method."
         )
-    _echo(backtest_places(folder, method=method, **wanted))
+    _echo_backtest(backtest_places(folder, method=method, **wanted))
     typer.echo(f"Scores of each place and the total: {folder / SCORES_FILE}")
 
 
-def _echo(result: "Backtest") -> None:
+def _echo_backtest(result: "Backtest") -> None:
     typer.echo(result.summary().to_string(float_format="{:.3g}".format))
     typer.echo(f"\n{result.verdict()}")

@@ -1,4 +1,4 @@
-"""The reading options, declared once for every command that takes case files."""
+"""Options that several commands share, and decorators that add the reading and fitting options to a command."""
 
 import functools
 import inspect
@@ -14,8 +14,11 @@ from jaxmal._errors import InputError
 if TYPE_CHECKING:
     from jaxmal.reader.series import CaseSeries
 
-
-_MOST_LINES = 10
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="What `jaxmal fit --out` wrote.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
+POPULATIONS_NOTE = "Each place's population goes as far as it was given, and is then held at its last value."
+_MAX_LINES = 10
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 
 def _option(kind: type | UnionType, metavar: str | None, help_text: str, *flag: str) -> Any:
@@ -39,7 +42,7 @@ _FILES = Annotated[
 ]
 
 # By keyword of `read_cases`: the annotation and the default.
-_OPTIONS = {
+_READING_OPTIONS = {
     "cases": _texts("COLUMN", "The counts: a column or indicator, or a pattern such as '*Confirmed*' to sum."),
     "period": _texts("COLUMN", "The column of dates or periods, or each of its parts (year, week)."),
     "location": _texts("COLUMN", "The column of place names."),
@@ -75,6 +78,24 @@ _OPTIONS = {
     "explain": _switch("--explain", "Show in full which cells were counted, and why the others were not."),
 }
 
+# By name: the type, the placeholder and the help.
+_FITTING_OPTIONS = {
+    "disease": (str, "NAME", "falciparum (the default), vivax, dengue or zika. It sets the priors and the structure."),
+    "region": (
+        str,
+        "NAME",
+        "Whose vivax relapses: temperate, tropical, south-east-asia, melanesia, south-america, south-asia or africa.",
+    ),
+    "transmission": (str, "KIND", "constant, seasonal or flexible (the default, except for a short outbreak)."),
+    "latency": (str, "SHAPE", "Of both latencies: fixed, exponential, gamma, lognormal or uniform."),
+    "temperature": (str, "COLUMN", "Degrees C, to drive biting, mosquito survival and the incubation period."),
+    "imported_share": (float, "SHARE", "The share of cases that you believe imported, if there is no --imported."),
+    "reporting_change": (str, "DATE", "Estimate a step in the share reported, such as when rapid tests arrived."),
+    "past": (Path, "PLAN.toml", "Dated earlier campaigns: what they averted, and what stopping them would do."),
+    "config": (Path, "FILE", "A TOML file of settings and priors. The other options override it."),
+    "seed": (int, "N", "The same seed gives the same result. [default: 0]"),
+}
+
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the FILE... argument and the reading options, in place of its parameter `series`.
@@ -84,19 +105,18 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     `series`, and in `faults` the message for each other place, by name. A lone place's fault is always raised.
     """
     parameters = inspect.signature(command, eval_str=False).parameters
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    merged = [inspect.Parameter("files", keyword, annotation=_FILES)]
-    merged += [one.replace(kind=keyword) for name, one in parameters.items() if name not in ("series", "faults")]
+    merged = [inspect.Parameter("files", _KEYWORD, annotation=_FILES)]
+    merged += [one.replace(kind=_KEYWORD) for name, one in parameters.items() if name not in ("series", "faults")]
     merged += [
-        inspect.Parameter(name, keyword, annotation=annotation, default=default)
-        for name, (annotation, default) in _OPTIONS.items()
+        inspect.Parameter(name, _KEYWORD, annotation=annotation, default=default)
+        for name, (annotation, default) in _READING_OPTIONS.items()
     ]
 
     @functools.wraps(command)
     def reading_command(files: list[Path], **arguments: Any) -> None:
         from jaxmal.reader.refusal import Refusal, ways_on
 
-        options = {name: value for name in _OPTIONS if (value := arguments.pop(name, None))}
+        options = {name: value for name in _READING_OPTIONS if (value := arguments.pop(name, None))}
         faults: dict[str, str] = {}
         if "faults" in parameters:
             arguments["faults"] = faults
@@ -107,9 +127,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         echo_some(dict.fromkeys(note for one in series for note in one.notes), "notes")
         command(series=_fittable(series, faults) if "faults" in parameters else series, **arguments)
 
-    reading_command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
-    reading_command.__annotations__ = {one.name: one.annotation for one in merged}
-    return reading_command
+    return _with_signature(reading_command, merged)
 
 
 def _read(
@@ -121,12 +139,12 @@ def _read(
 
 
 def echo_some(lines: Iterable[str], kind: str) -> None:
-    """Print to standard error, but not a line for each of a thousand places."""
+    """Print the first few `lines` to standard error, and count the rest."""
     lines = list(lines)
-    for line in lines[:_MOST_LINES]:
+    for line in lines[:_MAX_LINES]:
         typer.echo(line, err=True)
-    if len(lines) > _MOST_LINES:
-        typer.echo(f"... and {len(lines) - _MOST_LINES} more {kind}; --where location=NAME shows a place's.", err=True)
+    if len(lines) > _MAX_LINES:
+        typer.echo(f"... and {len(lines) - _MAX_LINES} more {kind}; --where location=NAME shows a place's.", err=True)
 
 
 def _conditions(given: list[str]) -> dict[str, list[str]]:
@@ -153,25 +171,6 @@ def _fittable(series: "list[CaseSeries]", faults: dict[str, str]) -> "list[CaseS
     return good
 
 
-# By name: the type, the placeholder and the help.
-_FIT_OPTIONS = {
-    "disease": (str, "NAME", "falciparum (the default), vivax, dengue or zika. It sets the priors and the structure."),
-    "region": (
-        str,
-        "NAME",
-        "Whose vivax relapses: temperate, tropical, south-east-asia, melanesia, south-america, south-asia or africa.",
-    ),
-    "transmission": (str, "KIND", "constant, seasonal or flexible (the default, except for a short outbreak)."),
-    "latency": (str, "SHAPE", "Of both latencies: fixed, exponential, gamma, lognormal or uniform."),
-    "temperature": (str, "COLUMN", "Degrees C, to drive biting, mosquito survival and the incubation period."),
-    "imported_share": (float, "SHARE", "The share of cases that you believe imported, if there is no --imported."),
-    "reporting_change": (str, "DATE", "Estimate a step in the share reported, such as when rapid tests arrived."),
-    "past": (Path, "PLAN.toml", "Dated earlier campaigns: what they averted, and what stopping them would do."),
-    "config": (Path, "FILE", "A TOML file of settings and priors. The other options override it."),
-    "seed": (int, "N", "The same seed gives the same result. [default: 0]"),
-}
-
-
 def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
     """As `with_reading_options`, and with the model's options in place of the parameter `settings`.
 
@@ -179,15 +178,19 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
     """
     reading_command = with_reading_options(command)
     own = inspect.signature(command).parameters
+    fitting = [
+        inspect.Parameter(name, _KEYWORD, annotation=_option(kind | None, placeholder, text), default=None)
+        for name, (kind, placeholder, text) in _FITTING_OPTIONS.items()
+    ]
     merged = []
     for name, parameter in inspect.signature(reading_command).parameters.items():
-        merged += [_parameter(option) for option in _FIT_OPTIONS] if name == "settings" else [parameter]
+        merged += fitting if name == "settings" else [parameter]
 
     @functools.wraps(command)
     def fitting_command(**arguments: Any) -> None:
         from jaxmal.inference.surveillance.settings import DEFAULT_LAGS, covariates_named, gather_settings
 
-        options = {name: arguments.pop(name) for name in _FIT_OPTIONS} | {"method": arguments["method"]}
+        options = {name: arguments.pop(name) for name in _FITTING_OPTIONS} | {"method": arguments["method"]}
         shape = options.pop("latency")
         settings = gather_settings(**options, latency1=shape, latency2=shape)
         flagged = arguments["covariates"] or []
@@ -199,12 +202,11 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
             arguments["out"] = Path(f"{arguments['files'][0].stem}_{command.__module__.rpartition('.')[2]}")
         reading_command(settings=settings, **arguments)
 
-    fitting_command.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
-    fitting_command.__annotations__ = {one.name: one.annotation for one in merged}
-    return fitting_command
+    return _with_signature(fitting_command, merged)
 
 
-def _parameter(name: str) -> inspect.Parameter:
-    kind, placeholder, text = _FIT_OPTIONS[name]
-    annotation = Annotated[kind | None, typer.Option(metavar=placeholder, help=text, show_default=False)]  # type: ignore[valid-type]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation, default=None)
+def _with_signature(command: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
+    """Typer reads a command's options from its signature and annotations."""
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {one.name: one.annotation for one in parameters}
+    return command

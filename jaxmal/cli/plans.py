@@ -1,4 +1,4 @@
-"""`jaxmal scenarios`."""
+"""The commands `jaxmal scenarios` and `jaxmal optimise`, each for one place or a country's folder."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,24 +7,20 @@ import typer
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._files import folder_of, write_text
+from jaxmal.cli.options import POPULATIONS_NOTE, Folder, Seed
 
 if TYPE_CHECKING:
+    from jaxmal.inference.results.result import Fit
     from jaxmal.models.plan import Plan
 
 
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="What `jaxmal fit --out` wrote.")]
 Years = Annotated[
     int | None, typer.Option(metavar="N", help="Years after the data. By default the plan file's, or else 3.")
 ]
-Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
 Model = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME",
-        help="immunity (the default for falciparum), fitted (for the rest), or simple: fitted, with certain measures.",
-    ),
+    str | None, typer.Option(metavar="NAME", help="immunity (the default for falciparum), or fitted (for the rest).")
 ]
-POPULATIONS = "Each place's population goes as far as it was given, and is then held at its last value."
+_SHOWN_PLACES = 10
 
 
 def scenarios_command(
@@ -38,8 +34,6 @@ def scenarios_command(
     model: Model = None,
 ) -> None:
     """Compare plans with carrying on as now, in one place or many: DIR/scenarios.csv, and a section of the report."""
-    from jaxmal._errors import InputError
-    from jaxmal._files import folder_of
     from jaxmal.inference.results.result import load_fit
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
@@ -50,7 +44,8 @@ def scenarios_command(
     if is_country(folder):
         _compare_in_country(folder, file, years, draws, seed, model)
         return
-    fit, planned = load_fit(folder), load_plans(file)
+    fit = load_fit(folder)
+    planned = load_plans(file)
     folder = folder_of(folder)
     if file.resolve() == (folder / RECORD_FILE).resolve():
         raise InputError(f"The results would overwrite {file}. Give the plan file another name.")
@@ -65,17 +60,20 @@ def scenarios_command(
 def _compare_in_country(
     folder: Path, file: Path, years: int | None, draws: int | None, seed: int, model: str | None
 ) -> None:
+    from jaxmal.forecasting.panel import TOTAL
     from jaxmal.models.plan_file import load_plans
-    from jaxmal.places.country import TOTAL
-    from jaxmal.places.plans.comparison import DEFAULT_DRAWS, compared_by_place
+    from jaxmal.places.plans.comparison import DEFAULT_DRAWS, compare_in_country
+    from jaxmal.places.plans.national_plans import Territory
     from jaxmal.report.markup import count, percent
     from jaxmal.report.terminal import aligned, printable
 
     planned = load_plans(file)
-    years, draws = planned.years if years is None else years, DEFAULT_DRAWS if draws is None else draws
-    table, notes = compared_by_place(folder, planned.plans, years, draws, seed, True, model)
+    years = planned.years if years is None else years
+    draws = DEFAULT_DRAWS if draws is None else draws
+    table, notes = compare_in_country(Territory.of(folder, planned.plans, years, draws, seed, model), progress=True)
     totals = table[(table["location"] == TOTAL) & (table["year"] == "all")].to_dict("records")
-    rows, places = [["", "cases", "", "averted", "", "share", "", "cost"]], table["location"].nunique() - 1
+    rows = [["", "cases", "", "averted", "", "share", "", "cost"]]
+    places = table["location"].nunique() - 1
     for row in totals:
         cells = [printable(row["plan"])]
         for name, style in (("cases", count), ("averted", count), ("share_averted", percent)):
@@ -88,13 +86,10 @@ def _compare_in_country(
         *aligned(rows, numeric=(1, 3, 5, 7)),
         "",
         *notes,
-        POPULATIONS,
+        POPULATIONS_NOTE,
         f"\nScenarios of each place and the total: {folder / 'scenarios.csv'}\nPage: {folder / 'index.html'}",
     ]
     typer.echo("\n".join(lines))
-
-
-_SHOWN_PLACES = 10
 
 
 def optimise_command(
@@ -110,19 +105,18 @@ def optimise_command(
     model: Model = None,
 ) -> None:
     """Find the mix and dates that avert the most cases for a budget, in one place or many: DIR/optimised.toml."""
-    from jaxmal.inference.results.result import load_fit, settings_of
-    from jaxmal.models.plan_file import load_plans, plan_text
+    from jaxmal.inference.results.result import load_fit
+    from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
-    from jaxmal.reader.series import population_note
-    from jaxmal.report.terminal import aligned
-    from jaxmal.scenarios.baseline import IMMUNITY, model_for
-    from jaxmal.scenarios.horizon import periods_ahead, price_of
-    from jaxmal.scenarios.notes import notes_on
-    from jaxmal.scenarios.optimisation import DEFAULT_DRAWS, PLAN_FILE, PLAN_NAME, optimise
+    from jaxmal.scenarios.comparison import refuse_simple_model
+    from jaxmal.scenarios.optimisation import PLAN_FILE
 
-    fit, planned = None if is_country(folder) else load_fit(folder), load_plans(file)
+    refuse_simple_model(model)
+    fit = None if is_country(folder) else load_fit(folder)
+    planned = load_plans(file)
     folder = folder_of(folder)
-    budget, years = planned.budget if budget is None else budget, planned.years if years is None else years
+    budget = planned.budget if budget is None else budget
+    years = planned.years if years is None else years
     if budget is None:
         raise InputError(f"There is no budget. Give --budget, or a line such as budget = 500000 at the top of {file}.")
     if plan is None and len(planned.plans) > 1:
@@ -134,16 +128,38 @@ def optimise_command(
 
     options = planned.plans[plan or next(iter(planned.plans))]
     if fit is None:
-        _share_among_places(folder, options, budget, years, draws, seed, model)
-        return
-    used, draws = model_for(fit, model), DEFAULT_DRAWS if draws is None else draws
+        _optimise_country(folder, options, budget, years, draws, seed, model)
+    else:
+        _optimise_fit(fit, folder, options, budget, years, draws, seed, model)
+
+
+def _optimise_fit(
+    fit: "Fit",
+    folder: Path,
+    options: "Plan",
+    budget: float,
+    years: int,
+    draws: int | None,
+    seed: int,
+    model: str | None,
+) -> None:
+    from jaxmal.inference.results.result import settings_of
+    from jaxmal.models.plan_file import plan_text
+    from jaxmal.reader.series import population_note
+    from jaxmal.report.terminal import aligned
+    from jaxmal.scenarios.baseline import IMMUNITY, model_for
+    from jaxmal.scenarios.horizon import periods_ahead, price_of
+    from jaxmal.scenarios.notes import notes_on
+    from jaxmal.scenarios.optimisation import DEFAULT_DRAWS, PLAN_FILE, PLAN_NAME, optimise
+
+    used = model_for(fit, model)
+    draws = DEFAULT_DRAWS if draws is None else draws
     best = optimise(fit, options, budget, years=years, draws=draws, seed=seed, model=used)
     write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, best.plan, years))
     rows = [["", "coverage", "start", "cost"]]
     starts, ends = periods_ahead(fit, years)
-    for one, in_days in zip(
-        best.plan.interventions, best.plan.counted_from(starts[0].item()).interventions, strict=True
-    ):
+    counted = best.plan.counted_from(starts[0].item())
+    for one, in_days in zip(best.plan.interventions, counted.interventions, strict=True):
         cost = one.coverage * price_of(in_days, fit.series, starts, ends)
         rows.append([one.kind, f"{one.coverage:.1%}", str(one.start) if one.coverage else "", f"{cost:,.0f}"])
     lines = [
@@ -159,18 +175,21 @@ def optimise_command(
     typer.echo("\n".join(lines))
 
 
-def _share_among_places(
+def _optimise_country(
     folder: Path, options: "Plan", budget: float, years: int, draws: int | None, seed: int, model: str | None
 ) -> None:
-    from jaxmal.places.country import CURVE_FILE, MIX_FILE, TOTAL
+    from jaxmal.forecasting.panel import TOTAL
+    from jaxmal.places.country import CURVE_FILE, MIX_FILE
     from jaxmal.places.plans.budget import DEFAULT_DRAWS, optimise_places
     from jaxmal.report.terminal import aligned, printable
     from jaxmal.scenarios.optimisation import PLAN_FILE
 
     draws = DEFAULT_DRAWS if draws is None else draws
     best = optimise_places(folder, options, budget, years=years, draws=draws, seed=seed, model=model)
-    mix, (rules,) = best.mix[best.mix["location"] != TOTAL], best.curve[best.curve["chosen"]].to_dict("records")
-    measures, sums = mix[mix["kind"] != TOTAL], mix[mix["kind"] == TOTAL]
+    mix = best.mix[best.mix["location"] != TOTAL]
+    (rules,) = best.curve[best.curve["chosen"]].to_dict("records")
+    measures = mix[mix["kind"] != TOTAL]
+    sums = mix[mix["kind"] == TOTAL]
     served = sums[sums["location"].isin(measures["location"])].sort_values("cost", ascending=False, kind="stable")
     rows = [["", "cost", "averted", "coverage"]]
     for place in served.head(_SHOWN_PLACES).to_dict("records"):
@@ -186,7 +205,7 @@ def _share_among_places(
         f"Highest burden first would avert {rules['highest_burden_first']:,.0f}, and an equal split "
         f"{rules['equal_split']:,.0f}.",
         *best.notes,
-        POPULATIONS,
+        POPULATIONS_NOTE,
         f"\nEach place's mix: {folder / MIX_FILE}\nOther budgets: {folder / CURVE_FILE}\nPage: {folder / 'index.html'}",
         f"For all outcomes by year: jaxmal scenarios {folder} {folder / PLAN_FILE}" + f" --model {model}" * bool(model),
     ]

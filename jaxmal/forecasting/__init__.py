@@ -1,1 +1,1 @@
-"""A fit carried past its data, and how well that has worked."""
+"""Forecasts from a fit or from many places' fits, and their backtests."""

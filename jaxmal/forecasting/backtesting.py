@@ -1,16 +1,20 @@
-"""Forecasts from rolling origins, scored against what happened and against a seasonal naive forecast."""
+"""Rolling-origin evaluation of forecasts, for one place or many, against a seasonal naive baseline."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Real
 
-from jaxmal._errors import InputError, require_count
-from jaxmal._parallel import progress_bar
+from jaxmal._errors import InputError, SolverError, require_count
+from jaxmal.forecasting.copula import JointRng
 from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, LEVELS, MAX_HORIZON, predictive_draws, quantiles
+from jaxmal.forecasting.panel import JOINT_DRAWS, TOTAL, Arrays, ArrayStore, Calendar, estimate_sharing, resumable_map
 from jaxmal.inference.fitting import fit_series
-from jaxmal.inference.inputs import Data, Population, one_series
+from jaxmal.inference.inputs import Data, Population, observed_span, one_series
 from jaxmal.inference.surveillance.settings import (
     Config,
     Settings,
@@ -22,53 +26,13 @@ from jaxmal.inference.surveillance.settings import (
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 
-
-def crps(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score (Gneiting and Raftery 2007), from the sorted draws."""
-    count = len(draws)
-    spread = (2 * np.arange(1, count + 1) - count - 1) @ np.sort(draws, axis=0) / count**2
-    return np.abs(draws - observed).mean(axis=0) - spread
-
-
-def weighted_interval_score(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Over the hubs' 23 levels, where it is twice the mean quantile loss (Bracher et al. 2021)."""
-    levels, errors = np.array(LEVELS)[:, None], observed - quantiles(draws, LEVELS)
-    return 2 * np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0)
-
-
-def held(draws: np.ndarray, observed: np.ndarray, level: float) -> np.ndarray:
-    """The chance that the central interval holds each count when ties are broken at random.
-
-    Where many draws are zero, an interval that includes its limits holds more than its `level`.
-    """
-    below, up_to = np.mean(draws < observed, axis=0), np.mean(draws <= observed, axis=0)
-    low, high = (1 - level) / 2, (1 + level) / 2
-    inside = np.clip(up_to, low, high) - np.clip(below, low, high)
-    return np.where(up_to > below, inside / np.maximum(up_to - below, 1e-12), (low <= below) & (below <= high))
-
-
-def scores(draws: np.ndarray, observed: np.ndarray) -> pd.DataFrame:
-    """A row for each horizon that was observed."""
-    low, lower, median, upper, high = quantiles(draws, (0.05, 0.25, 0.5, 0.75, 0.95))
-    table = {
-        "horizon": np.arange(1, len(observed) + 1),
-        "cases": observed,
-        "median": median,
-        "q05": low,
-        "q95": high,
-        "crps_log": crps(np.log1p(draws), np.log1p(observed)),
-        "wis": weighted_interval_score(draws, observed),
-        "coverage50": (lower <= observed) & (observed <= upper),
-        "coverage90": (low <= observed) & (observed <= high),
-        "held90": held(draws, observed, 0.9),
-    }
-    return pd.DataFrame(table)[np.isfinite(observed)]
-
-
-TOTAL = "all"  # the location of the rows that add up many places
-OURS, NAIVE = "jaxmal", "seasonal naive"
+OURS = "jaxmal"
+NAIVE = "seasonal naive"
 SCORES = ["crps_log", "wis", "coverage50", "coverage90"]
 _USUAL_STRIDE_DAYS = 152  # five months, so that the origins fall in every season
+
+Predictive = Real[np.ndarray, "draw horizon"]
+ByHorizon = Float[np.ndarray, " horizon"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,22 +105,119 @@ def backtest(
         settings = gather_settings(settings, method="fast")
     series = one_series(data, population, covariates_named(settings))
     series.require_fittable()
-    # Left to each origin, these could change as the series grows. They depend on its dates alone.
-    whole = completed(settings, series)
-    settings = gather_settings(settings, outbreak=whole.outbreak, transmission=whole.transmission)
-    tables = []
     lengths = training_lengths(series, horizon, origins, stride)
-    with progress_bar("Refitting", len(lengths), progress) as advance:
-        for length in lengths:
-            naive = seasonal_naive(series.head(length), horizon, np.random.default_rng(settings.seed))
-            for model, draws in ((OURS, forecast_from(series, length, horizon, settings)), (NAIVE, naive)):
-                tables.append(scored(model, draws, series, length))
-            advance(1)
-    return Backtest(pd.concat(tables, ignore_index=True))
+    table, _ = RollingOrigin([series], settings, horizon).evaluate(lengths, {}, progress)
+    return Backtest(table.drop(columns="location"))
+
+
+@dataclass(frozen=True)
+class RollingOrigin:
+    """Refits `places` at past dates and scores their forecasts. An origin is a number of periods of their calendar.
+
+    A `joint` backtest draws the places together, scores their total too, and skips a place that cannot be fitted.
+    `pool` gives each place's settings from all the training series and the common settings.
+    """
+
+    places: Sequence[CaseSeries]
+    settings: Settings
+    horizon: int
+    joint: bool = False
+    pool: Callable[[list[CaseSeries], Settings], dict[str, Settings]] | None = None
+
+    @functools.cached_property
+    def calendar(self) -> Calendar:
+        return Calendar(self.places)
+
+    def evaluate(self, lengths: Sequence[int], store: ArrayStore, progress: bool) -> tuple[pd.DataFrame, list[str]]:
+        """Return the scores by location, model, origin and observed horizon, and the place of each skipped forecast.
+
+        A period's total is over the places that have both a forecast and a count for it. Its location is None.
+        """
+        tables: list[pd.DataFrame] = []
+        skipped = []
+        for number, length in enumerate(lengths, 1):
+            forecasts = self.forecasts(length, store, f"Origin {number} of {len(lengths)}" if progress else "")
+            origin = self.calendar.end[length - 1]
+            totals = {model: np.zeros((JOINT_DRAWS, self.horizon)) for model in (OURS, NAIVE) if self.joint}
+            observed_total = np.full(self.horizon, np.nan)
+            for series in self.places:
+                complete = self.calendar.align(series, series.cases / series.completeness)
+                observed = complete[length : length + self.horizon]
+                is_seen = np.isfinite(observed)
+                if series.location not in forecasts:
+                    skipped += [series.location] if is_seen.any() else []
+                    continue
+                draws = {OURS: forecasts[series.location], NAIVE: self._naive(series, length, len(tables))}
+                for model in draws:
+                    table = scores(draws[model], observed)
+                    tables.append(_labelled(table, location=series.location, model=model, origin=origin))
+                for model in totals:
+                    totals[model] += draws[model] * is_seen
+                observed_total = np.where(is_seen, np.nan_to_num(observed_total) + observed, observed_total)
+            for model, total in totals.items():
+                tables.append(_labelled(scores(total, observed_total), location=None, model=model, origin=origin))
+        return pd.concat(tables, ignore_index=True), skipped
+
+    def forecasts(self, length: int, store: ArrayStore, label: str = "") -> dict[str, Predictive]:
+        """Fit each place to the first `length` periods, and draw the periods that follow."""
+        pasts = self._training_series(length)
+        if not pasts:
+            return {}
+        named = {f"{series.location} after {length}": series for series in self.places if series.location in pasts}
+        own_settings = {location: settings_at(self.settings, past) for location, past in pasts.items()}
+        if self.pool and not all(name in store for name in named):
+            common = functools.reduce(settings_at, pasts.values(), self.settings)
+            own_settings = self.pool(list(pasts.values()), common)
+        sharing = estimate_sharing(list(pasts.values())) if self.joint else None
+
+        def refit(series: CaseSeries) -> Arrays:
+            past = pasts[series.location]
+            span = self.calendar.span(past)
+            gap = length - span.stop
+            # These depend on the dates alone. Left to each origin, they could change as the series grows.
+            full = completed(self.settings, series)
+            settings = gather_settings(
+                own_settings[series.location], outbreak=full.outbreak, transmission=full.transmission
+            )
+            rng = np.random.default_rng([settings.seed, length])
+            count = DEFAULT_DRAWS // 2
+            periods = len(self.calendar) - span.start
+            if sharing is not None:
+                rng = JointRng(settings.seed, series.location, series.region, sharing)
+                count = JOINT_DRAWS
+                periods = len(self.calendar)
+            try:
+                fit = fit_series(past, settings, periods=periods)
+                return {"draws": predictive_draws(fit, gap + self.horizon, count, rng, periods=periods)[:, gap:]}
+            except (InputError, SolverError):
+                if not self.joint:
+                    raise
+                return {}
+
+        resumable_map(refit, named, store, label)
+        return {series.location: found["draws"] for name, series in named.items() if (found := store[name])}
+
+    def _training_series(self, length: int) -> dict[str, CaseSeries]:
+        pasts = {}
+        for series in self.places:
+            if (known := length - self.calendar.span(series).start) > 0:
+                try:
+                    pasts[series.location] = observed_span(known_at(series, known))
+                except InputError:
+                    if not self.joint:
+                        raise
+        return pasts
+
+    def _naive(self, series: CaseSeries, length: int, stream: int) -> Predictive:
+        span = self.calendar.span(series)
+        gap = max(length - span.stop, 0)
+        rng = np.random.default_rng([self.settings.seed, length, stream] if self.joint else self.settings.seed)
+        draws = seasonal_naive(series.head(length - span.start), gap + self.horizon, rng)[:, gap:]
+        return draws[:JOINT_DRAWS] if self.joint else draws
 
 
 def training_lengths(series: CaseSeries, horizon: int, origins: int, stride: int | None = None) -> Sequence[int]:
-    """How many periods each origin has behind it. The last leaves one whole horizon of data."""
+    """The number of periods before each origin. The last origin leaves one whole horizon of data."""
     require_count("horizon", horizon, 1, MAX_HORIZON)
     require_count("origins", origins, 1, 1000)
     seen = np.flatnonzero(np.isfinite(series.cases))
@@ -180,38 +241,80 @@ def known_at(series: CaseSeries, length: int) -> CaseSeries:
 
 
 def settings_at(settings: Settings, past: CaseSeries) -> Settings:
-    """Without a change in reporting that is still to come after `past`, or too recent to tell."""
-    settings = settings.model_copy(update={"past": None})  # campaigns may be still to come too, and move no forecast
+    """Drop from `settings` a change in reporting that comes after `past`, or too late in it to be estimated."""
+    settings = settings.model_copy(update={"past": None})  # campaigns may postdate it too, and affect no forecast
     if not settings.reporting_change or shows_change(settings, past):
         return settings
     priors = {name: prior for name, prior in settings.priors.items() if name != "reporting_step"}
     return settings.model_copy(update={"reporting_change": None, "priors": priors})
 
 
-def forecast_from(series: CaseSeries, length: int, horizon: int, settings: Settings) -> np.ndarray:
-    """Draws of the `horizon` periods after the first `length`. Of later periods it uses only how many there are."""
-    past = known_at(series, length)
-    seen = np.flatnonzero(np.isfinite(past.cases))
-    periods, gap = len(series) - int(seen[0]), length - 1 - int(seen[-1])
-    fit = fit_series(past, settings_at(settings, past), periods=periods)
-    rng = np.random.default_rng([settings.seed, length])
-    return predictive_draws(fit, gap + horizon, DEFAULT_DRAWS // 2, rng, periods=periods)[:, gap:]
+def forecast_from(series: CaseSeries, length: int, horizon: int, settings: Settings) -> Predictive:
+    """Draw the `horizon` periods after the first `length`, from a fit that has seen no later count."""
+    return RollingOrigin([series], settings, horizon).forecasts(length, {})[series.location]
 
 
-def scored(model: str, draws: np.ndarray, series: CaseSeries, length: int) -> pd.DataFrame:
-    """Forecasts are of complete reports, so they meet the counts made up to that."""
-    table = scores(draws, (series.cases / series.completeness)[length : length + draws.shape[1]])
-    table.insert(0, "origin", series.end[length - 1])
-    table.insert(0, "model", model)
-    return table
+def scored(model: str, draws: Predictive, series: CaseSeries, length: int) -> pd.DataFrame:
+    """Score any model's forecast from one origin, against the counts scaled up to complete reporting."""
+    observed = (series.cases / series.completeness)[length : length + draws.shape[1]]
+    return _labelled(scores(draws, observed), model=model, origin=series.end[length - 1])
 
 
-def seasonal_naive(past: CaseSeries, horizon: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws about the latest count at that time of year, as wide on the log scale as such guesses have been wrong.
+def _labelled(table: pd.DataFrame, **labels: Any) -> pd.DataFrame:
+    return table.assign(**labels)[[*labels, *table.columns]]
+
+
+def crps(draws: Predictive, observed: ByHorizon) -> ByHorizon:
+    """The continuous ranked probability score (Gneiting and Raftery 2007), from the sorted draws."""
+    count = len(draws)
+    spread = (2 * np.arange(1, count + 1) - count - 1) @ np.sort(draws, axis=0) / count**2
+    return np.abs(draws - observed).mean(axis=0) - spread
+
+
+def weighted_interval_score(draws: Predictive, observed: ByHorizon) -> ByHorizon:
+    """The WIS over the hubs' 23 levels, which is twice the mean quantile loss (Bracher et al. 2021)."""
+    levels = np.array(LEVELS)[:, None]
+    errors = observed - quantiles(draws, LEVELS)
+    return 2 * np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0)
+
+
+def held(draws: Predictive, observed: ByHorizon, level: float) -> ByHorizon:
+    """Randomised coverage: the chance that the central interval holds each count, with ties broken at random.
+
+    Where many draws are zero, an interval that includes its limits holds more than its `level`.
+    """
+    below = np.mean(draws < observed, axis=0)
+    up_to = np.mean(draws <= observed, axis=0)
+    low, high = (1 - level) / 2, (1 + level) / 2
+    inside = np.clip(up_to, low, high) - np.clip(below, low, high)
+    return np.where(up_to > below, inside / np.maximum(up_to - below, 1e-12), (low <= below) & (below <= high))
+
+
+def scores(draws: Predictive, observed: ByHorizon) -> pd.DataFrame:
+    """Score a forecast, with a row for each horizon that was observed."""
+    low, lower, median, upper, high = quantiles(draws, (0.05, 0.25, 0.5, 0.75, 0.95))
+    table = {
+        "horizon": np.arange(1, len(observed) + 1),
+        "cases": observed,
+        "median": median,
+        "q05": low,
+        "q95": high,
+        "crps_log": crps(np.log1p(draws), np.log1p(observed)),
+        "wis": weighted_interval_score(draws, observed),
+        "coverage50": (lower <= observed) & (observed <= upper),
+        "coverage90": (low <= observed) & (observed <= high),
+        "held90": held(draws, observed, 0.9),
+    }
+    return pd.DataFrame(table)[np.isfinite(observed)]
+
+
+def seasonal_naive(past: CaseSeries, horizon: int, rng: np.random.Generator) -> Predictive:
+    """Draw around the latest count at that time of year, with the log-scale spread of that rule's past errors.
 
     With under a year and a quarter of data the season is one period long, which makes it a random walk.
     """
-    level, season = np.log1p(past.cases / past.completeness), round(YEAR / _period_days(past))
+    level = np.log1p(past.cases / past.completeness)
+    season = round(YEAR / _period_days(past))
     season = season if len(past) >= 1.25 * season else 1
     changes = level[season:] - level[:-season]
     spread = np.sqrt(np.nanmean(changes**2)) if np.isfinite(changes).any() else np.nanstd(level)

@@ -1,20 +1,22 @@
-"""Forecasts of reported cases from a fit."""
+"""Posterior predictive forecasts of reported cases, blended with a statistical model, and their hubverse tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
-from jaxmal._files import PathLike, spreadsheet_safe, write_text
+from jaxmal._files import PathLike, write_csv
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.copula import in_step
 from jaxmal.forecasting.expectation_propagation import log_rate_quantiles
 from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.panel import Arrays, Panel, Store
 from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
 from jaxmal.inference.surveillance.reporting import testing_rate
@@ -27,34 +29,14 @@ from jaxmal.reader.series import CaseSeries
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-_FEW = 0.1  # cases; on the log scale, either model's certainty of none would otherwise overrule the other
-
-
-def blended(rates: np.ndarray, series: CaseSeries, settings: Settings, log_exposure: np.ndarray) -> np.ndarray:
-    """The Poisson means `rates`, by draw and further period, with each period's draws kept in their order.
-
-    The statistical model has its full weight for the first half of its reach, and none at the end of it.
-    `log_exposure` is of the people, by further period.
-    """
-    ahead = (settings.shared and settings.shared.extrapolation) or extrapolate([series])[0]
-    assert ahead is not None and settings.statistical_weight is not None
-    rates, levels, reach = rates.copy(), (np.arange(len(rates)) + 0.5) / len(rates), len(ahead.mean)
-    for at in range(min(reach, rates.shape[1])):
-        weight = settings.statistical_weight * min(2 * (reach - at) / reach, 1)
-        other = np.exp(
-            log_exposure[at] + log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), levels)
-        )
-        order = np.argsort(rates[:, at], kind="stable")
-        rates[order, at] = (rates[order, at] + _FEW) ** (1 - weight) * (other + _FEW) ** weight - _FEW
-    return np.maximum(rates, 0)
-
-
 LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
 DEFAULT_DRAWS = 4000
 MAX_HORIZON = 3660
 THRESHOLD_YEARS = (3, 5)  # the fewest and the most past years behind an epidemic threshold
-_MOST_VALUES = 50_000_000
+HUB_FILE = "forecast.csv"
+SUMMARY_FILE = "forecast_summary.csv"
+_MAX_VALUES = 50_000_000
+_LOG_OFFSET = 0.1  # cases; on the log scale, either model's certainty of none would otherwise overrule the other
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +99,8 @@ class Forecast:
         require_count("samples", samples, 0, len(self.draws))
         chosen = self.draws[np.arange(samples) * len(self.draws) // max(samples, 1)]
         ends = self.series.future_periods(self.draws.shape[1])[1]
-        reference, place = str(self.series.end[-1]), self.series.location
+        reference = str(self.series.end[-1])
+        place = self.series.location
         kinds = {
             "quantile": ([f"{level:g}" for level in LEVELS], quantiles(self.draws, LEVELS)),
             "sample": ([f"s{index + 1}-{place}" for index in range(samples)], chosen),
@@ -141,21 +124,20 @@ class Forecast:
         Returns:
             The path of forecast.csv.
         """
-        table, folder = self.hubverse(samples), Path(folder)
-        table["location"] = spreadsheet_safe(self.series.location)
-        write_text(folder / "forecast.csv", table.to_csv(index=False, lineterminator="\n"))
-        write_text(folder / "forecast_summary.csv", self.summary().to_csv(index=False, lineterminator="\n"))
-        return folder / "forecast.csv"
+        write_csv(Path(folder) / HUB_FILE, self.hubverse(samples))
+        write_csv(Path(folder) / SUMMARY_FILE, self.summary())
+        return Path(folder) / HUB_FILE
 
 
-def quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """Down the first axis. Each is one of the draws, so that counts stay whole."""
+def quantiles(draws: Shaped[np.ndarray, "draw ..."], levels: Sequence[float]) -> Shaped[np.ndarray, "level ..."]:
+    """Quantiles over the draws. Each is one of the draws, so that counts stay whole."""
     return np.quantile(draws, levels, axis=0, method="inverted_cdf")
 
 
-def epidemic_thresholds(series: CaseSeries, horizon: int) -> np.ndarray:
-    """For each further period, the third quartile of the counts at that time of year in the latest years."""
-    edges, (fewest, most) = period_edges(series, horizon), THRESHOLD_YEARS
+def epidemic_thresholds(series: CaseSeries, horizon: int) -> Float[np.ndarray, " horizon"]:
+    """For each period ahead, the third quartile of the counts at that time of year in the latest years."""
+    fewest, most = THRESHOLD_YEARS
+    edges = period_edges(series, horizon)
     middles = (edges[len(series) : -1] + edges[len(series) + 1 :]) / 2
     thresholds = np.full(horizon, np.nan)
     for at, middle in enumerate(middles):
@@ -194,11 +176,37 @@ def forecast(
         >>> figure = ahead.plot()
     """
     require_count("horizon", horizon, 1, MAX_HORIZON)
-    require_count("draws", draws, 1, _MOST_VALUES // (len(fit.series) + horizon))
+    require_count("draws", draws, 1, _MAX_VALUES // (len(fit.series) + horizon))
     require_count("seed", seed, 0, 2**32 - 1)
-    future = _checked(covariates, covariates_named(settings_of(fit, "A forecast")), horizon)
+    future = _checked_covariates(covariates, covariates_named(settings_of(fit, "A forecast")), horizon)
     warn_unless_converged(fit)
-    return Forecast(fit.series, predictive_draws(fit, horizon, draws, np.random.default_rng(seed), future))
+    results: dict[str, Arrays] = {}
+    forecast_panel(Panel.of(fit), horizon, draws, seed, lambda *_: future, results)
+    return Forecast(fit.series, results[fit.series.location]["draws"])
+
+
+def forecast_panel(
+    panel: Panel,
+    horizon: int,
+    count: int,
+    seed: int,
+    covariates: Callable[[Fit, int], Arrays | None],
+    store: Store[Arrays],
+    label: str = "",
+) -> None:
+    """Store each place's `draws` of the `horizon` periods after the panel's last, and its past `completeness`.
+
+    A place whose data end early is forecast through the gap. `covariates` gives a fit's, for so many periods ahead.
+    """
+    periods = len(panel.calendar) + horizon
+
+    def forecast_place(fit: Fit) -> Arrays:
+        gap = panel.gap(fit.series.location)
+        rng = panel.rng(fit.series.location, seed)
+        draws = predictive_draws(fit, gap + horizon, count, rng, covariates(fit, gap + horizon), periods)
+        return {"draws": draws[:, gap:], "completeness": fit.series.completeness}
+
+    panel.map(forecast_place, store, label)
 
 
 @in_float64
@@ -209,32 +217,58 @@ def predictive_draws(
     rng: np.random.Generator,
     future: Mapping[str, np.ndarray] | None = None,
     periods: int = 0,
-) -> np.ndarray:
-    """Counts by draw and horizon. Fits carried on to the same number of `periods` in all share what is compiled."""
-    series, settings = fit.series, settings_of(fit, "A forecast")
-    further = slice(len(series), len(series) + horizon)
+) -> Int[np.ndarray, "draw horizon"]:
+    """Draw future counts. The run is padded to `periods` in all, so that fits can share one compiled program."""
+    series = fit.series
+    settings = settings_of(fit, "A forecast")
+    ahead = slice(len(series), len(series) + horizon)
 
-    def carried(rng: np.random.Generator, future: Mapping[str, np.ndarray] | None) -> tuple[Outlook, np.ndarray]:
+    def project(rng: np.random.Generator, future: Mapping[str, np.ndarray] | None) -> tuple[Outlook, np.ndarray]:
         outlook = Outlook.of(fit, max(horizon, periods - len(series)), count, rng, future)
-        expected = np.asarray(expected_cases(outlook))[:, further]
+        expected = np.asarray(expected_cases(outlook))[:, ahead]
         if not np.isfinite(expected).all():
             raise SolverError("The model cannot be carried through these temperatures. Check the future covariates.")
         return outlook, expected
 
-    outlook, expected = carried(rng, future)
+    outlook, expected = project(rng, future)
     rates = draw_rates(rng, expected, outlook.draws.values["noise"])
     if settings.statistical_weight:
-        log_exposure = np.log(outlook.exposure[further] * testing_rate(series, horizon)[further])
-        if future:  # the statistical model expects the usual weather, so it takes on what this weather changes
-            given, usual = (np.log(carried(np.random.default_rng(0), one)[1]) for one in (future, None))
+        log_exposure = np.log(outlook.exposure[ahead] * testing_rate(series, horizon)[ahead])
+        if future:  # the statistical model assumes the usual weather, so it is shifted by the effect of this weather
+            given, usual = (np.log(project(np.random.default_rng(0), weather)[1]) for weather in (future, None))
             log_exposure += np.mean(given - usual, axis=0)
         rates = blended(rates, series, settings, log_exposure)
     rates = in_step(rng, rates, series.future_periods(horizon)[0])
     return rng.poisson(np.minimum(rates, MOST_EXPECTED))
 
 
+def blended(
+    rates: Float[np.ndarray, "draw horizon"],
+    series: CaseSeries,
+    settings: Settings,
+    log_exposure: Float[np.ndarray, " horizon"],
+) -> Float[np.ndarray, "draw horizon"]:
+    """Average the quantiles of the Poisson means `rates` with the statistical model's, on the log scale.
+
+    Each draw keeps its rank. The statistical model has its full weight for the first half of the periods that it
+    predicts, and the weight then falls linearly to zero.
+    """
+    ahead = (settings.shared and settings.shared.extrapolation) or extrapolate([series])[0]
+    assert ahead is not None and settings.statistical_weight is not None
+    rates = rates.copy()
+    levels = (np.arange(len(rates)) + 0.5) / len(rates)
+    reach = len(ahead.mean)
+    for at in range(min(reach, rates.shape[1])):
+        weight = settings.statistical_weight * min(2 * (reach - at) / reach, 1)
+        log_rates = log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), levels)
+        statistical = np.exp(log_exposure[at] + log_rates) + _LOG_OFFSET
+        order = np.argsort(rates[:, at], kind="stable")
+        rates[order, at] = (rates[order, at] + _LOG_OFFSET) ** (1 - weight) * statistical**weight - _LOG_OFFSET
+    return np.maximum(rates, 0)
+
+
 def read_future(fit: Fit, file: PathLike, horizon: int) -> dict[str, np.ndarray]:
-    """The covariates after a fit's data, through the reader of case files, which averages them over any periods."""
+    """Read the covariates for the `horizon` periods after a fit's data, averaged over each period."""
     names = covariates_named(settings_of(fit, "A forecast"))
     if not names:
         raise InputError("This fit used no covariates. Drop --covariate-file, or fit again with --covariate.")
@@ -243,7 +277,7 @@ def read_future(fit: Fit, file: PathLike, horizon: int) -> dict[str, np.ndarray]
     return read_cases(periods, covariates=names, covariate_file=file)[0].covariates
 
 
-def _checked(given: Mapping[str, ArrayLike] | None, used: list[str], horizon: int) -> dict[str, np.ndarray]:
+def _checked_covariates(given: Mapping[str, ArrayLike] | None, used: list[str], horizon: int) -> dict[str, np.ndarray]:
     future = {}
     for name, values in ({} if given is None else given).items():
         if name not in used:

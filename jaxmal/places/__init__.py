@@ -1,1 +1,1 @@
-"""Many places in one run: fitted on this machine or on a Dask cluster, and forecast together."""
+"""The folder of a run over many places: fitting it, forecasting and planning from it, and its national page."""

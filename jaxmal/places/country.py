@@ -1,35 +1,41 @@
-"""The folder of a run over many places, opened for the commands that work on all of them."""
+"""A country's folder: the manifest of its run, which lets fitting resume, and its fits opened as a `Panel`."""
 
 import dataclasses
 import functools
+import hashlib
 import json
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import PathLike
-from jaxmal._parallel import progress_bar
-from jaxmal.forecasting.backtesting import TOTAL as TOTAL
-from jaxmal.forecasting.copula import JointRng, Sharing
+from jaxmal._files import Json, PathLike, require_writable, write_text
+from jaxmal.forecasting.panel import TOTAL, Panel
 from jaxmal.inference.results import storage
-from jaxmal.inference.results.result import Fit, load_fit, settings_of
-from jaxmal.inference.surveillance.settings import Settings
-from jaxmal.places.overview import INDEX_FILE, TABLE_FILE
-from jaxmal.places.resuming import LEDGER_FILE
-from jaxmal.places.totals import sharing_of
+from jaxmal.inference.results.result import Fit, load_fit, save_or_rescue, settings_of
+from jaxmal.inference.surveillance.settings import Settings, completed
 from jaxmal.posterior.options import validated
 from jaxmal.posterior.priors import USER_SOURCE
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
+from jaxmal.report.page import REPORT_FILE
 
-FORECAST_SUMS_FILE, MIX_FILE, CURVE_FILE = "forecast_sums.csv", "optimised.csv", "budget_curve.csv"
-# What rests on all the fits together, and so would be wrong once one of them has changed.
-_RESULTS = (TABLE_FILE, INDEX_FILE, *storage.DERIVED_FILES, FORECAST_SUMS_FILE, MIX_FILE, CURVE_FILE, "backtest.csv")
+FORMAT_VERSION = 1
+MANIFEST_FILE = "places.json"
+TABLE_FILE = "places.csv"
+INDEX_FILE = "index.html"
+FORECAST_SUMS_FILE = "forecast_sums.csv"
+SCORES_FILE = "backtest.csv"
+MIX_FILE = "optimised.csv"
+CURVE_FILE = "budget_curve.csv"
+# These depend on all the fits, and so are stale once any has changed.
+_JOINT_FILES = (TABLE_FILE, INDEX_FILE, *storage.DERIVED_FILES, FORECAST_SUMS_FILE, SCORES_FILE, MIX_FILE, CURVE_FILE)
+_REMEDY = "Choose another folder with --out, or add --overwrite."
 
 
 def label_of(location: str) -> str:
@@ -39,107 +45,178 @@ def label_of(location: str) -> str:
 
 def is_country(folder: PathLike) -> bool:
     """Whether `folder` holds a run of many places rather than one fit."""
-    return (Path(folder) / LEDGER_FILE).is_file() and not (Path(folder) / storage.POSTERIOR_FILE).exists()
+    return (Path(folder) / MANIFEST_FILE).is_file() and not (Path(folder) / storage.POSTERIOR_FILE).exists()
 
 
-def forget_results(folder: Path) -> None:
-    for name in _RESULTS:
-        (folder / name).unlink(missing_ok=True)
+def file_digest(path: PathLike) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def input_digest(series: CaseSeries, settings: Settings) -> str:
+    """Hash the inputs of a fit. The settings are completed first, so a default that changes counts as a change."""
+    columns = {name: getattr(series, name) for name in ("start", "end", "cases", "population", "completeness")}
+    columns |= {"growth": series.growth} if series.growth.size else {}
+    columns |= series._companions()
+    content = {
+        "location": series.location,
+        "columns": {name: np.asarray(values, dtype=float).tolist() for name, values in columns.items()},
+        "covariates": {name: values.tolist() for name, values in series.covariates.items()},
+        "settings": completed(settings, series).model_dump(mode="json"),
+    }
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def panel_digest(places: Iterable[CaseSeries], settings: Settings) -> str:
+    """Hash the inputs of pooling."""
+    each = sorted((input_digest(series, settings), series.region) for series in places)
+    return hashlib.sha256(json.dumps([each, sorted(settings.priors)]).encode()).hexdigest()
+
+
+class FitOutcome(NamedTuple):
+    fit: Fit | None
+    text: str  # the report or, without a fit, the error message
+
+
+class RunManifest:
+    """places.json, as the `Store` of a run's fits by the name of their folder.
+
+    For each it records a digest of the `inputs` and, once the fit is saved, of the `result`.
+    """
+
+    def __init__(self, folder: Path, inputs: Mapping[str, str], overwrite: bool, request: Mapping[str, Json]) -> None:
+        """Claim the folders that `inputs` names, or refuse before anything is touched. `request` is only recorded."""
+        self.failures: dict[str, str] = {}
+        self._folder = folder
+        self._request = request
+        self._entries: dict[str, dict[str, Any]] = {}
+        earlier = self._read(overwrite)
+        for name, digest in inputs.items():
+            entry = earlier.pop(name, {})
+            saved = self._result_digest(name)
+            is_ours = entry.get("inputs") == digest and (saved is None or entry.get("result") in (None, saved))
+            if entry and not (is_ours or overwrite) and (folder / name / storage.POSTERIOR_FILE).exists():
+                raise InputError(f"{folder / name} holds a fit of other data or settings. {_REMEDY}")
+            storage.require_free(folder / name, overwrite or is_ours)
+            self._entries[name] = {"inputs": digest, "result": saved if is_ours and entry.get("result") else None}
+        dropped = [name for name, entry in earlier.items() if entry.get("result")]
+        if dropped and not overwrite:
+            raise InputError(f"{folder} holds fits of places that this run lacks, such as {dropped[0]}. {_REMEDY}")
+        self._write()
+        if dropped:
+            self._remove_joint_files()
+
+    def __contains__(self, name: str) -> bool:
+        return self._entries[name]["result"] is not None
+
+    def __setitem__(self, name: str, outcome: FitOutcome) -> None:
+        """Save a fit and its report. A failure is only noted in `failures`, so the next run tries it again."""
+        if outcome.fit is None:
+            self.failures[name] = outcome.text
+            return
+        self._remove_joint_files()
+        save_or_rescue(outcome.fit, self._folder / name, overwrite=True)
+        self._entries[name]["result"] = self._result_digest(name)
+        self._write()
+        write_text(self._folder / name / REPORT_FILE, outcome.text)
+
+    def _remove_joint_files(self) -> None:
+        for name in _JOINT_FILES:
+            (self._folder / name).unlink(missing_ok=True)
+
+    def _result_digest(self, name: str) -> str | None:
+        is_whole = all((self._folder / name / file).is_file() for file in storage.OWN_FILES)
+        return file_digest(self._folder / name / "summary.json") if is_whole else None
+
+    def _read(self, overwrite: bool) -> dict[str, dict[str, Any]]:
+        path = self._folder / MANIFEST_FILE
+        if not path.exists():
+            storage.require_free(self._folder, overwrite)
+            taken = [name for name in (TABLE_FILE, INDEX_FILE) if (self._folder / name).exists()]
+            if taken and not overwrite:
+                raise InputError(f"{self._folder} already holds {taken[0]}. {_REMEDY}")
+            return {}
+        try:
+            content = json.loads(path.read_bytes())
+            if (version := content["format_version"]) == FORMAT_VERSION:
+                return {name: dict(entry) for name, entry in content["places"].items()}
+            complaint = f"has format version {version}, and this jaxmal reads {FORMAT_VERSION}. Upgrade it."
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            complaint = "is damaged, so the run cannot resume."
+        if overwrite:
+            return {}
+        raise InputError(f"{path} {complaint} {_REMEDY}")
+
+    def _write(self) -> None:
+        content = {"format_version": FORMAT_VERSION, **self._request, "places": dict(sorted(self._entries.items()))}
+        write_text(self._folder / MANIFEST_FILE, json.dumps(content, indent=1) + "\n")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Place:
-    """What is known of a fitted place without opening its fit."""
+class SavedPlace:
+    """What the small files of a place's folder say, without its posterior being loaded."""
 
-    location: str
     folder: Path
-    summary: dict[str, Any]  # its summary.json
-    fitted: pd.DataFrame  # its fitted.csv
+    summary: dict[str, Any]  # summary.json
+    counts: CaseSeries  # only the dates, cases and region
 
     @classmethod
-    def read(cls, folder: Path) -> "Place":
+    def read(cls, folder: Path) -> "SavedPlace":
         try:
             summary = json.loads((folder / "summary.json").read_bytes())
-            numbers = dict.fromkeys(("cases", "median", "q05", "q95"), float)
-            fitted = pd.read_csv(folder / "fitted.csv", dtype=numbers)[["start", "end", *numbers]]
-            place = cls(summary["location"], folder, summary, fitted)
-            _ = place.counts
+            fitted = pd.read_csv(folder / "fitted.csv", dtype={"cases": float})
+            start, end = (fitted[name].to_numpy(dtype=str).astype("datetime64[D]") for name in ("start", "end"))
+            cases = fitted["cases"].to_numpy()
+            counts = CaseSeries(summary["location"], start, end, cases, region=summary.get("region", ""))
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"The fit in {folder} is damaged. Remove that folder, and run the fit again.") from None
-        return place
-
-    @functools.cached_property
-    def counts(self) -> CaseSeries:
-        """The dates, cases and region. The population, completeness and covariates are in the fit's own series."""
-        start, end = (self.fitted[name].to_numpy(dtype=str).astype("datetime64[D]") for name in ("start", "end"))
-        cases = self.fitted["cases"].to_numpy()
-        return CaseSeries(self.location, start, end, cases, region=self.summary.get("region", ""))
+        return cls(folder, summary, counts)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Country:
-    """`places` are those that have a fit, by location and in its order. `unfitted` names the others."""
+class Country(Panel):
+    """The joint panel of a finished run, in order of location. `unfitted` names the places that have no fit."""
 
-    folder: Path
-    places: dict[str, Place]
-    unfitted: list[str]
-    is_pooled: bool
-    _request: dict[str, Any] | None  # the run's settings; older runs did not record them
-
-    @classmethod
-    def open(cls, folder: PathLike) -> "Country":
-        folder = Path(folder)
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = folder = Path(folder)
         if not is_country(folder):
             raise InputError(f"{folder} holds no run of many places. Give the folder that `jaxmal fit --out` wrote.")
         try:
             table = pd.read_csv(folder / TABLE_FILE, dtype=str, keep_default_na=False)[["location", "folder"]]
-            ledger = json.loads((folder / LEDGER_FILE).read_bytes())
-            finished = {name for name, entry in ledger["places"].items() if entry["result"]}
+            self._manifest = json.loads((folder / MANIFEST_FILE).read_bytes())
+            finished = {name for name, entry in self._manifest["places"].items() if entry["result"]}
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             finished = None
         if finished is None or finished != set(table["folder"]) - {""}:
             raise InputError(f"The run in {folder} is unfinished or was edited. Give its `jaxmal fit` command again.")
         if not finished:
             raise InputError(f"No place in {folder} has a fit. {TABLE_FILE} says why.")
-        places = sorted((Place.read(folder / name) for name in finished), key=lambda place: place.location)
-        unfitted = list(table.loc[table["folder"] == "", "location"])
-        return cls(
-            folder,
-            {place.location: place for place in places},
-            unfitted,
-            bool(ledger.get("pool")),
-            ledger.get("settings"),
-        )
-
-    def settings(self) -> Settings:
-        """As the run was given them, so without anything that was learned from the counts."""
-        if self._request is not None:
-            return validated(Settings, self._request, str(self.folder / LEDGER_FILE))
-        saved = settings_of(next(self.fits()))
-        return saved.model_copy(update={"priors": {k: v for k, v in saved.priors.items() if v.source == USER_SOURCE}})
+        saved = sorted((SavedPlace.read(folder / name) for name in finished), key=lambda place: place.counts.location)
+        require_writable(folder, "DIR")  # every command on a country writes its results there
+        self.places = {place.counts.location: place for place in saved}
+        self.unfitted = list(table.loc[table["folder"] == "", "location"])
+        self.is_pooled = bool(self._manifest.get("pool"))
+        counts = {location: place.counts for location, place in self.places.items()}
+        super().__init__(counts, lambda location: load_fit(self.places[location].folder), joint=True)
 
     @functools.cached_property
-    def sharing(self) -> Sharing:
-        return sharing_of([place.counts for place in self.places.values()])
-
-    def rng(self, location: str, seed: int) -> JointRng:
-        """The `rng` for `Outlook.of` and all that rests on it, under which the places' draws may be added up."""
-        return JointRng(seed, location, self.places[location].counts.region, self.sharing)
-
-    def fits(self, doing: str = "", skip: Collection[str] = ()) -> Iterator[Fit]:
-        """Each place's fit, loaded as it is needed. `doing` labels a progress bar; places in `skip` count as done."""
-        with progress_bar(f"{doing} {len(self.places)} places", len(self.places), bool(doing)) as advance:
-            for location, place in self.places.items():
-                if location not in skip:
-                    yield load_fit(place.folder)
-                advance(1)
+    def settings(self) -> Settings:
+        """The settings that the run was given, without anything that pooling learned from the counts."""
+        if (recorded := self._manifest.get("settings")) is not None:
+            return validated(Settings, recorded, str(self.folder / MANIFEST_FILE))
+        saved = settings_of(next(iter(self.values())))  # older runs did not record theirs
+        return saved.model_copy(update={"priors": {k: v for k, v in saved.priors.items() if v.source == USER_SOURCE}})
 
     def warn_of_gaps(self) -> None:
-        """Say once what a total leaves out, and which of its parts cannot be relied on."""
-        unsettled = [name for name, place in self.places.items() if not place.summary["diagnostics"]["converged"]]
+        """Warn of the places that a total leaves out, and of those whose fits did not converge."""
+        unconverged = [name for name, place in self.places.items() if not place.summary["diagnostics"]["converged"]]
         for places, complaint in (
             (self.unfitted, "The total leaves out the places that have no fit"),
-            (unsettled, "These places' fits did not converge, so what follows from them is unreliable"),
+            (unconverged, "These places' fits did not converge, so what follows from them is unreliable"),
         ):
             if places:
                 warnings.warn(f"{complaint}: {markup.listed(map(repr, places), 5)}.", JaxmalWarning, stacklevel=3)
+
+
+def by_location(total: pd.DataFrame, places: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate the total's table and the places' under a `location` column."""
+    table = pd.concat([total, *places.values()], keys=[TOTAL, *map(label_of, places)], names=["location"])
+    return table.reset_index(level="location").reset_index(drop=True)

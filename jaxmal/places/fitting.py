@@ -1,56 +1,56 @@
-"""A run over many places."""
+"""`fit_places`: one fit for each place, on this machine's threads or on a Dask cluster, into a country's folder."""
 
 import collections
 import contextlib
+import functools
 import hashlib
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import Json, PathLike, write_text
-from jaxmal._parallel import progress_bar
+from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, SolverError
+from jaxmal._files import Json, PathLike
+from jaxmal.forecasting.panel import Calendar, on_threads, resumable_map
+from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
-from jaxmal.inference.results.result import load_fit, save_or_rescue
+from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.results.storage import POSTERIOR_FILE
-from jaxmal.inference.surveillance.settings import Config, Settings, completed, gather_settings
+from jaxmal.inference.surveillance.settings import Config, Settings, completed, gather_settings, has_imports
 from jaxmal.inference.surveillance.updating import require_same_model
-from jaxmal.places.country import Place, forget_results
-from jaxmal.places.overview import FAILED, NOT_CONVERGED, TABLE_FILE, write_overview
+from jaxmal.places import cluster
+from jaxmal.places.country import TABLE_FILE, FitOutcome, RunManifest, SavedPlace, input_digest, panel_digest
+from jaxmal.places.overview import FAILED, NOT_CONVERGED, write_overview
 from jaxmal.places.page import checked_boundaries, save_boundaries, write_national_page
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.places.resuming import Checkpoints, Ledger, fingerprint, panel_fingerprint
-from jaxmal.places.totals import Calendar
-from jaxmal.places.workers import Job, workers
+from jaxmal.places.resuming import Checkpoints
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
-from jaxmal.report.page import REPORT_FILE, write_report
+from jaxmal.report.page import REPORT_FILE, report_text, write_report
 
-_MOST_BYTES = 80
-_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")  # names that Windows keeps for itself
+if TYPE_CHECKING:
+    from distributed import Client
 
-
-def _readable(location: str) -> str:
-    """Letters of any script and digits, in lower case, joined by hyphens."""
-    text = unicodedata.normalize("NFKD", location).casefold()
-    text = unicodedata.normalize("NFC", re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", text))
-    words = "".join(c if unicodedata.category(c)[0] in "LNM" else " " for c in text).split()
-    return "-".join(words).encode()[:_MOST_BYTES].decode(errors="ignore").strip("-")
+_MAX_NAME_BYTES = 80
+_WINDOWS_RESERVED = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
+_WORKERS_DIED = "Every worker that took this place died. Give the workers more memory, and check that they have jaxmal."
 
 
-def folder_names(locations: Iterable[str]) -> dict[str, str]:
-    """A folder for each location, whatever their order. Where two would share one, each gets a code of its own."""
-    names = {location: _readable(location) for location in locations}
-    uses = collections.Counter(names.values())
-    for location, name in names.items():
-        if uses[name] > 1 or not name or _DEVICES.fullmatch(name):
-            code = hashlib.sha256(location.encode(errors="backslashreplace")).hexdigest()[:10]
-            names[location] = f"{name or 'place'}_{code}"
-    return names
+class FitJob(NamedTuple):
+    """The arguments of one place's `fit_series`."""
+
+    series: CaseSeries
+    settings: Settings
+    periods: int
+    earlier: Fit | Path | None = None
+
+    def loaded(self) -> "FitJob":
+        """Read the earlier fit from its folder, which a Dask worker may not see."""
+        return self._replace(earlier=load_fit(self.earlier)) if isinstance(self.earlier, Path) else self
 
 
 def fit_places(
@@ -86,55 +86,107 @@ def fit_places(
     Returns:
         The content of places.csv: a row for each place, ranked by R0.
     """
-    folder, settings, faults = Path(folder), gather_settings(config), dict(faults or {})
+    folder = Path(folder)
+    settings = gather_settings(config)
+    faults = dict(faults or {})
     places = _by_location(series_list, faults)
     names = folder_names([*places, *faults])
     jobs = _jobs(places, settings, faults)
     if earlier is not None:
         jobs = _with_earlier(jobs, Path(earlier), names, pool)
-    inputs = {names[place]: fingerprint(job.series, completed(settings, job.series)) for place, job in jobs.items()}
     regions = {place: job.series.region for place, job in jobs.items()}
     boundaries = None if map_file is None else checked_boundaries(map_file, regions)
-    every, panel = [job.series for job in jobs.values()], ""
-    if pool:
-        if len(jobs) < 2:
-            raise InputError("Pooling needs at least two places that can be fitted. Drop --pool.")
-        Calendar(every)  # refuses periods of several kinds
-        panel = panel_fingerprint(every, settings)
-        inputs = {name: f"{own} in {panel}" for name, own in inputs.items()}
-    request: dict[str, Json] = {"settings": settings.model_dump(mode="json", exclude_unset=True), "pool": pool}
-    with workers(scheduler) as outcomes_of:
-        ledger, kept = Ledger(folder, inputs, overwrite, request), Checkpoints(folder, "pooling", panel)
-        if ledger.has_dropped_places:
-            forget_results(folder)
-        pending = {place: job for place, job in jobs.items() if not ledger.is_finished(names[place])}
-        for place in jobs.keys() - pending.keys():
-            if not (folder / names[place] / REPORT_FILE).exists():
-                write_report(load_fit(folder / names[place]), folder / names[place])
-        if pool and pending:
-            pooled = pooled_settings(every, settings, next(iter(jobs.values())).periods, kept, progress)
-            pending = {place: job._replace(settings=pooled[place]) for place, job in pending.items()}
-        with (
-            progress_bar(f"Fitting {len(jobs)} places", len(jobs), progress) as advance,
-            contextlib.closing(outcomes_of(pending)) as outcomes,
-        ):
-            advance(len(jobs) - len(pending))
-            for place, (fit, text) in outcomes:
-                if fit is None:
-                    faults[place] = text
-                else:
-                    forget_results(folder)
-                    save_or_rescue(fit, folder / names[place], overwrite=True)
-                    ledger.finish(names[place])
-                    write_text(folder / names[place] / REPORT_FILE, text)
-                advance(1)
-    kept.clear()
+
+    by_folder = {names[place]: job for place, job in jobs.items()}
+    failures = _run(by_folder, folder, settings, pool, scheduler, overwrite, progress)
+    faults |= {by_folder[name].series.location: message for name, message in failures.items()}
+
     table = write_overview(folder, names, places, faults)
     if boundaries:
         save_boundaries(folder, boundaries)
     write_national_page(folder)
-    _warn_of_trouble(table, folder)
+    _warn_of_failures(table, folder)
     return table
+
+
+def _run(
+    jobs: dict[str, FitJob],
+    folder: Path,
+    settings: Settings,
+    pool: bool,
+    scheduler: str | None,
+    overwrite: bool,
+    progress: bool,
+) -> dict[str, str]:
+    """Fit and save what `folder` still lacks. Jobs, and the messages of those that failed, are by folder name."""
+    places = [job.series for job in jobs.values()]
+    inputs = {name: input_digest(job.series, settings) for name, job in jobs.items()}
+    panel = ""
+    if pool:
+        if len(jobs) < 2:
+            raise InputError("Pooling needs at least two places that can be fitted. Drop --pool.")
+        Calendar(places)  # refuses periods of several kinds
+        panel = panel_digest(places, settings)
+        inputs = {name: f"{own} in {panel}" for name, own in inputs.items()}
+    request: dict[str, Json] = {"settings": settings.model_dump(mode="json", exclude_unset=True), "pool": pool}
+    checkpoints = Checkpoints(folder, "pooling", panel)
+    with (
+        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),  # the run warns once, at its end
+        contextlib.nullcontext() if scheduler is None else cluster.connected(scheduler) as client,
+    ):
+        manifest = RunManifest(folder, inputs, overwrite, request)
+        for name in jobs:
+            if name in manifest and not (folder / name / REPORT_FILE).exists():
+                write_report(load_fit(folder / name), folder / name)
+        if pool and not all(name in manifest for name in jobs):
+            pooled = pooled_settings(places, settings, next(iter(jobs.values())).periods, checkpoints, progress)
+            jobs = {name: job._replace(settings=pooled[job.series.location]) for name, job in jobs.items()}
+        label = f"Fitting {len(jobs)} places" if progress else ""
+        resumable_map(_fit_place, jobs, manifest, label, functools.partial(_execute, client))
+    checkpoints.clear()
+    return manifest.failures
+
+
+def _execute(
+    client: "Client | None", function: Callable[[FitJob], FitOutcome], jobs: Iterable[tuple[str, FitJob]]
+) -> Generator[tuple[str, FitOutcome], None, None]:
+    loaded = ((name, job.loaded()) for name, job in jobs)
+    if client is None:
+        yield from on_threads(function, loaded, ordered=False)
+        return
+    for name, outcome in cluster.results(client, function, loaded):
+        yield name, outcome or FitOutcome(None, _WORKERS_DIED)
+
+
+def _fit_place(job: FitJob) -> FitOutcome:
+    """Fit one place and render its report, without touching a disk."""
+    assert not isinstance(job.earlier, Path)
+    try:
+        fit = fit_series(job.series, job.settings, periods=job.periods, earlier=job.earlier)
+        return FitOutcome(fit, report_text(fit, simulates=has_imports(job.settings, job.series)))
+    except (InputError, SolverError) as error:
+        return FitOutcome(None, str(error))
+    except Exception as error:  # whatever goes wrong in one place must stop no other
+        return FitOutcome(None, f"The fit failed unexpectedly ({type(error).__name__}: {error}).")
+
+
+def _slug(location: str) -> str:
+    """Letters of any script and digits, in lower case, joined by hyphens."""
+    text = unicodedata.normalize("NFKD", location).casefold()
+    text = unicodedata.normalize("NFC", re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", text))
+    words = "".join(c if unicodedata.category(c)[0] in "LNM" else " " for c in text).split()
+    return "-".join(words).encode()[:_MAX_NAME_BYTES].decode(errors="ignore").strip("-")
+
+
+def folder_names(locations: Iterable[str]) -> dict[str, str]:
+    """Name a folder for each location, independently of their order. Names that would clash get a hash."""
+    names = {location: _slug(location) for location in locations}
+    uses = collections.Counter(names.values())
+    for location, name in names.items():
+        if uses[name] > 1 or not name or _WINDOWS_RESERVED.fullmatch(name):
+            code = hashlib.sha256(location.encode(errors="backslashreplace")).hexdigest()[:10]
+            names[location] = f"{name or 'place'}_{code}"
+    return names
 
 
 def _by_location(series_list: Iterable[CaseSeries], faults: Mapping[str, str]) -> dict[str, CaseSeries]:
@@ -149,7 +201,7 @@ def _by_location(series_list: Iterable[CaseSeries], faults: Mapping[str, str]) -
     return {series.location: series for series in given}
 
 
-def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str, str]) -> dict[str, Job]:
+def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str, str]) -> dict[str, FitJob]:
     """A job for each place that can be fitted. The others are added to `faults`."""
     spans = {}
     for place, series in sorted(places.items()):
@@ -162,21 +214,21 @@ def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str
     if not spans:
         raise InputError(f"No place can be fitted. For {min(faults)}: {faults[min(faults)]}")
     longest = {span.frequency: len(span) for span in sorted(spans.values(), key=len)}
-    return {place: Job(span, settings, longest[span.frequency]) for place, span in spans.items()}
+    return {place: FitJob(span, settings, longest[span.frequency]) for place, span in spans.items()}
 
 
 def _earlier_folders(earlier: Path, names: Mapping[str, str]) -> dict[str, Path]:
-    """By place. A folder has a code in its name only in a run where two names clash, so the fits are asked too."""
+    """Find each place's earlier fit: by folder name or, since a clash changes that, by its saved location."""
     folders = {place: earlier / name for place, name in names.items() if (earlier / name / POSTERIOR_FILE).is_file()}
     for folder in sorted({path.parent for path in earlier.glob(f"*/{POSTERIOR_FILE}")} - set(folders.values())):
         with contextlib.suppress(InputError):
-            if (place := Place.read(folder).location) in names:
+            if (place := SavedPlace.read(folder).counts.location) in names:
                 folders.setdefault(place, folder)
     return folders
 
 
-def _with_earlier(jobs: dict[str, Job], earlier: Path, names: Mapping[str, str], pool: bool) -> dict[str, Job]:
-    """A place that the earlier run lacks is fitted afresh."""
+def _with_earlier(jobs: dict[str, FitJob], earlier: Path, names: Mapping[str, str], pool: bool) -> dict[str, FitJob]:
+    """Start each job from its place's earlier fit. A place that the earlier run lacks is fitted afresh."""
     known = _earlier_folders(earlier, {place: names[place] for place in jobs})
     if not known:
         raise InputError(f"{earlier} holds a fit of none of these places. Check --from, or drop it.")
@@ -189,7 +241,7 @@ def _with_earlier(jobs: dict[str, Job], earlier: Path, names: Mapping[str, str],
     return {name: job._replace(earlier=known.get(name)) for name, job in jobs.items()}
 
 
-def _warn_of_trouble(table: pd.DataFrame, folder: Path) -> None:
+def _warn_of_failures(table: pd.DataFrame, folder: Path) -> None:
     for status, complaint in ((FAILED, "could not be fitted"), (NOT_CONVERGED, "did not converge")):
         if len(places := table.loc[table["status"] == status, "location"]):
             message = f"{len(places)} of {len(table)} places {complaint}: {markup.listed(map(repr, places), 5)}."

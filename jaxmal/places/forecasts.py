@@ -1,25 +1,32 @@
-"""A forecast of every place in a run, and of their total."""
+"""`forecast_places`: joint forecasts of a country's places and their total, saved in its folder."""
 
 import dataclasses
-import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError, SolverError, require_count, within
-from jaxmal._files import Json, PathLike, require_writable, spreadsheet_safe, write_text
-from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, Forecast, predictive_draws, quantiles, read_future
+from jaxmal._errors import InputError, require_count
+from jaxmal._files import PathLike, write_csv
+from jaxmal.forecasting.forecasts import (
+    DEFAULT_DRAWS,
+    HUB_FILE,
+    MAX_HORIZON,
+    SUMMARY_FILE,
+    Forecast,
+    forecast_panel,
+    quantiles,
+    read_future,
+)
+from jaxmal.forecasting.panel import JOINT_DRAWS, Arrays, Calendar, total_of
 from jaxmal.inference.results.result import Fit
-from jaxmal.places.country import FORECAST_SUMS_FILE, TOTAL, Country, label_of
+from jaxmal.places.country import FORECAST_SUMS_FILE, MANIFEST_FILE, Country, file_digest, label_of
 from jaxmal.places.page import write_national_page
-from jaxmal.places.resuming import LEDGER_FILE, Checkpoints, side_by_side
-from jaxmal.places.totals import Calendar, total_of
+from jaxmal.places.resuming import Checkpoints
 from jaxmal.reader.series import CaseSeries
 
-DRAWS = 1000  # of each place, which is as many as a fast fit holds
-_MOST_VALUES = 100_000_000
+_MAX_VALUES = 100_000_000
 
 
 def forecast_places(
@@ -50,61 +57,48 @@ def forecast_places(
     require_count("horizon", horizon, 1, MAX_HORIZON)
     require_count("samples", samples, 0, DEFAULT_DRAWS)
     require_count("seed", seed, 0, 2**32 - 1)
-    country, count = Country.open(folder), max(DRAWS, samples)
-    if count * horizon * len(country.places) > _MOST_VALUES:
-        raise InputError(f"{horizon} periods of {len(country.places)} places would not fit in memory. Ask for fewer.")
-    require_writable(country.folder, "DIR")
-    calendar = Calendar([place.counts for place in country.places.values()])
+    country = Country(folder)
+    count = max(JOINT_DRAWS, samples)
+    if count * horizon * len(country) > _MAX_VALUES:
+        raise InputError(f"{horizon} periods of {len(country)} places would not fit in memory. Ask for fewer.")
+    calendar = country.calendar
     country.warn_of_gaps()
 
-    def one(fit: Fit) -> tuple[str, dict[str, np.ndarray]]:
-        location, gap = fit.series.location, len(calendar) - calendar.span(fit.series).stop
-        with within(location):
-            future = None if covariate_file is None else read_future(fit, covariate_file, gap + horizon)
-            rng = country.rng(location, seed)
-            try:
-                draws = predictive_draws(fit, gap + horizon, count, rng, future, len(calendar) + horizon)
-            except SolverError as error:
-                raise SolverError(f"{location}: {error}") from None
-        return location, {"draws": draws[:, gap:], "completeness": fit.series.completeness}
+    def covariates(fit: Fit, periods: int) -> Arrays | None:
+        return None if covariate_file is None else read_future(fit, covariate_file, periods)
 
-    files = [country.folder / LEDGER_FILE, *filter(None, [covariate_file])]
-    request: Json = [horizon, count, seed, *(hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files)]
-    kept = Checkpoints(country.folder, "forecast", request)
-    done = {location: found for location in country.places if (found := kept.get(location))}
-    for location, found in side_by_side(one, country.fits("Forecasting" if progress else "", skip=set(done))):
-        kept.put(location, found)
-        done[location] = found
+    digests = [file_digest(file) for file in (country.folder / MANIFEST_FILE, covariate_file) if file]
+    checkpoints = Checkpoints(country.folder, "forecast", [horizon, count, seed, *digests])
+    forecast_panel(country, horizon, count, seed, covariates, checkpoints, "Forecasting" if progress else "")
 
-    every = {}
-    for location, place in country.places.items():
-        series = _up_to_date(place.counts, done[location]["completeness"], calendar)
-        every[series.location] = Forecast(series, done[location]["draws"])
-    total = total_of([ahead.series for ahead in every.values()], TOTAL)
-    every = {TOTAL: Forecast(total, np.sum([ahead.draws for ahead in every.values()], axis=0)), **every}
-    _save(country.folder, every, samples)
-    kept.clear()
+    places = [_on_calendar(counts, checkpoints[location], calendar) for location, counts in country.counts.items()]
+    total = Forecast(total_of([one.series for one in places]), np.sum([one.draws for one in places], axis=0))
+    forecasts = {one.series.location: one for one in (total, *places)}
+    _save(country.folder, forecasts, samples)
+    checkpoints.clear()
     write_national_page(country.folder)
-    return every
+    return forecasts
 
 
-def _up_to_date(counts: CaseSeries, completeness: np.ndarray, calendar: Calendar) -> CaseSeries:
-    """Under its label, and on the whole calendar, so that its forecast starts when the others do."""
-    cases, completeness = (calendar.spread(counts, values) for values in (counts.cases, completeness))
-    whole = CaseSeries(label_of(counts.location), calendar.start, calendar.end, cases)
-    return dataclasses.replace(whole, completeness=np.nan_to_num(completeness, nan=1), region=counts.region)
+def _on_calendar(counts: CaseSeries, result: Arrays, calendar: Calendar) -> Forecast:
+    """A place's forecast under its label, with its counts on the whole calendar so that it starts with the others."""
+    series = CaseSeries(label_of(counts.location), calendar.start, calendar.end, calendar.align(counts, counts.cases))
+    completeness = np.nan_to_num(calendar.align(counts, result["completeness"]), nan=1)
+    return Forecast(dataclasses.replace(series, completeness=completeness, region=counts.region), result["draws"])
 
 
-def _save(folder: Path, every: Mapping[str, Forecast], samples: int) -> None:
+def _save(folder: Path, forecasts: Mapping[str, Forecast], samples: int) -> None:
     hub, summaries, sums = [], [], []
-    for label, ahead in every.items():
-        table, cell = ahead.hubverse(samples), spreadsheet_safe(label)
+    for label, ahead in forecasts.items():
+        table = ahead.hubverse(samples)
         # These draws are joint, which hubs are told by ids that all places share.
-        hub.append(table.assign(location=cell, output_type_id=table["output_type_id"].str.removesuffix(f"-{label}")))
-        summaries.append(ahead.summary())
-        summaries[-1].insert(0, "location", cell)
-        dates = {"location": cell, "start": summaries[-1]["start"].iloc[0], "end": summaries[-1]["end"].iloc[-1]}
+        hub.append(table.assign(output_type_id=table["output_type_id"].str.removesuffix(f"-{label}")))
+        summary = ahead.summary()
+        summary.insert(0, "location", label)
+        summaries.append(summary)
         median, low, high = quantiles(ahead.draws.sum(axis=1), (0.5, 0.05, 0.95))
-        sums.append(pd.DataFrame([dates]).assign(median=median, q05=low, q95=high))
-    for name, tables in (("forecast.csv", hub), ("forecast_summary.csv", summaries), (FORECAST_SUMS_FILE, sums)):
-        write_text(folder / name, pd.concat(tables).to_csv(index=False, lineterminator="\n"))
+        sums.append((label, summary["start"].iloc[0], summary["end"].iloc[-1], median, low, high))
+    write_csv(folder / HUB_FILE, pd.concat(hub, ignore_index=True))
+    write_csv(folder / SUMMARY_FILE, pd.concat(summaries, ignore_index=True))
+    columns = ["location", "start", "end", "median", "q05", "q95"]
+    write_csv(folder / FORECAST_SUMS_FILE, pd.DataFrame(sums, columns=columns))

@@ -1,63 +1,68 @@
-"""All places at a glance: one table, ranked by R0."""
+"""places.csv: a row for each place, with its R0, its last year's burden, and its last months against a forecast."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmal._files import spreadsheet_safe, write_text
+from jaxmal._errors import InputError
+from jaxmal._files import write_csv
+from jaxmal.forecasting.expectation_propagation import log_rate_quantiles
+from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.panel import Calendar
 from jaxmal.inference.inputs import observed_span
-from jaxmal.inference.surveillance.timeline import YEAR, period_edges
-from jaxmal.places import recent
-from jaxmal.reader.series import CaseSeries
+from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges
+from jaxmal.places.country import TABLE_FILE
+from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 from jaxmal.report import markup
 from jaxmal.report.terminal import aligned, printable
 
-TABLE_FILE, INDEX_FILE = "places.csv", "index.html"
-CONVERGED, NOT_CONVERGED, FAILED = "converged", "not converged", "failed"
-
+CONVERGED = "converged"
+NOT_CONVERGED = "not converged"
+FAILED = "failed"
+RECENT_COLUMNS = (
+    *("last_year_cases", "last_year_per_1000", "compared_cases", "compared_cases_before"),
+    *("latest_cases", "latest_expected", "latest_q95"),
+)
 _COLUMNS = (
     *("location", "status", "rank", "R0", "R0_q05", "R0_q95", "R0_contraction"),
     *("reporting", "reporting_q05", "reporting_q95", "start", "end", "observed", "cases", "cases_per_1000_per_year"),
-    *("method", "message", "warnings", "folder", "region", "population", *recent.COLUMNS),
+    *("method", "message", "warnings", "folder", "region", "population", *RECENT_COLUMNS),
 )
 _TEXT = ("location", "region", "message", "warnings", "folder")
 _SHOWN_IN_TERMINAL = 10
+_LATEST_DAYS = 91
+_LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
 def write_overview(
     folder: Path, names: Mapping[str, str], places: Mapping[str, CaseSeries], faults: Mapping[str, str]
 ) -> pd.DataFrame:
-    """`names` gives each place's folder, which holds a saved fit unless the place is in `faults`."""
+    """Write and return the table. `names` gives each place's folder, which has a fit unless it is in `faults`."""
     rows: list[dict[str, Any]] = [
         {"location": place, "status": FAILED, "message": why} for place, why in faults.items()
     ]
     fitted = sorted(places.keys() - faults.keys())
-    lately = recent.recent_rows([observed_span(places[place]) for place in fitted]) if fitted else {}
+    recent = recent_rows([observed_span(places[place]) for place in fitted]) if fitted else {}
     for place in fitted:
         summary = json.loads((folder / names[place] / "summary.json").read_bytes())
-        rows.append(_row(places[place], summary) | lately[place] | {"folder": names[place]})
-    # A number that cannot be relied on takes no rank.
-    rows.sort(key=lambda row: ([CONVERGED, NOT_CONVERGED, FAILED].index(row["status"]), -_r0(row), row["location"]))
+        rows.append(_row(places[place], summary) | recent[place] | {"folder": names[place]})
+    statuses = [CONVERGED, NOT_CONVERGED, FAILED]
+    rows.sort(key=lambda row: (statuses.index(row["status"]), -(row.get("R0") or 0.0), row["location"]))
     table = pd.DataFrame([dict.fromkeys(_TEXT, "") | row for row in rows], columns=_COLUMNS)
     table["rank"] = np.where(table["status"] == CONVERGED, table.index + 1, np.nan)
     table = table.astype({"rank": "Int64", "observed": "Int64"})
-
-    cells = table.assign(**{name: table[name].map(spreadsheet_safe) for name in _TEXT})
-    # The byte order mark is how Excel knows that names are in UTF-8.
-    write_text(folder / TABLE_FILE, "\ufeff" + cells.to_csv(index=False, float_format="%.10g", lineterminator="\r\n"))
+    write_csv(folder / TABLE_FILE, table, byte_order_mark=True)
     return table
 
 
-def _r0(row: Mapping[str, Any]) -> float:
-    return row.get("R0") or 0.0
-
-
 def _row(series: CaseSeries, summary: Mapping[str, Any]) -> dict[str, Any]:
-    data, diagnostics = summary["data"], summary["diagnostics"]
+    data = summary["data"]
+    diagnostics = summary["diagnostics"]
     person_days = series.population * series.completeness * np.diff(period_edges(series))
     row = {
         "location": series.location,
@@ -75,6 +80,64 @@ def _row(series: CaseSeries, summary: Mapping[str, Any]) -> dict[str, Any]:
         estimate = summary["parameters"][name]
         row |= {name: estimate["median"], f"{name}_q05": estimate["q05"], f"{name}_q95": estimate["q95"]}
     return row
+
+
+def recent_rows(places: Sequence[CaseSeries]) -> dict[str, dict[str, float]]:
+    """Those of RECENT_COLUMNS that the data allow, by location. The last year ends when the latest series does."""
+    end = max(period_edges(series)[-1] for series in places)
+    latest = _latest_against_forecast(places)
+    return {series.location: _last_year(series, end) | latest.get(series.location, {}) for series in places}
+
+
+def latest_periods(series: CaseSeries) -> int:
+    """The number of periods that comes nearest to three months."""
+    return round(_LATEST_DAYS / np.diff(period_edges(series)).mean())
+
+
+def _last_year(series: CaseSeries, end: float) -> dict[str, float]:
+    days = np.diff(period_edges(series))
+    now = np.flatnonzero((day_number(series.start) + days / 2 > end - YEAR) & np.isfinite(series.cases))
+    if not now.size:
+        return {}
+    person_years = np.sum((series.population * series.completeness * days)[now]) / YEAR
+    complete = series.cases / series.completeness
+    before = now - round(YEAR / days.mean())
+    in_both = (before >= 0) & np.isfinite(complete[np.maximum(before, 0)])
+    return {
+        "last_year_cases": series.cases[now].sum(),
+        "last_year_per_1000": 1000 * series.cases[now].sum() / person_years,
+        "compared_cases": complete[now[in_both]].sum(),
+        "compared_cases_before": complete[before[in_both]].sum(),
+    }
+
+
+def _latest_against_forecast(places: Sequence[CaseSeries]) -> dict[str, dict[str, float]]:
+    """Compare the last three months with the statistical model's forecast from before them, since a fit saw them."""
+    try:
+        calendar = Calendar(places)
+    except InputError:
+        return {}
+    periods = latest_periods(places[0])
+    origin = len(calendar) - periods
+    places = [replace(series, tested=None, suspected=None) for series in places]
+    pasts = {series: series.head(max(origin - calendar.span(series).start, 1)) for series in places}
+    usable = [series for series, past in pasts.items() if np.isfinite(past.cases).sum() >= MIN_OBSERVED_PERIODS]
+    if not usable or not 3 <= periods <= 13:
+        return {}
+    forecasts = extrapolate([pasts[series] for series in usable], [calendar.span(series).start for series in usable])
+    rows = {}
+    for series, ahead in zip(usable, forecasts, strict=True):
+        cases = series.cases[len(pasts[series]) :]
+        exposure = (series.population * series.completeness)[len(pasts[series]) :]
+        seen = np.flatnonzero(np.isfinite(cases))
+        if ahead is None or not seen.size:
+            continue
+        # Adding quantiles treats the periods' errors as perfectly correlated, which errs towards raising no alarm.
+        logs = [log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), _LEVELS) for at in seen]
+        counts = np.random.default_rng(0).poisson(exposure[seen] @ np.exp(logs))
+        expected, high = np.quantile(counts, [0.5, 0.95], method="inverted_cdf")
+        rows[series.location] = {"latest_cases": cases[seen].sum(), "latest_expected": expected, "latest_q95": high}
+    return rows
 
 
 def terminal_overview(table: pd.DataFrame) -> str:

@@ -1,168 +1,182 @@
-"""What places learn from one another, by empirical Bayes, as the settings of each place's own fit."""
+"""Partial pooling across places by empirical Bayes, expressed as the settings of each place's own fit.
+
+Up to 32 reference places get a Laplace approximation. Their estimates set the centres of the priors, and the
+seasonality and monthly shocks that all places share. Each place is then fitted alone, with those taken as known.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jaxmal._errors import InputError, SolverError
 from jaxmal._files import Json
-from jaxmal._parallel import progress_bar
 from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.panel import Arrays, ArrayStore, Calendar, resumable_map
 from jaxmal.inference.laplace import sketch
 from jaxmal.inference.surveillance.settings import Settings, Shared, completed, gather_settings
 from jaxmal.inference.surveillance.timeline import month_number
-from jaxmal.places.resuming import Checkpoints, side_by_side
-from jaxmal.places.totals import Calendar
 from jaxmal.posterior.priors import Prior, from_unbounded, unbounded_moments
 from jaxmal.posterior.problem import SCALE_NAMES
 from jaxmal.reader.series import CaseSeries
 
-MOST_GUIDES = 32
-_FEWEST_GUIDES = 8
-_AMPLE_CASES = 3  # in the median period, for a series to say much of its season and shocks
-_MOVABLE = {"normal": "mean", "lognormal": "median", "logitnormal": "median"}
-_OWN = ("start",)  # it follows a place's burden, which is not shared
-_LEAST_SEASON_SD = 0.25
-_FAST_DRAWS = 125  # a chain: half those of a place alone, since a country's time and disk go on them
+_MAX_REFERENCES = 32
+_MIN_REFERENCES = 8
+_AMPLE_CASES = 3  # in the median period, for a series to be informative about its season and shocks
+_CENTRE_ARGUMENT = {"normal": "mean", "lognormal": "median", "logitnormal": "median"}
+_NOT_POOLED = ("start",)  # it follows a place's burden, which is not shared
+_MIN_SEASON_SD = 0.25
+_FAST_DRAWS = 125  # a chain: half those of a place alone, since they decide a country's time and disk
 
-Sketch = Mapping[str, np.ndarray]
+#: The rows are the posterior mean, the posterior variance and the prior variance.
+Moments = Float[np.ndarray, "3 column"]
 
 
-class _Borrowed(NamedTuple):
-    values: np.ndarray  # by place and column
-    variance: float  # of the guides' own values about them
-    explained: float  # the share of the guides' estimates that they account for
+class _SharedEffect(NamedTuple):
+    values: Float[np.ndarray, "place column"]
+    variance: float  # of the reference places' own values about them
+    explained: float  # R squared, over the reference places
 
 
 def pooled_settings(
-    every: Sequence[CaseSeries], settings: Settings, periods: int, kept: Checkpoints, progress: bool = False
+    places: Sequence[CaseSeries], settings: Settings, periods: int, store: ArrayStore, progress: bool = False
 ) -> dict[str, Settings]:
-    """By location, for fittable series that have no unobserved ends. A prior that the user set is left alone.
+    """Return each place's settings by location. A prior that the user set is left alone.
 
-    The transmission model's shared parts come from up to MOST_GUIDES places, each fitted to its centre and padded to
-    `periods`. The statistical model's come from all the places.
+    The series must be fittable and have no unobserved ends. The reference places are padded to `periods`. The
+    statistical model learns from all the places.
     """
     if settings.method == "fast" and "draws" not in settings.sampler.model_fields_set:
         settings = gather_settings(settings, sampler=settings.sampler.model_copy(update={"draws": _FAST_DRAWS}))
-    calendar, whole = Calendar(every), [completed(settings, series) for series in every]
-    sketches = _sketches(every, whole, periods, kept, progress)
-    regions = np.array([series.region for series in every])
-    months = np.array([month_number(series.start[0]) for series in every])
-    months -= months.min()
-    season = _borrowed(sketches, "season", regions, np.zeros_like(months))
-    shocks = _borrowed(sketches, "shocks", regions, months)
-    extrapolations = [None] * len(every)
-    if any(one.statistical_weight for one in whole):
-        extrapolations = extrapolate(every, [calendar.span(series).start for series in every])  # type: ignore[assignment]
+    calendar = Calendar(places)
+    own_settings = [completed(settings, series) for series in places]
+    estimates = _reference_estimates(places, own_settings, periods, store, progress)
+    regions = np.array([series.region for series in places])
+    first_months = np.array([month_number(series.start[0]) for series in places])
+    first_months -= first_months.min()
+    season = _shared_effect(estimates, "season", regions, np.zeros_like(first_months))
+    shocks = _shared_effect(estimates, "shocks", regions, first_months)
+    extrapolations = [None] * len(places)
+    if any(own.statistical_weight for own in own_settings):
+        extrapolations = extrapolate(places, [calendar.span(series).start for series in places])  # type: ignore[assignment]
 
-    source = f"pooled from {len(sketches)} of the run's {len(every)} places"
-    moves = {name: _move(sketches, name) for name in {name for one in sketches.values() for name in one}}
+    source = f"pooled from {len(estimates)} of the run's {len(places)} places"
+    names = {name for estimate in estimates.values() for name in estimate}
+    population = {name: _population_moments(estimates, name) for name in names}
     pooled = {}
-    for at, (series, own) in enumerate(zip(every, whole, strict=True)):
-        open_priors = {name: prior for name, prior in own.priors.items() if name not in (*settings.priors, *_OWN)}
-        movable = {name: prior for name, prior in open_priors.items() if name in moves and prior.type in _MOVABLE}
-        priors = {name: _moved(name, prior, *moves[name], source) for name, prior in movable.items()}
-        shared: dict[str, Json] = {"places": len(every), "extrapolation": extrapolations[at]}
-        if season and "season_sd" in open_priors:
+    for at, (series, own) in enumerate(zip(places, own_settings, strict=True)):
+        free = {name: prior for name, prior in own.priors.items() if name not in (*settings.priors, *_NOT_POOLED)}
+        priors = {
+            name: _recentred(name, prior, *population[name], source)
+            for name, prior in free.items()
+            if name in population and prior.type in _CENTRE_ARGUMENT
+        }
+        shared: dict[str, Json] = {"places": len(places), "extrapolation": extrapolations[at]}
+        if season and "season_sd" in free:
             shared["season"] = np.round(season.values[at], 5).tolist()
-            priors["season_sd"] = Prior("fixed", value=max(season.variance**0.5, _LEAST_SEASON_SD), source=source)
+            priors["season_sd"] = Prior("fixed", value=max(season.variance**0.5, _MIN_SEASON_SD), source=source)
         if shocks and "anomaly_sd" in priors:
             size, spread = priors["anomaly_sd"].arguments
             own_size = size * (1 - shocks.explained) ** 0.5
             priors["anomaly_sd"] = Prior("lognormal", median=own_size, sd=spread, source=source)
-            shared["shocks"] = np.round(shocks.values[at, months[at] :], 5).tolist()
+            shared["shocks"] = np.round(shocks.values[at, first_months[at] :], 5).tolist()
             shared["shock_sd"] = size * shocks.explained**0.5
             shared["shock_ar"] = float((own.priors | priors)["anomaly_ar"].quantile(0.5))
         pooled[series.location] = gather_settings(settings, priors=priors, shared=Shared.model_validate(shared))
     return pooled
 
 
-def guides_of(every: Sequence[CaseSeries]) -> list[int]:
-    """The places that say most, taken from each region in turn."""
-    telling = [float(np.sum(np.minimum(np.nan_to_num(series.cases), 10 * _AMPLE_CASES))) for series in every]
-    best = sorted(range(len(every)), key=lambda at: (-telling[at], every[at].location))
+def _reference_places(places: Sequence[CaseSeries]) -> list[int]:
+    """The indices of the most informative places, taken from each region in turn."""
+    information = [float(np.sum(np.minimum(np.nan_to_num(series.cases), 10 * _AMPLE_CASES))) for series in places]
+    ranked = sorted(range(len(places)), key=lambda at: (-information[at], places[at].location))
     by_region: dict[str, list[int]] = {}
-    for rank, at in enumerate(best):
-        if rank < _FEWEST_GUIDES or np.nanmedian(every[at].cases) >= _AMPLE_CASES:
-            by_region.setdefault(every[at].region, []).append(at)
-    return [at for turn in itertools.zip_longest(*by_region.values()) for at in turn if at is not None][:MOST_GUIDES]
+    for rank, at in enumerate(ranked):
+        if rank < _MIN_REFERENCES or np.nanmedian(places[at].cases) >= _AMPLE_CASES:
+            by_region.setdefault(places[at].region, []).append(at)
+    in_turn = itertools.chain.from_iterable(itertools.zip_longest(*by_region.values()))
+    return [at for at in in_turn if at is not None][:_MAX_REFERENCES]
 
 
-def _sketches(
-    every: Sequence[CaseSeries], whole: Sequence[Settings], periods: int, kept: Checkpoints, progress: bool
-) -> dict[int, Sketch]:
-    def one(at: int) -> Sketch:
-        name = f"sketch of {every[at].location} to {every[at].end[-1]}"
-        if (found := kept.get(name)) is None:
-            try:
-                found = sketch(every[at], whole[at], periods)
-            except (InputError, SolverError):  # its own fit will say why
-                found = {}
-            kept.put(name, found)
-        return found
+def _reference_estimates(
+    places: Sequence[CaseSeries], settings: Sequence[Settings], periods: int, store: ArrayStore, progress: bool
+) -> dict[int, Arrays]:
+    """The `Moments` of each reference place's Laplace approximation, by the place's index and the parameter."""
 
-    guides = guides_of(every)
-    sketches: dict[int, Sketch] = {}
-    with progress_bar("Learning what the places share", len(guides), progress) as advance:
-        for at, found in zip(guides, side_by_side(one, guides), strict=True):
-            sketches |= {at: found} if found else {}
-            advance(1)
-    return sketches
+    def approximate(at: int) -> Arrays:
+        try:
+            return sketch(places[at], settings[at], periods)
+        except (InputError, SolverError):  # its own fit will say why
+            return {}
+
+    references = {f"{places[at].location} to {places[at].end[-1]}": at for at in _reference_places(places)}
+    resumable_map(approximate, references, store, "Learning what the places share" if progress else "")
+    return {at: estimate for name, at in references.items() if (estimate := store[name])}
 
 
-def _weights(estimates: np.ndarray) -> np.ndarray:
-    """An estimate counts by the share of the prior's variance that its data removed."""
-    return np.clip(1 - estimates[1] / np.maximum(estimates[2], 1e-12), 0, 1)
+def _contraction(moments: Moments) -> Float[np.ndarray, " column"]:
+    """The share of the prior variance that the data removed, which is an estimate's weight."""
+    _, variance, prior_variance = moments
+    return np.clip(1 - variance / np.maximum(prior_variance, 1e-12), 0, 1)
 
 
-def _move(sketches: Mapping[int, Sketch], name: str) -> tuple[float, float]:
-    """The centre and spread of a parameter over the places, where its prior has 0 and 1 and counts as one of them."""
-    estimates = np.hstack([one[name] for one in sketches.values() if name in one])
-    weights = _weights(estimates)
-    centre = weights @ estimates[0] / (weights.sum() + 1)
-    variance = (weights @ ((estimates[0] - centre) ** 2 + estimates[1]) + 1) / (weights.sum() + 1)
-    return float(centre), float(np.sqrt(variance))
+def _population_moments(estimates: Mapping[int, Arrays], name: str) -> tuple[float, float]:
+    """A parameter's mean and sd across places. Its prior is standardised to 0 and 1, and counts as one more place."""
+    moments = np.hstack([estimate[name] for estimate in estimates.values() if name in estimate])
+    means, variances, _ = moments
+    weights = _contraction(moments)
+    mean = weights @ means / (weights.sum() + 1)
+    variance = (weights @ ((means - mean) ** 2 + variances) + 1) / (weights.sum() + 1)
+    return float(mean), float(np.sqrt(variance))
 
 
-def _moved(name: str, prior: Prior, centre: float, spread: float, source: str) -> Prior:
-    """Only noise scales change width: counts cannot part the biological parameters, however many places have them."""
-    old_centre, old_spread = unbounded_moments(prior)
-    middle = float(from_unbounded(prior, old_centre + old_spread * centre))
-    arguments = {_MOVABLE[prior.type]: middle, "sd": old_spread * (spread if name in SCALE_NAMES else 1)}
+def _recentred(name: str, prior: Prior, mean: float, sd: float, source: str) -> Prior:
+    """Move a prior to the places' mean. Only noise scales change width: counts do not identify the biology."""
+    old_mean, old_sd = unbounded_moments(prior)
+    centre = float(from_unbounded(prior, old_mean + old_sd * mean))
+    arguments = {_CENTRE_ARGUMENT[prior.type]: centre, "sd": old_sd * (sd if name in SCALE_NAMES else 1)}
     return Prior(prior.type, source=f"{source}, starting from {prior} ({prior.source})", **arguments)
 
 
-def _borrowed(sketches: Mapping[int, Sketch], name: str, regions: np.ndarray, firsts: np.ndarray) -> _Borrowed | None:
-    """Each place's values as the other guides foretell them: those of the whole country, then those of its region.
+def _shared_effect(
+    estimates: Mapping[int, Arrays],
+    name: str,
+    regions: Shaped[np.ndarray, " place"],
+    first_columns: Int[np.ndarray, " place"],
+) -> _SharedEffect | None:
+    """Predict each place's values by a regression on the national and the regional mean of the reference places.
 
-    How far either is trusted is a regression over the guides. No place's own counts enter its own values but there.
+    The means are leave-one-out: a place's own data affect only the regression coefficients.
     """
-    guides = {at: one[name] for at, one in sketches.items() if name in one}
-    if len(guides) < 2:
+    references = {at: estimate[name] for at, estimate in estimates.items() if name in estimate}
+    if len(references) < 2:
         return None
-    columns = max(firsts[at] + one.shape[1] for at, one in guides.items())
+    columns = max(first_columns[at] + moments.shape[1] for at, moments in references.items())
     mean, variance, weights = np.zeros((3, len(regions), columns))
-    for at, one in guides.items():
-        span = slice(firsts[at], firsts[at] + one.shape[1])
-        mean[at, span], variance[at, span], weights[at, span] = one[0], one[1], _weights(one)
+    for at, moments in references.items():
+        span = slice(first_columns[at], first_columns[at] + moments.shape[1])
+        mean[at, span] = moments[0]
+        variance[at, span] = moments[1]
+        weights[at, span] = _contraction(moments)
     if not np.sum(weights * mean**2) > 0:
         return None
 
-    def of_others(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The weighted sum over the other guides of each place's group."""
+    def sum_of_others(groups: Int[np.ndarray, " place"], values: np.ndarray | float) -> np.ndarray:
+        """For each place, the weighted sum over the other reference places in its group."""
         sums = np.zeros((groups.max() + 1, columns))
         np.add.at(sums, groups, weights * values)
         return sums[groups] - weights * values
 
-    country, region, ones = np.zeros(len(regions), int), np.unique(regions, return_inverse=True)[1], np.ones(columns)
-    national = of_others(country, mean) / (of_others(country, ones) + 1)
-    regional = (of_others(region, mean) - national * of_others(region, ones)) / (of_others(region, ones) + 1)
-    terms = np.stack([national, regional * (region.max() > 0)], axis=-1)
+    country = np.zeros(len(regions), int)
+    region = np.unique(regions, return_inverse=True)[1]
+    national = sum_of_others(country, mean) / (sum_of_others(country, 1.0) + 1)
+    regional = (sum_of_others(region, mean) - national * sum_of_others(region, 1.0)) / (sum_of_others(region, 1.0) + 1)
+    predictors = np.stack([national, regional * (region.max() > 0)], axis=-1)
     roots = np.sqrt(weights).ravel()
-    slopes = np.linalg.lstsq(roots[:, None] * terms.reshape(-1, 2), roots * mean.ravel())[0]
-    values = terms @ np.clip(slopes, 0, [1.5, 1])
-    missed = np.average((mean - values) ** 2, weights=weights)
-    explained = np.clip(1 - missed / np.average(mean**2, weights=weights), 0, 0.9)
-    return _Borrowed(values, float(missed + np.average(variance, weights=weights)), float(explained))
+    coefficients = np.linalg.lstsq(roots[:, None] * predictors.reshape(-1, 2), roots * mean.ravel())[0]
+    values = predictors @ np.clip(coefficients, 0, [1.5, 1])
+    residual = np.average((mean - values) ** 2, weights=weights)
+    explained = np.clip(1 - residual / np.average(mean**2, weights=weights), 0, 0.9)
+    return _SharedEffect(values, float(residual + np.average(variance, weights=weights)), float(explained))

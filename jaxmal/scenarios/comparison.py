@@ -1,18 +1,19 @@
-"""Plans against carrying on as now, on the same draws of a fit."""
+"""Intervention plans compared with the status quo, on the same posterior draws."""
 
 import dataclasses
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError
-from jaxmal._files import Json, PathLike, spreadsheet_safe, write_text
+from jaxmal._errors import InputError, require_count
+from jaxmal._files import Json, PathLike, write_csv, write_text
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
+from jaxmal.forecasting.panel import Panel
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention
@@ -21,8 +22,8 @@ from jaxmal.interventions.uncertainty import assumptions_of, normals
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS, check_names
 from jaxmal.reader.series import CaseSeries, population_note
-from jaxmal.scenarios.baseline import IMMUNITY, SIMPLE, Baseline, model_for
-from jaxmal.scenarios.horizon import checked_plan, date_of, people_for
+from jaxmal.scenarios.baseline import IMMUNITY, Baseline, model_for
+from jaxmal.scenarios.horizon import checked_plan, date_of, people_for, periods_after
 from jaxmal.scenarios.notes import notes_on, trials_for
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class Scenarios:
         R0: The periodic R0 by plan, draw and year, which is that of the year's conditions repeated for ever.
         population: The people at the end of the data.
         series: The fit's counts, which say how the population goes on.
-        model: "immunity", "fitted" or "simple".
+        model: "immunity" or "fitted".
         past: The earlier campaigns that "as now" keeps up.
         episodes: As `cases`, but all the illness that malaria causes, reported or not.
         cases_under_five: As `cases`, among children under five, where the model has ages.
@@ -66,7 +67,7 @@ class Scenarios:
     R0: np.ndarray
     population: float
     series: CaseSeries | None = None
-    model: str = SIMPLE
+    model: str = "fitted"
     past: Plan | None = None
     episodes: np.ndarray | None = None
     cases_under_five: np.ndarray | None = None
@@ -188,7 +189,7 @@ class Scenarios:
         return about | dates | {"model": self.model, "plans": plans}
 
     def _ranges(self, one: Intervention | Feeding) -> list[dict[str, Json]]:
-        return [] if self.model == SIMPLE else [row._asdict() for row in assumptions_of(one)]
+        return [row._asdict() for row in assumptions_of(one)]
 
     def _described(self, one: Intervention) -> dict[str, Json]:
         return {
@@ -220,10 +221,9 @@ class Scenarios:
         Returns:
             The path of scenarios.csv.
         """
-        table, folder = self.table(), Path(folder)
-        table["plan"] = table["plan"].map(spreadsheet_safe)
+        folder = Path(folder)
         record = json.dumps(self.to_dict(), indent=1, allow_nan=False)
-        write_text(folder / TABLE_FILE, table.to_csv(index=False, float_format="%.8g", lineterminator="\n"))
+        write_csv(folder / TABLE_FILE, self.table())
         write_text(folder / RECORD_FILE, record + "\n")
         return folder / TABLE_FILE
 
@@ -257,31 +257,66 @@ def compare_plans(
         seed: The same one gives the same result.
         progress: Whether to show a bar.
         model: "immunity", the default for falciparum, has ages, uneven biting and immunity. "fitted", the default for
-            the rest, is the fit's own model. "simple" is that with the interventions' own parameters taken as certain.
+            the rest, is the fit's own model.
 
     Returns:
         The draws of cases and R0 under each plan, with "as now" first.
 
     Examples:
         >>> plans = {"nets": jaxmal.Nets(0.8)}
-        >>> outcomes = jaxmal.compare_plans(fit, plans, years=1, draws=20, model="simple", progress=False)
+        >>> outcomes = jaxmal.compare_plans(fit, plans, years=1, draws=20, model="fitted", progress=False)
         >>> outcomes.table()["plan"].unique().tolist()
         ['as now', 'nets']
         >>> figure = outcomes.plot()
     """
+    named = named_plans(plans)
+    refuse_simple_model(model)
+    with progress_bar("Comparing plans", len(named) + 1, progress) as advance:
+        site = Site.of(Panel.of(fit), fit, named, years, draws, seed, model)
+        return compared(fit, site.baseline, site.plans, advance)
+
+
+def named_plans(plans: Mapping[str, Plan | Intervention]) -> dict[str, Plan]:
+    """Check the user's dictionary of plans, and make a plan of each lone intervention."""
     if not isinstance(plans, Mapping) or not plans:
         raise InputError("plans must be a dictionary such as {'nets': Plan(Nets(0.8))}, or load_plans(file).plans.")
     check_names(list(plans))
-    model = model_for(fit, model)
-    checked = {name: checked_plan(name, plan, fit, years, model == IMMUNITY) for name, plan in plans.items()}
-    with progress_bar("Comparing plans", len(checked) + 1, progress) as advance:
-        return compared(fit, Baseline.of(fit, years, draws, seed, model), checked, advance)
+    return {name: plan if isinstance(plan, Plan) else Plan(plan) for name, plan in plans.items()}
+
+
+def refuse_simple_model(model: str | None) -> None:
+    if model == "simple":
+        raise InputError(
+            "The model 'simple' was removed, since it overstated what plans avert. Drop --model for the default, "
+            "or give --model fitted, which is the same model with the interventions' uncertainty."
+        )
+
+
+class Site(NamedTuple):
+    """One place of a panel, ready to run plans: its status quo, and the plans in days after its own data end."""
+
+    fit: Fit
+    baseline: Baseline
+    plans: dict[str, Plan]
+    span: slice  # the years compared, among the baseline's periods, which start earlier if the place's data end early
+
+    @classmethod
+    def of(
+        cls, panel: Panel, fit: Fit, plans: Mapping[str, Plan], years: int, draws: int, seed: int, model: str | None
+    ) -> "Site":
+        require_count("seed", seed, 0, 2**32 - 1)
+        model = model_for(fit, model)
+        gap = panel.gap(fit.series.location)
+        span = slice(gap, gap + len(periods_after(panel.latest, years)[0]))
+        checked = {name: checked_plan(name, plan, fit, years, model == IMMUNITY, span) for name, plan in plans.items()}
+        rng = panel.rng(fit.series.location, seed)
+        return cls(fit, Baseline.of(fit, years, draws, seed, model, rng, span), checked, span)
 
 
 def compared(
     fit: Fit, baseline: Baseline, plans: Mapping[str, Plan], advance: Callable[[int], None] = lambda _: None
 ) -> Scenarios:
-    """`plans` must have been checked."""
+    """Run the status quo and each of `plans`, which must have passed `checked_plan`."""
     plans = {AS_NOW: Plan(), **plans}
     outcomes = baseline.outcomes(list(plans.values()), advance)
     each = zip(outcomes[0].counted._fields, zip(*(one.counted for one in outcomes), strict=True), strict=True)

@@ -23,6 +23,10 @@ _FOREIGN = {"falciparum": (), "vivax": ("vaccination",)}
 _FOREIGN_TO_VIRUSES = ("nets", "spraying", "vaccination", "drug_rounds", "case_management")
 
 
+class LateRoundsWarning(JaxmalWarning):
+    """Some rounds of an intervention fall after the years that are compared."""
+
+
 def periods_ahead(fit: Fit, years: int, span: slice | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The first and last days of the periods after the data: for `years`, or else to the end of their `span`."""
     return periods_after(fit.series, years) if span is None else fit.series.future_periods(span.stop)
@@ -75,7 +79,8 @@ def check_days(name: str, plan: Plan, start: np.ndarray, end: np.ndarray) -> Non
         if one.latest_start is not None and one.latest_start < one.start:
             raise InputError(f"{place}: latest_start is before start. Swap them.")
         if one.times.max() >= length:
-            warnings.warn(f"{place}: rounds after {end[-1]} avert nothing here, yet are paid for.", JaxmalWarning, 5)
+            message = f"{place}: rounds after {end[-1]} avert nothing here, yet are paid for."
+            warnings.warn(message, LateRoundsWarning, 5)
 
 
 def _require_target(place: str, one: Intervention, fit: Fit) -> None:

@@ -1,4 +1,5 @@
 import dataclasses
+import shutil
 
 import numpy as np
 import pytest
@@ -23,3 +24,9 @@ def places(example_fit):
 def local_run(places, tmp_path_factory):
     folder = tmp_path_factory.mktemp("places")
     return folder, fit_places(places, folder, config={"method": "fast"}, progress=False)
+
+
+@pytest.fixture
+def folder(local_run, tmp_path):
+    """A copy of that run, to change."""
+    return shutil.copytree(local_run[0], tmp_path / "run")

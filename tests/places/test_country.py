@@ -1,5 +1,4 @@
 import dataclasses
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -8,16 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmal
+from jaxmal.forecasting import forecasts
 from jaxmal.forecasting.copula import JointRng, Sharing, shocks
-from jaxmal.places import country, forecasts
+from jaxmal.forecasting.panel import Calendar, estimate_sharing, total_of
+from jaxmal.places import country
 from jaxmal.places.country import Country, label_of
-from jaxmal.places.totals import Calendar, sharing_of, total_of
 from jaxmal.reader.calendar import DAY
-
-
-@pytest.fixture
-def folder(local_run, tmp_path):
-    return shutil.copytree(local_run[0], tmp_path / "run")
 
 
 def monthly(name, cases, start="2015-01", region=""):
@@ -67,7 +62,7 @@ def test_results_of_all_places_go_when_the_places_change(folder, places):
     jaxmal.fit_places(places, folder, config={"method": "fast"})
     assert (folder / "forecast.csv").exists()
     jaxmal.fit_places(places[:2], folder, config={"method": "fast"}, overwrite=True)
-    assert not (folder / "forecast.csv").exists() and list(Country.open(folder).places) == ["North", "São Tomé"]
+    assert not (folder / "forecast.csv").exists() and list(Country(folder)) == ["North", "São Tomé"]
 
 
 @pytest.mark.parametrize(
@@ -102,7 +97,9 @@ def test_the_sharing_of_simulated_shocks_is_recovered():
     for _ in range(20):
         nation, regions, own = (rng.standard_normal((rows, 72)) for rows in (1, 4, 24))
         level = 7 + np.cos(np.arange(72) * np.pi / 6) + 0.2 * (0.5 * nation + 0.6 * regions.repeat(6, 0) + 0.62 * own)
-        found.append(sharing_of([monthly(str(at), np.exp(row), region=str(at // 6)) for at, row in enumerate(level)]))
+        found.append(
+            estimate_sharing([monthly(str(at), np.exp(row), region=str(at // 6)) for at, row in enumerate(level)])
+        )
     np.testing.assert_allclose(np.mean(found, axis=0), [0.25, 0.36], atol=0.05)
 
 
@@ -126,4 +123,4 @@ def test_regions_are_read_and_saved(example_fit, tmp_path):
     assert {series.region for series in jaxmal.read_cases(table.drop(columns="district"))} == {""}
     series = dataclasses.replace(example_fit.series, region="East")
     jaxmal.fit(series, method="fast", progress=False).save(tmp_path)
-    assert jaxmal.load_fit(tmp_path).series.region == country.Place.read(tmp_path).counts.region == "East"
+    assert jaxmal.load_fit(tmp_path).series.region == country.SavedPlace.read(tmp_path).counts.region == "East"

@@ -3,22 +3,16 @@ import dataclasses
 import hashlib
 import json
 import re
-import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxmal
+from jaxmal.places.overview import recent_rows
 from jaxmal.places.page import write_national_page
-from jaxmal.places.recent import recent_rows
 
 FAST = {"method": "fast"}
-
-
-@pytest.fixture
-def folder(local_run, tmp_path):
-    return shutil.copytree(local_run[0], tmp_path / "run")
 
 
 def map_of(path, *names):

@@ -1,5 +1,4 @@
 import itertools
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -21,15 +20,10 @@ ALIKE = ["../up", "North", "São Tomé"]
 OPTIONS = Plan(Nets(0.8, start=30, cost=2.0), LarvalControl(0.6, cost=3.0, days=200))
 
 
-@pytest.fixture
-def folder(local_run, tmp_path):
-    return shutil.copytree(local_run[0], tmp_path / "run")
-
-
 @pytest.fixture(scope="module")
 def baselines(local_run):
-    whole = Country.open(local_run[0])
-    fits = {fit.series.location: fit for fit in whole.fits(skip=[LATE])}
+    whole = Country(local_run[0])
+    fits = {name: whole[name] for name in ALIKE}
     return {name: (fit, Baseline.of(fit, 1, 8, 0, rng=whole.rng(name, 0))) for name, fit in fits.items()}
 
 
@@ -57,8 +51,8 @@ def test_one_command_runs_plans_in_the_places_they_name_and_adds_their_draws(fol
     assert table.xs("all", level="location")[["R0", "chance_R0_below_1"]].isna().all(axis=None)
 
     # The late place alone needs two years to reach the same dates.
-    fit = jaxmal.load_fit(Country.open(folder).places[LATE].folder)
-    baseline = Baseline.of(fit, 1, 8, 0, rng=Country.open(folder).rng(LATE, 0), span=slice(12, 24))
+    fit = Country(folder)[LATE]
+    baseline = Baseline.of(fit, 1, 8, 0, rng=Country(folder).rng(LATE, 0), span=slice(12, 24))
     found = compared(fit, baseline, {"p": Plan(Nets(0.8, start=366 + 181))})
     assert found.cases.shape[2] == 24 and np.allclose(found.cases[1, :, :17], found.cases[0, :, :17])
     assert table.loc["late", "all", "all"]["averted_mean"] == pytest.approx(found.averted[1].mean(), rel=1e-7)
@@ -83,7 +77,7 @@ def test_an_interrupted_run_goes_on_but_not_under_another_plan(folder, monkeypat
         compare(nets)
     others = [Nets(0.8, start=30, cost=2.0, product="pbo"), Nets(0.8, start=30, cost=2.0, repel_floor=0.24), nets]
     kept = [Territory.of(folder, {"p": Plan(one).only_in(ALIKE)}, 1, 8, 0, None) for one in others]
-    assert [bool(one.checkpoints("scenarios").get("../up")) for one in kept] == [False, False, True]
+    assert ["../up" in one.checkpoints("scenarios") for one in kept] == [False, False, True]
     monkeypatch.setattr(country, "load_fit", lambda path: loaded.append(path.name) or load(path))
     pd.testing.assert_frame_equal(compare(nets), whole)
     assert loaded == ["north", "sao-tome"] and not list(folder.glob(".*"))

@@ -1,7 +1,6 @@
 import dataclasses
 import json
 import re
-import shutil
 import urllib.parse
 
 import jax.monitoring
@@ -13,16 +12,11 @@ from hypothesis import strategies as st
 
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal.inference.results.result import Fit, load_fit, tree_of
-from jaxmal.places import workers
+from jaxmal.places import fitting
 from jaxmal.places.fitting import fit_places, folder_names
 from jaxmal.places.overview import terminal_overview
 
 FAST = {"method": "fast"}
-
-
-@pytest.fixture
-def finished(local_run, tmp_path):
-    return shutil.copytree(local_run[0], tmp_path / "run")
 
 
 @pytest.fixture
@@ -34,7 +28,7 @@ def fitted(local_run, monkeypatch):
         asked.append(series.location)
         return load_fit(local_run[0] / folders[series.location])
 
-    monkeypatch.setattr(workers, "fit_series", replay)
+    monkeypatch.setattr(fitting, "fit_series", replay)
     return asked
 
 
@@ -83,7 +77,7 @@ def test_results_do_not_depend_on_order_or_company_and_nothing_compiles_again(lo
 
 
 def test_bad_places_are_reported_and_stop_no_other(places, fitted, tmp_path, monkeypatch):
-    replay = workers.fit_series
+    replay = fitting.fit_series
 
     def unsettled_in_the_north(series, settings, **options):
         tree = tree_of(replay(series, settings, **options))
@@ -94,7 +88,7 @@ def test_bad_places_are_reported_and_stop_no_other(places, fitted, tmp_path, mon
             tree.attrs["summary"] = json.dumps(summary)
         return Fit(tree)
 
-    monkeypatch.setattr(workers, "fit_series", unsettled_in_the_north)
+    monkeypatch.setattr(fitting, "fit_series", unsettled_in_the_north)
     empty, crashing = (dataclasses.replace(places[0], location=name, cases=n) for name, n in [("Empty", 0), ("Odd", 5)])
     with pytest.warns(JaxmalWarning) as caught:
         table = fit_places([empty, crashing, *places[:2]], tmp_path, config=FAST, faults={"Unread": "@row 3"})
@@ -124,7 +118,7 @@ def test_an_interrupted_run_resumes_with_what_it_had_finished(local_run, places,
     def interrupted(fit, folder, overwrite):
         save(fit, folder, overwrite=overwrite)
         if len(saved) == 2:
-            raise KeyboardInterrupt  # after the files are written, before the ledger is
+            raise KeyboardInterrupt  # after the files are written, before the manifest is
         saved.append(fit.series.location)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -135,16 +129,16 @@ def test_an_interrupted_run_resumes_with_what_it_had_finished(local_run, places,
     assert sorted(fitted + saved) == sorted(series.location for series in places)
 
 
-def test_resuming_restores_what_was_deleted(local_run, places, fitted, finished):
-    report = (finished / "north" / "report.html").read_bytes()
-    (finished / "north" / "report.html").unlink()
-    (finished / "sao-tome" / "posterior.nc").unlink()
-    pd.testing.assert_frame_equal(fit_places(places, finished, config=FAST), local_run[1])
-    assert fitted == ["São Tomé"] and (finished / "north" / "report.html").read_bytes() == report
+def test_resuming_restores_what_was_deleted(local_run, places, fitted, folder):
+    report = (folder / "north" / "report.html").read_bytes()
+    (folder / "north" / "report.html").unlink()
+    (folder / "sao-tome" / "posterior.nc").unlink()
+    pd.testing.assert_frame_equal(fit_places(places, folder, config=FAST), local_run[1])
+    assert fitted == ["São Tomé"] and (folder / "north" / "report.html").read_bytes() == report
 
 
-@pytest.mark.parametrize("change", ["count", "population", "seed", "fewer places", "refitted", "ledger", "version"])
-def test_other_results_are_not_resumed_over_or_touched(places, fitted, finished, change):
+@pytest.mark.parametrize("change", ["count", "population", "seed", "fewer places", "refitted", "manifest", "version"])
+def test_other_results_are_not_resumed_over_or_touched(places, fitted, folder, change):
     north, config = places[0], FAST | {"seed": int(change == "seed")}
     changed = {
         "count": [dataclasses.replace(north, cases=north.cases + (np.arange(60) == 30))],
@@ -153,22 +147,22 @@ def test_other_results_are_not_resumed_over_or_touched(places, fitted, finished,
     }
     edits = {
         "refitted": ("north/summary.json", "{}"),
-        "ledger": ("places.json", "[1"),
+        "manifest": ("places.json", "[1"),
         "version": ("places.json", '{"format_version": 2}'),
     }
     if change in edits:
-        (finished / edits[change][0]).write_text(edits[change][1])
-    before = contents(finished)
+        (folder / edits[change][0]).write_text(edits[change][1])
+    before = contents(folder)
     with pytest.raises(InputError, match="--overwrite"):
-        fit_places(changed.get(change, [north]) + places[1:], finished, config=config)
-    assert contents(finished) == before and not fitted
+        fit_places(changed.get(change, [north]) + places[1:], folder, config=config)
+    assert contents(folder) == before and not fitted
 
 
-def test_overwrite_fits_again_only_what_changed(places, fitted, finished):
+def test_overwrite_fits_again_only_what_changed(places, fitted, folder):
     changed = [dataclasses.replace(places[0], cases=places[0].cases + 1), places[1]]
-    assert len(fit_places(changed, finished, config=FAST, overwrite=True)) == 2
-    fit_places(changed, finished, config=FAST)
-    assert fitted == ["North"] and (finished / "up" / "posterior.nc").exists()
+    assert len(fit_places(changed, folder, config=FAST, overwrite=True)) == 2
+    fit_places(changed, folder, config=FAST)
+    assert fitted == ["North"] and (folder / "up" / "posterior.nc").exists()
 
 
 @pytest.mark.parametrize("name", ["places.csv", "index.html", "report.html", "north/summary.json", "north"])

@@ -8,13 +8,15 @@ import pytest
 import xarray as xr
 
 import jaxmal
+from jaxmal.forecasting import backtesting
 from jaxmal.forecasting import projection as outlook
 from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.results import storage as compact
 from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.settings import gather_settings
-from jaxmal.places import backtesting, pooling, workers
-from jaxmal.places.resuming import Checkpoints
+from jaxmal.places import pooling
+from jaxmal.places.backtesting import scores_of_places
 
 CONFIG = {"method": "fast", "priors": {"tau2": {"type": "lognormal", "median": 10, "sd": 0.1}}}
 
@@ -40,7 +42,7 @@ def test_a_short_sparse_place_learns_its_season_from_the_others(pooled, panel, e
         return logs - logs.mean(axis=1, keepdims=True)
 
     truth = last_year(example_fit).mean(axis=0)
-    alone = workers.fit_series(panel[3], gather_settings(CONFIG), periods=60)
+    alone = fit_series(panel[3], gather_settings(CONFIG), periods=60)
     errors = [np.sqrt(np.mean((last_year(fit) - truth) ** 2)) for fit in (alone, jaxmal.load_fit(pooled / "all"))]
     assert errors[1] < 0.75 * errors[0]
 
@@ -123,23 +125,22 @@ def test_shocks_are_borrowed_from_the_region_and_not_from_oneself():
     rng, regions = np.random.default_rng(0), np.array(list("aaaaaabbbbbb"))
     common = rng.standard_normal((2, 300)).repeat(6, axis=0)
     own = rng.standard_normal((12, 300))
-    sketches = {at: {"shocks": np.array([common[at] + own[at], np.zeros(300), np.full(300, 2)])} for at in range(11)}
-    found = pooling._borrowed(sketches, "shocks", regions, np.zeros(12, int))
+    estimates = {at: {"shocks": np.array([common[at] + own[at], np.zeros(300), np.full(300, 2)])} for at in range(11)}
+    found = pooling._shared_effect(estimates, "shocks", regions, np.zeros(12, int))
     assert np.corrcoef(found.values[11], common[11])[0, 1] > 0.85 and 0.35 < found.explained < 0.5
     assert abs(np.corrcoef(found.values[0], own[0])[0, 1]) < 0.15
 
 
-def test_data_after_an_origin_do_not_change_a_pooled_forecast(panel, tmp_path):
-    def medians(every, name):
-        kept = Checkpoints(tmp_path, name, None)
-        return backtesting.scores_of_places(every, gather_settings(CONFIG), True, [54], 3, kept)["median"]
+def test_data_after_an_origin_do_not_change_a_pooled_forecast(panel):
+    def medians(every):
+        return scores_of_places(every, gather_settings(CONFIG), True, [54], 3, {})["median"]
 
     changed = [dataclasses.replace(one, cases=np.where(np.arange(60) < 54, one.cases, 7)) for one in panel[:2]]
-    pd.testing.assert_series_equal(medians(changed, "changed"), medians(panel[:2], "same"))
+    pd.testing.assert_series_equal(medians(changed), medians(panel[:2]))
 
 
 def test_a_folder_is_backtested_with_its_runs_settings(pooled, run, tmp_path, monkeypatch):
-    folder, fit_series, used = shutil.copytree(pooled, tmp_path / "run"), backtesting.fit_series, []
+    folder, used = shutil.copytree(pooled, tmp_path / "run"), []
 
     def watched(series, settings, periods):
         used.append(settings_of(fit := fit_series(series, settings, periods=periods)))

@@ -20,7 +20,6 @@ SMALL = {"years": 2, "draws": 8, "progress": False}
 FLAGS = ("--years", 2, "--draws", 8)
 PEOPLE = 250_000
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "fit"
-RELEASED_CASES, RELEASED_R0 = [25284.5, 3642.2, 15274.8], [1.0744, 0.5811, 0.977]
 
 
 @pytest.fixture(scope="module")
@@ -56,14 +55,21 @@ def test_r0_falls_in_proportion_to_the_larvae(found):
     assert np.all(found.R0[3, :, 1] == 0)
 
 
-def test_the_simple_model_gives_what_was_released():
-    """But for the step's error under control, which was 4% and more."""
-    plans = {"nets": Nets(0.5), "drugs": DrugRounds(0.5)}
+def test_the_simple_model_is_refused_with_what_to_do(example_fit, run, folder, tmp_path):
+    with pytest.raises(InputError, match="was removed.*--model fitted"):
+        compare_plans(example_fit, {"nets": Nets(0.5)}, model="simple")
+    (file := tmp_path / "plan.toml").write_text('budget = 9\n[[plan]]\nname = "A"\nnets = { coverage = 0.9, cost = 2 }')
+    for command in ("scenarios", "optimise"):
+        done = run(command, folder, file, "--model", "simple")
+        assert done.code == 2 and "--model fitted" in done.err
+
+
+def test_the_fitted_model_runs_a_released_fit_and_has_no_ages():
     with pytest.warns(JaxmalWarning, match="did not converge"):
-        found = compare_plans(load_fit(KEPT), plans, draws=40, progress=False, model="simple")
-    assert found.cases.sum(axis=2).mean(axis=1) == pytest.approx(RELEASED_CASES, rel=0.04)
-    assert found.R0.mean(axis=(1, 2)) == pytest.approx(RELEASED_R0, rel=0.01)
-    assert found.table()["prevalence_2_10"].isna().all() and "parameters are assumptions" in " ".join(found.notes)
+        found = compare_plans(load_fit(KEPT), {"nets": Nets(0.5)}, draws=40, progress=False, model="fitted")
+    assert found.cases[0].sum(axis=1).mean() == pytest.approx(25284.5, rel=0.04)  # as the first release gave
+    assert found.R0[0].mean() == pytest.approx(1.0744, rel=0.01)
+    assert found.table()["prevalence_2_10"].isna().all() and np.all(found.averted[1] > 0)
 
 
 def test_a_fit_saved_without_a_second_stage_gets_one():

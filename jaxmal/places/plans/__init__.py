@@ -1,1 +1,1 @@
-"""Plans for a whole country: compared, and chosen for one budget."""
+"""Intervention plans for a whole country: their comparison, and the allocation of a budget."""

@@ -1,4 +1,4 @@
-"""One budget, shared among a country's places and measures."""
+"""`optimise_places`: one budget allocated among a country's places and interventions, as a knapsack problem."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,22 +6,22 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxmal._files import PathLike, write_text
+from jaxmal._files import PathLike, write_csv, write_text
+from jaxmal.forecasting.panel import TOTAL, Arrays
 from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import Plan, Target
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget, plan_text
-from jaxmal.places.country import CURVE_FILE, MIX_FILE, TOTAL
+from jaxmal.places.country import CURVE_FILE, MIX_FILE, by_location
 from jaxmal.places.page import write_national_page
 from jaxmal.places.plans.knapsack import Knapsack, Options, table_of
-from jaxmal.places.plans.national_plans import Arrays, Territory, by_location, write_table
+from jaxmal.places.plans.national_plans import Territory
 from jaxmal.scenarios.horizon import date_of
-from jaxmal.scenarios.notes import notes_on
 from jaxmal.scenarios.optimisation import PLAN_FILE, PLAN_NAME, Allocation, require_costs
 
 DEFAULT_DRAWS = 32
 _OPTIONS = "options"
 _NEAR = np.array([*range(10), *range(10, 31, 2)]) / 10  # the curve's budgets, as multiples of the one given
-_FAR = 6  # and how many more, on to where money buys nothing
+_FAR = 6  # further budgets, up to the one at which more money averts nothing more
 _COLUMNS = ["kind", "coverage", "start", "cost", "averted", "averted_q05", "averted_q95", "share_averted"]
 
 
@@ -75,49 +75,59 @@ def optimise_places(
     Returns:
         Each place's mix, and the cases averted at this budget and at others.
     """
-    budget, options = checked_budget(budget), options if isinstance(options, Plan) else Plan(options)
+    budget = checked_budget(budget)
+    options = options if isinstance(options, Plan) else Plan(options)
     require_costs(options)
     territory = Territory.of(folder, {_OPTIONS: options}, years, draws, seed, model)
-    order = np.argsort(-territory.last_year["cases"].fillna(0).to_numpy(), kind="stable")
-    kept = territory.checkpoints("optimise")
-    tables = dict(territory.each(table_of, kept, "Trying mixes in" if progress else ""))
+    by_burden = np.argsort(-territory.last_year["cases"].fillna(0).to_numpy(), kind="stable")
+    checkpoints = territory.checkpoints("optimise")
+    notes = territory.run(table_of, checkpoints, "Trying mixes in" if progress else "")
+    tables = {location: checkpoints[location] for location in territory.country}
     knapsack = Knapsack([Options(one["cost"].sum(axis=1), one["averted"].mean(axis=1)) for one in tables.values()])
     choice = knapsack.best(budget)
     chosen = {
         location: table | {name: table[name][at] for name in ("coverage", "cost", "averted")}
         for (location, table), at in zip(tables.items(), choice, strict=True)
     }
-    plan, curve, folder = _plan(territory, chosen), _curve(knapsack, budget, order), territory.country.folder
+    plan = _plan(territory, chosen)
     mix = _mix(territory, chosen)
+    curve = _curve(knapsack, budget, by_burden)
+    folder = territory.country.folder
     write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, plan, years))
-    write_table(folder / MIX_FILE, mix)
-    write_table(folder / CURVE_FILE, curve)
-    kept.clear()
+    write_csv(folder / MIX_FILE, mix)
+    write_csv(folder / CURVE_FILE, curve)
+    checkpoints.clear()
     write_national_page(folder)
-    models = sorted({(str(table["model"]), bool(table["has_past"])) for table in tables.values()})
-    notes = list(dict.fromkeys(note for used in models for note in notes_on([options], *used)))
     return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), mix, curve, notes)
 
 
 def _bought(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
-    """A row for each measure in each place that gets it. `origin` is its place among the options."""
-    offered, rows = territory.plans[_OPTIONS].interventions, []
+    """A row for each measure in each place that gets it. `origin` is its index among the options."""
+    offered = territory.plans[_OPTIONS].interventions
+    rows = []
     for location, own in chosen.items():
-        origins = territory.origins(_OPTIONS, location)
+        slots = territory.slots(_OPTIONS, location)
         for at in np.flatnonzero(own["coverage"]):
-            about = location, origins[at], offered[origins[at]].kind, date_of(territory.start[0], own["day"][at])
-            rows.append((*about, round(own["coverage"][at], 12), own["cost"][at], float(own["people"])))
+            origin, _ = slots[at]
+            start = date_of(territory.start[0], own["day"][at])
+            coverage = round(own["coverage"][at], 12)
+            rows.append(
+                (location, origin, offered[origin].kind, start, coverage, own["cost"][at], float(own["people"]))
+            )
     return pd.DataFrame(rows, columns=["location", "origin", "kind", "start", "coverage", "cost", "people"])
 
 
 def _plan(territory: Territory, chosen: Mapping[str, Arrays]) -> Plan:
-    options, measures, targets = territory.plans[_OPTIONS], [], []
+    """The national plan that buys what was chosen, with one measure for all the places that get it alike."""
+    options = territory.plans[_OPTIONS]
+    measures = []
+    targets = []
     for _, alike in _bought(territory, chosen).groupby(["origin", "coverage", "start"]):
         origin, coverage, start = alike.iloc[0][["origin", "coverage", "start"]]
         one = options.interventions[origin]
         measures.append(dataclasses.replace(one, coverage=float(coverage), start=start, latest_start=None))
         targets.append(Target(list(alike["location"])))
-    # By name, like the measures, whose own keys in a plan file then replace these.
+    # Places are listed by name, as for the measures, so that a measure's own list in a plan file replaces this one.
     stopped = [location for location in chosen if options.stop and territory.holds(options.stop_target, location)]
     if not measures:  # a plan file needs one
         measures = [dataclasses.replace(options.interventions[0], coverage=0.0, latest_start=None)]
@@ -136,7 +146,8 @@ def _mix(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
         whole |= {"averted_q05": low, "averted_q95": high, "share_averted": averted.sum() / (as_now.sum() or 1.0)}
         return pd.DataFrame([*measures.to_dict("records"), whole], columns=_COLUMNS).astype({"start": object})
 
-    bought, people = _bought(territory, chosen), sum(float(own["people"]) for own in chosen.values())
+    bought = _bought(territory, chosen)
+    people = sum(float(own["people"]) for own in chosen.values())
     shares = bought.assign(coverage=bought["coverage"] * bought["people"] / people).sort_values("origin")
     national = shares.groupby("kind", sort=False)[["coverage", "cost"]].sum().reset_index()
     bought["start"] = bought["start"].map(str)
@@ -144,14 +155,15 @@ def _mix(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
     return by_location(with_sum(national, list(chosen.values())), places)
 
 
-def _curve(knapsack: Knapsack, budget: float, order: np.ndarray) -> pd.DataFrame:
-    fullest = knapsack.cost(table.best_within(np.inf) for table in knapsack.tables)
-    near = _NEAR * (min(budget, fullest) or fullest / _NEAR[-1])
-    far: np.ndarray | list[float] = np.geomspace(near[-1], fullest, _FAR + 1)[1:-1] if fullest > near[-1] else []
+def _curve(knapsack: Knapsack, budget: float, by_burden: np.ndarray) -> pd.DataFrame:
+    """The cases averted over a range of budgets, by the best choice and by two simple rules."""
+    saturation = knapsack.cost(table.best_within(np.inf) for table in knapsack.tables)
+    near = _NEAR * (min(budget, saturation) or saturation / _NEAR[-1])
+    far: np.ndarray | list[float] = np.geomspace(near[-1], saturation, _FAR + 1)[1:-1] if saturation > near[-1] else []
     rows = []
-    for one in np.unique([*near[near < fullest], *far, fullest, budget]):
+    for one in np.unique([*near[near < saturation], *far, saturation, budget]):
         best = knapsack.best(one)
-        rules = knapsack.gain(knapsack.equal_split(one)), knapsack.gain_in_turn(one, order)
+        rules = knapsack.gain(knapsack.equal_split(one)), knapsack.gain_in_turn(one, by_burden)
         rows.append((TOTAL, one, knapsack.cost(best), knapsack.gain(best), *rules, one == budget))
     columns = ["location", "budget", "cost", "averted", "equal_split", "highest_burden_first", "chosen"]
     return pd.DataFrame(rows, columns=columns)

@@ -1,0 +1,57 @@
+"""A country's folder as format version 2 was released: simulated districts, with every kind of result."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxmal
+from jaxmal.places.country import Country, input_digest, panel_digest
+from jaxmal.places.page import write_national_page
+
+STORED = Path(__file__).parents[1] / "data" / "format2"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(STORED / "country", tmp_path / "country")
+
+
+def text_of(page):
+    """The words and numbers of a page, without its markup or the version in its footer."""
+    body = page.read_text(encoding="utf-8").partition("<body")[2].partition("<footer")[0]
+    return " ".join(re.sub(r"<script>.*?</script>|<[^>]*>", " ", body, flags=re.DOTALL).split())
+
+
+def test_its_page_renders_again_with_the_forecast_scenarios_budget_and_maps(stored):
+    (stored / "index.html").unlink()
+    page = write_national_page(stored)
+    text = text_of(page)
+    assert text == text_of(STORED / "country" / "index.html")
+    plans = jaxmal.load_plans(STORED / "country_plans.toml").plans
+    assert all(words in text for words in ("expect about", "Best use of the budget", "fitted together", *plans))
+    assert page.read_text(encoding="utf-8").count('<figure class="map') == 5
+
+
+def test_its_fits_and_chosen_plan_open_and_its_run_would_resume(stored):
+    country = Country(stored)
+    places = [fit.series for fit in country.values()]
+    assert len(places) == 3 and country.is_pooled and country.settings.method == "fast"
+    manifest = (stored / "places.json").read_text(encoding="utf-8")
+    panel = panel_digest(places, country.settings)
+    assert all(f"{input_digest(series, country.settings)} in {panel}" in manifest for series in places)
+    (chosen,) = jaxmal.load_plans(stored / "optimised.toml").plans.values()
+    (offered,) = jaxmal.load_plans(STORED / "country_budget.toml").plans.values()
+    assert {one.kind for one in chosen.interventions} <= {one.kind for one in offered.interventions}
+
+
+def test_it_takes_a_new_forecast_and_keeps_its_other_results(stored):
+    before = pd.read_csv(stored / "forecast_summary.csv").set_index(["location", "horizon"])
+    jaxmal.forecast_places(stored, 3, seed=1, progress=False)
+    after = pd.read_csv(stored / "forecast_summary.csv").set_index(["location", "horizon"])
+    assert len(after) == 4 * 3
+    assert list(after["median"]) == pytest.approx(list(before.loc[after.index, "median"]), rel=0.1, abs=2)
+    text = text_of(stored / "index.html")
+    assert "Plans compared" in text and "Best use of the budget" in text and "The chosen mix" in text
