@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxmal import InputError, JaxmalWarning, load_fit
+from jaxmal import InputError, JaxmalWarning, load_fit, write_report
 from jaxmal.forecasting.projection import Outlook, expected_cases
 from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
 from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
@@ -62,6 +62,11 @@ def test_the_simple_model_is_refused_with_what_to_do(example_fit, run, folder, t
     for command in ("scenarios", "optimise"):
         done = run(command, folder, file, "--model", "simple")
         assert done.code == 2 and "--model fitted" in done.err
+
+
+def test_results_saved_from_the_simple_model_still_show_in_the_report(found, example_fit, folder):
+    (folder / "scenarios.json").write_text(json.dumps(found.to_dict() | {"model": "simple"}))
+    assert "half the larvae" in write_report(example_fit, folder).read_text(encoding="utf-8")
 
 
 def test_the_fitted_model_runs_a_released_fit_and_has_no_ages():
