@@ -25,8 +25,8 @@ from jaxmal._parallel import thread_map
 from jaxmal._runtime import prefer_fused_loops
 from jaxmal.inference.surveillance.density import anomalies_from
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.surveillance.reporting import log_habit
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.reporting import log_reporting_seasonality
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import BLOCK
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import rhat_and_ess
@@ -42,15 +42,15 @@ METROPOLIS_THINNING = 100
 
 def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
     dynamics = problem.dynamics
-    kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
+    kinetics, first, inputs, _ = problem.place.prepare(dynamics, values)
     run = dynamics.run(kinetics, first, log_density, inputs)
     episodes = dynamics.episodes(kinetics, first, run)
-    return problem.exposure * dynamics.reported(values, episodes, problem.edges)[0]
+    return problem.reporting.exposure * dynamics.reported(values, episodes, problem.edges)[0]
 
 
 def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
     """Solve the same model with each latency a chain of stages, by Tsit5."""
-    kinetics, first, _, _ = problem.setting.prepare(problem.dynamics, values)
+    kinetics, first, _, _ = problem.place.prepare(problem.dynamics, values)
     p = values | {"epsilon": kinetics.model.epsilon}
     pools = first.levels.pools
     rates = STAGES / p["tau1"], STAGES / p["tau2"], REPORTING_STAGES / p["reporting_delay"]
@@ -90,22 +90,27 @@ def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Arra
         stepsize_controller=diffrax.PIDController(rtol=1e-3, atol=1e-10),
         max_steps=20_000,
     )
-    return problem.exposure * p["reporting"] * jnp.diff(solution.ys[-1])
+    return problem.reporting.exposure * p["reporting"] * jnp.diff(solution.ys[-1])
 
 
 def innovations_potential(problem: SurveillanceProblem, cases: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
     """Return the non-centred potential: of parameters, scales, coefficients and innovations, standard a priori."""
     cuts = np.cumsum(
-        [len(problem.parameters), len(problem.scales), problem.density_prior.size, problem.habit_waves.shape[1]]
+        [
+            len(problem.parameters),
+            len(problem.scales),
+            problem.density_prior.size,
+            problem.reporting.period_waves.shape[1],
+        ]
     )
     standard, scales, coefficients, reporting_season, innovations = jnp.split(x, cuts)
     values = problem.parameters.values(standard) | problem.scales.values(scales)
     log_density = (
         jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, innovations)
     )
-    amplitude = problem.density_prior.with_amplitude(values, coefficients)[1][problem.period_blocks]
+    amplitude = problem.density_prior.with_amplitude(values, coefficients)[1][problem.reporting.period_blocks]
     log_expected = jnp.log(cases(problem, values, log_density) + 1e-6)
-    log_expected += log_habit(values, problem.habit_waves, reporting_season, amplitude)
+    log_expected += log_reporting_seasonality(values, problem.reporting.period_waves, reporting_season, amplitude)
     counts = problem.counts.log_likelihood(log_expected, values).sum()
     priors = problem.parameters.log_density(standard) + problem.scales.log_density(scales)
     return jnp.sum(x[cuts[1] :] ** 2) / 2 - priors - counts
@@ -200,7 +205,7 @@ def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[
 
 def main(folder: Path) -> None:
     series = jaxmal.read_cases(folder / "surat.csv")[0].head(120)
-    settings = completed(gather_settings(priors={"response": 0}), series)
+    settings = complete_settings(gather_settings(priors={"response": 0}), series)
     problem = SurveillanceProblem.of(series, settings)
     found = []
     given = (problem, starting_points(problem, series, settings), "nuts", settings.sampler)

@@ -21,7 +21,7 @@ import jaxmal
 from jaxmal.inference.endemicity import runs
 from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.branch_state import Fork
-from jaxmal.solving.positive.stepping import march
+from jaxmal.solving.positive.stepping import integrate_positive
 
 PEOPLE, DRAWS = 50_000, 400
 MONTHS = pd.period_range("2010-01", periods=60, freq="M")
@@ -69,10 +69,12 @@ def among_the_vaccinated(ahead: Baseline, product: str) -> np.ndarray:
         for exposure in (protection**0, protection):
             inputs = grid.dynamics.controlled_inputs(kinetics, None, effects._replace(exposure=exposure))
             if not found:
-                biting = march(kinetics, fork.state, fork.density, inputs)[0].pools["I2"]
+                biting = integrate_positive(kinetics, fork.state, fork.density, inputs)[0].pools["I2"]
                 model = kinetics.model
                 force = fork.density * model.a * model.e1 * ((biting[:-1] + biting[1:]) / 2 + model.epsilon)
-            steps = runs.counted(kinetics, fork.values, march(kinetics, fork.state, force, inputs, is_force=True)[0])
+            steps = runs.counted(
+                kinetics, fork.values, integrate_positive(kinetics, fork.state, force, inputs, is_force=True)[0]
+            )
             whole = runs.joined(fork.recent, steps)
             found.append(runs.by_period(grid.dynamics, fork.values, whole, grid.edges).episodes_under_five)
         return jnp.stack(found)

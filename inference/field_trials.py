@@ -17,11 +17,11 @@ from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, PRIORS, Steady
 from jaxmal.inference.endemicity.past import powers
 from jaxmal.inference.endemicity.weights import SURVEY_ERROR, normalised, share_log_likelihood
-from jaxmal.inference.surveillance.diseases import DISEASES
 from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.interventions.control import Control
-from jaxmal.models.immunity import among, bites_at, detectable
-from jaxmal.solving.positive.stepping import march
+from jaxmal.models.immunity import age_band_mean, daily_bites, detectable
+from jaxmal.solving.positive.stepping import integrate_positive
 
 DRAWS, STEPS = 200, 16 * 42
 DYNAMICS = Dynamics(jaxmal.ImmunityModel, (), 16, ("fixed", "fixed"), (("L1", 14), ("L2", 8)), 3)
@@ -54,9 +54,11 @@ def carriers(values: dict, effects: Effects) -> jax.Array:
 
     def one(draw: tuple[dict, Effects]) -> jax.Array:
         kinetics = DYNAMICS.kinetics(draw[0] | {"tau1": 22.0, "tau2": 10.0, "importation": 0.0}, 0.0)[0]
-        force = jnp.full(STEPS, kinetics.model.e1 * bites_at(kinetics.model, draw[0]["EIR"]))
+        force = jnp.full(STEPS, kinetics.model.e1 * daily_bites(kinetics.model, draw[0]["EIR"]))
         free = runs.uncontrolled(DYNAMICS, kinetics, force, None)
-        levels = march(kinetics, free.first, free.density, DYNAMICS.controlled_inputs(kinetics, None, draw[1]))[0]
+        levels = integrate_positive(
+            kinetics, free.first, free.density, DYNAMICS.controlled_inputs(kinetics, None, draw[1])
+        )[0]
         return detectable(kinetics.model, levels.pools)[::16]
 
     return jax.lax.map(one, (values, effects))
@@ -74,12 +76,12 @@ def predicted(surveys: pd.DataFrame, seed: int) -> pd.DataFrame:
     for _, rows in surveys.groupby(["trial", "zone", "arm"]):
         arm, plan = rows.iloc[0], plan_of(rows.iloc[0])
         ages = arm["age_from"], arm["age_to"]
-        shares = among(steady.model, detectable(steady.model, steady.y), *ages)
+        shares = age_band_mean(steady.model, detectable(steady.model, steady.y), *ages)
         fits = share_log_likelihood(SURVEYED * arm["baseline_prevalence"], SURVEYED, shares, SURVEY_ERROR * 2**0.5)
         kept = rng.choice(len(eir), DRAWS, p=normalised(fits))
         values = {"EIR": eir[kept], "treated": treated[kept], "d2": death}
         found = carriers(values, effects_of(plan.drawn(DRAWS, seed), death))
-        prevalence = among(steady.model, np.asarray(found), *ages)
+        prevalence = age_band_mean(steady.model, np.asarray(found), *ages)
         left = runs.stretched(prevalence[:, rows["months"]], prevalence[:, :1], powers(plan, DRAWS, seed)[:, None])
         surveys.loc[rows.index, "predicted"] = arm["baseline_prevalence"] * np.median(left, axis=0)
     return surveys

@@ -17,14 +17,15 @@ import pandas as pd
 from scipy.special import ndtri
 
 import jaxmal
-from jaxmal.forecasting.backtesting import OURS, TOTAL, forecast_from, known_at, scored, training_lengths
+from jaxmal._parallel import thread_map
+from jaxmal.forecasting.backtesting import OURS, forecast_from, scored, training_lengths, training_series
 from jaxmal.forecasting.forecasts import predictive_draws
+from jaxmal.forecasting.panel import TOTAL, Checkpoints
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.surveillance.settings import Settings, gather_settings
-from jaxmal.places.backtesting import scores_of_places
+from jaxmal.places.forecasts import scores_of_places
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.places.resuming import Checkpoints, side_by_side
 
 HORIZON, SINGLE_ORIGINS, PANEL_ORIGINS = 6, 12, 5
 SHORT_MONTHS, SHORT_PLACES = 24, 24
@@ -120,7 +121,7 @@ def short_scores(case: Case, results: Path) -> pd.DataFrame:
         return scored(model, draws, whole, length).assign(location=past.location)
 
     for length in case.lengths:
-        pasts = [observed_span(known_at(series, length)) for series in case.every]
+        pasts = [observed_span(training_series(series, length)) for series in case.every]
         able = [
             at for at, past in enumerate(pasts) if np.nansum(past.cases[-SHORT_MONTHS:]) > 0 and len(past) == length
         ]
@@ -130,7 +131,7 @@ def short_scores(case: Case, results: Path) -> pd.DataFrame:
         for model, rest in (("pooled", pasts), ("late", map(observed_span, case.every))):
             pooled = pooled_settings([short.get(*each) for each in enumerate(rest)], SETTINGS, periods, kept)
             tasks += [(model, past, pooled[past.location], case.every[at], length) for at, past in short.items()]
-        tables += side_by_side(one, tasks)
+        tables += thread_map(one, tasks)
     return pd.concat(tables)
 
 

@@ -16,8 +16,8 @@ import numpy as np
 
 import jaxmal
 from jaxmal._runtime import prefer_fused_loops
-from jaxmal.places.plans.knapsack import Knapsack, Options, table_of
-from jaxmal.places.plans.national_plans import Site, Territory
+from jaxmal.places.knapsack import Knapsack, OptionTable, evaluate_mixes
+from jaxmal.places.national_plans import NationalPlans, Site
 from jaxmal.scenarios.optimisation import Objective
 
 OPTIONS = Path(__file__).parents[1] / "examples" / "plans" / "budget.toml"
@@ -45,11 +45,11 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     (plan,) = jaxmal.load_plans(OPTIONS).plans.values()
     plan = jaxmal.Plan(*(dataclasses.replace(one, start=DAY, latest_start=None) for one in plan.interventions))
-    territory = Territory.of(given.folder, {"options": plan}, 3, given.draws, 0, None)
-    names = list(territory.last_year["cases"].nlargest(3).index)
-    sites = [territory.site(jaxmal.load_fit(territory.country.places[name].folder)) for name in names]
-    tables, whole = list(map(table_of, sites)), list(map(every_mix, sites))
-    knapsack = Knapsack([Options(one["cost"].sum(axis=1), one["averted"].mean(axis=1)) for one in tables])
+    country_plans = NationalPlans.of(given.folder, {"options": plan}, 3, given.draws, 0, None)
+    names = list(country_plans.last_year["cases"].nlargest(3).index)
+    sites = [country_plans.setup(jaxmal.load_fit(country_plans.country.places[name].folder)) for name in names]
+    tables, whole = list(map(evaluate_mixes, sites)), list(map(every_mix, sites))
+    knapsack = Knapsack([OptionTable(one["cost"].sum(axis=1), one["averted"].mean(axis=1)) for one in tables])
     costs, averted = (sum(np.ix_(*each)) for each in zip(*whole, strict=True))
 
     print(f"{', '.join(names)}: {[len(one['cost']) for one in tables]} mixes tried\n")

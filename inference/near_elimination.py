@@ -1,6 +1,6 @@
 """Recovery of R0 with relapses, imports and a rise in testing: python inference/near_elimination.py
 
-The counts come from whole_infections.py. Every fit is of 60 months by the fast method, so each study compiles once.
+The counts come from stochastic_simulator.py. Every fit is of 60 months by the fast method, so each study compiles once.
 """
 
 import functools
@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import stochastic_simulator
 import study
-import whole_infections
 
 from jaxmal._runtime import in_float64
-from jaxmal.inference.surveillance.diseases import DISEASES, REGIONS
+from jaxmal.inference.surveillance.parameters import DISEASES, REGIONS
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.posterior.estimation import estimate
 from jaxmal.reader.cases import read_cases
 
@@ -39,15 +39,15 @@ def simulated(kind: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         p |= {"relapse": np.zeros(SETS), "hypnozoite_loss": np.full(SETS, 0.5), "radical_cure": np.ones(SETS)}
         p["R0"] = np.where(np.arange(SETS) < AT_ONE_HALF, 0.5, rng.uniform(0.2, 0.9, SETS))
         p["imports"] = np.exp(rng.uniform(np.log(10), np.log(200), SETS)) / p["reporting"]
-        p["infected"] = p["imports"] / 365 * whole_infections.infectious_days(p) / (1 - p["R0"]) / POPULATION[kind]
-    return p["R0"], *whole_infections.simulate(rng, p, POPULATION[kind])
+        p["infected"] = p["imports"] / 365 * stochastic_simulator.infectious_days(p) / (1 - p["R0"]) / POPULATION[kind]
+    return p["R0"], *stochastic_simulator.simulate(rng, p, POPULATION[kind])
 
 
 @in_float64
 def fitted(table: pd.DataFrame, columns: dict[str, Any], **options: Any) -> study.Record:
     """Fit `table` and summarise R0, skipping the prior draws and derived quantities that a report needs."""
     series = read_cases(table, cases="cases", **columns)[0]
-    settings = completed(gather_settings(**options), series)
+    settings = complete_settings(gather_settings(**options), series)
     problem, rng = SurveillanceProblem.of(series, settings), np.random.default_rng(0)
     found = estimate(problem, starting_points(problem, series, settings), "fast", settings.sampler, rng)
     r0, by_year = found.draws["R0"], np.median(found.draws["R0_by_year"][0, :, :5], axis=0).tolist()
@@ -57,7 +57,7 @@ def fitted(table: pd.DataFrame, columns: dict[str, Any], **options: Any) -> stud
 
 def recovery(kind: str, seed: int, index: int) -> study.Record:
     truth, cases, imported = (rows[..., index] for rows in simulated(kind, seed))
-    table = pd.DataFrame({"month": whole_infections.MONTHS, "cases": cases, "population": POPULATION[kind]})
+    table = pd.DataFrame({"month": stochastic_simulator.MONTHS, "cases": cases, "population": POPULATION[kind]})
     if kind == "relapse":
         return fitted(table, {}, disease="vivax", region="tropical") | {"truth": float(truth)}
     return fitted(table.assign(imported=imported), {"imported": "imported"}) | {"truth": float(truth)}
@@ -77,7 +77,7 @@ def main() -> None:
         "--studies", nargs="+", default=["relapse", "imports", "testing"], choices=[*POPULATION, "testing"]
     )
     options = parser.parse_args()
-    source = hashlib.sha256(Path(whole_infections.__file__).read_bytes()).hexdigest()[:8]
+    source = hashlib.sha256(Path(stochastic_simulator.__file__).read_bytes()).hexdigest()[:8]
     results = study.Results(f"elimination-{source}", options)
     for kind in options.studies:
         if kind == "testing":

@@ -160,7 +160,9 @@ def expected_cases(p: Values, solution: pd.DataFrame, edges: np.ndarray, populat
     return population * p["reporting"] * np.diff(reported)
 
 
-def draw_habit(rng: np.random.Generator, p: Values, calendar: Calendar, amplitude: np.ndarray) -> np.ndarray:
+def draw_reporting_seasonality(
+    rng: np.random.Generator, p: Values, calendar: Calendar, amplitude: np.ndarray
+) -> np.ndarray:
     """Draw the seasonal factor on reporting. Its log is the mean of harmonics 3 to 6 over each month."""
     edges = calendar.edges
     size = p["habit_sd"] * amplitude[np.searchsorted(calendar.block_edges, (edges[:-1] + edges[1:]) / 2) - 1]

@@ -16,7 +16,7 @@ import simulator
 
 import jaxmal
 from jaxmal._files import write_text
-from jaxmal.inference.surveillance.diseases import DISEASES
+from jaxmal.inference.surveillance.parameters import DISEASES
 
 PRIORS = DISEASES["falciparum"].priors
 MONTHS = 60
@@ -90,7 +90,7 @@ def simulated(rng: np.random.Generator, truth: Mapping[str, float], r0: float | 
         raise RuntimeError(f"No density gave an R0 of {r0}.")
     truth["m"] *= factor
     expected = simulator.expected_cases(truth, solution, calendar.edges, POPULATION)
-    expected *= simulator.draw_habit(rng, truth, calendar, amplitude)
+    expected *= simulator.draw_reporting_seasonality(rng, truth, calendar, amplitude)
     table = simulator.case_table(calendar, simulator.draw_cases(rng, expected, truth["noise"]), POPULATION)
     return DataSet(truth, calendar, simulator.density_of(solution), solution, expected, table)
 

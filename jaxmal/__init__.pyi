@@ -3,10 +3,10 @@ from ._errors import JaxmalWarning as JaxmalWarning
 from ._errors import SolverError as SolverError
 from .analysis.equilibria import disease_free_equilibrium as disease_free_equilibrium
 from .analysis.equilibria import endemic_equilibrium as endemic_equilibrium
-from .analysis.papers import theorems as theorems
-from .analysis.papers import thresholds as thresholds
-from .analysis.papers.lyapunov import Lyapunov as Lyapunov
-from .analysis.papers.lyapunov import lyapunov as lyapunov
+from .analysis.papers.lookup import Lyapunov as Lyapunov
+from .analysis.papers.lookup import lyapunov as lyapunov
+from .analysis.papers.lookup import theorems as theorems
+from .analysis.papers.lookup import thresholds as thresholds
 from .analysis.papers.theorem import Theorem as Theorem
 from .analysis.periodic import periodic_solution as periodic_solution
 from .analysis.reproduction import R0 as R0
@@ -74,12 +74,12 @@ from .models.published.systems import xiao_zou as xiao_zou
 from .models.published.systems import xiao_zou_unscaled as xiao_zou_unscaled
 from .models.published.systems import zhang_jia_song as zhang_jia_song
 from .models.transmission import SurveillanceModel as SurveillanceModel
-from .places.backtesting import backtest_places as backtest_places
+from .places.budget import NationalAllocation as NationalAllocation
+from .places.budget import optimise_places as optimise_places
 from .places.fitting import fit_places as fit_places
+from .places.forecasts import backtest_places as backtest_places
 from .places.forecasts import forecast_places as forecast_places
-from .places.plans.budget import NationalAllocation as NationalAllocation
-from .places.plans.budget import optimise_places as optimise_places
-from .places.plans.comparison import compare_plans_by_place as compare_plans_by_place
+from .places.scenarios import compare_plans_by_place as compare_plans_by_place
 from .posterior.priors import Prior as Prior
 from .reader.cases import read_cases as read_cases
 from .reader.checks import check_series as check_series
@@ -99,8 +99,8 @@ from .sensitivity.indices import sobol_indices as sobol_indices
 from .sensitivity.summary import Sensitivity as Sensitivity
 from .sensitivity.summary import fit_sensitivity as fit_sensitivity
 from .sensitivity.summary import model_sensitivity as model_sensitivity
+from .solving.simulation import diffrax_arguments as diffrax_arguments
 from .solving.simulation import simulate as simulate
-from .solving.to_diffrax import diffrax_arguments as diffrax_arguments
 from .solving.trajectory import Status as Status
 from .solving.trajectory import Trajectory as Trajectory
 

@@ -17,8 +17,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxmal._charting import BLUE, FAN_LEVELS, INK, OPACITY_50, OPACITY_90, ORANGE, PLAN_COLOURS, RECENT_PAST, middles
-from jaxmal.reader.calendar import DAY
-from jaxmal.reader.series import CaseSeries, place_name
+from jaxmal.reader.series import DAY, CaseSeries, place_name
 
 
 class NotebookFigure(Figure):

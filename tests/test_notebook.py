@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxmal
 from jaxmal.inference.results.result import tree_of
 from jaxmal.reader.series import place_name
-from jaxmal.report.page import report_text
+from jaxmal.report.page import report_html
 
 AWKWARD = r"_<img src=x> $\nothing$ & co"
 
@@ -86,5 +86,5 @@ def test_a_heading_names_the_place_and_not_its_file(location, shown):
 
 
 def test_the_report_is_titled_with_the_place(example_fit):
-    page = report_text(changed(example_fit, lambda summary: summary.update(location="west_pokot_cases")))
+    page = report_html(changed(example_fit, lambda summary: summary.update(location="west_pokot_cases")))
     assert "<h1>West Pokot</h1>" in page and "<title>West Pokot: " in page

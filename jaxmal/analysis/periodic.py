@@ -24,7 +24,7 @@ from jaxmal.analysis.linear import Jacobians, LoopState, require_model
 from jaxmal.drivers.coefficients import Coefficient
 from jaxmal.latencies.base import Latency, checked, concrete
 from jaxmal.models.base import Model, Values
-from jaxmal.models.names import is_driver
+from jaxmal.models.parameters import is_driver
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
 

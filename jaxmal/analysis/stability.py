@@ -23,7 +23,7 @@ from jaxmal.analysis.linear import LatencyChannels, LoopState, without_gradient
 from jaxmal.analysis.periodic import period_of
 from jaxmal.analysis.reproduction import R0, constant_ngm_radius
 from jaxmal.latencies.base import concrete
-from jaxmal.latencies.gamma import Staged
+from jaxmal.latencies.gamma import ErlangFamily
 from jaxmal.models.base import Model
 
 T = TypeVar("T")
@@ -57,7 +57,7 @@ class CharacteristicFunction(eqx.Module):
 
     @property
     def staged(self) -> Array:
-        return jnp.array([isinstance(latency, Staged) for latency in self.channels.latencies], bool)
+        return jnp.array([isinstance(latency, ErlangFamily) for latency in self.channels.latencies], bool)
 
     @property
     def abscissae(self) -> Array:
@@ -66,7 +66,9 @@ class CharacteristicFunction(eqx.Module):
 
     def with_poles_removed(self) -> "CharacteristicFunction":
         """Multiply out the poles of staged latencies: such a chain is an ODE, whose eigenvalues may lie beyond them."""
-        stages = jnp.array([one.shape if isinstance(one, Staged) else 0 for one in self.channels.latencies], float)
+        stages = jnp.array(
+            [one.shape if isinstance(one, ErlangFamily) else 0 for one in self.channels.latencies], float
+        )
         known = jnp.concatenate([self.known, jnp.where(self.active & self.staged, self.abscissae, 0.0)])
         order = jnp.concatenate([self.order, -stages * self.active])
         return CharacteristicFunction(self.A, self.B, self.C, self.channels, self.chosen, known, order)

@@ -12,7 +12,7 @@ from jaxmal._types import Flag
 from jaxmal.analysis.equilibria import disease_free_equilibrium, endemic_equilibrium
 from jaxmal.analysis.failures import UndefinedQuantityError
 from jaxmal.analysis.linear import checked_model
-from jaxmal.analysis.papers import theorems, thresholds
+from jaxmal.analysis.papers.lookup import theorems, thresholds
 from jaxmal.analysis.papers.theorem import Theorem
 from jaxmal.analysis.periodic import period_of
 from jaxmal.analysis.reproduction import R0_ngm, critical_value

@@ -14,9 +14,8 @@ from jaxmal._runtime import enable_compilation_cache, prefer_fused_loops
 from jaxmal.cli.files import example_command, read_command
 from jaxmal.cli.fit import compare_command, fit_command
 from jaxmal.cli.forecast import backtest_command, forecast_command
-from jaxmal.cli.models import analyse_command, models_command, simulate_command
+from jaxmal.cli.models import analyse_command, models_command, sensitivity_command, simulate_command
 from jaxmal.cli.plans import optimise_command, scenarios_command
-from jaxmal.cli.sensitivity import sensitivity_command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("fit")(fit_command)

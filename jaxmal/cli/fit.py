@@ -43,10 +43,10 @@ def fit_command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace results already in DIR.")] = False,
 ) -> None:
     """Estimate R0 and the transmission parameters from case counts, and write a report."""
-    from jaxmal.inference.results.assembly import unanswered
+    from jaxmal.reader.checks import series_warnings
 
     assert out is not None
-    doubts = ((one.location, text) for one in series for text in unanswered(one, settings.reporting_change))
+    doubts = ((one.location, text) for one in series for text in series_warnings(one, bool(settings.reporting_change)))
     echo_some((f"Warning: {place}: {text}" for place, text in doubts), "warnings")
     if len(series) + len(faults) == 1 and scheduler is None and not pool and map_file is None:
         _fit_one(series[0], settings, evidence, earlier, out, overwrite)

@@ -106,8 +106,8 @@ def backtest_command(**arguments: Any) -> None:
     if not any(path.is_dir() for path in arguments["files"]):
         _backtest_files(**arguments)
         return
-    from jaxmal.places.backtesting import backtest_places
     from jaxmal.places.country import SCORES_FILE
+    from jaxmal.places.forecasts import backtest_places
 
     folder, *more = arguments.pop("files")
     wanted = {name: arguments.pop(name) for name in ("horizon", "origins", "stride")}

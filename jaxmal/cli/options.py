@@ -114,7 +114,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def reading_command(files: list[Path], **arguments: Any) -> None:
-        from jaxmal.reader.refusal import Refusal, ways_on
+        from jaxmal.reader.refusal import Refusal, suggested_commands
 
         options = {name: value for name in _READING_OPTIONS if (value := arguments.pop(name, None))}
         faults: dict[str, str] = {}
@@ -123,7 +123,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         try:
             series = _read(files, options, faults.__setitem__ if "faults" in parameters else None)
         except Refusal as refusal:
-            raise InputError(f"{refusal}{ways_on(files, options, refusal, _read)}") from None
+            raise InputError(f"{refusal}{suggested_commands(files, options, refusal, _read)}") from None
         echo_some(dict.fromkeys(note for one in series for note in one.notes), "notes")
         command(series=_fittable(series, faults) if "faults" in parameters else series, **arguments)
 

@@ -38,7 +38,7 @@ def scenarios_command(
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
     from jaxmal.report.page import write_report
-    from jaxmal.report.sections.scenarios import scenarios_text
+    from jaxmal.report.sections.projections import scenarios_text
     from jaxmal.scenarios.comparison import DEFAULT_DRAWS, RECORD_FILE, compare_plans
 
     if is_country(folder):
@@ -62,15 +62,15 @@ def _compare_in_country(
 ) -> None:
     from jaxmal.forecasting.panel import TOTAL
     from jaxmal.models.plan_file import load_plans
-    from jaxmal.places.plans.comparison import DEFAULT_DRAWS, compare_in_country
-    from jaxmal.places.plans.national_plans import Territory
+    from jaxmal.places.national_plans import NationalPlans
+    from jaxmal.places.scenarios import DEFAULT_DRAWS, compare_in_country
     from jaxmal.report.markup import count, percent
     from jaxmal.report.terminal import aligned, printable
 
     planned = load_plans(file)
     years = planned.years if years is None else years
     draws = DEFAULT_DRAWS if draws is None else draws
-    table, notes = compare_in_country(Territory.of(folder, planned.plans, years, draws, seed, model), progress=True)
+    table, notes = compare_in_country(NationalPlans.of(folder, planned.plans, years, draws, seed, model), progress=True)
     totals = table[(table["location"] == TOTAL) & (table["year"] == "all")].to_dict("records")
     rows = [["", "cases", "", "averted", "", "share", "", "cost"]]
     places = table["location"].nunique() - 1
@@ -108,10 +108,10 @@ def optimise_command(
     from jaxmal.inference.results.result import load_fit
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
-    from jaxmal.scenarios.comparison import refuse_simple_model
+    from jaxmal.scenarios.baseline import check_model
     from jaxmal.scenarios.optimisation import PLAN_FILE
 
-    refuse_simple_model(model)
+    check_model(model)
     fit = None if is_country(folder) else load_fit(folder)
     planned = load_plans(file)
     folder = folder_of(folder)
@@ -179,8 +179,8 @@ def _optimise_country(
     folder: Path, options: "Plan", budget: float, years: int, draws: int | None, seed: int, model: str | None
 ) -> None:
     from jaxmal.forecasting.panel import TOTAL
+    from jaxmal.places.budget import DEFAULT_DRAWS, optimise_places
     from jaxmal.places.country import CURVE_FILE, MIX_FILE
-    from jaxmal.places.plans.budget import DEFAULT_DRAWS, optimise_places
     from jaxmal.report.terminal import aligned, printable
     from jaxmal.scenarios.optimisation import PLAN_FILE
 

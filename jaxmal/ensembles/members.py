@@ -16,8 +16,8 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Array
 from jaxmal.drivers.coefficients import Driver
 from jaxmal.latencies.base import Latency, checked
-from jaxmal.models import names
 from jaxmal.models.base import Model, Values
+from jaxmal.models.parameters import locate
 from jaxmal.solving.delays.grid import as_arrays
 
 Initial = Values | Callable[[Model], Values]
@@ -114,7 +114,7 @@ def _check_disjoint(model: Model, axes: Sequence[Axis]) -> None:
     for chosen in itertools.product(*({tuple(stack.shared) for _, stack in axis.stacks} for axis in axes)):
         seen = set()
         for name in itertools.chain(*chosen):
-            target = name if name == _PLAN or name.startswith(_INITIAL) else names._locate(model, name)
+            target = name if name == _PLAN or name.startswith(_INITIAL) else locate(model, name)
             if target in seen:
                 raise InputError(
                     f"{name} is set by more than one entry of grid, sample and plans. "

@@ -18,7 +18,7 @@ from jaxmal.inference.inputs import Data, Population, observed_span, one_series
 from jaxmal.inference.surveillance.settings import (
     Config,
     Settings,
-    completed,
+    complete_settings,
     covariates_named,
     gather_settings,
     shows_change,
@@ -175,7 +175,7 @@ class RollingOrigin:
             span = self.calendar.span(past)
             gap = length - span.stop
             # These depend on the dates alone. Left to each origin, they could change as the series grows.
-            full = completed(self.settings, series)
+            full = complete_settings(self.settings, series)
             settings = gather_settings(
                 own_settings[series.location], outbreak=full.outbreak, transmission=full.transmission
             )
@@ -202,7 +202,7 @@ class RollingOrigin:
         for series in self.places:
             if (known := length - self.calendar.span(series).start) > 0:
                 try:
-                    pasts[series.location] = observed_span(known_at(series, known))
+                    pasts[series.location] = observed_span(training_series(series, known))
                 except InputError:
                     if not self.joint:
                         raise
@@ -235,7 +235,7 @@ def training_lengths(series: CaseSeries, horizon: int, origins: int, stride: int
     return range(last - stride * (origins - 1), last + 1, stride)
 
 
-def known_at(series: CaseSeries, length: int) -> CaseSeries:
+def training_series(series: CaseSeries, length: int) -> CaseSeries:
     """The first `length` periods, without the later populations."""
     return replace(series.head(length), growth=np.empty(0))
 
@@ -278,7 +278,7 @@ def weighted_interval_score(draws: Predictive, observed: ByHorizon) -> ByHorizon
     return 2 * np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0)
 
 
-def held(draws: Predictive, observed: ByHorizon, level: float) -> ByHorizon:
+def randomised_coverage(draws: Predictive, observed: ByHorizon, level: float) -> ByHorizon:
     """Randomised coverage: the chance that the central interval holds each count, with ties broken at random.
 
     Where many draws are zero, an interval that includes its limits holds more than its `level`.
@@ -303,7 +303,7 @@ def scores(draws: Predictive, observed: ByHorizon) -> pd.DataFrame:
         "wis": weighted_interval_score(draws, observed),
         "coverage50": (lower <= observed) & (observed <= upper),
         "coverage90": (low <= observed) & (observed <= high),
-        "held90": held(draws, observed, 0.9),
+        "held90": randomised_coverage(draws, observed, 0.9),
     }
     return pd.DataFrame(table)[np.isfinite(observed)]
 

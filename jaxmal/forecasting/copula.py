@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 
-class Sharing(NamedTuple):
+class VarianceShares(NamedTuple):
     """The shares of the variance of a place's noise that are common to the country, and to its region."""
 
     national: float = 0.0
@@ -26,19 +26,19 @@ class JointRng(np.random.Generator):
     be summed over places. Each place's marginal distribution is unchanged.
     """
 
-    def __init__(self, seed: int, location: str, region: str, sharing: Sharing) -> None:
+    def __init__(self, seed: int, location: str, region: str, sharing: VarianceShares) -> None:
         super().__init__(np.random.PCG64([seed, *_seed_words("place", location)]))
         self.seed = seed
         self.region = region
         self.sharing = sharing
 
 
-def same_everywhere(rng: np.random.Generator, stream: str) -> np.random.Generator:
+def common_rng(rng: np.random.Generator, stream: str) -> np.random.Generator:
     """Return a generator that is identical in all places, or `rng` itself for a place that is forecast alone."""
     return np.random.default_rng([rng.seed, *_seed_words(stream)]) if isinstance(rng, JointRng) else rng
 
 
-def shocks(
+def correlated_noise(
     rng: np.random.Generator, own: Float[np.ndarray, "draw time"], stream: str, times: Iterable[float]
 ) -> Float[np.ndarray, "draw time"]:
     """Mix the place's `own` standard normal noise with that of its region and country.
@@ -57,7 +57,7 @@ def shocks(
     return mixed
 
 
-def in_step(
+def apply_copula(
     rng: np.random.Generator, draws: Float[np.ndarray, "draw period"], starts: np.ndarray
 ) -> Float[np.ndarray, "draw period"]:
     """Reorder `draws` by the copula, so that the whole forecast error is correlated between places.
@@ -71,7 +71,7 @@ def in_step(
     # The symmetric root ties each period to its own date's shock, however many periods a place has before it.
     values, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    joint = shocks(rng, rng.standard_normal(draws.shape), "error", starts) @ root
+    joint = correlated_noise(rng, rng.standard_normal(draws.shape), "error", starts) @ root
     return np.take_along_axis(np.sort(draws, axis=0), _ranks(joint), axis=0)
 
 

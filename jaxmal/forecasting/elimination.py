@@ -13,15 +13,16 @@ from jaxmal._parallel import map_batches
 from jaxmal._runtime import in_float64
 from jaxmal.drivers.effects import Effects
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, warn_unless_converged
-from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings, Values
+from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs
 from jaxmal.inference.surveillance.imports import import_basis, import_rate
 from jaxmal.inference.surveillance.reporting import testing_rate
 from jaxmal.inference.surveillance.settings import has_imports
 from jaxmal.inference.surveillance.timeline import BURN_IN_BLOCKS, Timeline, period_edges
+from jaxmal.models.base import Values
 from jaxmal.models.flows import unchecked
 from jaxmal.solving.positive import stepping
-from jaxmal.solving.positive.stepping import BITES, IMPORTS, Inputs, Kinetics, State
-from jaxmal.solving.stochastic import march, whole_state
+from jaxmal.solving.positive.stepping import BITES, IMPORTS, DiscreteModel, PositiveState, StepInputs
+from jaxmal.solving.stochastic import draw_initial_state, simulate_stochastic
 
 FREE_YEARS = 3  # in a row without a local case, as for WHO's certificate
 YEARS_AHEAD = 10
@@ -32,10 +33,10 @@ _BATCH = 100
 class _Start(NamedTuple):
     """One draw at the start of its last fitted block, with the years before as the conditions that will repeat."""
 
-    kinetics: Kinetics
-    state: State
+    kinetics: DiscreteModel
+    state: PositiveState
     density: jax.Array  # by step
-    inputs: Inputs
+    inputs: StepInputs
     imported: jax.Array  # the share of infections that were, by step, the latest first
 
 
@@ -47,12 +48,12 @@ def repeated_years(fit: Fit) -> int:
     return int(min((fit.draws("density").shape[1] - BURN_IN_BLOCKS) // 12, FREE_YEARS))
 
 
-def _started(dynamics: Dynamics, place: Surroundings, draws: tuple[Values, jax.Array], years: int) -> _Start:
+def _started(dynamics: Dynamics, place: PlaceInputs, draws: tuple[Values, jax.Array], years: int) -> _Start:
     def one(draw: tuple[Values, jax.Array]) -> _Start:
         kinetics, first, inputs, _ = place.prepare(dynamics, draw[0])
         inputs = jax.tree.map(lambda rows: rows[: -dynamics.steps_per_block], inputs)
         density = jnp.repeat(jnp.exp(draw[1][:-1]), dynamics.steps_per_block)
-        levels, _, end = stepping.march(kinetics, first, density, inputs)
+        levels, _, end = stepping.integrate_positive(kinetics, first, density, inputs)
         steps = 12 * years * dynamics.steps_per_block
         imported = jnp.zeros(1)
         if inputs.imported is not None:
@@ -73,8 +74,10 @@ def _has_cases(dynamics: Dynamics, population: np.ndarray, runs: tuple[_Start, j
         kinetics, ones = start.kinetics._replace(step=dynamics.step), jnp.ones_like(start.density)
         effects = start.inputs.effects or Effects(*(usual * ones for usual in Effects()))
         inputs = start.inputs._replace(effects=effects._replace(importation=importation * ones))
-        whole = whole_state(starting, kinetics, start.state, population, start.density[-1], start.imported)
-        return jnp.greater(march(going, kinetics, whole, population, (start.density, inputs), seen, steps)[1], 0)
+        whole = draw_initial_state(starting, kinetics, start.state, population, start.density[-1], start.imported)
+        return jnp.greater(
+            simulate_stochastic(going, kinetics, whole, population, (start.density, inputs), seen, steps)[1], 0
+        )
 
     return jax.vmap(jax.vmap(one, (None, None, None, 0)), (0, 0, 0, None))(*runs, jnp.array([1.0, 0.0]))
 
@@ -96,7 +99,7 @@ def years_to_freedom(fit: Fit, runs: int = DEFAULT_RUNS, seed: int = 0) -> np.nd
     if has_imports(settings, series):
         coefficients = fit.draws("import_coefficients")[rows]
         values["import_rate"] = np.asarray(import_rate(import_basis(timeline, blocks), coefficients))
-    place, seen = Surroundings.of(series, settings, timeline, blocks), values["reporting"] * testing_rate(series, 1)[-1]
+    place, seen = PlaceInputs.of(series, settings, timeline, blocks), values["reporting"] * testing_rate(series, 1)[-1]
 
     def batch(given: tuple[Values, np.ndarray, np.ndarray, np.ndarray]) -> jax.Array:
         return _runs(

@@ -13,16 +13,15 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
 from jaxmal._files import PathLike, write_csv
 from jaxmal._runtime import in_float64
-from jaxmal.forecasting.copula import in_step
-from jaxmal.forecasting.expectation_propagation import log_rate_quantiles
-from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.copula import apply_copula
+from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Arrays, Panel, Store
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
 from jaxmal.inference.surveillance.reporting import testing_rate
 from jaxmal.inference.surveillance.settings import Settings, covariates_named
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
-from jaxmal.posterior.observation import MOST_EXPECTED, draw_rates
+from jaxmal.posterior.problem import MAX_EXPECTED, draw_rates
 from jaxmal.reader.cases import read_cases
 from jaxmal.reader.series import CaseSeries
 
@@ -223,26 +222,26 @@ def predictive_draws(
     settings = settings_of(fit, "A forecast")
     ahead = slice(len(series), len(series) + horizon)
 
-    def project(rng: np.random.Generator, future: Mapping[str, np.ndarray] | None) -> tuple[Outlook, np.ndarray]:
-        outlook = Outlook.of(fit, max(horizon, periods - len(series)), count, rng, future)
-        expected = np.asarray(expected_cases(outlook))[:, ahead]
+    def project(rng: np.random.Generator, future: Mapping[str, np.ndarray] | None) -> tuple[Projection, np.ndarray]:
+        projection = Projection.of(fit, max(horizon, periods - len(series)), count, rng, future)
+        expected = np.asarray(expected_cases(projection))[:, ahead]
         if not np.isfinite(expected).all():
             raise SolverError("The model cannot be carried through these temperatures. Check the future covariates.")
-        return outlook, expected
+        return projection, expected
 
-    outlook, expected = project(rng, future)
-    rates = draw_rates(rng, expected, outlook.draws.values["noise"])
+    projection, expected = project(rng, future)
+    rates = draw_rates(rng, expected, projection.draws.values["noise"])
     if settings.statistical_weight:
-        log_exposure = np.log(outlook.exposure[ahead] * testing_rate(series, horizon)[ahead])
+        log_exposure = np.log(projection.exposure[ahead] * testing_rate(series, horizon)[ahead])
         if future:  # the statistical model assumes the usual weather, so it is shifted by the effect of this weather
             given, usual = (np.log(project(np.random.default_rng(0), weather)[1]) for weather in (future, None))
             log_exposure += np.mean(given - usual, axis=0)
-        rates = blended(rates, series, settings, log_exposure)
-    rates = in_step(rng, rates, series.future_periods(horizon)[0])
-    return rng.poisson(np.minimum(rates, MOST_EXPECTED))
+        rates = blend_with_statistical(rates, series, settings, log_exposure)
+    rates = apply_copula(rng, rates, series.future_periods(horizon)[0])
+    return rng.poisson(np.minimum(rates, MAX_EXPECTED))
 
 
-def blended(
+def blend_with_statistical(
     rates: Float[np.ndarray, "draw horizon"],
     series: CaseSeries,
     settings: Settings,

@@ -5,17 +5,24 @@ Forecasts, backtests and scenarios are written once, for a panel. A single fit i
 
 import contextlib
 import functools
+import hashlib
 import itertools
+import json
+import shutil
+import zipfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 from threadpoolctl import threadpool_limits
 
+from jaxmal import __version__
 from jaxmal._errors import InputError, SolverError, within
+from jaxmal._files import Json, replacing
 from jaxmal._parallel import Item, Result, progress_bar, thread_map
-from jaxmal.forecasting.copula import JointRng, Sharing
+from jaxmal.forecasting.copula import JointRng, VarianceShares
 from jaxmal.inference.results.result import Fit
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.reader.series import CaseSeries
@@ -30,7 +37,7 @@ Executor: TypeAlias = Callable[
 TOTAL = "all"  # the location of the sum over places
 JOINT_DRAWS = 1000  # of each place in a joint forecast, which is as many as a fast fit holds
 
-_DEFAULT_SHARING = Sharing(0.3)  # for series too short to estimate it from
+_DEFAULT_SHARING = VarianceShares(0.3)  # for series too short to estimate it from
 _MIN_CORRELATION = 0.05  # slow changes are shared even where the noise of small counts hides it
 _MAX_CORRELATION = 0.9
 _INNOVATION_DAYS = 91
@@ -159,7 +166,7 @@ class Panel(Mapping[str, Fit]):
         return max(self.counts.values(), key=lambda series: series.end[-1])
 
     @functools.cached_property
-    def _sharing(self) -> Sharing:
+    def _sharing(self) -> VarianceShares:
         return estimate_sharing(list(self.counts.values()))
 
     def gap(self, location: str) -> int:
@@ -197,7 +204,7 @@ def total_of(places: Sequence[CaseSeries], location: str = TOTAL) -> CaseSeries:
     return CaseSeries(location, calendar.start, calendar.end, total, completeness=np.where(is_seen, completeness, 1))
 
 
-def estimate_sharing(places: Sequence[CaseSeries]) -> Sharing:
+def estimate_sharing(places: Sequence[CaseSeries]) -> VarianceShares:
     """Estimate the national and regional correlations between places, so as to match the variance of their total.
 
     They are correlations of innovations: the change of log(1 + cases) over three months, less that of a year
@@ -230,4 +237,37 @@ def estimate_sharing(places: Sequence[CaseSeries]) -> Sharing:
         return _DEFAULT_SHARING
     national = float(np.clip(between[0] / between[1], _MIN_CORRELATION, _MAX_CORRELATION))
     in_region = float(np.clip(inside[0] / inside[1], national, _MAX_CORRELATION)) if inside[1] > 0 else national
-    return Sharing(national, in_region - national)
+    return VarianceShares(national, in_region - national)
+
+
+class Checkpoints:
+    """A `Store` of arrays in a hidden folder. `request` describes all the inputs, and another request sees none."""
+
+    def __init__(self, folder: Path, kind: str, request: Json) -> None:
+        self._folder = folder / f".unfinished-{kind}"
+        self._request = json.dumps([__version__, request], sort_keys=True)
+
+    def __contains__(self, name: str) -> bool:
+        return self._read(name) is not None
+
+    def __getitem__(self, name: str) -> Arrays:
+        if (arrays := self._read(name)) is None:
+            raise InputError(f"The work on {name} was removed from {self._folder.parent}. Run this again.")
+        return arrays
+
+    def __setitem__(self, name: str, arrays: Arrays) -> None:
+        with replacing(self._path(name)) as scratch:
+            np.savez(scratch, **arrays)  # type: ignore[arg-type]
+
+    def clear(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _read(self, name: str) -> Arrays | None:
+        try:
+            with np.load(self._path(name)) as stored:
+                return dict(stored)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def _path(self, name: str) -> Path:
+        return self._folder / f"{hashlib.sha256(json.dumps([self._request, name]).encode()).hexdigest()[:32]}.npz"

@@ -12,17 +12,22 @@ import numpy as np
 from jaxmal._compiling import jit
 from jaxmal._errors import InputError
 from jaxmal._types import Array
-from jaxmal.forecasting.copula import same_everywhere, shocks
+from jaxmal.forecasting.copula import common_rng, correlated_noise
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of
 from jaxmal.inference.surveillance.density import SLOW_TERMS, DensityPrior
-from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings
+from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs, with_response
 from jaxmal.inference.surveillance.imports import import_basis, import_rate
-from jaxmal.inference.surveillance.reporting import before_change, habit_waves, log_habit, step_factor, testing_rate
-from jaxmal.inference.surveillance.response import with_response
+from jaxmal.inference.surveillance.reporting import (
+    before_change,
+    log_reporting_seasonality,
+    reporting_seasonality_basis,
+    step_factor,
+    testing_rate,
+)
 from jaxmal.inference.surveillance.settings import covariates_named, has_imports
 from jaxmal.inference.surveillance.timeline import YEAR, Timeline, interval_means, month_number, period_edges
 from jaxmal.models.base import Values
-from jaxmal.posterior.observation import FEWEST_EXPECTED
+from jaxmal.posterior.problem import MIN_EXPECTED
 from jaxmal.reader.series import CaseSeries
 
 T = TypeVar("T")
@@ -38,11 +43,11 @@ class Draw(NamedTuple):
     habit: np.ndarray  # the factor on reporting, by period
 
 
-class Outlook(eqx.Module):
+class Projection(eqx.Module):
     """The fitted periods and those after them. Every leaf of `draws` has a row per draw."""
 
     dynamics: Dynamics
-    weathers: Surroundings  # every leaf has a row per future of the covariates
+    weathers: PlaceInputs  # every leaf has a row per future of the covariates
     edges: np.ndarray  # of the periods, in steps
     exposure: np.ndarray
     draws: Draw
@@ -55,7 +60,7 @@ class Outlook(eqx.Module):
         count: int,
         rng: np.random.Generator,
         future: Mapping[str, np.ndarray] | None = None,
-    ) -> "Outlook":
+    ) -> "Projection":
         """`count` draws over `periods` further periods, with fresh anomalies. Call it in double precision.
 
         `future` holds a value for each further period of any covariates that are known ahead. With a `JointRng`,
@@ -67,7 +72,7 @@ class Outlook(eqx.Module):
             raise InputError(f"A fit can be carried {LONGEST_OUTLOOK_YEARS} years ahead at most. Ask for less.")
         blocks = timeline.blocks_until(edges[-1])
         futures = _futures(series, covariates_named(settings), edges[len(series) :], future or {})
-        weathers = _stacked([Surroundings.of(series, settings, timeline, blocks, one) for one in futures])
+        weathers = _stacked([PlaceInputs.of(series, settings, timeline, blocks, one) for one in futures])
         priors = [DensityPrior.of(series, settings, timeline, blocks, one) for one in futures]
 
         fitted = np.log(fit.draws("density"))
@@ -77,65 +82,69 @@ class Outlook(eqx.Module):
         if knots := priors[0].knots:
             slow = slice(-knots * SLOW_TERMS, None)
             first_term = round(month_number(series.start[0]) / 12) * SLOW_TERMS
-            coefficients[:, slow] = shocks(rng, coefficients[:, slow], "slow", itertools.count(int(first_term)))
+            coefficients[:, slow] = correlated_noise(
+                rng, coefficients[:, slow], "slow", itertools.count(int(first_term))
+            )
         if priors[0].size:
             known = fit.draws("coefficients")[rows]
             coefficients[:, : known.shape[1]] = known
-        weather = same_everywhere(rng, "weather").integers(len(futures), size=count)
+        weather = common_rng(rng, "weather").integers(len(futures), size=count)
         log_density, amplitude = map(np.array, _density_and_amplitude(_stacked(priors), values, coefficients, weather))
         log_density[:, : fitted.shape[1]] = fitted[rows]
         if settings.transmission == "flexible":
             anomaly = fit.draws("anomaly")[rows, -1]
             for block in range(fitted.shape[1], blocks):
                 size = np.hypot(values["anomaly_sd"], settings.shared.unknown_shock(block) if settings.shared else 0.0)
-                shock = shocks(rng, rng.standard_normal((count, 1)), "month", [month_number(series.start[0]) + block])
+                shock = correlated_noise(
+                    rng, rng.standard_normal((count, 1)), "month", [month_number(series.start[0]) + block]
+                )
                 anomaly = values["anomaly_ar"] * anomaly + size * shock[:, 0]
                 log_density[:, block] += anomaly
         exposure = np.append(series.population * series.completeness, series.future_population(periods))
-        waves = habit_waves(settings, edges)
+        waves = reporting_seasonality_basis(settings, edges)
         habits = fit.draws("habits")[rows] if waves.size else np.zeros((count, 0))
         columns = {name: column[:, None] for name, column in values.items()}
-        habit = np.exp(log_habit(columns, waves, habits, amplitude[:, timeline.blocks_holding(edges)]))
+        habit = np.exp(log_reporting_seasonality(columns, waves, habits, amplitude[:, timeline.blocks_holding(edges)]))
         habit *= testing_rate(series, periods) * step_factor(columns, before_change(settings, edges))
         if has_imports(settings, series):
             basis, known = import_basis(timeline, blocks), fit.draws("import_coefficients")[rows]
             fresh = rng.standard_normal((count, basis.shape[1] - known.shape[1]))
             values["import_rate"] = np.asarray(import_rate(basis, np.hstack([known, fresh])))
         draws = Draw(values, log_density, weather, habit)
-        outlook = cls(Dynamics.of(settings, timeline), weathers, timeline.in_steps(edges), exposure, draws)
+        projection = cls(Dynamics.of(settings, timeline), weathers, timeline.in_steps(edges), exposure, draws)
         if "response" not in values:
-            return outlook
-        responded = np.asarray(_responded(outlook, np.arange(blocks) >= fitted.shape[1]))
-        return eqx.tree_at(lambda tree: tree.draws.log_density, outlook, responded)
+            return projection
+        responded = np.asarray(_responded(projection, np.arange(blocks) >= fitted.shape[1]))
+        return eqx.tree_at(lambda tree: tree.draws.log_density, projection, responded)
 
-    def setting(self, draw: Draw) -> Surroundings:
+    def setting(self, draw: Draw) -> PlaceInputs:
         return _row(self.weathers, draw.weather)
 
 
 @jit
-def expected_cases(outlook: Outlook) -> jax.Array:
+def expected_cases(projection: Projection) -> jax.Array:
     """By draw and period, from the first fitted period on. NaN where a latency outruns its history."""
-    dynamics = outlook.dynamics
+    dynamics = projection.dynamics
 
     def one(draw: Draw) -> jax.Array:
-        kinetics, first, inputs, fits = outlook.setting(draw).prepare(dynamics, draw.values)
+        kinetics, first, inputs, fits = projection.setting(draw).prepare(dynamics, draw.values)
         run = dynamics.run(kinetics, first, draw.log_density, inputs)
         episodes = dynamics.episodes(kinetics, first, run)
-        per_person = dynamics.reported(draw.values, episodes, outlook.edges)[0]
-        return jnp.where(fits, outlook.exposure * draw.habit * per_person + FEWEST_EXPECTED, jnp.nan)
+        per_person = dynamics.reported(draw.values, episodes, projection.edges)[0]
+        return jnp.where(fits, projection.exposure * draw.habit * per_person + MIN_EXPECTED, jnp.nan)
 
-    return jax.lax.map(one, outlook.draws)
+    return jax.lax.map(one, projection.draws)
 
 
 @jit
-def _responded(outlook: Outlook, is_future: np.ndarray) -> jax.Array:
+def _responded(projection: Projection, is_future: np.ndarray) -> jax.Array:
     def one(draw: Draw) -> jax.Array:
-        kinetics, first, inputs, _ = outlook.setting(draw).prepare(outlook.dynamics, draw.values)
+        kinetics, first, inputs, _ = projection.setting(draw).prepare(projection.dynamics, draw.values)
         return with_response(
-            outlook.dynamics, draw.values["response"], kinetics, first, inputs, draw.log_density, is_future
+            projection.dynamics, draw.values["response"], kinetics, first, inputs, draw.log_density, is_future
         )
 
-    return jax.lax.map(one, outlook.draws)
+    return jax.lax.map(one, projection.draws)
 
 
 @jit

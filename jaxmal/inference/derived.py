@@ -19,11 +19,10 @@ from jaxmal.inference.endemicity.estimation import Endemicity, estimate_endemici
 from jaxmal.inference.results.assembly import PRIOR_DRAWS, prior_draws
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, tree_of
 from jaxmal.inference.surveillance.density import anomalies_from
-from jaxmal.inference.surveillance.diseases import DISEASES
-from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.dynamics import Dynamics, with_response
+from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.quantities import mean_r0
-from jaxmal.inference.surveillance.response import with_response
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.models.base import Values
 from jaxmal.posterior.forward import Arrays
@@ -136,11 +135,11 @@ def _prior_r0(
             log_density += anomalies_from(values, shocks)
             if problem.imports is not None:
                 values = problem.imports.added(values, problem.imports.coefficients(np.zeros(problem.imports.size)))
-            kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
+            kinetics, first, inputs, _ = problem.place.prepare(dynamics, values)
             log_density = with_response(
                 dynamics, values["response"], kinetics, first, inputs, log_density, problem.active
             )
-        return mean_r0(dynamics, problem.setting.traits, values, log_density, problem.spans)[0], jnp.exp(log_density)
+        return mean_r0(dynamics, problem.place.traits, values, log_density, problem.spans)[0], jnp.exp(log_density)
 
     return jax.lax.map(lambda draw: of_draw(*draw), (values, coefficients, shocks), batch_size=_VECTORISED)
 
@@ -172,7 +171,7 @@ def _periodic_r0(
     if settings.outbreak or not weights.any(axis=1).all():
         return None
     weights /= weights.sum(axis=1, keepdims=True)
-    traits = jax.tree.map(lambda by_step: (weights @ by_step.reshape(len(span), -1)).ravel(), problem.setting.traits)
+    traits = jax.tree.map(lambda by_step: (weights @ by_step.reshape(len(span), -1)).ravel(), problem.place.traits)
     rows = np.arange(0, len(density), math.ceil(len(density) / most))
     draws = {name: values[name][rows] for name in settings.priors}, density[rows] @ weights[:, : density.shape[1]].T
     r0 = np.asarray(map_batches(lambda batch: _average_year_r0(problem.dynamics, traits, *batch), draws, _BATCH))

@@ -3,25 +3,34 @@
 import datetime
 from collections.abc import Mapping, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxmal._files import PathLike
 from jaxmal._runtime import in_float64
+from jaxmal._types import Array
 from jaxmal.inference.derived import derive
 from jaxmal.inference.endemicity.past import past_of
-from jaxmal.inference.inputs import Data, Population, observed_span, of_all_ages, one_series
+from jaxmal.inference.inputs import Data, Population, first_stage_surveys, observed_span, one_series
 from jaxmal.inference.results.assembly import assemble, interval
 from jaxmal.inference.results.result import Fit, attach_model, load_fit
 from jaxmal.inference.results.storage import SURVEILLANCE
 from jaxmal.inference.surveillance.density import DensityPrior
 from jaxmal.inference.surveillance.imports import import_basis
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
-from jaxmal.inference.surveillance.settings import Config, Settings, completed, covariates_named, gather_settings
+from jaxmal.inference.surveillance.settings import (
+    Config,
+    Settings,
+    complete_settings,
+    covariates_named,
+    gather_settings,
+)
 from jaxmal.inference.surveillance.timeline import Timeline, period_edges, standard_length
-from jaxmal.inference.surveillance.updating import earlier_of, require_same_model, resized, start_from
+from jaxmal.inference.surveillance.updating import earlier_draws, require_same_model, resized, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
+from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.priors import PriorLike
@@ -152,15 +161,15 @@ def fit_series(
 ) -> Fit:
     """Fit a series that is already read. It is padded to at least `periods`, so that fits share compiled programs."""
     series = observed_span(series)
-    settings = completed(settings, series)
+    settings = complete_settings(settings, series)
     past_of(settings, series)  # so that bad dates of campaigns are refused before sampling
     if earlier is not None:
         require_same_model(earlier, series, settings)
     periods = standard_length(series, settings, periods)
-    problem = SurveillanceProblem.of(series, settings, of_all_ages(evidence, settings), periods)
+    problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, settings), periods)
     rng = np.random.default_rng(settings.seed)
     starts = starting_points(problem, series, settings)
-    reused = None if earlier is None else earlier_of(earlier, problem, series, settings, rng)
+    reused = None if earlier is None else earlier_draws(earlier, problem, series, settings, rng)
     if reused is not None:
         starts = [start_from(reused, starts[0])]
     found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, reused)
@@ -238,7 +247,7 @@ def _saturation_cautions(found: Estimate, settings: Settings) -> list[str]:
 
 
 def _winter_cautions(problem: SurveillanceProblem, blocks: int) -> list[str]:
-    traits = problem.setting.traits
+    traits = problem.place.traits
     if traits is None:
         return []
     development = np.asarray(traits.development)[: blocks * problem.dynamics.steps_per_block]
@@ -249,3 +258,37 @@ def _winter_cautions(problem: SurveillanceProblem, blocks: int) -> list[str]:
         "which follows the seasons."
     )
     return [caution] if stalled > 0.05 else []
+
+
+@in_float64
+def laplace_approximation(series: CaseSeries, settings: Settings, periods: int) -> dict[str, np.ndarray]:
+    """Return the mean, the variance and the prior's variance as three rows, by name. Empty if the optimiser failed.
+
+    `settings` are complete. Each free parameter has a column, on the scale where its prior is standard. "season" has
+    one for each harmonic and "shocks" one for each block, on the scale of log density.
+    """
+    problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
+    found = calibrate(problem, starting_points(problem, series, settings))
+    if not found.converged:
+        return {}
+    at = found.linearisation.prediction
+    jacobian = found.linearisation.jacobian
+    basis = np.asarray(found.rescaling.basis)
+
+    def moments(mean: Array, root: Array, prior_variance: float = 1.0) -> np.ndarray:
+        return np.array([mean, np.sum(np.asarray(root) ** 2, axis=1), np.full(len(mean), prior_variance)])
+
+    standard = moments(at.standard, jacobian.standard @ basis)
+    scales = moments(found.scales, found.scale_spread)
+    estimates = {name: standard[:, [index]] for index, name in enumerate(problem.parameters.names)}
+    estimates |= {name: scales[:, [index]] for index, name in enumerate(problem.scales.names)}
+    values = problem.parameters.values(at.standard[: len(problem.parameters)])
+    values |= problem.scales.values(jnp.asarray(found.scales))
+    if harmonics := problem.density_prior.waves.shape[1]:
+        size = float(values["season_sd"]) ** np.array([[1], [2], [2]])
+        estimates["season"] = size * standard[:, problem.latent_slice("import_coefficients").stop :][:, :harmonics]
+    if problem.active.size:
+        stationary = float(values["anomaly_sd"] ** 2 / (1 - values["anomaly_ar"] ** 2))
+        shocks = moments(at.anomalies, jacobian.anomalies @ basis, stationary)
+        estimates["shocks"] = shocks[:, problem.active]
+    return estimates

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxmal._errors import InputError
 from jaxmal._files import PathLike
 from jaxmal.inference.surveillance.settings import Settings
-from jaxmal.interventions.ages import OLDEST
+from jaxmal.interventions.ages import MAX_AGE
 from jaxmal.reader.cases import read_cases
-from jaxmal.reader.evidence import with_details
+from jaxmal.reader.evidence import with_age_and_test
 from jaxmal.reader.series import CaseSeries
 from jaxmal.reader.tables.sources import Source
 
@@ -58,13 +58,13 @@ def observed_span(series: CaseSeries) -> CaseSeries:
     return series._sliced(span)
 
 
-def is_of_an_age(surveys: pd.DataFrame | Mapping[str, Any]) -> pd.Series | bool:
+def is_age_specific(surveys: pd.DataFrame | Mapping[str, Any]) -> pd.Series | bool:
     """Whether a survey, or each of a table's, left some ages out."""
-    return (surveys["age_from"] > 0) | (surveys["age_to"] < OLDEST)
+    return (surveys["age_from"] > 0) | (surveys["age_to"] < MAX_AGE)
 
 
-def of_all_ages(evidence: pd.DataFrame | None, settings: Settings) -> pd.DataFrame | None:
+def first_stage_surveys(evidence: pd.DataFrame | None, settings: Settings) -> pd.DataFrame | None:
     """Return the surveys for the first stage. Those of an age group go to the second, if any, which models ages."""
     if evidence is None or not settings.has_second_stage:
         return evidence
-    return evidence[~is_of_an_age(with_details(evidence))]
+    return evidence[~is_age_specific(with_age_and_test(evidence))]

@@ -11,12 +11,12 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._runtime import prefer_fused_loops
-from jaxmal.inference.inputs import of_all_ages
+from jaxmal.inference.inputs import first_stage_surveys
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import standard_length
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.transport import Transport
 from jaxmal.reader.series import CaseSeries
 
 
@@ -28,7 +28,7 @@ def numpyro_model(
         raise InputError("The model needs double precision. Call numpyro.enable_x64() at the start of your program.")
     prefer_fused_loops()
     periods = standard_length(series, settings)
-    problem = SurveillanceProblem.of(series, settings, of_all_ages(evidence, settings), periods)
+    problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, settings), periods)
     calibration = calibrate(problem, starting_points(problem, series, settings))
     transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
     standard = dist.Normal().expand([len(transport.offset)]).to_event(1)

@@ -18,14 +18,14 @@ from jaxmal._types import Array, Number
 from jaxmal.interventions.base import YEAR, ByRound, concatenate_last, latest_round_shares
 
 MEAN_AGE = 21.0  # years
-OLDEST = 100.0
+MAX_AGE = 100.0
 # The relative biting rate at an age is 1 - rho exp(-age / a0), with a0 in years.
 _BITING_A0 = 8.0
 _BITING_RHO = 0.85
 # A grid of days since a dose, which is finer early on, while protection changes fast.
 _FIRST_DAYS = 30.0
 _NODES = 160
-_LOG_STEP = math.log1p(OLDEST * YEAR / _FIRST_DAYS) / _NODES
+_LOG_STEP = math.log1p(MAX_AGE * YEAR / _FIRST_DAYS) / _NODES
 _DAYS_SINCE = _FIRST_DAYS * np.expm1(_LOG_STEP * np.arange(_NODES + 1))
 
 #: The lower edges of age groups, in years.
@@ -34,7 +34,7 @@ AgeGroups = tuple[float, ...]
 
 def rank_of(years: float) -> float:
     """Return the share of people who are younger than `years`."""
-    return 1.0 if years >= OLDEST else -math.expm1(-years / MEAN_AGE)
+    return 1.0 if years >= MAX_AGE else -math.expm1(-years / MEAN_AGE)
 
 
 def older(rank: Number, days: Number) -> Number:

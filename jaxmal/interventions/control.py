@@ -17,7 +17,7 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.ages import OLDEST, AgeGroups
+from jaxmal.interventions.ages import MAX_AGE, AgeGroups
 from jaxmal.interventions.base import (
     YEAR,
     Intervention,
@@ -145,7 +145,7 @@ class Control(eqx.Module):
         `ages` are the lower edges of age groups in years, such as (0, 5, 15). With them, `exposure` and `clearance`
         have a last axis of groups, and `untreated` is a factor on the share of clinical episodes that go untreated.
         """
-        if ages is not None and (ages[:1] != (0,) or any(a >= b for a, b in itertools.pairwise((*ages, OLDEST)))):
+        if ages is not None and (ages[:1] != (0,) or any(a >= b for a, b in itertools.pairwise((*ages, MAX_AGE)))):
             raise InputError(f"ages must be the rising lower edges of groups, from 0, such as (0, 5, 15), not {ages}.")
 
         def protection(kind: type[Intervention]) -> tuple[Number, Number]:

@@ -16,8 +16,8 @@ from jaxmal._types import Array, Number
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.drivers.effects import Effects
 from jaxmal.interventions.ages import (
+    MAX_AGE,
     MEAN_AGE,
-    OLDEST,
     AgeGroups,
     Doses,
     age_in_days,
@@ -124,9 +124,11 @@ def _as_ages(given: Sequence[float] | np.ndarray | None) -> tuple[float, float] 
     is_pair = isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2
     if not is_pair or not all(is_numeric(age) and np.ndim(age) == 0 for age in given):
         raise InputError(f"ages must be two ages in years, such as [0.25, 5], not {given!r:.60}.")
-    if not 0 <= given[0] < min(given[1], OLDEST):
-        raise InputError(f"ages must rise, from an age of 0 to under {OLDEST:g}, as [0.25, 5] does, not {given!r:.60}.")
-    return float(given[0]), float(min(given[1], OLDEST))
+    if not 0 <= given[0] < min(given[1], MAX_AGE):
+        raise InputError(
+            f"ages must rise, from an age of 0 to under {MAX_AGE:g}, as [0.25, 5] does, not {given!r:.60}."
+        )
+    return float(given[0]), float(min(given[1], MAX_AGE))
 
 
 class AgeTargeted(Intervention):

@@ -107,14 +107,14 @@ class Gamma(GammaFamily):
         return Gamma(self.shape, self.rate / factor, reach=self._scaled_reach(factor))
 
 
-class Staged(GammaFamily):
+class ErlangFamily(GammaFamily):
     """A gamma distribution of integer shape, which is a chain of that many exponential stages."""
 
     def _laplace(self, z: jax.Array) -> Number:
         return (self.rate / (self.rate + z)) ** self.shape
 
 
-class Erlang(Staged):
+class Erlang(ErlangFamily):
     """The Erlang distribution: `shape` exponential stages in a row. The shape is an integer and has no gradient.
 
     Args:
@@ -156,7 +156,7 @@ class Erlang(Staged):
         return Erlang(self.shape, self.rate / factor, reach=self._scaled_reach(factor))
 
 
-class Exponential(Staged):
+class Exponential(ErlangFamily):
     """The exponential distribution: one stage, left at `rate` per day.
 
     Args:

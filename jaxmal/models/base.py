@@ -11,7 +11,7 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Coefficient, Driver, with_fields
 from jaxmal.latencies.base import Latency
-from jaxmal.models import names
+from jaxmal.models import parameters
 from jaxmal.models.parameters import Parameter
 
 Values = Mapping[str, Number]
@@ -142,7 +142,7 @@ class Model(eqx.Module):
             value = getattr(self, field.name)
             if isinstance(value, Model) and not field.metadata.get("static"):
                 frozen[field.name] = value.at(t)
-            elif names.is_driver(field, value):
+            elif parameters.is_driver(field, value):
                 frozen[field.name] = value(t)
         return with_fields(self, frozen) if frozen else self
 
@@ -152,7 +152,7 @@ class Model(eqx.Module):
         Returns:
             Each value, in the unit that `describe` gives.
         """
-        return {name: names.read(self, name) for name in names.scalar_names(self)}
+        return {name: parameters.read(self, name) for name in parameters.scalar_names(self)}
 
     def value(self, name: str) -> Coefficient:
         """The parameter of that name. A latency is given by its mean.
@@ -163,7 +163,7 @@ class Model(eqx.Module):
         Returns:
             Its value, in the unit that `describe` gives.
         """
-        return names.read(self, name)
+        return parameters.read(self, name)
 
     def describe(self, name: str) -> Parameter:
         """The meaning, unit and allowed range of the parameter of that name.
@@ -174,7 +174,7 @@ class Model(eqx.Module):
         Returns:
             A record with `meaning`, `unit`, `low` and `high`.
         """
-        return names.describe(self, name)
+        return parameters.describe(self, name)
 
     def replace(self, **changes: Driver | Latency | None) -> Self:
         """The same model with other values, named as in `parameters`.
@@ -192,7 +192,7 @@ class Model(eqx.Module):
             >>> model.replace(a=0.2).a, model.a
             (0.2, 0.3)
         """
-        return names.replace(self, changes)
+        return parameters.replace(self, changes)
 
 
 def _check_keywords(cls: type, positional: int, given: Collection[str]) -> None:

@@ -117,17 +117,17 @@ def _take(values: Any, indices: np.ndarray) -> Array:
     return values[..., indices]
 
 
-def is_nothing(value: Number | None) -> bool:
+def is_zero(value: Number | None) -> bool:
     """Whether `value` is a Python zero, so that a term can be dropped while tracing."""
     return isinstance(value, int | float) and value == 0
 
 
-def summed(terms: Iterable[Number]) -> Number:
+def sum_terms(terms: Iterable[Number]) -> Number:
     """Add up `terms`, leaving Python zeros out of the traced program."""
-    return functools.reduce(lambda total, term: total + term, [term for term in terms if not is_nothing(term)] or [0.0])
+    return functools.reduce(lambda total, term: total + term, [term for term in terms if not is_zero(term)] or [0.0])
 
 
-class Watched(dict[str, Number]):
+class TrackedPools(dict[str, Number]):
     """Pool sizes that record being read, to detect whether the rates of a model depend on its state."""
 
     was_read = False
@@ -167,7 +167,7 @@ class Host(NamedTuple):
 
     def loss(self, name: str) -> Number:
         """Return the total per-capita rate of leaving a pool without a wait."""
-        return summed(
+        return sum_terms(
             [self.death, *(flow.rate for flow in self.flows if flow.source == name and flow.rate is not None)]
         )
 
@@ -187,7 +187,7 @@ class Host(NamedTuple):
                 rate = flow.rate
             else:
                 rate = flow.rate * share
-            coefficients[flow.source] = summed([coefficients.get(flow.source, 0.0), rate])
+            coefficients[flow.source] = sum_terms([coefficients.get(flow.source, 0.0), rate])
         return coefficients
 
     def amount(self, flow: Flow, y: Mapping[str, Number]) -> Number:
@@ -195,11 +195,11 @@ class Host(NamedTuple):
         head = 1.0 if flow.source is None else y[flow.source]
         return head if flow.rate is None else flow.rate * head
 
-    def entering(self, name: str, y: Mapping[str, Number]) -> Number:
+    def inflow(self, name: str, y: Mapping[str, Number]) -> Number:
         """Return the total inflow of a pool per day, with `y` as in `amount`."""
-        return summed(rate if source is None else rate * y[source] for source, rate in self.links(name).items())
+        return sum_terms(rate if source is None else rate * y[source] for source, rate in self.links(name).items())
 
-    def balanced(self, responses: Mapping[str, tuple[Number, Number]], known: Mapping[str, Number]) -> Amounts:
+    def solve_inflows(self, responses: Mapping[str, tuple[Number, Number]], known: Mapping[str, Number]) -> Amounts:
         """Solve for the inflow of each pool per day, where its size is `offset + gain * inflow`.
 
         `responses` holds (offset, gain) for the pools to solve for, and `known` the sizes of their other sources.
@@ -209,28 +209,28 @@ class Host(NamedTuple):
         internal: dict[str, Amounts] = {}
         for name, row in links.items():
             outside = {source: rate for source, rate in row.items() if source not in responses}
-            external[name] = summed(
+            external[name] = sum_terms(
                 rate if source is None else rate * known[source] for source, rate in outside.items()
             )
             internal[name] = {str(source): rate for source, rate in row.items() if source in responses}
         return _solve_inflows(responses, external, internal)
 
 
-def settled(host: Host, survival: Mapping[str, Number] | None = None) -> Amounts:
+def host_steady_state(host: Host, survival: Mapping[str, Number] | None = None) -> Amounts:
     """Return the steady state at constant rates: the size of each pool, or its outflow if it has a wait.
 
     `survival` holds the probability of surviving each wait, by default its Laplace transform at the death rate.
     """
     survival = survival or {name: wait.laplace(host.death) for name, wait in host.waits.items()}
     gains = {name: survival[name] if name in host.waits else 1 / host.loss(name) for name in host.pools}
-    inflows = host.balanced({name: (0.0, gain) for name, gain in gains.items()}, {})
+    inflows = host.solve_inflows({name: (0.0, gain) for name, gain in gains.items()}, {})
     return {name: gain * inflows[name] for name, gain in gains.items()}
 
 
 def _solve_inflows(
     responses: Mapping[str, tuple[Number, Number]], external: Amounts, links: dict[str, Amounts]
 ) -> Amounts:
-    """Solve the system of `Host.balanced` by sparse Gaussian elimination, consuming `external` and `links`.
+    """Solve the system of `Host.solve_inflows` by sparse Gaussian elimination, consuming `external` and `links`.
 
     The pool with the fewest sources is the pivot, so there is no fill-in unless the flows form a cycle. The only
     subtraction is of a cycle's gain from 1, so the solution is positive at any rates.
@@ -243,18 +243,18 @@ def _solve_inflows(
     sources = links.pop(pivot)
     if (loop := sources.pop(pivot, None)) is not None:
         scale = 1 / (1 - loop * gain)
-        constant = summed([constant, loop * offset]) * scale
+        constant = sum_terms([constant, loop * offset]) * scale
         sources = {source: rate * scale for source, rate in sources.items()}
 
     for other, row in links.items():
         if (rate := row.pop(pivot, None)) is not None:
-            external[other] = summed([external[other], rate * (offset + gain * constant)])
+            external[other] = sum_terms([external[other], rate * (offset + gain * constant)])
             for source, through in sources.items():
-                row[source] = summed([row.get(source, 0.0), rate * gain * through])
+                row[source] = sum_terms([row.get(source, 0.0), rate * gain * through])
 
     solved = _solve_inflows(responses, external, links)
     terms = [constant]
     for source, rate in sources.items():
         source_offset, source_gain = responses[source]
         terms.append(rate * (source_offset + source_gain * solved[source]))
-    return solved | {pivot: summed(terms)}
+    return solved | {pivot: sum_terms(terms)}

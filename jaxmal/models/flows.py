@@ -18,7 +18,17 @@ from jaxmal.drivers.effects import Effects, relative_traits
 from jaxmal.latencies.base import Latency
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.base import Channel, Model, Values
-from jaxmal.models.compartments import Amounts, Classes, Flow, Host, Pool, Watched, is_nothing, settled, summed
+from jaxmal.models.compartments import (
+    Amounts,
+    Classes,
+    Flow,
+    Host,
+    Pool,
+    TrackedPools,
+    host_steady_state,
+    is_zero,
+    sum_terms,
+)
 from jaxmal.models.parameters import latency_parameter, parameter
 
 Declared = TypeVar("Declared", bound="FlowModel")
@@ -132,7 +142,7 @@ class FlowModel(Model):
             Episodes per person per day.
         """
         host = Host.of(self.pools(), self.flows(y, force, NO_EFFECTS), 0.0)
-        return summed(host.amount(flow, y) for flow in host.flows if flow.infects)
+        return sum_terms(host.amount(flow, y) for flow in host.flows if flow.infects)
 
     def infectiousness(self, y: Values) -> Number:
         """The mean infectiousness of people to mosquitoes: by default, the pools weighted by their `infectious`.
@@ -143,7 +153,7 @@ class FlowModel(Model):
         Returns:
             A factor on e2.
         """
-        return summed(pool.infectious * y[pool.name] for pool in self.pools() if not is_nothing(pool.infectious))
+        return sum_terms(pool.infectious * y[pool.name] for pool in self.pools() if not is_zero(pool.infectious))
 
     def effects(self, t: Number) -> Effects:
         """The combined effects of temperature and control.
@@ -217,14 +227,14 @@ class FlowModel(Model):
         effects = p.effects(t)
         sizes = by_pool(p, y)
         force = p.m * force_per_mosquito(p, y["I2"], effects)
-        hosts = [people(p, sizes, force, effects), mosquitoes(p, infectiousness(p, sizes), effects)]
+        hosts = [human_host(p, sizes, force, effects), mosquito_host(p, infectiousness(p, sizes), effects)]
         channels = {name: _channel_of(name) for host in hosts for name in host.waits}
         leaving = dict.fromkeys(channels.values(), 0.0) if outflow is None else _stacked(p, outflow, channels.values())
         return _Evaluation(p, hosts, sizes, sizes | {name: leaving[channel] for name, channel in channels.items()})
 
     def inflow(self, t: Number, y: Values) -> Amounts:
         p, hosts, _, sources = self._evaluate(t, y, None)
-        return by_state(p, {_channel_of(name): host.entering(name, sources) for host in hosts for name in host.waits})
+        return by_state(p, {_channel_of(name): host.inflow(name, sources) for host in hosts for name in host.waits})
 
     def field(self, t: Number, y: Values, outflow: Values) -> Amounts:
         p, hosts, sizes, sources = self._evaluate(t, y, outflow)
@@ -232,7 +242,7 @@ class FlowModel(Model):
         for host in hosts:
             for name in host.pools:
                 lost = sources[name] + host.death * sizes[name] if name in host.waits else host.loss(name) * sizes[name]
-                rates[name] = host.entering(name, sources) - lost
+                rates[name] = host.inflow(name, sources) - lost
         return by_state(p, rates)
 
     def new_infections(self, t: Number, y: Values, outflow: Values) -> Amounts:
@@ -241,11 +251,11 @@ class FlowModel(Model):
         # An infection that enters a wait counts as new when it leaves it.
         latent = {name for flow in flows if flow.infects for name in flow._shares} & {*hosts[0].waits, "L2"}
         infections = Host({}, [flow for flow in flows if flow.infects or flow.source in latent], 0.0)
-        return by_state(p, {name: infections.entering(name, sources) for name in [*infected_pools(p), "I2"]})
+        return by_state(p, {name: infections.inflow(name, sources) for name in [*infected_pools(p), "I2"]})
 
     def disease_free(self) -> Amounts:
         effects = self.effects(0.0)
-        sizes = steady_people(self, 0.0, effects=effects)
+        sizes = human_steady_state(self, 0.0, effects=effects)
         occupied = {pool.name: sizes[pool.name] for pool in self.pools() if pool.wait is None}
         return by_state(self, occupied | {"S2": effects.emergence / effects.death})
 
@@ -280,7 +290,7 @@ def _template(
         if field.init and field.default is field.default_factory is dataclasses.MISSING
     }
     # A user's own checks may refuse a placeholder, so they see the plain numbers among the values instead.
-    numbers = {name: values[name] for name in placeholders if isinstance(values.get(name), float)}
+    numbers: dict[str, Any] = {name: values[name] for name in placeholders if isinstance(values.get(name), float)}
     try:
         with jax.ensure_compile_time_eval():  # the result is kept, so it must hold no tracer
             defaults, structure = flatten_fields(kind(**placeholders | numbers | static))
@@ -302,7 +312,7 @@ def _placeholder(field: dataclasses.Field) -> Any:
     return declared.high if math.isfinite(declared.high) else declared.low + 1
 
 
-def given(value: Number | None) -> Number:
+def or_zero(value: Number | None) -> Number:
     """Return an optional parameter, or 0 if it is off."""
     return 0.0 if value is None else value
 
@@ -316,7 +326,7 @@ def _turnover_list(model: FlowModel) -> list[Coefficient]:
     return [model.d1] if model._classes is None else np.asarray(turnover(model)).tolist()
 
 
-def average(model: FlowModel, values: Number) -> Number:
+def population_mean(model: FlowModel, values: Number) -> Number:
     """Return the population mean of a quantity that is given by class."""
     return values if model._classes is None else (model._classes.shares * values).sum(axis=-1)
 
@@ -331,7 +341,7 @@ def by_class(model: FlowModel, effects: Effects) -> Effects:
 
 def force_per_mosquito(model: FlowModel, infectious: Number, effects: Effects) -> Number:
     """Return the force of infection by class, with one mosquito per human and the sporozoite rate `infectious`."""
-    imported = given(model.epsilon) * effects.importation
+    imported = or_zero(model.epsilon) * effects.importation
     force = model.a * model.e1 * (infectious + imported) * effects.biting * effects.exposure
     return force if model._classes is None else force * model._classes.bitten
 
@@ -339,27 +349,27 @@ def force_per_mosquito(model: FlowModel, infectious: Number, effects: Effects) -
 def infectiousness(model: FlowModel, y: Values) -> Number:
     """Return the mean infectiousness of the people bitten, weighting each class by its biting rate."""
     own = model.infectiousness(y)
-    return own if model._classes is None else average(model, model._classes.bitten * own)
+    return own if model._classes is None else population_mean(model, model._classes.bitten * own)
 
 
 def prevalence(model: FlowModel, y: Values) -> Number:
     """Return the share of people in the infectious pools."""
-    return average(model, summed(y[pool.name] for pool in model.pools() if not is_nothing(pool.infectious)))
+    return population_mean(model, sum_terms(y[pool.name] for pool in model.pools() if not is_zero(pool.infectious)))
 
 
-def people(model: FlowModel, y: Values, force: Number, effects: Effects) -> Host:
+def human_host(model: FlowModel, y: Values, force: Number, effects: Effects) -> Host:
     """Return the declared pools and flows as a `Host`, with births, ageing and deaths added."""
     pools = list(model.pools())
     rate = turnover(model)
     classes = model._classes
     ageing = [(pool, classes.younger(y[pool.name])) for pool in pools if pool.ages] if classes else []
     # Whoever does not age into a pool of their own arrives in the first, as the newborn do.
-    born = rate * (1 - summed(share for pool, share in ageing if pool.people)) if ageing else rate
+    born = rate * (1 - sum_terms(share for pool, share in ageing if pool.people)) if ageing else rate
     arrivals = [Flow(None, pools[0].name, born), *(Flow(None, pool.name, rate * share) for pool, share in ageing)]
     return Host.of(pools, [*arrivals, *model.flows(y, force, effects)], rate)
 
 
-def mosquitoes(model: FlowModel, infectiousness: Number, effects: Effects) -> Host:
+def mosquito_host(model: FlowModel, infectiousness: Number, effects: Effects) -> Host:
     """Return the susceptible, latent and infectious mosquitoes as a `Host`."""
     flows = [
         Flow(None, "S2", model.d2 * effects.emergence),
@@ -369,7 +379,7 @@ def mosquitoes(model: FlowModel, infectiousness: Number, effects: Effects) -> Ho
     return Host.of([Pool("S2"), Pool("L2", wait=model.kernel2), Pool("I2")], flows, model.d2 * effects.death)
 
 
-def steady_people(
+def human_steady_state(
     model: FlowModel,
     force: Number,
     survival: Mapping[str, Number] | None = None,
@@ -382,18 +392,18 @@ def steady_people(
     Where rates depend on the pools, it is found by fixed-point iteration. They see any `held` pools at those sizes.
     """
     pools = list(model.pools())
-    if is_nothing(force) and is_nothing(turnover(model)):  # without births the solution is not unique
+    if is_zero(force) and is_zero(turnover(model)):  # without births the solution is not unique
         return {pool.name: float(pool is pools[0]) for pool in pools}
     readable = [pool.name for pool in pools if pool.wait is None]
     fixed = dict(held or {})
 
     def iterate(y: Amounts) -> Amounts:
-        seen = Watched({name: y[name] for name in readable} | fixed)
-        return settled(people(model, seen, force, effects), survival) | fixed
+        seen = TrackedPools({name: y[name] for name in readable} | fixed)
+        return host_steady_state(human_host(model, seen, force, effects), survival) | fixed
 
     zeros = np.zeros(np.shape(turnover(model)))
-    susceptible = Watched({name: zeros + (name == readable[0]) for name in readable} | fixed)
-    y = settled(people(model, susceptible, force, effects), survival)
+    susceptible = TrackedPools({name: zeros + (name == readable[0]) for name in readable} | fixed)
+    y = host_steady_state(human_host(model, susceptible, force, effects), survival)
     if not susceptible.was_read:
         return y
     y = iterate(y)
@@ -417,7 +427,7 @@ def infected_pools(model: FlowModel) -> list[str]:
     flows = list(model.flows({pool.name: _PLACEHOLDER for pool in pools}, _PLACEHOLDER, NO_EFFECTS))
     edges = [(flow.source, name) for flow in flows if not flow.infects for name in flow._shares]
     downstream = {name for flow in flows if flow.infects for name in flow._shares}
-    upstream: set[str | None] = {pool.name for pool in pools if not is_nothing(pool.infectious)}
+    upstream: set[str | None] = {pool.name for pool in pools if not is_zero(pool.infectious)}
     for _ in pools:
         downstream |= {target for source, target in edges if source in downstream}
         upstream |= {source for source, target in edges if target in upstream}

@@ -21,8 +21,8 @@ from jaxmal.latencies.base import Latency, checked
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.models import flows
 from jaxmal.models.base import Values
-from jaxmal.models.compartments import Amounts, Classes, Flow, Pool, settled
-from jaxmal.models.flows import NO_EFFECTS, FlowModel, steady_people
+from jaxmal.models.compartments import Amounts, Classes, Flow, Pool, host_steady_state
+from jaxmal.models.flows import NO_EFFECTS, FlowModel, human_steady_state
 from jaxmal.models.parameters import latency_parameter, parameter
 
 AGES_BY_BITING = Classes(
@@ -121,9 +121,9 @@ class ImmunityModel(FlowModel):
         if "m" in parameters:
             raise InputError("at_eir works out m from the EIR. Give one of the two.")
         model = cls(m=1.0, **parameters)
-        bites = bites_at(model, checked("eir", eir, above=0))
-        y = steady_state(model, eir)
-        density = bites / (model.a * (y["I2"] + flows.given(model.epsilon)))
+        bites = daily_bites(model, checked("eir", eir, above=0))
+        y = steady_state_at_eir(model, eir)
+        density = bites / (model.a * (y["I2"] + flows.or_zero(model.epsilon)))
         return model.replace(m=float(density)), {name: float(x) for name, x in flows.by_state(model, y).items()}
 
     @in_float64
@@ -143,34 +143,34 @@ class ImmunityModel(FlowModel):
         episodes = YEAR * p.episodes(sizes, self.force_of_infection(t, y))
         effects = p.effects(t)
         return {
-            "EIR": p.m * p.a * effects.biting * (y["I2"] + flows.given(p.epsilon)) / bites_at(p, 1.0),
-            "episodes": flows.average(p, episodes),
-            "episodes_under_five": among(p, episodes, 0, 5),
-            "prevalence_2_10": among(p, detectable(p, sizes), 2, 10),
+            "EIR": p.m * p.a * effects.biting * (y["I2"] + flows.or_zero(p.epsilon)) / daily_bites(p, 1.0),
+            "episodes": flows.population_mean(p, episodes),
+            "episodes_under_five": age_band_mean(p, episodes, 0, 5),
+            "prevalence_2_10": age_band_mean(p, detectable(p, sizes), 2, 10),
         }
 
     def endemic_guess(self) -> Amounts:
-        return flows.by_state(self, steady_state(self, 10.0))
+        return flows.by_state(self, steady_state_at_eir(self, 10.0))
 
 
-def bites_at(model: ImmunityModel, eir: Number) -> Number:
+def daily_bites(model: ImmunityModel, eir: Number) -> Number:
     """Convert an annual EIR in adults to infectious bites on the average person per day."""
     return eir / YEAR * (1.0 if model.classes is None else np.dot(model.classes.age_shares, model.classes.age_biting))
 
 
-def force_at(model: ImmunityModel, eir: Number) -> Number:
+def force_at_eir(model: ImmunityModel, eir: Number) -> Number:
     """Return the force of infection by class, at an annual EIR in adults."""
-    return model.e1 * bites_at(model, eir) * (1.0 if model.classes is None else model.classes.bitten)
+    return model.e1 * daily_bites(model, eir) * (1.0 if model.classes is None else model.classes.bitten)
 
 
-def steady_state(model: ImmunityModel, eir: Number) -> Amounts:
+def steady_state_at_eir(model: ImmunityModel, eir: Number) -> Amounts:
     """Return the steady size of every pool, including those with a wait, at an annual EIR in adults."""
-    force = force_at(model, eir)
-    y = steady_people(model, force)
-    vectors = flows.mosquitoes(model, flows.infectiousness(model, y), NO_EFFECTS)
-    y |= settled(vectors)
-    hosts = {"L1": flows.people(model, y, force, NO_EFFECTS), "L2": vectors}
-    return y | {name: (host.entering(name, y) - y[name]) / host.death for name, host in hosts.items()}
+    force = force_at_eir(model, eir)
+    y = human_steady_state(model, force)
+    vectors = flows.mosquito_host(model, flows.infectiousness(model, y), NO_EFFECTS)
+    y |= host_steady_state(vectors)
+    hosts = {"L1": flows.human_host(model, y, force, NO_EFFECTS), "L2": vectors}
+    return y | {name: (host.inflow(name, y) - y[name]) / host.death for name, host in hosts.items()}
 
 
 def detectable(model: ImmunityModel, y: Values, test: str = "microscopy") -> Number:
@@ -181,7 +181,7 @@ def detectable(model: ImmunityModel, y: Values, test: str = "microscopy") -> Num
     return sensitivity * (y["I1"] + y["T1"])
 
 
-def among(model: ImmunityModel, values: Number, youngest: float, oldest: float) -> Any:
+def age_band_mean(model: ImmunityModel, values: Number, youngest: float, oldest: float) -> Any:
     """Return the mean of a quantity by class, among people between two ages in years."""
     if model.classes is None:
         return values

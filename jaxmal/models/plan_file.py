@@ -20,7 +20,7 @@ Kind = TypeVar("Kind", bound=Validated)
 FORMAT_VERSION = 1
 AS_NOW = "as now"  # the name of the status-quo scenario
 DEFAULT_YEARS = 3
-MOST_YEARS = 25
+MAX_YEARS = 25
 MAX_PLANS = 50
 MAX_NAME_LENGTH = 120
 _EXAMPLE = '[[plan]], then name = "Nets", then nets = { coverage = 0.8 }, each on a line of its own'
@@ -119,7 +119,7 @@ def _read(content: Mapping[str, Any]) -> PlanFile:
     budget = content.get("budget")
     years = content.get("years", DEFAULT_YEARS)
     years = int(years) if isinstance(years, float) and years.is_integer() else years
-    require_count("years", years, 1, MOST_YEARS)
+    require_count("years", years, 1, MAX_YEARS)
     with within("feeding"):
         feeding = _build(Feeding, content.get("feeding", {}))
     allowance = checked_allowance(content.get("allowance", DEFAULT_ALLOWANCE))

@@ -13,7 +13,7 @@ from jaxmal.drivers.effects import Effects
 from jaxmal.latencies.skewed import LogNormal
 from jaxmal.models.base import Model, Values
 from jaxmal.models.compartments import Amounts, Flow, Pool
-from jaxmal.models.flows import FlowModel, given
+from jaxmal.models.flows import FlowModel, or_zero
 from jaxmal.models.parameters import parameter
 from jaxmal.models.published.ross_macdonald import XiaoZou
 
@@ -104,7 +104,7 @@ class SurveillanceModel(FlowModel, XiaoZou):
                 yield Pool("D1", wait=LogNormal.from_mean(self.dormancy, DORMANCY_CV * self.dormancy))
 
     def flows(self, y: Values, force: Number, effects: Effects) -> Iterator[Flow]:
-        untreated = (1 - given(self.treated)) * effects.untreated
+        untreated = (1 - or_zero(self.treated)) * effects.untreated
         attack = "I1" if self.gamma_treated is None else {"I1": untreated, "T1": 1 - untreated}
         recovered = "S1" if self.immunity is None else {"S1": 1 - self.immunity, "R1": self.immunity}
         yield Flow("S1", "L1", force, infects=True)
@@ -119,10 +119,10 @@ class SurveillanceModel(FlowModel, XiaoZou):
                 yield Flow(pool, recovered, clearance)
                 yield Flow(pool, "S1", effects.clearance)
         if self.immunity is not None:
-            yield Flow("R1", "S1", given(self.waning))
+            yield Flow("R1", "S1", or_zero(self.waning))
 
     def _hypnozoite_flows(self, force: Number, effects: Effects, recovered: str | Amounts) -> Iterator[Flow]:
-        loss = given(self.hypnozoite_loss)
+        loss = or_zero(self.hypnozoite_loss)
         yield Flow("H1", "L1", force, infects=True)
         yield Flow("B1", "I1", force, infects=True)
         yield Flow("I1", "B1", loss)
@@ -137,7 +137,7 @@ class SurveillanceModel(FlowModel, XiaoZou):
             yield Flow("D1", "H1")
 
         recovered_shares = {recovered: 1.0} if isinstance(recovered, str) else recovered
-        uncured = (1 - given(self.radical_cure)) * effects.uncured
+        uncured = (1 - or_zero(self.radical_cure)) * effects.uncured
         attacks = (("I1", self.gamma1, surviving), ("T1", self.gamma_treated, surviving * uncured))
         for pool, clearance, retained in attacks:
             if clearance is None:

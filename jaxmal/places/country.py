@@ -18,7 +18,7 @@ from jaxmal._files import Json, PathLike, require_writable, write_text
 from jaxmal.forecasting.panel import TOTAL, Panel
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.result import Fit, load_fit, save_or_rescue, settings_of
-from jaxmal.inference.surveillance.settings import Settings, completed
+from jaxmal.inference.surveillance.settings import Settings, complete_settings
 from jaxmal.posterior.options import validated
 from jaxmal.posterior.priors import USER_SOURCE
 from jaxmal.reader.series import CaseSeries
@@ -56,12 +56,12 @@ def input_digest(series: CaseSeries, settings: Settings) -> str:
     """Hash the inputs of a fit. The settings are completed first, so a default that changes counts as a change."""
     columns = {name: getattr(series, name) for name in ("start", "end", "cases", "population", "completeness")}
     columns |= {"growth": series.growth} if series.growth.size else {}
-    columns |= series._companions()
+    columns |= series.companions_by_name()
     content = {
         "location": series.location,
         "columns": {name: np.asarray(values, dtype=float).tolist() for name, values in columns.items()},
         "covariates": {name: values.tolist() for name, values in series.covariates.items()},
-        "settings": completed(settings, series).model_dump(mode="json"),
+        "settings": complete_settings(settings, series).model_dump(mode="json"),
     }
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

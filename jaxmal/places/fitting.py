@@ -15,22 +15,21 @@ import pandas as pd
 
 from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, SolverError
 from jaxmal._files import Json, PathLike
-from jaxmal.forecasting.panel import Calendar, on_threads, resumable_map
+from jaxmal.forecasting.panel import Calendar, Checkpoints, on_threads, resumable_map
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.results.storage import POSTERIOR_FILE
-from jaxmal.inference.surveillance.settings import Config, Settings, completed, gather_settings, has_imports
+from jaxmal.inference.surveillance.settings import Config, Settings, complete_settings, gather_settings, has_imports
 from jaxmal.inference.surveillance.updating import require_same_model
 from jaxmal.places import cluster
 from jaxmal.places.country import TABLE_FILE, FitOutcome, RunManifest, SavedPlace, input_digest, panel_digest
 from jaxmal.places.overview import FAILED, NOT_CONVERGED, write_overview
 from jaxmal.places.page import checked_boundaries, save_boundaries, write_national_page
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.places.resuming import Checkpoints
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
-from jaxmal.report.page import REPORT_FILE, report_text, write_report
+from jaxmal.report.page import REPORT_FILE, report_html, write_report
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -163,7 +162,7 @@ def _fit_place(job: FitJob) -> FitOutcome:
     assert not isinstance(job.earlier, Path)
     try:
         fit = fit_series(job.series, job.settings, periods=job.periods, earlier=job.earlier)
-        return FitOutcome(fit, report_text(fit, simulates=has_imports(job.settings, job.series)))
+        return FitOutcome(fit, report_html(fit, simulates=has_imports(job.settings, job.series)))
     except (InputError, SolverError) as error:
         return FitOutcome(None, str(error))
     except Exception as error:  # whatever goes wrong in one place must stop no other
@@ -207,7 +206,7 @@ def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str
     for place, series in sorted(places.items()):
         try:
             span = observed_span(series)
-            completed(settings, span)
+            complete_settings(settings, span)
             spans[place] = span
         except InputError as error:
             faults[place] = str(error)
@@ -233,7 +232,7 @@ def _with_earlier(jobs: dict[str, FitJob], earlier: Path, names: Mapping[str, st
     if not known:
         raise InputError(f"{earlier} holds a fit of none of these places. Check --from, or drop it.")
     first = jobs[min(known)]
-    require_same_model(load_fit(known[min(known)]), first.series, completed(first.settings, first.series))
+    require_same_model(load_fit(known[min(known)]), first.series, complete_settings(first.settings, first.series))
     if pool:
         message = "New months change what pooled places share, so they are fitted afresh, and --from saves no time."
         warnings.warn(message, JaxmalWarning, stacklevel=3)

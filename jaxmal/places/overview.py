@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._files import write_csv
-from jaxmal.forecasting.expectation_propagation import log_rate_quantiles
-from jaxmal.forecasting.gaussian_process import extrapolate
+from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Calendar
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges

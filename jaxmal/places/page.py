@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmal._charting import BLUE, GREY, INK, ORANGE
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import PathLike, spreadsheet_safe, write_text
 from jaxmal.forecasting.forecasts import HUB_FILE
@@ -21,11 +22,11 @@ from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.country import CURVE_FILE, FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods
 from jaxmal.report import maps, markup
-from jaxmal.report.charts import BLUE, GREY, INK, ORANGE, Chart
-from jaxmal.report.maps import UNKNOWN, Boundaries, Map, Outline, match, read_boundaries
+from jaxmal.report.charts import Chart
+from jaxmal.report.maps import UNKNOWN, Boundaries, Choropleth, Outline, match_outlines, read_boundaries
 from jaxmal.report.markup import render
 from jaxmal.report.page import REPORT_FILE, subject_of
-from jaxmal.report.sections.draws import fan_of_quantiles, middles
+from jaxmal.report.sections.common import fan_of_quantiles, middles
 from jaxmal.scenarios.comparison import TABLE_FILE as SCENARIOS_FILE
 
 MAP_FILE = "places_map.json"
@@ -107,7 +108,7 @@ def _findings(country: Country, fitted: pd.DataFrame) -> dict[str, Any]:
         "boundaries": (boundaries := _load_boundaries(country.folder)),
     }
     if boundaries:
-        matches = match(boundaries.outlines, table["region"].to_dict())
+        matches = match_outlines(boundaries.outlines, table["region"].to_dict())
         findings |= {"matches": matches, "maps": _maps(table, year, months), "unknown": UNKNOWN}
     return findings
 
@@ -221,7 +222,7 @@ def _refusing_edits(path: Path) -> Iterator[None]:
 def checked_boundaries(file: PathLike, regions: Mapping[str, str]) -> Boundaries:
     """Read the map in `file`, and check its names against the locations in `regions`."""
     boundaries = read_boundaries(file)
-    found = match(boundaries.outlines, regions)
+    found = match_outlines(boundaries.outlines, regions)
     if not found.outlines:
         examples = markup.listed((f"{key} = {one!r:.40}" for key, one in boundaries.outlines[0].properties.items()), 6)
         raise InputError(
@@ -250,38 +251,40 @@ def _load_boundaries(folder: Path) -> Boundaries | None:
         raise InputError(f"{path} is damaged. Remove it, or run the fit again with --map.") from None
 
 
-def _maps(places: pd.DataFrame, year: str, ahead: str) -> list[Map]:
+def _maps(places: pd.DataFrame, year: str, ahead: str) -> list[Choropleth]:
     """The choropleth maps of the `_ranking` table. `year` and `ahead` name the dates of its figures."""
     incidence = places["last_year_per_1000"].dropna()
     ratio = places["ratio"].dropna()
     r0 = places.loc[places["status"] == CONVERGED, "R0"].dropna()
     drawn = [
-        Map(
+        Choropleth(
             "Cases per 1,000 people",
             f"Reported in {year}.",
-            maps.rising(incidence.to_dict(), _STRATA, "YlOrBr"),
+            maps.sequential_classes(incidence.to_dict(), _STRATA, "YlOrBr"),
             incidence.map(lambda value: f"{markup.plain(value)} per 1,000").to_dict(),
         ),
-        Map(
+        Choropleth(
             "Change from the year before",
             "Grey where there are too few cases or months to tell.",
-            maps.two_sided(ratio.to_dict(), (0.5, 0.8, 1.25, 2), _CHANGES),
+            maps.diverging_classes(ratio.to_dict(), (0.5, 0.8, 1.25, 2), _CHANGES),
             ratio.map(markup.change).to_dict(),
         ),
-        Map(
+        Choropleth(
             "Reproduction number, R₀",
             "Averaged over all years, under the control in place.",
-            maps.two_sided(r0.to_dict(), (0.7, 0.9, 1.1, 1.5), _R0),
+            maps.diverging_classes(r0.to_dict(), (0.7, 0.9, 1.1, 1.5), _R0),
             r0.map(lambda value: f"R₀ {markup.number(value)}").to_dict(),
         ),
     ]
     if "forecast" in places:
         known = places.dropna(subset="forecast")
-        shades = maps.rising((1000 * known["forecast"] / known["population"]).to_dict(), _STRATA, "YlOrBr")
+        shades = maps.sequential_classes((1000 * known["forecast"] / known["population"]).to_dict(), _STRATA, "YlOrBr")
         readings = known["forecast"].map(lambda value: f"{markup.count(value)} cases").to_dict()
-        drawn.append(Map("Forecast cases per 1,000 people", f"The middle forecast for {ahead}.", shades, readings))
+        drawn.append(
+            Choropleth("Forecast cases per 1,000 people", f"The middle forecast for {ahead}.", shades, readings)
+        )
     if "mix" in places:
         mixes = places["mix"].dropna().to_dict()
-        shades = maps.named(mixes, "nothing new", "other mixes")
-        drawn.append(Map("The chosen mix", "The measures that the budget buys in each place.", shades, mixes))
+        shades = maps.categorical_classes(mixes, "nothing new", "other mixes")
+        drawn.append(Choropleth("The chosen mix", "The measures that the budget buys in each place.", shades, mixes))
     return [one for one in drawn if one.readings]

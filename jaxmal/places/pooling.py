@@ -15,8 +15,8 @@ from jaxmal._errors import InputError, SolverError
 from jaxmal._files import Json
 from jaxmal.forecasting.gaussian_process import extrapolate
 from jaxmal.forecasting.panel import Arrays, ArrayStore, Calendar, resumable_map
-from jaxmal.inference.laplace import sketch
-from jaxmal.inference.surveillance.settings import Settings, Shared, completed, gather_settings
+from jaxmal.inference.fitting import laplace_approximation
+from jaxmal.inference.surveillance.settings import PooledTerms, Settings, complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import month_number
 from jaxmal.posterior.priors import Prior, from_unbounded, unbounded_moments
 from jaxmal.posterior.problem import SCALE_NAMES
@@ -51,7 +51,7 @@ def pooled_settings(
     if settings.method == "fast" and "draws" not in settings.sampler.model_fields_set:
         settings = gather_settings(settings, sampler=settings.sampler.model_copy(update={"draws": _FAST_DRAWS}))
     calendar = Calendar(places)
-    own_settings = [completed(settings, series) for series in places]
+    own_settings = [complete_settings(settings, series) for series in places]
     estimates = _reference_estimates(places, own_settings, periods, store, progress)
     regions = np.array([series.region for series in places])
     first_months = np.array([month_number(series.start[0]) for series in places])
@@ -84,7 +84,7 @@ def pooled_settings(
             shared["shocks"] = np.round(shocks.values[at, first_months[at] :], 5).tolist()
             shared["shock_sd"] = size * shocks.explained**0.5
             shared["shock_ar"] = float((own.priors | priors)["anomaly_ar"].quantile(0.5))
-        pooled[series.location] = gather_settings(settings, priors=priors, shared=Shared.model_validate(shared))
+        pooled[series.location] = gather_settings(settings, priors=priors, shared=PooledTerms.model_validate(shared))
     return pooled
 
 
@@ -107,7 +107,7 @@ def _reference_estimates(
 
     def approximate(at: int) -> Arrays:
         try:
-            return sketch(places[at], settings[at], periods)
+            return laplace_approximation(places[at], settings[at], periods)
         except (InputError, SolverError):  # its own fit will say why
             return {}
 

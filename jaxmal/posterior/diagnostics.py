@@ -16,7 +16,7 @@ HEADLINE = ("R0", "a", "e1", "e2", "tau1", "tau2", "reporting")  # reported firs
 MAX_PARETO_K = 0.7  # above it importance sampling is unreliable (Vehtari et al. 2024)
 
 
-class Limits(NamedTuple):
+class ConvergenceLimits(NamedTuple):
     """What a converged fit must meet."""
 
     headline: tuple[float, int]  # the greatest R-hat and the least bulk ESS
@@ -27,18 +27,18 @@ class Limits(NamedTuple):
         return self.headline if name in HEADLINE else self.others
 
 
-STRICT = Limits(headline=(1.01, 400), others=(1.02, 200), divergent=0.005)
+STRICT = ConvergenceLimits(headline=(1.01, 400), others=(1.02, 200), divergent=0.005)
 
 
-def loose_limits(draws: int) -> Limits:
+def loose_limits(draws: int) -> ConvergenceLimits:
     """Return the fast method's limits. They test how well the chains mix, so they ease for fewer than 1,000 `draws`."""
     share = min(draws / 1000, 1)
     headline = round(1 + 0.1 / share, 2), round(40 * share)
     others = round(1 + 0.2 / share, 2), round(15 * share)
-    return Limits(headline, others, divergent=0.1)
+    return ConvergenceLimits(headline, others, divergent=0.1)
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     """The convergence diagnostics of a set of draws."""
 
     rhat: dict[str, float]
@@ -46,11 +46,13 @@ class Verdict(NamedTuple):
     problems: list[str]  # in plain words; none means converged
 
 
-def judge(
-    draws: Mapping[str, Float[np.ndarray, "chain draw"]], diverging: Bool[np.ndarray, "..."], limits: Limits = STRICT
-) -> Verdict:
+def diagnose(
+    draws: Mapping[str, Float[np.ndarray, "chain draw"]],
+    diverging: Bool[np.ndarray, "..."],
+    limits: ConvergenceLimits = STRICT,
+) -> Convergence:
     """Check the share of divergences, and the R-hat and ESS of each scalar in `draws`, against the `limits`."""
-    verdict = Verdict({}, {}, [])
+    verdict = Convergence({}, {}, [])
     if np.mean(diverging) > limits.divergent:
         verdict.problems.append(f"{np.mean(diverging):.1%} of the draws diverged, above {limits.divergent:.1%}")
     for name, values in draws.items():

@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 
 from jaxmal._compiling import jit
 from jaxmal.posterior.calibration import Calibration
-from jaxmal.posterior.diagnostics import Limits, Verdict, judge
-from jaxmal.posterior.forward import Arrays, by_row, described
-from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.diagnostics import Convergence, ConvergenceLimits, diagnose
+from jaxmal.posterior.forward import Arrays, by_row, evaluate
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.transport import Transport
 
 STATISTICS = ("diverging", "energy", "n_steps", "acceptance_rate", "step_size")  # that NUTS records for each draw
 
@@ -22,14 +22,14 @@ class Estimate(NamedTuple):
     draws: Arrays  # the problem's quantities and the noise scales, by chain and draw
     log_likelihood: Float[np.ndarray, "chain draw period"]  # of the counts
     statistics: Arrays  # ArviZ's `sample_stats`; empty for the fast method
-    verdict: Verdict
+    verdict: Convergence
     calibration: Calibration
     positions: Float[np.ndarray, "chain draw position"]
     account: dict[str, float]  # further diagnostics for the summary, which depend on the method
 
 
 def estimate_of(
-    draws: Arrays, statistics: Arrays, verdict: Verdict, calibration: Calibration, diagnostics: dict[str, float]
+    draws: Arrays, statistics: Arrays, verdict: Convergence, calibration: Calibration, diagnostics: dict[str, float]
 ) -> Estimate:
     """Separate the quantities that are reported from the other arrays in `draws`."""
     quantities = {name: values for name, values in draws.items() if not name.startswith("_") and name not in STATISTICS}
@@ -43,7 +43,7 @@ def _transport_rows(problem: Problem, transport: Transport, coordinates: jax.Arr
     return jax.vmap(lambda row: transport(problem, row))(coordinates)
 
 
-def mapped(
+def apply_transport(
     problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "*draw coordinate"]
 ) -> tuple[Float[np.ndarray, "*draw position"], Float[np.ndarray, "*draw scale"], Float[np.ndarray, "*draw"]]:
     """Apply the transport map. Return the positions, the scales and the log Jacobian determinants."""
@@ -53,8 +53,8 @@ def mapped(
 
 def quantities_at(problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "*draw coordinate"]) -> Arrays:
     """Evaluate the problem at the sampler's coordinates."""
-    positions, scales, _ = mapped(problem, transport, coordinates)
-    return described(problem, positions, scales)
+    positions, scales, _ = apply_transport(problem, transport, coordinates)
+    return evaluate(problem, positions, scales)
 
 
 def is_solved(draws: Arrays) -> Bool[np.ndarray, "*draw"]:
@@ -62,10 +62,10 @@ def is_solved(draws: Arrays) -> Bool[np.ndarray, "*draw"]:
     return np.isfinite(draws["_potential"])
 
 
-def judged(problem: Problem, draws: Arrays, limits: Limits) -> Verdict:
+def diagnose_draws(problem: Problem, draws: Arrays, limits: ConvergenceLimits) -> Convergence:
     """Check the convergence of the free parameters, the noise scales, and R0 if it varies."""
     names = [*problem.parameters.names, *problem.scales.names]
     if "R0" in draws and np.ptp(draws["R0"]) > 0:
         names.append("R0")
     diverging = draws.get("diverging", np.zeros(1, bool))  # a saved fast fit has no record of them
-    return judge({name: draws[name] for name in names}, diverging, limits)
+    return diagnose({name: draws[name] for name in names}, diverging, limits)

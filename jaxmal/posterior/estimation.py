@@ -14,15 +14,22 @@ from threadpoolctl import threadpool_limits
 from jaxmal._errors import InputError
 from jaxmal._parallel import progress_bar
 from jaxmal.posterior.calibration import Calibration, calibrate, recalibrate
-from jaxmal.posterior.diagnostics import HEADLINE, STRICT, Limits, Verdict, loose_limits
-from jaxmal.posterior.draws import STATISTICS, Estimate, estimate_of, is_solved, judged, mapped, quantities_at
-from jaxmal.posterior.forward import Arrays, described
-from jaxmal.posterior.geometry.refinement import Points, coordinates_of, points_of, refine
-from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.diagnostics import HEADLINE, STRICT, Convergence, ConvergenceLimits, loose_limits
+from jaxmal.posterior.draws import (
+    STATISTICS,
+    Estimate,
+    apply_transport,
+    diagnose_draws,
+    estimate_of,
+    is_solved,
+    quantities_at,
+)
+from jaxmal.posterior.forward import Arrays, evaluate
 from jaxmal.posterior.importance import importance_sample
-from jaxmal.posterior.options import Sampler
+from jaxmal.posterior.options import SamplerOptions
 from jaxmal.posterior.problem import Problem
-from jaxmal.posterior.reweighting import Earlier, reweight
+from jaxmal.posterior.refinement import Points, coordinates_of, refine, with_gradients
+from jaxmal.posterior.reweighting import EarlierFit, reweight
 from jaxmal.posterior.sampling import (
     OVER_HALF_ORBIT,
     QUARTER_ORBIT,
@@ -31,6 +38,7 @@ from jaxmal.posterior.sampling import (
     IntegrationTime,
     is_stray,
 )
+from jaxmal.posterior.transport import Transport
 
 _HIGHER_TARGETS = (0.95, 0.99)  # of the acceptance rate, tried in turn while too many draws diverge
 _STEPS_PER_DRAW = 128  # a draw of more steps counts as several against max_draws, which so bounds the time
@@ -44,10 +52,10 @@ def estimate(
     problem: Problem,
     starts: Sequence[np.ndarray],
     method: str,
-    sampler: Sampler,
+    sampler: SamplerOptions,
     rng: np.random.Generator,
     progress: bool = False,
-    earlier: Earlier | None = None,
+    earlier: EarlierFit | None = None,
 ) -> Estimate:
     """Draw from the posterior by `method`, "nuts" or "fast". Call it in double precision.
 
@@ -65,7 +73,7 @@ def estimate(
             transport = _initial_transport(problem, calibration, policy)
             return importance_sample(problem, calibration, transport, sampler.chains * sampler.draws, rng)
         draws = reweighted
-        verdict = judged(problem, draws, policy.limits) if draws else None
+        verdict = diagnose_draws(problem, draws, policy.limits) if draws else None
         if verdict is None or verdict.problems:
             run = _AdaptiveRun(problem, calibration, policy, rng, progress)
             draws, verdict = run.sample(reweighted if policy.can_extend else {})
@@ -81,7 +89,11 @@ def estimate(
 
 
 def _calibrate_or_update(
-    problem: Problem, starts: Sequence[np.ndarray], earlier: Earlier | None, sampler: Sampler, rng: np.random.Generator
+    problem: Problem,
+    starts: Sequence[np.ndarray],
+    earlier: EarlierFit | None,
+    sampler: SamplerOptions,
+    rng: np.random.Generator,
 ) -> tuple[Calibration, Arrays]:
     """Return a calibration, and the `earlier` draws reweighted to this posterior, or none if they cannot be."""
     if earlier is not None:
@@ -92,19 +104,19 @@ def _calibrate_or_update(
 
 
 def _fast_estimate(
-    draws: Arrays, verdict: Verdict, calibration: Calibration, diagnostics: dict[str, float]
+    draws: Arrays, verdict: Convergence, calibration: Calibration, diagnostics: dict[str, float]
 ) -> Estimate:
     """Join the chains into one, without the statistics that would make it look like a full run."""
     joined = {name: np.concatenate(chains)[None] for name, chains in draws.items()}
     sizes = [ess for name, ess in verdict.ess_bulk.items() if name in HEADLINE] or verdict.ess_bulk.values()
     diagnostics = diagnostics | {"effective_draws": min(sizes, default=0.0)}
-    return estimate_of(joined, {}, Verdict({}, {}, verdict.problems), calibration, diagnostics)
+    return estimate_of(joined, {}, Convergence({}, {}, verdict.problems), calibration, diagnostics)
 
 
 class _Policy(NamedTuple):
     """How a method runs NUTS. Counts of draws are per chain."""
 
-    limits: Limits
+    limits: ConvergenceLimits
     chains: int
     warmup: int
     draws: int
@@ -119,7 +131,7 @@ class _Policy(NamedTuple):
     later_steps_per_draw: int  # after a restart, shorter trajectories are thinned to about this many steps
 
 
-def _nuts_policy(problem: Problem, sampler: Sampler) -> _Policy:
+def _nuts_policy(problem: Problem, sampler: SamplerOptions) -> _Policy:
     has_anomalies = bool(problem.active.size)
     higher_targets = [target for target in _HIGHER_TARGETS if target > sampler.target_accept]
     return _Policy(
@@ -139,7 +151,7 @@ def _nuts_policy(problem: Problem, sampler: Sampler) -> _Policy:
     )
 
 
-def _fast_policy(problem: Problem, sampler: Sampler) -> _Policy:
+def _fast_policy(problem: Problem, sampler: SamplerOptions) -> _Policy:
     total = sampler.chains * sampler.draws
     attempts = 2 if total >= _MIN_DRAWS_TO_REFINE else 1
     return _Policy(
@@ -187,7 +199,7 @@ class _Attempt(NamedTuple):
         return _Attempt(self.number + 1, self.target_accepts[1:], min(self.divergent_step_size, step_size))
 
 
-def _shortfall(verdict: Verdict, limits: Limits) -> float:
+def _shortfall(verdict: Convergence, limits: ConvergenceLimits) -> float:
     """Return the draws that are still needed at this rate of mixing, for each one made."""
     ratios = (_ESS_MARGIN * limits.of(name)[1] / max(ess, 1e-3) for name, ess in verdict.ess_bulk.items())
     return max(ratios, default=0.0) - 1
@@ -196,7 +208,7 @@ def _shortfall(verdict: Verdict, limits: Limits) -> float:
 def _next_action(
     policy: _Policy,
     attempt: _Attempt,
-    verdict: Verdict,
+    verdict: Convergence,
     *,
     drawn: int,
     divergent_share: float,
@@ -236,7 +248,7 @@ class _AdaptiveRun:
         self._budget = float(policy.budget)
         self._points: list[Points] = []
 
-    def sample(self, kept: Arrays) -> tuple[Arrays, Verdict]:
+    def sample(self, kept: Arrays) -> tuple[Arrays, Convergence]:
         """Make attempts until one stops. The first adds to any draws `kept`, which are from the same posterior."""
         policy = self._policy
         # Draws that took many steps needed a refined map, so their continuation starts with one.
@@ -263,7 +275,7 @@ class _AdaptiveRun:
         problem = self._problem
         if refine_from and self._policy.can_refine:
             with progress_bar("Learning the posterior's shape", None, self._progress):
-                self._points.append(points_of(problem, refine_from["_position"], refine_from["_scales"]))
+                self._points.append(with_gradients(problem, refine_from["_position"], refine_from["_scales"]))
                 return refine(problem, self._points, self._policy.chains)
         transport = _initial_transport(problem, self._calibration, self._policy)
         if kept:
@@ -272,7 +284,7 @@ class _AdaptiveRun:
 
     def _run_attempt(
         self, attempt: _Attempt, chains: Chains, transport: Transport, draws: Arrays
-    ) -> tuple[Arrays, Verdict, _Action]:
+    ) -> tuple[Arrays, Convergence, _Action]:
         """Add batches to `draws` until the policy says to stop or to restart."""
         policy = self._policy
         # Where steps must be short, a few draws are enough to refine the map from.
@@ -293,7 +305,7 @@ class _AdaptiveRun:
                 count = max(policy.draws // 3 if is_pilot else policy.draws, 20)
                 label = "Sampling again" if attempt.number else "Sampling"
                 draws = self._draw_batch(label, chains, transport, count, thinning)
-            verdict = judged(self._problem, draws, policy.limits)
+            verdict = diagnose_draws(self._problem, draws, policy.limits)
             action = _next_action(
                 policy,
                 attempt,
@@ -325,9 +337,9 @@ def _initial_transport(problem: Problem, calibration: Calibration, policy: _Poli
 
 def _with_safe_origin(problem: Problem, transport: Transport) -> Transport:
     """Drop the Newton step from the centre to the map's origin if it leaves the posterior, as on a curved ridge."""
-    origin, scales, _ = mapped(problem, transport, np.zeros(len(transport.offset)))
+    origin, scales, _ = apply_transport(problem, transport, np.zeros(len(transport.offset)))
     positions = np.stack([origin, transport.rescaling.centre])
-    at_origin, at_centre = described(problem, positions, np.stack([scales, scales]))["_potential"]
+    at_origin, at_centre = evaluate(problem, positions, np.stack([scales, scales]))["_potential"]
     if not is_stray(at_origin - at_centre, len(origin)):
         return transport
     return dataclasses.replace(transport, rescaling=transport.rescaling.without_newton_step(problem, scales))

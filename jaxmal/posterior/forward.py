@@ -57,12 +57,12 @@ def _forward(
         quantities["_potential"] = jnp.where(is_valid, problem.potential_of(prediction, scales), np.inf)
         return quantities, (prediction, probes)
 
-    if problem.is_quicker_abreast:
+    if problem.prefers_vmap:
         return jax.vmap(of_row)(positions, scales)
     return jax.lax.map(lambda row: of_row(*row), (positions, scales))
 
 
-def described(
+def evaluate(
     problem: Problem, positions: Float[np.ndarray, "*draw position"], scales: Float[np.ndarray, "*draw scale"]
 ) -> Arrays:
     """Return the problem's quantities, potential and pointwise log likelihood at each draw."""

@@ -15,9 +15,8 @@ from scipy.special import expit
 from jaxmal._errors import JaxmalWarning
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.forward import Linearisation
-from jaxmal.posterior.observation import EVIDENCE_KINDS, SHARE_KINDS
 from jaxmal.posterior.priors import Prior, from_unbounded
-from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.problem import EVIDENCE_KINDS, SHARE_KINDS, Problem
 
 INFORMED = 0.5  # the contraction above which the data count as having determined something
 _MIN_WEIGHT = 0.25  # relative to a combination's largest, for a parameter to be named in it

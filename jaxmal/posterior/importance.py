@@ -5,11 +5,11 @@ from jaxtyping import Float, Int
 
 from jaxmal._errors import SolverError
 from jaxmal.posterior.calibration import Calibration
-from jaxmal.posterior.diagnostics import MAX_PARETO_K, Verdict, pareto_smoothed
-from jaxmal.posterior.draws import Estimate, estimate_of, is_solved, mapped
-from jaxmal.posterior.forward import Arrays, described
-from jaxmal.posterior.geometry.transport import Transport
+from jaxmal.posterior.diagnostics import MAX_PARETO_K, Convergence, pareto_smoothed
+from jaxmal.posterior.draws import Estimate, apply_transport, estimate_of, is_solved
+from jaxmal.posterior.forward import Arrays, evaluate
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.transport import Transport
 
 _DEGREES_OF_FREEDOM = 20  # of the proposal, a Student t distribution
 _OVERSAMPLING = 4  # proposals for each draw, where they are cheap
@@ -25,7 +25,7 @@ def systematic_resample(
     return np.searchsorted(cumulative, (np.arange(count) + rng.uniform()) / count * cumulative[-1], side="right")
 
 
-def effective_size(log_weights: Float[np.ndarray, "*chain draw"]) -> Float[np.ndarray, "*chain"]:
+def importance_ess(log_weights: Float[np.ndarray, "*chain draw"]) -> Float[np.ndarray, "*chain"]:
     """Return the effective sample size of importance weights."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights.sum(axis=-1) ** 2 / np.sum(weights**2, axis=-1)
@@ -38,8 +38,8 @@ def _propose(
     freedom = _DEGREES_OF_FREEDOM
     offsets = rng.standard_normal((count, len(centre))) / np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
     log_proposal = -(freedom + len(centre)) / 2 * np.log1p(np.sum(offsets**2, axis=1) / freedom)
-    positions, scales, log_jacobians = mapped(problem, transport, centre + offsets)
-    draws = described(problem, positions, scales) | {"_coordinates": centre + offsets}
+    positions, scales, log_jacobians = apply_transport(problem, transport, centre + offsets)
+    draws = evaluate(problem, positions, scales) | {"_coordinates": centre + offsets}
     solved = is_solved(draws)
     if solved.sum() < _MIN_DRAWS:
         raise SolverError("The model cannot be solved over most of the Laplace approximation. Use --method nuts.")
@@ -55,7 +55,7 @@ def importance_sample(
 
     The proposal is the Laplace approximation with heavier tails. A first round moves it from the mode to the mean.
     """
-    proposals = count * (_OVERSAMPLING if problem.is_quicker_abreast else 1)
+    proposals = count * (_OVERSAMPLING if problem.prefers_vmap else 1)
     draws, log_weights, _ = _propose(problem, transport, np.zeros(len(transport.offset)), proposals, rng)
     mean = draws["_coordinates"][systematic_resample(log_weights, proposals, rng)].mean(axis=0)
     draws, log_weights, k = _propose(problem, transport, mean, proposals, rng)
@@ -68,6 +68,6 @@ def importance_sample(
         problems.append(f"the approximation is too far off to correct (Pareto k {k:.2f}, above {MAX_PARETO_K})")
 
     chosen = rng.permutation(systematic_resample(log_weights, max(round(solved_share * count), _MIN_DRAWS), rng))
-    diagnostics = {"pareto_k": k, "effective_draws": min(float(effective_size(log_weights)), len(chosen))}
+    diagnostics = {"pareto_k": k, "effective_draws": min(float(importance_ess(log_weights)), len(chosen))}
     draws = {name: values[None, chosen] for name, values in draws.items()}
-    return estimate_of(draws, {}, Verdict({}, {}, problems), calibration, diagnostics)
+    return estimate_of(draws, {}, Convergence({}, {}, problems), calibration, diagnostics)

@@ -17,7 +17,7 @@ class Strict(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
 
 
-class Sampler(Strict):
+class SamplerOptions(Strict):
     """The options of NUTS, per chain. Sampling goes on past `draws` until it converges or reaches `max_draws`."""
 
     chains: int = pydantic.Field(default=4, ge=2, le=64)
@@ -36,7 +36,7 @@ def validated(kind: type[Kind], given: Mapping[str, Any], origin: str = "") -> K
         error = errors.errors()[0]
     name = ".".join(map(str, error["loc"]))
     if error["type"] == "extra_forbidden":
-        known = Sampler.model_fields if name.startswith("sampler.") else kind.model_fields
+        known = SamplerOptions.model_fields if name.startswith("sampler.") else kind.model_fields
         message = str(unknown_name("setting", str(error["loc"][-1]), known))
     elif error["type"] == "value_error":
         message = str(error["ctx"]["error"])

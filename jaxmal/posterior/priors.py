@@ -188,7 +188,7 @@ def require_within(name: str, prior: Prior, low: float, high: float, *, may_be_l
         raise InputError(f"Prior of {name}: the parameter must be {allowed}, but its prior is {prior}.{remedy}")
 
 
-class Space(eqx.Module):
+class ParameterSpace(eqx.Module):
     """The joint prior of named parameters, as a density over the vector of the free ones, standardised.
 
     The priors' arguments are arrays, so that changing them compiles nothing again.

@@ -16,8 +16,8 @@ from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import MAX_PARETO_K, pareto_smoothed
-from jaxmal.posterior.forward import Arrays, Linearisation, by_row, described, linearise, potentials_and_gradients
-from jaxmal.posterior.importance import effective_size, systematic_resample
+from jaxmal.posterior.forward import Arrays, Linearisation, by_row, evaluate, linearise, potentials_and_gradients
+from jaxmal.posterior.importance import importance_ess, systematic_resample
 from jaxmal.posterior.problem import Prediction, Problem
 
 _MIN_ESS_SHARE = 0.3  # of each chain's draws; below it the fit starts afresh
@@ -29,7 +29,7 @@ _POTENTIAL_TOLERANCE = 0.05  # since the latent variables are saved in single pr
 _Linearised = tuple[Problem, Linearisation]
 
 
-class Earlier(NamedTuple):
+class EarlierFit(NamedTuple):
     """A fit to fewer counts, padded to the shapes of the new problem."""
 
     problem: Problem
@@ -38,7 +38,7 @@ class Earlier(NamedTuple):
 
 
 def reweight(
-    problem: Problem, calibration: Calibration, earlier: Earlier, max_draws: int, rng: np.random.Generator
+    problem: Problem, calibration: Calibration, earlier: EarlierFit, max_draws: int, rng: np.random.Generator
 ) -> Arrays | None:
     """Return up to `max_draws` a chain from the new posterior, or None if it is too far from the earlier one."""
     positions = earlier.draws["_position"]
@@ -46,29 +46,29 @@ def reweight(
     potentials = _earlier_potentials(earlier)
     if potentials is None:
         return None
-    before = _within_reach(earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1))), earlier.latest)
-    after = _within_reach(problem, calibration.linearisation, earlier.latest)
+    before = _local_terms(earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1))), earlier.latest)
+    after = _local_terms(problem, calibration.linearisation, earlier.latest)
     on_device = jax.device_put((before, after, earlier.latest))
     moved, log_jacobians = by_row(lambda *rows: _move_latest(*on_device, *rows), positions, scales)
-    moved += _shift(calibration, (earlier.problem, positions), (problem, moved))
-    draws = earlier.draws | described(problem, moved, scales)
+    moved += _newton_shift(calibration, (earlier.problem, positions), (problem, moved))
+    draws = earlier.draws | evaluate(problem, moved, scales)
     with np.errstate(invalid="ignore"):
         log_ratios = potentials - draws["_potential"] + log_jacobians
-    log_weights = _usable(np.where(np.isfinite(log_ratios), log_ratios, -np.inf))
+    log_weights = _checked_weights(np.where(np.isfinite(log_ratios), log_ratios, -np.inf))
     if log_weights is None:
         return None
     chosen = np.array([systematic_resample(chain, min(len(chain), max_draws), rng) for chain in log_weights])
     return {name: values[np.arange(len(chosen))[:, None], chosen] for name, values in draws.items()}
 
 
-def _earlier_potentials(earlier: Earlier) -> Float[np.ndarray, "chain draw"] | None:
+def _earlier_potentials(earlier: EarlierFit) -> Float[np.ndarray, "chain draw"] | None:
     """Return the potentials of the earlier draws, or None if this model does not reproduce them.
 
     If the fit saved its potentials, only a few draws are solved again.
     """
     draws = earlier.draws
     checked = np.s_[:, : _CHECKED_DRAWS if "_potential" in draws else None]
-    solved = described(earlier.problem, draws["_position"][checked], draws["_scales"][checked])
+    solved = evaluate(earlier.problem, draws["_position"][checked], draws["_scales"][checked])
     potentials = draws.get("_potential", solved["_potential"])
     anomalies = draws["anomaly"][checked]
     is_same = np.allclose(solved["anomaly"][..., : anomalies.shape[-1]], anomalies, atol=1e-3)
@@ -76,7 +76,7 @@ def _earlier_potentials(earlier: Earlier) -> Float[np.ndarray, "chain draw"] | N
     return potentials if is_same else None
 
 
-def _within_reach(problem: Problem, linear: Linearisation, latest: np.ndarray) -> _Linearised:
+def _local_terms(problem: Problem, linear: Linearisation, latest: np.ndarray) -> _Linearised:
     """Keep only the terms of the density that depend on the `latest` entries, which spares most of the work."""
     blocks = min(len(latest) + _MARGIN, problem.active.size)
     free = len(problem.parameters)
@@ -135,7 +135,7 @@ def _move_latest(
     return jax.vmap(of_row)(positions, scales)
 
 
-def _shift(
+def _newton_shift(
     calibration: Calibration, before: tuple[Problem, np.ndarray], after: tuple[Problem, np.ndarray]
 ) -> Float[np.ndarray, " position"]:
     """Return a Newton step for the change in the gradient, taken for each problem at the mean of its draws.
@@ -153,14 +153,14 @@ def _shift(
     return root @ (root.T @ (gradients[0] - gradients[1]))
 
 
-def _usable(log_weights: Float[np.ndarray, "chain draw"]) -> Float[np.ndarray, "chain draw"] | None:
+def _checked_weights(log_weights: Float[np.ndarray, "chain draw"]) -> Float[np.ndarray, "chain draw"] | None:
     """Return the log weights, smoothed if a heavy one would dominate its chain, or None if they are too uneven."""
     count = log_weights.shape[1]
     solved = np.isfinite(log_weights)
     if not np.all(solved.sum(axis=1) >= _MIN_ESS_SHARE * count):
         return None
-    if effective_size(log_weights).min() >= _SMOOTHING_ESS_SHARE * count:
+    if importance_ess(log_weights).min() >= _SMOOTHING_ESS_SHARE * count:
         return log_weights
     smoothed = log_weights.copy()
     smoothed[solved], k = pareto_smoothed(log_weights[solved])
-    return smoothed if k <= MAX_PARETO_K and effective_size(smoothed).min() >= _MIN_ESS_SHARE * count else None
+    return smoothed if k <= MAX_PARETO_K and importance_ess(smoothed).min() >= _MIN_ESS_SHARE * count else None

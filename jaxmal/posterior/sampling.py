@@ -18,10 +18,10 @@ from scipy.special import ndtri
 from jaxmal._compiling import jit
 from jaxmal._parallel import thread_map
 from jaxmal._types import Array, Number
-from jaxmal.posterior.draws import mapped
+from jaxmal.posterior.draws import apply_transport
 from jaxmal.posterior.forward import Arrays, potentials_and_gradients
-from jaxmal.posterior.geometry.transport import Transport
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.transport import Transport
 
 if TYPE_CHECKING:
     from numpyro.infer.hmc_util import HMCAdaptState
@@ -215,7 +215,7 @@ class Chains:
     def resume(self, step_size: float) -> None:
         """Skip warm-up, for starts that are posterior draws. They get true potentials, so any move may be rejected."""
         starts = np.array([state.coordinates for state in self._states])
-        positions, scales, log_jacobians = mapped(self._problem, self._transport, starts)
+        positions, scales, log_jacobians = apply_transport(self._problem, self._transport, starts)
         potentials, position_gradients, scale_gradients = potentials_and_gradients(self._problem, positions, scales)
         for chain, start in enumerate(starts):
             gradients = position_gradients[chain], scale_gradients[chain]

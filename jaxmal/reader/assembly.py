@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal.reader import refusal
-from jaxmal.reader.calendar import DAY, STEPS, mid_year, middle
 from jaxmal.reader.columns import layouts, locations, roles, totals
 from jaxmal.reader.columns.counts import COMPLETENESS, COVARIATE, POPULATION, add_companion
 from jaxmal.reader.columns.layouts import spread_indicators
@@ -18,10 +17,10 @@ from jaxmal.reader.columns.periods import require_periods
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.records import Records, read_records
 from jaxmal.reader.refusal import Refusal, as_flags
-from jaxmal.reader.series import COMPANION_COUNTS, CaseSeries, flag_of, with_population
+from jaxmal.reader.series import COMPANION_COUNTS, DAY, STEPS, CaseSeries, flag_of, mid_year, middle, with_population
 from jaxmal.reader.tables.audit import Account, Reason
 from jaxmal.reader.tables.table import Column, Table, group_codes
-from jaxmal.reader.tables.words import is_total, listed, shared_length, squeezed
+from jaxmal.reader.tables.words import is_total, listed, match_key, shared_length
 
 Rows = dict[str, np.ndarray]  # One place's records, by column.
 Span = tuple[np.datetime64, np.datetime64]
@@ -169,7 +168,7 @@ def _stacked(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
             options = replace(options, cases=())
         table = long
     for name in options.location:
-        origin = {"file": table.title, "sheet": table.sheet}.get(squeezed(name))
+        origin = {"file": table.title, "sheet": table.sheet}.get(match_key(name))
         if origin and not table.matches(name):
             cells = np.full(len(table), origin, dtype=object)
             table = table.with_columns([*table.columns, Column(name, cells, table.columns[0].rows)])

@@ -36,6 +36,11 @@ def check_series(series: CaseSeries) -> list[str]:
     Returns:
         Warnings in plain words, each with the flag that deals with it. None found gives an empty list.
     """
+    return series_warnings(series, expects_jump=False)
+
+
+def series_warnings(series: CaseSeries, expects_jump: bool) -> list[str]:
+    """Run the checks, leaving out that for a lasting jump if the user has declared a change in reporting."""
     checks = (
         _zero_runs,
         _spikes,
@@ -44,7 +49,7 @@ def check_series(series: CaseSeries) -> list[str]:
         _blanks_without_zeros,
         _stray_date,
         _running_totals,
-        _lasting_jump,
+        *([] if expects_jump else [_lasting_jump]),
     )
     return [warning for check in checks if (warning := check(series))]
 
@@ -282,7 +287,7 @@ def _with_unobserved(series: CaseSeries, runs: list[np.ndarray], flag: str) -> C
     if not periods:
         return series
     is_unobserved = np.isin(np.arange(len(series)), periods)
-    counts = {"cases": series.cases, **series._companions()}
+    counts = {"cases": series.cases, **series.companions_by_name()}
     changes: dict[str, Any] = {name: np.where(is_unobserved, np.nan, values) for name, values in counts.items()}
     note = f"{series.location}: {len(periods)} period{'s' * (len(periods) > 1)} taken as unobserved ({flag})."
     return replace(series, **changes, notes=(*series.notes, note))

@@ -18,7 +18,7 @@ DEFAULT_CV = 0.3
 TESTS = ("microscopy", "rdt", "pcr")
 
 _NAMES = PROPORTION_KINDS + VALUE_KINDS
-_KINDS = {words.squeezed(kind) + ending: kind for kind in _NAMES for ending in ("", "rate")} | {
+_KINDS = {words.match_key(kind) + ending: kind for kind in _NAMES for ending in ("", "rate")} | {
     "parasiterate": "prevalence",
     "parousrate": "parity",
     "hbr": "biting_rate",
@@ -73,15 +73,15 @@ def read_evidence(
         A row for each survey, ready for `fit(evidence=...)`.
     """
     notation = Notation(encoding=encoding, decimal=decimal, date_order=date_order)
-    if kind is not None and words.squeezed(kind) not in _KINDS:
+    if kind is not None and words.match_key(kind) not in _KINDS:
         raise unknown_name("kind of evidence", kind, _NAMES)
     surveys = [_surveys(table, kind, notation) for table in read_tables(source, encoding, can_choose_sheet=False)]
     if any("test" in one for one in surveys):
-        surveys = [with_details(one) for one in surveys]
+        surveys = [with_age_and_test(one) for one in surveys]
     return pd.concat(surveys, ignore_index=True)
 
 
-def with_details(surveys: pd.DataFrame) -> pd.DataFrame:
+def with_age_and_test(surveys: pd.DataFrame) -> pd.DataFrame:
     """Return the surveys with the columns age_from, age_to and test, blank if they had none."""
     return surveys.assign(**{name: surveys.get(name, blank) for name, blank in _DETAILS.items()})
 
@@ -108,9 +108,9 @@ def _refuse(table: Table, column: Column, is_bad: np.ndarray, rule: str) -> None
 
 def _kinds(table: Table, kind: str | None) -> np.ndarray:
     if kind and not table.matches("kind"):
-        return np.full(len(table), _KINDS[words.squeezed(kind)], dtype=object)
+        return np.full(len(table), _KINDS[words.match_key(kind)], dtype=object)
     column = _require(table, "kind", f" that holds one of {', '.join(_NAMES)}")
-    kinds = column.each(lambda cell: _KINDS.get(words.squeezed(cell or kind or ""), ""), object)
+    kinds = column.each(lambda cell: _KINDS.get(words.match_key(cell or kind or ""), ""), object)
     if np.any(kinds == ""):
         at = int(np.argmax(kinds == ""))
         raise InputError(f"{table.at(column, at)}: {unknown_name('kind', str(column.cells[at]), _NAMES)}")
@@ -163,7 +163,7 @@ def _surveys(table: Table, kind: str | None, notation: Notation) -> pd.DataFrame
             _refuse(table, column, ~is_proportion & ((cv <= 0) | (cv > 5)), "above 0 and at most 5, as 0.3 is for 30%")
         surveys.loc[~is_proportion, "cv"] = surveys["cv"].fillna(DEFAULT_CV)
     details = _details(table, kinds == "prevalence", notation)
-    return with_details(surveys).assign(**details) if details else surveys
+    return with_age_and_test(surveys).assign(**details) if details else surveys
 
 
 def _details(table: Table, is_prevalence: np.ndarray, notation: Notation) -> dict[str, np.ndarray]:
@@ -172,7 +172,7 @@ def _details(table: Table, is_prevalence: np.ndarray, notation: Notation) -> dic
     details = {}
     for name, column in columns.items():
         if name == "test":
-            tests = column.each(lambda cell: "" if is_blank(cell) else _TESTS.get(words.squeezed(cell), "?"), object)
+            tests = column.each(lambda cell: "" if is_blank(cell) else _TESTS.get(words.match_key(cell), "?"), object)
             _refuse(table, column, is_prevalence & (tests == "?"), f"{', '.join(TESTS)} or blank")
             details[name] = np.where(is_prevalence, tests, "")
         else:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal.reader.calendar import STEPS
+from jaxmal.reader.series import STEPS
 
 _CHOICES = {
     "frequency": tuple(STEPS),

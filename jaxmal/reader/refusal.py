@@ -43,7 +43,7 @@ def as_flags(options: Remedy) -> str:
     return " ".join(typed)
 
 
-def ways_on(
+def suggested_commands(
     files: list[Path], options: Remedy, refusal: Refusal, read: Callable[[list[Path], Remedy], list[CaseSeries]]
 ) -> str:
     """Return commands that read the files despite a refusal, as lines to append to its message.

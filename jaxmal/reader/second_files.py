@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.reader.calendar import DAY, mid_year, middle
 from jaxmal.reader.columns import counts, layouts, roles
 from jaxmal.reader.columns.dates import date_fault
 from jaxmal.reader.columns.layouts import spread_indicators
@@ -24,10 +23,10 @@ from jaxmal.reader.columns.periods import (
 )
 from jaxmal.reader.columns.roles import is_location, rows_where, without_deleted
 from jaxmal.reader.options import ReadOptions
-from jaxmal.reader.series import CaseSeries, with_population
+from jaxmal.reader.series import DAY, CaseSeries, mid_year, middle, with_population
 from jaxmal.reader.tables import words
 from jaxmal.reader.tables.table import Column, Faults, Table, first_of_each
-from jaxmal.reader.tables.words import listed, squeezed
+from jaxmal.reader.tables.words import listed, match_key
 
 _BRACKETS = re.compile(r"(?<=\S) ?\([^()]*\)$")
 
@@ -102,8 +101,8 @@ class SecondFiles:
 def _long(table: Table, options: ReadOptions, places: Sequence[Location]) -> Table:
     """Reshape a second file to long format, applying those --where conditions whose columns it has."""
     table = layouts.stack_periods(layouts.with_context(without_deleted(table)))
-    known = {squeezed(place.name) for place in places}
-    has_places_across = sum(squeezed(name) in known for name in table.names) >= min(2, len(known))
+    known = {match_key(place.name) for place in places}
+    has_places_across = sum(match_key(name) in known for name in table.names) >= min(2, len(known))
     if has_places_across and not any(map(roles.is_place, table.columns)):
         table = layouts.stack_places(table, (), (), is_asked=True, wants_one=False)
     shared = {key: values for key, values in options.where.items() if table.matches(key) and not is_location(key)}
@@ -256,12 +255,12 @@ class CovariateFile:
 def _spellings(name: str) -> list[str]:
     """Return the keys under which a name is looked up: itself, and both halves of "110001 Alta Floresta"."""
     coded = re.fullmatch(r"([0-9]+)\W+(\D.*)", name)
-    return list(filter(None, (squeezed(part) for part in (name, *(coded.groups() if coded else ())))))
+    return list(filter(None, (match_key(part) for part in (name, *(coded.groups() if coded else ())))))
 
 
 def _with_regions(name: str, regions: Iterable[str]) -> list[str]:
     """Return the keys of a name with its region before or after it: "Alvora (VN)", "VN - Alvora"."""
-    return [squeezed(one) for region in regions if squeezed(region) for one in (name + region, region + name)]
+    return [match_key(one) for region in regions if match_key(region) for one in (name + region, region + name)]
 
 
 class PlaceIndex:
@@ -275,7 +274,7 @@ class PlaceIndex:
     def __init__(self, table: Table, taken: Sequence[Column], places: Sequence[Location]) -> None:
         known = {spelling for place in places for spelling in _spellings(place.name)}
         known |= {spelling for place in places for spelling in _with_regions(place.name, place.within.values())}
-        known |= {squeezed(_BRACKETS.sub("", place.name)) for place in places}
+        known |= {match_key(_BRACKETS.sub("", place.name)) for place in places}
         free = [column for column in table.columns if column not in taken]
         named = [column for column in free if roles.is_place(column) or roles.could_be_place(column)]
         hits = {one: sum(not known.isdisjoint(_spellings(str(cell))) for cell in one.distinct) for one in named}
@@ -287,7 +286,7 @@ class PlaceIndex:
         self._first = first_of_each(self.codes)
         self._names = max(
             key,
-            key=lambda one: (hits[one] > 0, squeezed(one.name) == places[0].header, hits[one], len(one.distinct)),
+            key=lambda one: (hits[one] > 0, match_key(one.name) == places[0].header, hits[one], len(one.distinct)),
             default=None,
         )
         size = len(self._names.distinct) if self._names else 0
@@ -302,12 +301,12 @@ class PlaceIndex:
                 self._entries[spelling].append(entry)
             for spelling in set(_with_regions(name, self._labels(self._regions, entry))):
                 self._qualified[spelling].append(entry)
-            self._bare[squeezed(_BRACKETS.sub("", name))].append(entry)
+            self._bare[match_key(_BRACKETS.sub("", name))].append(entry)
         self._serves_all = not key or (size == 1 and not places[0].header)
 
     @staticmethod
     def _is_region(column: Column, place: Location) -> bool:
-        return squeezed(column.name) in place.within or words.mentions(column.name, words.WIDE_AREA - words.LEVEL)
+        return match_key(column.name) in place.within or words.mentions(column.name, words.WIDE_AREA - words.LEVEL)
 
     def parts(self, name: str, place: Location) -> list[np.ndarray]:
         """Return the rows of each part of the place shown as `name`, or none if it is absent or ambiguous."""
@@ -324,19 +323,19 @@ class PlaceIndex:
 
     def _find(self, name: str, place: Location) -> list[int]:
         """Return the entries whose name, and region where both files give one, match the place."""
-        for spelling in [squeezed(name)] * (name != place.name) + _with_regions(place.name, place.within.values()):
+        for spelling in [match_key(name)] * (name != place.name) + _with_regions(place.name, place.within.values()):
             if spelling in self._entries:
                 return self._entries[spelling]
         entries = next((self._entries[one] for one in _spellings(place.name) if one in self._entries), [])
         if not entries:
             # A region that the cases give must agree, so a bare name serves only where they give none.
             bare = {} if any(place.within.values()) else self._bare
-            return self._qualified.get(squeezed(place.name)) or bare.get(squeezed(place.name), [])
-        within = {header: squeezed(label) for header, label in place.within.items() if label}
+            return self._qualified.get(match_key(place.name)) or bare.get(match_key(place.name), [])
+        within = {header: match_key(label) for header, label in place.within.items() if label}
         shared = {}
         for entry in entries:
             regions = zip(self._regions, self._labels(self._regions, entry), strict=True)
-            given = {squeezed(column.name): squeezed(label) for column, label in regions if label}
+            given = {match_key(column.name): match_key(label) for column, label in regions if label}
             if all(within.get(header, label) == label for header, label in given.items()):
                 shared[entry] = len(set(within.values()) & set(given.values()))
         most = max(shared.values(), default=0)

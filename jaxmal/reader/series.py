@@ -2,13 +2,76 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
-from jaxmal.reader.calendar import DAY, STEPS, frequency_of, middle
+
+DAY = np.timedelta64(1, "D")
+
+
+class Step(NamedTuple):
+    """The length of a period: `size` days ("D") or calendar months ("M")."""
+
+    unit: str
+    size: int
+
+    @property
+    def days(self) -> float:
+        return self.size * (1.0 if self.unit == "D" else 365.25 / 12)
+
+    def ticks(self, days: np.ndarray | np.datetime64) -> np.ndarray:
+        """Return the day or month of each date, counted from 1970."""
+        return np.asarray(days).astype(f"datetime64[{self.unit}]").astype(np.int64)
+
+    def first_days(self, ticks: np.ndarray) -> np.ndarray:
+        """Return the date on which each of `ticks` begins."""
+        return ticks.astype(f"datetime64[{self.unit}]").astype("datetime64[D]")
+
+    def last_days(self, start: np.ndarray) -> np.ndarray:
+        """Return the last day of each period that begins at `start`."""
+        return self.first_days(self.ticks(start) + self.size) - DAY
+
+    def periods(self, first: np.datetime64 | np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first and last days of `count` consecutive periods."""
+        edges = self.first_days(self.ticks(np.asarray(first)) + self.size * np.arange(count + 1))
+        return edges[:-1], edges[1:] - DAY
+
+
+STEPS = {
+    "daily": Step("D", 1),
+    "weekly": Step("D", 7),
+    "fortnightly": Step("D", 14),
+    "four-weekly": Step("D", 28),
+    "monthly": Step("M", 1),
+    "two-monthly": Step("M", 2),
+    "quarterly": Step("M", 3),
+    "half-yearly": Step("M", 6),
+    "yearly": Step("M", 12),
+}
+
+
+def frequency_of(start: np.ndarray, end: np.ndarray) -> str | None:
+    """Return the key of STEPS that fits all these periods, or None."""
+    # Months come first, so that a lone February is not four weeks.
+    for name, step in reversed(STEPS.items()):
+        if np.array_equal(step.last_days(start), end) and np.array_equal(step.first_days(step.ticks(start)), start):
+            return name
+    return None
+
+
+def middle(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Return the middle of each period, in days since 1970."""
+    return (start.astype(np.int64) + end.astype(np.int64)) / 2
+
+
+def mid_year(year: str) -> float:
+    """Return the middle of a year, in days since 1970."""
+    return float(middle(*STEPS["yearly"].periods(np.datetime64(f"{year}-01-01"), 1))[0])
+
 
 MIN_OBSERVED_PERIODS = 12
 PARTS_OF_CASES = ("under_five", "imported")
@@ -91,10 +154,10 @@ class CaseSeries:
         self._set("end", end)
         self._set("frequency", frequency)
         self._set("notes", tuple(self.notes))
-        for name in ("cases", "population", "completeness", *self._companions()):
+        for name in ("cases", "population", "completeness", *self.companions_by_name()):
             self._set(name, self._per_period(name, getattr(self, name)))
         self._set("covariates", {name: self._per_period(name, values) for name, values in self.covariates.items()})
-        for name, counts in {"cases": self.cases, **self._companions()}.items():
+        for name, counts in {"cases": self.cases, **self.companions_by_name()}.items():
             self._refuse(name, (counts < 0) | np.isinf(counts), "zero or more")
         self._refuse("population", (self.population <= 0) | np.isinf(self.population), "above zero")
         self._refuse("completeness", ~((self.completeness > 0) & (self.completeness <= 1)), "above 0 and at most 1")
@@ -106,7 +169,7 @@ class CaseSeries:
         # It ends with its last change, so that its length says from when the population is held.
         self._set("growth", growth[: len(np.trim_zeros(np.diff(growth, prepend=1.0), "b"))].copy())
 
-    def _companions(self) -> dict[str, np.ndarray]:
+    def companions_by_name(self) -> dict[str, np.ndarray]:
         """Return the companion counts that the series has, by name."""
         return {name: counts for name in COMPANION_COUNTS if (counts := getattr(self, name)) is not None}
 
@@ -176,7 +239,7 @@ class CaseSeries:
         }
         if np.any(self.completeness < 1):
             columns["completeness"] = self.completeness
-        return pd.DataFrame(columns | self._companions() | self.covariates)
+        return pd.DataFrame(columns | self.companions_by_name() | self.covariates)
 
     def head(self, n: int) -> "CaseSeries":
         """The beginning of the series.
@@ -191,7 +254,7 @@ class CaseSeries:
 
     def _sliced(self, periods: slice) -> "CaseSeries":
         """Return the series over a slice of its periods. Later populations become its `growth`."""
-        names = ("start", "end", "cases", "population", "completeness", *self._companions())
+        names = ("start", "end", "cases", "population", "completeness", *self.companions_by_name())
         covariates = {name: values[periods] for name, values in self.covariates.items()}
         last = max(periods.indices(len(self))[1] - 1, 0)
         growth = np.append(self.population[last + 1 :], self.population[-1] * self.growth) / self.population[last]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
-from jaxmal._charting import BLUE, GREY, INK, ORANGE  # noqa: F401
+from jaxmal._charting import BLUE, INK
 from jaxmal.report.markup import render
 
 Ticks = dict[float, str]  # labels by position

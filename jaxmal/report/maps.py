@@ -123,7 +123,7 @@ def _normalised(name: str) -> str:
     return "".join(parts)
 
 
-def match(outlines: Sequence[Outline], regions: Mapping[str, str]) -> Matches:
+def match_outlines(outlines: Sequence[Outline], regions: Mapping[str, str]) -> Matches:
     """Match the locations that key `regions` to outlines, by whichever property of the map names most of them."""
     keys = dict.fromkeys(key for outline in outlines for key in outline.properties)
     found = {key: _matched_by(key, outlines, regions) for key in keys}
@@ -144,7 +144,7 @@ def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str
     """Match by one property, strictest spelling first. An outline that two places claim goes to neither."""
     matched: dict[str, list[int]] = {}
     spellings: list[Callable[[str], str]] = [
-        words.squeezed,
+        words.match_key,
         _normalised,
         lambda name: _normalised(name.partition(" (")[0]),
     ]
@@ -172,7 +172,7 @@ def _disambiguate(namesakes: list[int], outlines: Sequence[Outline], location: s
     return near if all(one == descriptions[0] for one in descriptions) else []
 
 
-class Shade(NamedTuple):
+class ColourClass(NamedTuple):
     """One class of a map's legend, and the places in it."""
 
     label: str
@@ -180,38 +180,40 @@ class Shade(NamedTuple):
     places: list[str]
 
 
-class Map(NamedTuple):
+class Choropleth(NamedTuple):
     title: str
     note: str
-    shades: list[Shade]
+    shades: list[ColourClass]
     readings: Mapping[str, str]  # what each place's tooltip says
 
 
-def rising(values: Mapping[str, float], edges: Sequence[float], palette: str) -> list[Shade]:
+def sequential_classes(values: Mapping[str, float], edges: Sequence[float], palette: str) -> list[ColourClass]:
     """Return sequential classes, which darken over the range in use. Zero has a class of its own."""
     labels = [f"under {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in zip(edges, edges[1:], strict=False))]
     labels.append(f"{edges[-1]:g} or more")
     members = _bin_places({name: value for name, value in values.items() if value > 0}, edges)
     used = range(min(members), max(members) + 1) if members else range(0)
     colours = colormaps[palette](np.linspace(0.95, 0.2, len(used))[::-1])
-    shades = [Shade(labels[at], to_hex(colour), members[at]) for at, colour in zip(used, colours, strict=True)]
+    shades = [ColourClass(labels[at], to_hex(colour), members[at]) for at, colour in zip(used, colours, strict=True)]
     none = [name for name, value in values.items() if value == 0]
-    return [Shade("none", _EMPTY, none), *shades] if none else shades
+    return [ColourClass("none", _EMPTY, none), *shades] if none else shades
 
 
-def two_sided(values: Mapping[str, float], edges: Sequence[float], labels: Sequence[str]) -> list[Shade]:
+def diverging_classes(values: Mapping[str, float], edges: Sequence[float], labels: Sequence[str]) -> list[ColourClass]:
     """Return five diverging classes, from blue through a neutral colour to red."""
     members = _bin_places(values, edges)
     colours = ("#2166ac", "#92c5de", "#f7f3e8", "#f4a582", "#b2182b")
-    return [Shade(label, colours[at], members[at]) for at, label in enumerate(labels)]
+    return [ColourClass(label, colours[at], members[at]) for at, label in enumerate(labels)]
 
 
-def named(kinds: Mapping[str, str], nothing: str, others: str) -> list[Shade]:
+def categorical_classes(kinds: Mapping[str, str], nothing: str, others: str) -> list[ColourClass]:
     """Return a class for each of the commonest categories. The rest are `others`, and an empty one is `nothing`."""
     common = [kind for kind, _ in collections.Counter(filter(None, kinds.values())).most_common(len(_CATEGORY_COLOURS))]
     colours = dict(zip(common, _CATEGORY_COLOURS, strict=False)) | {others: "#444b54", nothing: _EMPTY}
     labels = {name: kind if kind in common else others if kind else nothing for name, kind in kinds.items()}
-    shades = [Shade(label, one, [name for name in labels if labels[name] == label]) for label, one in colours.items()]
+    shades = [
+        ColourClass(label, one, [name for name in labels if labels[name] == label]) for label, one in colours.items()
+    ]
     return [shade for shade in shades if shade.places]
 
 

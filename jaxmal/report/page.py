@@ -11,7 +11,7 @@ from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.report import markup
 from jaxmal.report.markup import Section, render
-from jaxmal.report.sections.draws import estimated, has_draws, is_surveillance, meaning, topic
+from jaxmal.report.sections.common import estimated, has_draws, is_surveillance, meaning, topic
 from jaxmal.report.sections.endemicity import (
     elimination_section,
     endemicity_section,
@@ -38,7 +38,7 @@ from jaxmal.report.sections.posterior import (
     useful_measurements,
     verdicts,
 )
-from jaxmal.report.sections.scenarios import forecast_section, scenarios_section
+from jaxmal.report.sections.projections import forecast_section, scenarios_section
 
 REPORT_FILE = "report.html"
 
@@ -63,11 +63,11 @@ def write_report(fit: Fit, folder: PathLike) -> Path:
         'report.html'
     """
     path = Path(folder) / REPORT_FILE
-    write_text(path, report_text(fit, Path(folder)))
+    write_text(path, report_html(fit, Path(folder)))
     return path
 
 
-def report_text(fit: Fit, folder: Path | None = None, *, simulates: bool = True) -> str:
+def report_html(fit: Fit, folder: Path | None = None, *, simulates: bool = True) -> str:
     """Return the HTML of the report. With `simulates` off, it omits the chance of elimination, which takes seconds."""
     summary = fit.summary()
     residuals = Residuals.of(fit)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmal.inference.results.result import Fit
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.report import markup
-from jaxmal.report.sections.draws import is_surveillance, meaning
+from jaxmal.report.sections.common import is_surveillance, meaning
 from jaxmal.report.sections.posterior import verdicts
 
 if TYPE_CHECKING:

@@ -15,14 +15,14 @@ from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
 from jaxmal._parallel import map_batches, thread_map
 from jaxmal.drivers.effects import Effects
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.derived import second_stage_draws
 from jaxmal.inference.endemicity import past as campaigns
 from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import values_with_immunity, with_immunity
 from jaxmal.inference.endemicity.history import History
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, warn_unless_converged
-from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings
+from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs
 from jaxmal.inference.surveillance.timeline import Timeline, day_number, period_edges
 from jaxmal.interventions.control import Control
 from jaxmal.models.immunity import AGES_BY_BITING, ImmunityModel
@@ -30,12 +30,12 @@ from jaxmal.models.plan import Plan
 from jaxmal.scenarios import branch_state
 from jaxmal.scenarios.branch_state import FINER, Fork
 from jaxmal.scenarios.horizon import periods_ahead
-from jaxmal.solving.positive.stepping import march
+from jaxmal.solving.positive.stepping import integrate_positive
 
 T = TypeVar("T")
 
 MOST_DRAWS = 20_000
-IMMUNITY, FITTED, SIMPLE = "immunity", "fitted", "simple"
+IMMUNITY, FITTED = "immunity", "fitted"
 _REMEMBERED_BLOCKS = 96  # of the counts, by when the start is forgotten
 _BATCH = 50
 
@@ -61,7 +61,7 @@ class Grid(eqx.Module):
             inputs = inputs._replace(imported=imported[-len(fork.density) :])
         # From zero, so that the few episodes near elimination are not lost beside the many before.
         state = fork.state._replace(levels=fork.state.levels._replace(episodes=0 * fork.state.levels.episodes))
-        steps = runs.counted(kinetics, fork.values, march(kinetics, state, fork.density, inputs)[0])
+        steps = runs.counted(kinetics, fork.values, integrate_positive(kinetics, state, fork.density, inputs)[0])
         return runs.by_period(self.dynamics, fork.values, runs.joined(fork.recent, steps), self.edges)
 
     def periodic_r0(self, fork: Fork, effects: Effects) -> jax.Array:
@@ -97,11 +97,15 @@ class Outcomes(NamedTuple):
     R0: np.ndarray
 
 
+def check_model(asked: str | None) -> None:
+    if asked not in (None, IMMUNITY, FITTED):
+        raise unknown_name("model", asked, (IMMUNITY, FITTED))
+
+
 def model_for(fit: Fit, asked: str | None) -> str:
     """The name of the model that plans run on."""
     settings = settings_of(fit, "A plan")
-    if asked not in (None, IMMUNITY, FITTED, SIMPLE):
-        raise unknown_name("model", asked, (IMMUNITY, FITTED, SIMPLE))
+    check_model(asked)
     if asked == IMMUNITY and not settings.has_second_stage:
         raise InputError(
             "The model with immunity is for endemic falciparum without imports or a model of your own. Drop --model."
@@ -144,30 +148,30 @@ class Baseline:
         model, series, settings = model_for(fit, model), fit.series, settings_of(fit)
         warn_unless_converged(fit)
         start, end = periods_ahead(fit, years, span)
-        outlook = Outlook.of(fit, len(start), draws, rng or np.random.default_rng(seed))
-        timeline, blocks = Timeline.of(series, settings), outlook.draws.log_density.shape[1]
+        projection = Projection.of(fit, len(start), draws, rng or np.random.default_rng(seed))
+        timeline, blocks = Timeline.of(series, settings), projection.draws.log_density.shape[1]
         ahead = FINER * timeline.steps_per_block * (blocks - fit.draws("density").shape[1] + 1)
-        dynamics, past, picks = branch_state.finer(outlook.dynamics), None, np.arange(draws)
-        shared = dataclasses.replace(outlook, draws=None)  # type: ignore[arg-type]
+        dynamics, past, picks = branch_state.finer(projection.dynamics), None, np.arange(draws)
+        shared = dataclasses.replace(projection, draws=None)  # type: ignore[arg-type]
         if model == IMMUNITY:
             stage = second_stage_draws(fit)
             rows = np.arange(draws) * len(stage["EIR"]) // draws
             stage = {name: column[rows] for name, column in stage.items()}
-            values, reporting = values_with_immunity(outlook.draws.values | stage), stage["fever_reporting"][:, None]
+            values, reporting = values_with_immunity(projection.draws.values | stage), stage["fever_reporting"][:, None]
             dynamics, past = with_immunity(dynamics), campaigns.past_of(settings, series)
         else:
-            reporting = outlook.draws.values["reporting"][:, None] * outlook.draws.habit[:, -len(start) :]
+            reporting = projection.draws.values["reporting"][:, None] * projection.draws.habit[:, -len(start) :]
 
         if model != IMMUNITY:
             forking = functools.partial(
-                map_batches, lambda rows: branch_state.of_fitted_model(shared, rows, ahead), outlook.draws
+                map_batches, lambda rows: branch_state.of_fitted_model(shared, rows, ahead), projection.draws
             )
         elif past is None:
             recent = _recent_steps(fit, timeline, blocks)
             forking = functools.partial(
                 map_batches,
                 lambda rows: branch_state.following_cases(shared, recent, rows, dynamics, ahead),
-                (outlook.draws, values),
+                (projection.draws, values),
             )
         else:
             seed, picks, given = settings.seed, stage["past_draw"], _usual_years(fit, timeline, blocks, past)
@@ -178,7 +182,7 @@ class Baseline:
         found: Any
         expected: Any
         found, expected = thread_map(
-            operator.call, [lambda: forking(_BATCH), lambda: np.asarray(expected_cases(outlook))]
+            operator.call, [lambda: forking(_BATCH), lambda: np.asarray(expected_cases(projection))]
         )
 
         forecast, origin = expected[:, -len(start) :], float(day_number(start[0]))
@@ -187,19 +191,15 @@ class Baseline:
         year = 12 * dynamics.steps_per_block
         first = min(round(edges[span.start if span else 0]), ahead - year * years)
         in_years = first + np.arange(year * years).reshape(years, year)
-        grid = Grid(dynamics, outlook.weathers.one_person[0], steps + dynamics.step / 2 - origin, edges, in_years)
+        grid = Grid(dynamics, projection.weathers.one_person[0], steps + dynamics.step / 2 - origin, edges, in_years)
         return cls(model, grid, found, start, end, forecast, forecast / reporting, past, seed, picks)
 
     def control(self, plan: Plan) -> Control:
         """With a row for each draw in every leaf."""
-        if self.model != SIMPLE:
-            return _drawn(plan, self.past, self.seed, self.picks)
-        return jax.tree.map(lambda leaf: np.full(len(self.picks), leaf, float), plan.control_after(None))
+        return _drawn(plan, self.past, self.seed, self.picks)
 
     def powers(self, plan: Plan) -> np.ndarray:
         """Each draw's factor on the log of the plan's effects."""
-        if self.model == SIMPLE:
-            return np.ones(len(self.picks))
         return campaigns.powers(plan, self.picks.max() + 1, self.seed)[self.picks]
 
     def _own_terms(self, plan: Plan) -> tuple[runs.Counted, np.ndarray]:
@@ -250,7 +250,7 @@ def _recent_steps(fit: Fit, timeline: Timeline, blocks: int) -> np.ndarray:
     return np.diff(np.interp(edges + delay, history.edges, np.append(0.0, np.cumsum(history.recent))))
 
 
-def _usual_years(fit: Fit, timeline: Timeline, blocks: int, past: Plan) -> tuple[Surroundings, np.ndarray, np.ndarray]:
+def _usual_years(fit: Fit, timeline: Timeline, blocks: int, past: Plan) -> tuple[PlaceInputs, np.ndarray, np.ndarray]:
     """From before the first past round: the place, its season of cases, and the steps' days after the data end."""
     series, history = fit.series, History.of(fit.series)
     whole = Timeline(campaigns.from_first_round(timeline, series, past).origin, FINER * timeline.steps_per_block)
@@ -259,4 +259,4 @@ def _usual_years(fit: Fit, timeline: Timeline, blocks: int, past: Plan) -> tuple
     first = parameter_draws(fit) | {"expected": fit.draws("expected")}
     rate = history.rates(series, settings_of(fit), first).mean(axis=0)
     season = history.usual_year(rate, middles + np.median(fit.draws("reporting_delay")))
-    return Surroundings.of(series, settings_of(fit), whole, blocks), season, middles - history.edges[-1]
+    return PlaceInputs.of(series, settings_of(fit), whole, blocks), season, middles - history.edges[-1]

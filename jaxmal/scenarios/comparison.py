@@ -270,10 +270,9 @@ def compare_plans(
         >>> figure = outcomes.plot()
     """
     named = named_plans(plans)
-    refuse_simple_model(model)
     with progress_bar("Comparing plans", len(named) + 1, progress) as advance:
-        site = Site.of(Panel.of(fit), fit, named, years, draws, seed, model)
-        return compared(fit, site.baseline, site.plans, advance)
+        site = PlaceSetup.of(Panel.of(fit), fit, named, years, draws, seed, model)
+        return run_plans(fit, site.baseline, site.plans, advance)
 
 
 def named_plans(plans: Mapping[str, Plan | Intervention]) -> dict[str, Plan]:
@@ -284,15 +283,7 @@ def named_plans(plans: Mapping[str, Plan | Intervention]) -> dict[str, Plan]:
     return {name: plan if isinstance(plan, Plan) else Plan(plan) for name, plan in plans.items()}
 
 
-def refuse_simple_model(model: str | None) -> None:
-    if model == "simple":
-        raise InputError(
-            "The model 'simple' was removed, since it overstated what plans avert. Drop --model for the default, "
-            "or give --model fitted, which is the same model with the interventions' uncertainty."
-        )
-
-
-class Site(NamedTuple):
+class PlaceSetup(NamedTuple):
     """One place of a panel, ready to run plans: its status quo, and the plans in days after its own data end."""
 
     fit: Fit
@@ -303,7 +294,7 @@ class Site(NamedTuple):
     @classmethod
     def of(
         cls, panel: Panel, fit: Fit, plans: Mapping[str, Plan], years: int, draws: int, seed: int, model: str | None
-    ) -> "Site":
+    ) -> "PlaceSetup":
         require_count("seed", seed, 0, 2**32 - 1)
         model = model_for(fit, model)
         gap = panel.gap(fit.series.location)
@@ -313,7 +304,7 @@ class Site(NamedTuple):
         return cls(fit, Baseline.of(fit, years, draws, seed, model, rng, span), checked, span)
 
 
-def compared(
+def run_plans(
     fit: Fit, baseline: Baseline, plans: Mapping[str, Plan], advance: Callable[[int], None] = lambda _: None
 ) -> Scenarios:
     """Run the status quo and each of `plans`, which must have passed `checked_plan`."""

@@ -15,7 +15,7 @@ from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.elimination import ImportControl
 from jaxmal.interventions.medical import DrugRounds, clears_hypnozoites, for_vivax
 from jaxmal.models.plan import Plan
-from jaxmal.models.plan_file import MOST_YEARS
+from jaxmal.models.plan_file import MAX_YEARS
 from jaxmal.reader.series import CaseSeries
 
 # The interventions whose default figures were not measured on a disease.
@@ -34,7 +34,7 @@ def periods_ahead(fit: Fit, years: int, span: slice | None = None) -> tuple[np.n
 
 def periods_after(series: CaseSeries, years: int) -> tuple[np.ndarray, np.ndarray]:
     """The first and last days of the whole periods that come nearest to filling `years` after `series`."""
-    require_count("years", years, 1, MOST_YEARS)
+    require_count("years", years, 1, MAX_YEARS)
     length = np.mean((series.end - series.start).astype(float) + 1)
     return series.future_periods(max(round(years * YEAR / length), years))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.medical import DrugRounds, Vaccination
 from jaxmal.models.plan import Plan
-from jaxmal.scenarios.baseline import IMMUNITY, SIMPLE
+from jaxmal.scenarios.baseline import IMMUNITY
 
 _AS_NOW = {
     False: '"As now" is the fit run on, and effects come on top of the control that is already in the data.',
@@ -31,9 +31,8 @@ def notes_on(plans: Iterable[Plan], model: str, has_past: bool = False) -> list[
             "Reported cases include other fevers in people who carry parasites, so they fall less than true episodes.",
         ]
     else:
-        certain = "The interventions' own parameters are assumptions, and the intervals leave out their uncertainty."
         notes += [
-            certain if model == SIMPLE else _UNCERTAIN,
+            _UNCERTAIN,
             "This model bites everyone alike, so in high transmission it overstates what plans avert, perhaps by far.",
         ]
         targeted = [

@@ -227,7 +227,7 @@ def optimise(
         draws: How many draws of the fit and of the interventions to use.
         seed: The same one gives the same result.
         progress: Whether to show a progress bar.
-        model: "immunity", "fitted" or "simple", as for `compare_plans`.
+        model: "immunity" or "fitted", as for `compare_plans`.
 
     Returns:
         The best plan found, with its cost and the cases that it averts.

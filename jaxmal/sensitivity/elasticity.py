@@ -19,7 +19,7 @@ from jaxmal.analysis.linear import require_model
 from jaxmal.analysis.reproduction import R0
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.models.base import Model, Values
-from jaxmal.models.names import Node
+from jaxmal.models.parameters import Node
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
 

@@ -18,7 +18,7 @@ from jaxmal._compiling import jit
 from jaxmal._types import Array, Number
 from jaxmal.analysis.linear import without_gradient
 from jaxmal.drivers.effects import Traits
-from jaxmal.forecasting.projection import Draw, Outlook, expected_cases
+from jaxmal.forecasting.projection import Draw, Projection, expected_cases
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.parameters import declared_parameters
@@ -26,7 +26,7 @@ from jaxmal.inference.surveillance.timeline import Timeline, period_edges
 from jaxmal.models import flows
 from jaxmal.models.base import Values
 from jaxmal.sensitivity.indices import Uncertain
-from jaxmal.solving.positive.stepping import Kinetics, steady_state
+from jaxmal.solving.positive.stepping import DiscreteModel, steady_state
 
 # The fit's own parameters that reach the dynamics. A declared model's parameters are listed between the two.
 _BEFORE_DECLARED = ("a", "e1", "e2", "m", "tau1", "tau2", "tau1_cv", "tau2_cv", "long_share", "long_tau", "long_cv")
@@ -60,7 +60,7 @@ class _TimeAveragedModel(eqx.Module):
 
         imports = jax.tree.map(jnp.mean, self.dynamics.imported(values, self.one_person))
 
-        def excess(log_force: Number, kinetics: Kinetics, imports: Number | None) -> jax.Array:
+        def excess(log_force: Number, kinetics: DiscreteModel, imports: Number | None) -> jax.Array:
             """Return the log ratio of the force of infection that a steady state produces to that which produced it."""
             model = kinetics.model
             infectious = steady_state(kinetics, jnp.exp(log_force), imports).levels.pools["I2"]
@@ -79,7 +79,7 @@ class _TimeAveragedModel(eqx.Module):
         state = steady_state(kinetics, force, imports)
         found = {
             "prevalence": flows.prevalence(kinetics.model, state.levels.pools),
-            "cases": values["reporting"] * jnp.sum(flows.average(kinetics.model, state.episode_rate)),
+            "cases": values["reporting"] * jnp.sum(flows.population_mean(kinetics.model, state.episode_rate)),
             "sporozoite": state.levels.pools["I2"],
         }
         return {name: value * jnp.where(root > _LOG_FORCE_BOUNDS[0], 1.0, jnp.nan) for name, value in found.items()}
@@ -91,17 +91,17 @@ def _relevant_parameters(fit: Fit) -> list[str]:
     return [name for name in dict.fromkeys([*_BEFORE_DECLARED, *declared, *_AFTER_DECLARED]) if name in fit.priors]
 
 
-def _time_averaged(fit: Fit, outlook: Outlook) -> tuple[_TimeAveragedModel, np.ndarray]:
+def _time_averaged(fit: Fit, projection: Projection) -> tuple[_TimeAveragedModel, np.ndarray]:
     """Return the time-averaged model, and each block's weight in the mean."""
     timeline = Timeline.of(fit.series, settings_of(fit))
-    blocks = outlook.draws.log_density.shape[1]
+    blocks = projection.draws.log_density.shape[1]
     days = timeline.overlap(blocks, period_edges(fit.series)[[0, -1]])[0]
     weights = days / days.sum()
-    traits = outlook.weathers.traits
+    traits = projection.weathers.traits
     means = [1.0] * 3
     if traits is not None:
         means = [weights @ np.asarray(trait)[0].reshape(blocks, -1).mean(axis=1) for trait in traits]
-    return _TimeAveragedModel(outlook.dynamics, Traits(*means), outlook.weathers.one_person[0]), weights
+    return _TimeAveragedModel(projection.dynamics, Traits(*means), projection.weathers.one_person[0]), weights
 
 
 class _LogResults(TypedDict):
@@ -111,12 +111,14 @@ class _LogResults(TypedDict):
 
 
 def _log_results(
-    model: _TimeAveragedModel, weights: jax.Array, outlook: Outlook, draw: Draw, shifts: Values
+    model: _TimeAveragedModel, weights: jax.Array, projection: Projection, draw: Draw, shifts: Values
 ) -> _LogResults:
     """Return the log of each result for one draw, with `shifts` added to the logs of its parameters."""
     values = draw.values | {name: draw.values[name] * jnp.exp(shift) for name, shift in shifts.items()}
     draw = draw._replace(values=values, log_density=draw.log_density + shifts["m"])
-    single_draw = eqx.tree_at(lambda outlook: outlook.draws, outlook, jax.tree.map(lambda leaf: leaf[None], draw))
+    single_draw = eqx.tree_at(
+        lambda projection: projection.draws, projection, jax.tree.map(lambda leaf: leaf[None], draw)
+    )
     # Without its `jit`, whose compiler options JAX refuses under another transformation.
     cases = inspect.unwrap(expected_cases)(single_draw)[0, :-1]
     at_mean = values | {"m": weights @ jnp.exp(draw.log_density)}
@@ -124,31 +126,33 @@ def _log_results(
 
 
 def _elasticities(
-    model: _TimeAveragedModel, weights: jax.Array, outlook: Outlook, names: tuple[str, ...]
+    model: _TimeAveragedModel, weights: jax.Array, projection: Projection, names: tuple[str, ...]
 ) -> _LogResults:
     def one(draw: Draw) -> _LogResults:
         def logs(shifts: jax.Array) -> _LogResults:
-            return _log_results(model, weights, outlook, draw, dict(zip(names, shifts, strict=True)))
+            return _log_results(model, weights, projection, draw, dict(zip(names, shifts, strict=True)))
 
         return jax.jacfwd(logs)(jnp.zeros(len(names)))
 
-    return jax.lax.map(one, outlook.draws)
+    return jax.lax.map(one, projection.draws)
 
 
 _compiled_elasticities = jit(_elasticities, static_argnums=3)
 
 
-def fit_elasticities(fit: Fit, outlook: Outlook) -> dict[str, Any]:
+def fit_elasticities(fit: Fit, projection: Projection) -> dict[str, Any]:
     """Return the elasticities of "R0", the "endemic" quantities and the "cases", by parameter, with a row per draw."""
-    values = outlook.draws.values
+    values = projection.draws.values
     names = tuple(name for name in _relevant_parameters(fit) if values[name].any())
-    jacobians = jax.device_get(_compiled_elasticities(*_time_averaged(fit, outlook), outlook, names))
+    jacobians = jax.device_get(_compiled_elasticities(*_time_averaged(fit, projection), projection, names))
     return jax.tree.map(lambda rows: dict(zip(names, np.moveaxis(rows, -1, 0), strict=True)), jacobians)
 
 
-def log_r0_over_prior(fit: Fit, outlook: Outlook) -> tuple[Callable[[Values], jax.Array], Mapping[str, Uncertain]]:
+def log_r0_over_prior(
+    fit: Fit, projection: Projection
+) -> tuple[Callable[[Values], jax.Array], Mapping[str, Uncertain]]:
     """Return log R0 as a function of the logs of its free parameters, and the prior of each of those logs."""
-    model, _ = _time_averaged(fit, outlook)
+    model, _ = _time_averaged(fit, projection)
     priors = fit.priors
     draws = {name: fit.draws(name, "prior") for name in _relevant_parameters(fit)}
 

@@ -16,7 +16,7 @@ from jaxmal._types import Number
 from jaxmal.analysis.equilibria import endemic_equilibrium
 from jaxmal.analysis.periodic import drivers_of
 from jaxmal.analysis.reproduction import R0
-from jaxmal.forecasting.projection import Outlook
+from jaxmal.forecasting.projection import Projection
 from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
 from jaxmal.models.base import Model, Values
 from jaxmal.sensitivity.elasticity import elasticities, elasticities_through_time
@@ -128,8 +128,8 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
         raise unknown_name("source of global indices", str(over), ("prior", "posterior"))
     settings_of(fit, "Sensitivity")
     warn_unless_converged(fit)
-    outlook = Outlook.of(fit, 1, draws, np.random.default_rng(seed))
-    found = fit_elasticities(fit, outlook)
+    projection = Projection.of(fit, 1, draws, np.random.default_rng(seed))
+    found = fit_elasticities(fit, projection)
     endemic = {name: found["endemic"][name] for name in ("prevalence", "cases", "sporozoite")}
     endemic_share = np.isfinite(endemic["prevalence"]["a"]).mean()
     if endemic_share < _MIN_ENDEMIC_SHARE:
@@ -140,7 +140,7 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     indices = {}
     if over is not None:
         indices = _global_indices(
-            *(log_r0_over_prior(fit, outlook) if over == "prior" else log_r0_over_posterior(fit)), seed
+            *(log_r0_over_prior(fit, projection) if over == "prior" else log_r0_over_posterior(fit)), seed
         )
     return Sensitivity(found["R0"], endemic, {"cases": found["cases"]}, fit.series.start, True, indices, over)
 

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Periodic
-from jaxmal.models.names import Node
+from jaxmal.models.parameters import Node
 
 T = TypeVar("T")
 

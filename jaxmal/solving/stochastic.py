@@ -15,9 +15,9 @@ from jax.scipy.special import ndtri
 
 from jaxmal._types import Number
 from jaxmal.models import flows
-from jaxmal.models.compartments import Amounts, Flow, Host, is_nothing, summed
-from jaxmal.models.steady import NO_EFFECTS
-from jaxmal.solving.positive.stepping import Inputs, Kinetics, State, step_host
+from jaxmal.models.compartments import Amounts, Flow, Host, is_zero, sum_terms
+from jaxmal.models.flows import NO_EFFECTS
+from jaxmal.solving.positive.stepping import DiscreteModel, PositiveState, StepInputs, step_host
 
 #: A binomial is inverted exactly up to this mean, with so many terms, which miss 1 draw in a million.
 _EXACT_MEAN = 5.0
@@ -98,13 +98,18 @@ class _Transition(NamedTuple):
     flow: Flow | None  # if it infects or counts episodes
 
 
-def whole_state(
-    key: jax.Array, kinetics: Kinetics, state: State, population: Number, density: Number, imported: jax.Array
+def draw_initial_state(
+    key: jax.Array,
+    kinetics: DiscreteModel,
+    state: PositiveState,
+    population: Number,
+    density: Number,
+    imported: jax.Array,
 ) -> StochasticState:
     """Draw Poisson counts about `state`. `imported` is the imported share of infections by step, the latest first."""
     pools = state.levels.pools
     means = {name: population * level for name, level in pools.items() if name not in ("S2", "I2")}
-    host = flows.people(kinetics.model, pools, 0.0, NO_EFFECTS)
+    host = flows.human_host(kinetics.model, pools, 0.0, NO_EFFECTS)
     due = {}
     for name in host.waits:
         history = population * kinetics.step * state.histories[name]
@@ -126,14 +131,14 @@ def _transitions(host: Host, source: str) -> list[_Transition]:
     plain: dict[str | None, list[Number]] = defaultdict(list, {} if source in host.waits else {None: [host.death]})
     marked = []
     for flow in host.flows:
-        if flow.source == source and not is_nothing(flow.rate):
+        if flow.source == source and not is_zero(flow.rate):
             for target, share in list(flow._shares.items()) or _LOST:
                 weight = share if flow.rate is None else share * flow.rate
-                if flow.infects or not is_nothing(flow.episodes):
+                if flow.infects or not is_zero(flow.episodes):
                     marked.append(_Transition(target, weight, flow))
                 else:
                     plain[target].append(weight)
-    return marked + [_Transition(target, summed(weights), None) for target, weights in plain.items()]
+    return marked + [_Transition(target, sum_terms(weights), None) for target, weights in plain.items()]
 
 
 def _transitions_by_pool(host: Host) -> dict[str, list[_Transition]]:
@@ -155,7 +160,7 @@ def _multinomials(
     for at in range(max(map(len, transitions.values())) - 1):
         rest = {name: own[at:] for name, own in transitions.items() if len(own) > at + 1}
         shares = {
-            name: own[0].weight / (summed(transition.weight for transition in own) + 1e-300)
+            name: own[0].weight / (sum_terms(transition.weight for transition in own) + 1e-300)
             for name, own in rest.items()
         }
         for name, count in zip(rest, random.binomials([(counts[name], shares[name]) for name in rest]), strict=True):
@@ -195,7 +200,7 @@ def _step_mosquitoes(
 
 def _step_people(
     random: UniformStream,
-    kinetics: Kinetics,
+    kinetics: DiscreteModel,
     host: Host,
     state: StochasticState,
     population: Number,
@@ -226,7 +231,7 @@ def _step_people(
             continue
         if not flow.infects:
             episodes.append((count, reporting * flow.episodes))
-        elif target not in host.waits and is_nothing(host.pools[str(flow.source)].infectious):
+        elif target not in host.waits and is_zero(host.pools[str(flow.source)].infectious):
             episodes.append((count, reporting * (1 - imported_share)))
 
     imports = [(entering[name], (name in infected_into) * imported_share) for name in host.waits]
@@ -238,16 +243,16 @@ def _step_people(
 
     means = {name: (people[name] - left[name] * (1 - exits[name][1])) / population for name in people}
     later = {name: people[name] - left[name] + entering[name] for name in people}
-    return state._replace(people=later, due=due), means, summed(drawn[len(imports) :])
+    return state._replace(people=later, due=due), means, sum_terms(drawn[len(imports) :])
 
 
 def _advance(
     key: jax.Array,
-    kinetics: Kinetics,
+    kinetics: DiscreteModel,
     state: StochasticState,
     population: Number,
     density: Number,
-    inputs: Inputs,
+    inputs: StepInputs,
     reporting: Number,
 ) -> tuple[StochasticState, Number]:
     """Take one step. Return the next state and the local cases reported, which are the share `reporting` of all."""
@@ -255,7 +260,7 @@ def _advance(
     step = kinetics.step
     effects = inputs.effects or NO_EFFECTS
     y = {name: count / population for name, count in state.people.items()}
-    random = UniformStream(key, _uniforms_per_step(flows.people(model, y, 1.0, effects)))
+    random = UniformStream(key, _uniforms_per_step(flows.human_host(model, y, 1.0, effects)))
 
     incubation = kinetics.shares["L2"] if inputs.mosquito_shares is None else inputs.mosquito_shares
     emerging = incubation @ state.incubating
@@ -264,23 +269,23 @@ def _advance(
     imported = 0.0 if inputs.imported is None else inputs.imported * effects.importation
     force = density * flows.force_per_mosquito(model, mean_biting / (population * density), effects) + imported
 
-    host = flows.people(model, y, force, effects)
+    host = flows.human_host(model, y, force, effects)
     state, means, cases = _step_people(
         random, kinetics, host, state, population, imported / (force + 1e-300), reporting
     )
 
-    vectors = flows.mosquitoes(model, flows.infectiousness(model, means), effects)
+    vectors = flows.mosquito_host(model, flows.infectiousness(model, means), effects)
     susceptible = step_host(vectors, {"S2": state.susceptible}, {"L2": emerging}, step)
-    incubating = jnp.append(vectors.entering("L2", susceptible.means), state.incubating[:-1])
+    incubating = jnp.append(vectors.inflow("L2", susceptible.means), state.incubating[:-1])
     return StochasticState(state.people, state.due, biting, density, susceptible.ends["S2"], incubating), cases
 
 
-def march(
+def simulate_stochastic(
     key: jax.Array,
-    kinetics: Kinetics,
+    kinetics: DiscreteModel,
     state: StochasticState,
     population: Number,
-    cycle: tuple[jax.Array, Inputs],
+    cycle: tuple[jax.Array, StepInputs],
     reporting: Number,
     steps: int,
 ) -> tuple[StochasticState, Number]:

@@ -4,8 +4,7 @@ from analysis.cases import CASES, model_of, shuffled
 from analysis.closed_forms import exact, laplace, with_R0
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal.analysis.papers import theorems, thresholds
-from jaxmal.analysis.papers.lyapunov import lyapunov
+from jaxmal.analysis.papers.lookup import lyapunov, theorems, thresholds
 from jaxmal.analysis.periodic import periodic_solution
 from jaxmal.drivers.coefficients import Periodic
 from jaxmal.solving.simulation import simulate

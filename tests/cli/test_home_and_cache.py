@@ -91,10 +91,10 @@ def test_a_fit_whose_folder_is_lost_while_it_runs_is_saved_elsewhere(
 
 def test_singular_information_costs_only_the_account_of_it(example_file, example_fit, monkeypatch):
     from jaxmal import fit
-    from jaxmal.report.page import report_text
+    from jaxmal.report.page import report_html
 
     monkeypatch.setattr(identifiability, "_confounded", lambda covariance: np.linalg.inv(0 * covariance))
     with pytest.warns(JaxmalWarning, match="could not be worked out"):
         kept = fit(example_file, method="fast", progress=False)
     np.testing.assert_array_equal(kept.draws("R0"), example_fit.draws("R0"))
-    assert "What the data can tell" in report_text(kept)
+    assert "What the data can tell" in report_html(kept)

@@ -6,13 +6,13 @@ import pytest
 
 import jaxmal
 from jaxmal._runtime import in_float64
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.results.result import settings_of
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.timeline import standard_length
-from jaxmal.inference.surveillance.updating import earlier_of
-from jaxmal.posterior.forward import described
-from jaxmal.report.page import report_text
+from jaxmal.inference.surveillance.updating import earlier_draws
+from jaxmal.posterior.forward import evaluate
+from jaxmal.report.page import report_html
 
 
 def fitted(population=500_000):
@@ -37,15 +37,15 @@ def test_a_fast_fit_of_common_vivax_warns_that_r0_may_be_higher(fit):
     with pytest.warns(jaxmal.JaxmalWarning) as caught:
         crowded = fitted(population=300)
     assert any("upper limit of R0" in str(one.message) for one in caught)
-    assert "upper limit of R" in report_text(crowded, simulates=False)
+    assert "upper limit of R" in report_html(crowded, simulates=False)
     assert not any("upper limit" in text for text in fit.summary()["data"]["warnings"])
 
 
 def test_an_earlier_fit_is_laid_out_in_the_samplers_variables_again(fit):
     settings = settings_of(fit)
     problem = SurveillanceProblem.of(fit.series, settings, None, standard_length(fit.series, settings))
-    draws = earlier_of(fit, problem, fit.series, settings, np.random.default_rng(0)).draws
-    found = described(problem, draws["_position"], draws["_scales"])
+    draws = earlier_draws(fit, problem, fit.series, settings, np.random.default_rng(0)).draws
+    found = evaluate(problem, draws["_position"], draws["_scales"])
     for name in ("reporting", "start", "R0"):
         np.testing.assert_allclose(found[name].ravel(), fit.draws(name), rtol=1e-4)
 
@@ -62,7 +62,7 @@ def test_the_fit_parts_imports_from_local_transmission(fit):
 
 def test_a_forecast_continues_the_fit_at_the_latest_testing_rate(fit):
     count = len(fit.draws("expected"))
-    carried = in_float64(lambda: expected_cases(Outlook.of(fit, 12, count, np.random.default_rng(0))))()
+    carried = in_float64(lambda: expected_cases(Projection.of(fit, 12, count, np.random.default_rng(0))))()
     np.testing.assert_allclose(carried[:, :36], fit.draws("expected"), rtol=1e-5)
     # At the first testing rate it would be 3.5, and with everyone tested 14.
     assert 5 < np.median(jaxmal.forecast(fit, 12, draws=count).draws) < 10
@@ -80,7 +80,7 @@ def test_local_cases_stop_only_if_imports_do(fit):
     table = jaxmal.chance_of_elimination(fit).set_index("year")
     assert table.loc[10, "with_imports"] < 0.05 and table.loc[3, "without_imports"] < 0.1
     assert table.loc[10, "without_imports"] > 0.8 and table["without_imports"].is_monotonic_increasing
-    page = report_text(fit)
+    page = report_html(fit)
     for words in (
         "Each imported case",
         "periodic R₀ is below 1",

@@ -8,17 +8,16 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxmal
-from jaxmal.forecasting import expectation_propagation as ep
 from jaxmal.forecasting import gaussian_process as gp
-from jaxmal.forecasting.backtesting import held
-from jaxmal.forecasting.copula import JointRng, Sharing, in_step
-from jaxmal.forecasting.forecasts import blended
+from jaxmal.forecasting.backtesting import randomised_coverage
+from jaxmal.forecasting.copula import JointRng, VarianceShares, apply_copula
+from jaxmal.forecasting.forecasts import blend_with_statistical
 from jaxmal.forecasting.gaussian_process import extrapolate
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.results.result import Fit, tree_of
-from jaxmal.inference.surveillance.settings import Extrapolation, Shared, completed, gather_settings
-from jaxmal.posterior.observation import draw_counts
-from jaxmal.reader.calendar import DAY
+from jaxmal.inference.surveillance.settings import Extrapolation, PooledTerms, complete_settings, gather_settings
+from jaxmal.posterior.problem import draw_counts
+from jaxmal.reader.series import DAY
 
 SEASON = 1.2 * np.cos(np.arange(96) * np.pi / 6) + 0.3 * np.sin(np.arange(96) * np.pi / 3)
 
@@ -32,13 +31,13 @@ def monthly(cases, name="Simulated", first=0):
 def test_a_count_pulls_on_its_log_rate_as_quadrature_says(count, gap, variance):
     def log_chance(mean):
         grid = np.log(count + 0.5) + np.linspace(-30, 6, 40_001)
-        sds = np.sqrt(variance + ep.COMPONENT_SDS**2)
-        prior = stats.norm.pdf(grid[:, None], mean + ep.COMPONENT_MEANS, sds) @ ep.PRIOR_SHARES
+        sds = np.sqrt(variance + gp.COMPONENT_SDS**2)
+        prior = stats.norm.pdf(grid[:, None], mean + gp.COMPONENT_MEANS, sds) @ gp.PRIOR_SHARES
         return np.log(integrate.trapezoid(stats.poisson.pmf(count, np.exp(grid)) * prior, grid))
 
     mean = np.log(count + 0.5) + gap
     below, at, above = (log_chance(mean + nudge) for nudge in (-1e-3, 0, 1e-3))
-    gradient, curvature, _ = ep.tilted_derivatives(*np.array([[count], [mean], [variance]]), ep.PRIOR_SHARES)
+    gradient, curvature, _ = gp.tilted_derivatives(*np.array([[count], [mean], [variance]]), gp.PRIOR_SHARES)
     assert gradient[0] == pytest.approx((above - below) / 2e-3, abs=0.01)
     assert curvature[0] == pytest.approx((2 * at - above - below) / 1e-6, abs=0.02, rel=0.01)
 
@@ -71,7 +70,7 @@ def test_its_intervals_hold_on_simulated_random_walks():
         level = 4 + SEASON[:66] + rng.normal(0, 0.12, 66).cumsum()
         ahead = extrapolate([monthly(rng.poisson(np.exp(level[:60])))])[0]
         for at in (0, 2, 5):
-            low, high = ep.log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), [0.1, 0.9])
+            low, high = gp.log_rate_quantiles(ahead.mean[at], ahead.sd[at], np.array(ahead.shares), [0.1, 0.9])
             inside.append(low < level[60 + at] < high)
     assert 0.7 < np.mean(inside) < 0.93
 
@@ -101,8 +100,8 @@ def test_a_late_place_follows_the_surge_that_the_others_have_reported():
 def test_the_blend_keeps_the_order_of_draws_and_ends_with_its_reach():
     rates = np.exp(np.random.default_rng(0).normal(np.log(1000), 0.3, (1001, 5)))
     ahead = Extrapolation(mean=[np.log(16_000)] * 4, sd=[0.3] * 4, shares=[1, 0, 0, 0])
-    settings = gather_settings(statistical_weight=0.5, shared=Shared(places=2, extrapolation=ahead))
-    found = blended(rates, monthly([1]), settings, np.zeros(5))
+    settings = gather_settings(statistical_weight=0.5, shared=PooledTerms(places=2, extrapolation=ahead))
+    found = blend_with_statistical(rates, monthly([1]), settings, np.zeros(5))
     np.testing.assert_allclose(np.median(found, axis=0), [4000, 4000, 4000, 2000, 1000], rtol=0.03)
     np.testing.assert_array_equal(np.argsort(found, axis=0), np.argsort(rates, axis=0))
 
@@ -113,8 +112,8 @@ def test_a_fit_saved_without_a_statistical_weight_keeps_its_forecast(example_fit
     assert stored.pop("statistical_weight") > 0
     tree.attrs["settings"] = json.dumps(stored)
     rng = np.random.default_rng(0)
-    outlook = Outlook.of(example_fit, 6, 1000, rng)
-    plain = draw_counts(rng, np.asarray(expected_cases(outlook))[:, 60:], outlook.draws.values["noise"])
+    projection = Projection.of(example_fit, 6, 1000, rng)
+    plain = draw_counts(rng, np.asarray(expected_cases(projection))[:, 60:], projection.draws.values["noise"])
     np.testing.assert_array_equal(jaxmal.forecast(Fit(tree), 6, draws=1000).draws, plain)
     assert not np.array_equal(jaxmal.forecast(example_fit, 6, draws=1000).draws, plain)
 
@@ -122,14 +121,14 @@ def test_a_fit_saved_without_a_statistical_weight_keeps_its_forecast(example_fit
 def test_only_routine_weeks_and_months_are_blended_by_default(example_fit):
     days = np.datetime64("2020-01-01") + DAY * np.arange(60)
     daily = dataclasses.replace(example_fit.series, start=days, end=days, frequency="")
-    assert completed(gather_settings(), daily).statistical_weight == 0
-    assert completed(gather_settings(transmission="seasonal"), example_fit.series).statistical_weight == 0
+    assert complete_settings(gather_settings(), daily).statistical_weight == 0
+    assert complete_settings(gather_settings(transmission="seasonal"), example_fit.series).statistical_weight == 0
 
 
 def test_draws_put_in_step_keep_their_values_and_persistence():
     rng, starts = np.random.default_rng(0), ["2020-01-01", "2020-02-01"]
     draws = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 5000)
-    first, second = (in_step(JointRng(0, name, "", Sharing(0.4)), draws, starts) for name in "ab")
+    first, second = (apply_copula(JointRng(0, name, "", VarianceShares(0.4)), draws, starts) for name in "ab")
     np.testing.assert_array_equal(np.sort(first, axis=0), np.sort(draws, axis=0))
     np.testing.assert_allclose(np.corrcoef([*first.T, second[:, 0]])[0], [1, 0.6, 0.4], atol=0.04)
 
@@ -138,4 +137,4 @@ def test_draws_put_in_step_keep_their_values_and_persistence():
 def test_intervals_with_ties_broken_at_random_hold_their_level(mean):
     draws = stats.poisson.ppf((np.arange(2000) + 0.5) / 2000, mean)
     values, times = np.unique(draws, return_counts=True)
-    assert np.average(held(draws[:, None], values, 0.9), weights=times) == pytest.approx(0.9)
+    assert np.average(randomised_coverage(draws[:, None], values, 0.9), weights=times) == pytest.approx(0.9)

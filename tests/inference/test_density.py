@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmal
-from jaxmal.forecasting.projection import Outlook
+from jaxmal.forecasting.projection import Projection
 from jaxmal.inference.derived import _prior_r0
 from jaxmal.inference.surveillance.density import DensityPrior
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "inference"))
@@ -30,7 +30,7 @@ def series(example_file):
 
 
 def prior_of(series, blocks, **options):
-    settings = completed(gather_settings(**options), series)
+    settings = complete_settings(gather_settings(**options), series)
     return DensityPrior.of(series, settings, Timeline.of(series, settings), blocks)
 
 
@@ -53,7 +53,7 @@ def test_further_years_change_no_fitted_block(series, seed):
 def test_density_and_its_response_give_the_simulators_r0(series, response):
     truth = TRUTH | {"response": response, "amplitude_sd": 0.4, "anomaly_sd": 0.0, "m": 1.5}
     calendar = simulator.Calendar(pd.period_range("2020-01", periods=60, freq="M"), truth["reporting_delay"])
-    problem = SurveillanceProblem.of(series, completed(gather_settings(), series))
+    problem = SurveillanceProblem.of(series, complete_settings(gather_settings(), series))
     density = simulator.draw_density(np.random.default_rng(5), truth, calendar)[0]
     expected = simulator.true_r0(truth, simulator.solve(truth, density, calendar, make_example.POPULATION), calendar)
 
@@ -67,9 +67,9 @@ def test_density_and_its_response_give_the_simulators_r0(series, response):
 
 
 def test_a_forecast_responds_only_after_the_data(example_fit):
-    outlook = Outlook.of(example_fit, 3, len(example_fit.draws("m")), np.random.default_rng(0))
+    projection = Projection.of(example_fit, 3, len(example_fit.draws("m")), np.random.default_rng(0))
     fitted = example_fit.draws("density")
-    np.testing.assert_allclose(np.exp(outlook.draws.log_density[:, : fitted.shape[1]]), fitted, rtol=1e-12)
+    np.testing.assert_allclose(np.exp(projection.draws.log_density[:, : fitted.shape[1]]), fitted, rtol=1e-12)
 
 
 def test_every_prior_draw_has_an_r0(example_fit):

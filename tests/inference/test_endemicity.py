@@ -13,7 +13,7 @@ from jaxmal.inference.endemicity import weights
 from jaxmal.inference.endemicity.clinic import PRIORS, Steady
 from jaxmal.inference.endemicity.estimation import estimate_endemicity
 from jaxmal.inference.results.result import parameter_draws, settings_of
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.models import flows
 
 
@@ -23,7 +23,7 @@ def second_stage(fit, level=None, evidence=None, under_five=None, **priors):
     expected = level * series.population * ((series.end - series.start).astype(float) + 1) / 365.25
     first |= {"expected": np.tile(expected, (1000, 1)), "R_effective": np.ones((1000, 60))}
     series = dataclasses.replace(series, cases=expected, under_five=under_five and under_five * expected)
-    settings = completed(gather_settings(priors=priors), series)
+    settings = complete_settings(gather_settings(priors=priors), series)
     return estimate_endemicity(series, settings, evidence and jaxmal.read_evidence(pd.DataFrame(evidence)), first)
 
 
@@ -31,7 +31,7 @@ def test_the_level_gives_the_posterior_that_plain_rejection_sampling_does(exampl
     rng = np.random.default_rng(0)
     values = {name: prior.quantile(rng.random(200_000)) for name, prior in PRIORS.items()}
     steady = Steady.of(values["fever_treated"], values["EIR"])
-    level = 365.25 * values["fever_reporting"] * flows.average(steady.model, steady.positives(values))
+    level = 365.25 * values["fever_reporting"] * flows.population_mean(steady.model, steady.positives(values))
     level *= np.exp(weights.LEVEL_ERROR * rng.standard_normal(len(level)))
     for wanted in (0.01, 0.5):
         kept = values["EIR"][(np.abs(np.log(level / wanted)) < 0.05) & (values["EIR"] < 700)]

@@ -15,11 +15,11 @@ from scipy.integrate import solve_ivp
 
 import jaxmal
 from jaxmal._errors import ConvergenceWarning
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.fitting import _winter_cautions
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
-from jaxmal.inference.surveillance.settings import completed, gather_settings
-from jaxmal.posterior.diagnostics import HEADLINE, judge
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
+from jaxmal.posterior.diagnostics import HEADLINE, diagnose
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "inference"))
 import make_example  # noqa: E402
@@ -106,8 +106,8 @@ def test_the_predictive_band_holds_the_counts(sampled):
 
 def test_running_forward_from_the_implied_density_gives_the_fitted_cases(example_fit):
     fitted = example_fit.draws("expected")
-    outlook = Outlook.of(example_fit, 6, len(fitted), np.random.default_rng(0))
-    np.testing.assert_allclose(expected_cases(outlook)[:, : fitted.shape[1]], fitted, rtol=1e-8)
+    projection = Projection.of(example_fit, 6, len(fitted), np.random.default_rng(0))
+    np.testing.assert_allclose(expected_cases(projection)[:, : fitted.shape[1]], fitted, rtol=1e-8)
 
 
 def test_a_fit_that_stops_short_says_so(sampled, example_file):
@@ -155,9 +155,9 @@ def test_a_damaged_fit_is_named(tmp_path):
 
 def test_stuck_or_divergent_chains_are_not_converged():
     draws, calm = np.random.default_rng(0).standard_normal((4, 500)), np.zeros((4, 500), bool)
-    assert not judge({"R0": draws}, calm).problems
-    assert "disagree on R0" in judge({"R0": draws + np.arange(4)[:, None]}, calm).problems[0]
-    assert "diverged" in judge({"R0": draws}, draws > 2).problems[0]
+    assert not diagnose({"R0": draws}, calm).problems
+    assert "disagree on R0" in diagnose({"R0": draws + np.arange(4)[:, None]}, calm).problems[0]
+    assert "diverged" in diagnose({"R0": draws}, draws > 2).problems[0]
 
 
 def test_importing_changes_no_jax_setting_yet_results_are_double():
@@ -202,7 +202,7 @@ def test_a_winter_brings_a_caution_about_r0(example_fit):
         degrees = mean + swing * np.cos(np.arange(60) * np.pi / 6)
         series = dataclasses.replace(example_fit.series, covariates={"degrees": degrees})
         return _winter_cautions(
-            SurveillanceProblem.of(series, completed(gather_settings(temperature="degrees"), series)), 60
+            SurveillanceProblem.of(series, complete_settings(gather_settings(temperature="degrees"), series)), 60
         )
 
     assert "understates" in cautions(13, 13)[0] and not cautions(26, 4)

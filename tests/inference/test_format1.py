@@ -10,11 +10,10 @@ import pytest
 
 import jaxmal
 from jaxmal import SurveillanceModel
-from jaxmal.forecasting.projection import Outlook, _responded, expected_cases
+from jaxmal.forecasting.projection import Projection, _responded, expected_cases
 from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.density import DensityPrior
-from jaxmal.inference.surveillance.diseases import DISEASES
-from jaxmal.inference.surveillance.parameters import MEANINGS, Meaning
+from jaxmal.inference.surveillance.parameters import DISEASES, MEANINGS, Meaning
 from jaxmal.inference.surveillance.settings import gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline
 
@@ -46,17 +45,17 @@ def test_it_keeps_its_revision_also_for_a_backtest():
 
 def test_its_draws_still_give_its_cases_and_its_density():
     fit = jaxmal.load_fit(KEPT)
-    outlook = Outlook.of(fit, 3, 40, np.random.default_rng(0))
-    np.testing.assert_allclose(expected_cases(outlook)[:, :18], fit.draws("expected"), rtol=1e-8)
+    projection = Projection.of(fit, 3, 40, np.random.default_rng(0))
+    np.testing.assert_allclose(expected_cases(projection)[:, :18], fit.draws("expected"), rtol=1e-8)
 
     series, settings = fit.series, settings_of(fit)
     timeline = Timeline.of(series, settings)
     prior = DensityPrior.of(series, settings, timeline, fit.draws("density").shape[1])
     first = {name: fit.draws(name)[0] for name in (*settings.priors, "coefficients", "anomaly", "density")}
     before_response = np.log(first["m"]) + prior(first, first["coefficients"]) + first["anomaly"]
-    draws = outlook.draws._replace(log_density=outlook.draws.log_density.copy())
+    draws = projection.draws._replace(log_density=projection.draws.log_density.copy())
     draws.log_density[0, : len(before_response)] = before_response
-    rebuilt = _responded(dataclasses.replace(outlook, draws=draws), np.ones(draws.log_density.shape[1], bool))
+    rebuilt = _responded(dataclasses.replace(projection, draws=draws), np.ones(draws.log_density.shape[1], bool))
     np.testing.assert_allclose(np.exp(rebuilt[0, : len(before_response)]), first["density"], rtol=1e-8)
 
 
@@ -95,7 +94,7 @@ def test_a_parameter_that_a_fit_lacks_is_switched_off():
         stored = json.loads(tree.attrs["settings"])
         change(stored["priors"])
         tree.attrs["settings"] = json.dumps(stored)
-        return expected_cases(Outlook.of(jaxmal.Fit(tree), 3, 40, np.random.default_rng(0)))
+        return expected_cases(Projection.of(jaxmal.Fit(tree), 3, 40, np.random.default_rng(0)))
 
     lacking = forecast(lambda priors: priors.pop("amplitude_sd"))
     np.testing.assert_array_equal(lacking, forecast(lambda priors: priors["amplitude_sd"].update(value=0)))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmal
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.derived import second_stage_draws
 from jaxmal.inference.endemicity.past import past_of
 from jaxmal.inference.results.result import settings_of
@@ -19,7 +19,7 @@ KEPT = Path(__file__).parents[1] / "data" / "format2"
 def test_it_opens_and_its_draws_still_give_its_cases(name, rounding, tmp_path):
     fit = jaxmal.load_fit(KEPT / name)
     assert fit.summary() == json.loads((KEPT / name / "summary.json").read_text())
-    rerun = expected_cases(Outlook.of(fit, 3, 40, np.random.default_rng(0)))
+    rerun = expected_cases(Projection.of(fit, 3, 40, np.random.default_rng(0)))
     np.testing.assert_allclose(rerun[:, : len(fit.series)], fit.draws("expected"), rtol=rounding)
     assert "Simulated" in jaxmal.write_report(fit, tmp_path).read_text(encoding="utf-8")
 

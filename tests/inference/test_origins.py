@@ -12,7 +12,7 @@ from jaxmal.inference.surveillance import reporting
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.imports import import_basis, import_rate
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
-from jaxmal.inference.surveillance.settings import as_saved, completed, gather_settings
+from jaxmal.inference.surveillance.settings import as_saved, complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline
 from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.reader.cases import read_cases
@@ -27,7 +27,7 @@ def with_counts(**counts):
 
 
 def settled(series=SERIES, **options):
-    return completed(gather_settings(**options), series)
+    return complete_settings(gather_settings(**options), series)
 
 
 def pools(settings):

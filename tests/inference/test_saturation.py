@@ -10,7 +10,7 @@ from jaxmal import Prior, read_cases
 from jaxmal._compiling import filter_jit
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.reparameterisation import entries_of
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 
 MONTHS = pd.period_range("2020-01", periods=24, freq="M")
 RATE = 2e-4  # of reported cases, per person per day
@@ -20,7 +20,7 @@ def problem_of(cases=None, **options):
     cases = RATE * 1e6 * MONTHS.days_in_month if cases is None else cases
     series = read_cases(pd.DataFrame({"month": MONTHS, "cases": cases}), population=1e6)[0]
     settings = gather_settings(**{"disease": "vivax", "region": "tropical"} | options)
-    return SurveillanceProblem.of(series, completed(settings, series), periods=36)
+    return SurveillanceProblem.of(series, complete_settings(settings, series), periods=36)
 
 
 def test_the_wall_is_where_the_episodes_would_take_everyone_all_their_time():

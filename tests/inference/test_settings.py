@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from jaxmal import InputError, Prior, read_cases
-from jaxmal.inference.surveillance.diseases import DISEASES
-from jaxmal.inference.surveillance.settings import completed, gather_settings
-from jaxmal.posterior.priors import Space
+from jaxmal.inference.surveillance.parameters import DISEASES
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
+from jaxmal.posterior.priors import ParameterSpace
 
 positive = st.floats(1.5, 20)
 priors_and_laws = st.one_of(
@@ -26,7 +26,7 @@ def test_the_sampled_density_is_the_stated_prior(pair):
     import jax
 
     prior, law = pair
-    space, grid = Space({"x": prior}), np.linspace(-15, 15, 6001)[:, None]
+    space, grid = ParameterSpace({"x": prior}), np.linspace(-15, 15, 6001)[:, None]
     weights = integrate.cumulative_trapezoid(np.exp(jax.vmap(space.log_density)(grid) - space.log_density(0 * grid[0])))
     values = jax.vmap(space.values)(grid)["x"][1:]
     np.testing.assert_allclose(weights / weights[-1], law.cdf(values), atol=1e-4)
@@ -36,16 +36,16 @@ def test_the_sampled_density_is_the_stated_prior(pair):
 @pytest.mark.parametrize("disease", DISEASES)
 def test_no_default_prior_depends_on_the_counts_and_each_has_a_source(disease, example_file):
     series = read_cases(example_file)[0]
-    first = completed(gather_settings(disease=disease), series)
+    first = complete_settings(gather_settings(disease=disease), series)
     series.cases[:] = 1
-    assert completed(gather_settings(disease=disease), series) == first
+    assert complete_settings(gather_settings(disease=disease), series) == first
     assert all(prior.source and prior.source != "set by the user" for prior in first.priors.values())
 
 
 def test_a_file_replaces_and_fixes_priors_and_options_override_it(tmp_path, example_file):
     path = tmp_path / "fit.toml"
     path.write_text('seed = 4\nmethod = "fast"\n[priors]\ntau2 = 12\na = {type = "gamma", shape = 9, rate = 30}\n')
-    settings = completed(gather_settings(path, seed=5), read_cases(example_file)[0])
+    settings = complete_settings(gather_settings(path, seed=5), read_cases(example_file)[0])
     assert (settings.seed, settings.method) == (5, "fast")
     assert settings.priors["tau2"] == Prior("fixed", value=12)
     assert settings.priors["a"] == Prior("gamma", shape=9, rate=30)
@@ -69,7 +69,7 @@ def test_a_file_replaces_and_fixes_priors_and_options_override_it(tmp_path, exam
 )
 def test_bad_settings_name_the_fault(config, message, example_file):
     with pytest.raises(InputError, match=message):
-        completed(gather_settings(config), read_cases(example_file)[0])
+        complete_settings(gather_settings(config), read_cases(example_file)[0])
 
 
 def test_the_command_refuses_the_old_revision_and_names_the_file(run, example_file, tmp_path):

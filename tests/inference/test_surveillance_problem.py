@@ -12,18 +12,18 @@ from scipy import stats
 from jaxmal import CaseSeries, read_cases
 from jaxmal._compiling import jit
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline, period_edges
-from jaxmal.posterior.forward import described, linearise
-from jaxmal.posterior.geometry.refinement import points_of
+from jaxmal.posterior.forward import evaluate, linearise
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.refinement import with_gradients
 
 SCALES = np.array([0.3, -0.2, 0.1])
 potential = jit(Problem.potential)
 
 
 def value_and_gradient(position, problem, scales):
-    return potential(problem, position, scales), points_of(problem, position[None, None], scales[None, None])[2][0]
+    return potential(problem, position, scales), with_gradients(problem, position[None, None], scales[None, None])[2][0]
 
 
 def series_of(cases, frequency="M", first="2021-01-04", population=50_000):
@@ -32,7 +32,7 @@ def series_of(cases, frequency="M", first="2021-01-04", population=50_000):
 
 
 def problem_of(series, periods=0, **options):
-    settings = completed(gather_settings(**options), series)
+    settings = complete_settings(gather_settings(**options), series)
     problem = SurveillanceProblem.of(series, settings, periods=periods)
     return problem, starting_points(problem, series, settings)[0], settings
 
@@ -40,7 +40,7 @@ def problem_of(series, periods=0, **options):
 def forward(problem, values, log_density):
     """The generative model: from density to expected cases and each block's first prevalence, with no anchors."""
     dynamics = problem.dynamics
-    kinetics, first, inputs, _ = problem.setting.prepare(dynamics, values)
+    kinetics, first, inputs, _ = problem.place.prepare(dynamics, values)
     run = dynamics.run(kinetics, first, log_density, inputs)
     episodes = dynamics.episodes(kinetics, first, run)
     prevalence = sum(run.levels.pools.get(name, 0) for name in ("I1", "T1", "B1"))[: -1 : dynamics.steps_per_block]
@@ -189,7 +189,7 @@ def test_after_a_winter_the_anchors_predict_the_counts_whatever_the_incubation()
     problem, start, _ = problem_of(series, temperature="degrees")
     along_tau2 = np.eye(len(start))[problem.parameters.names.index("tau2")]
     positions = start + np.outer(np.linspace(-2, 2, 79), along_tau2)
-    expected = described(problem, positions[None], np.zeros((1, 79, 3)))["expected"][0]
+    expected = evaluate(problem, positions[None], np.zeros((1, 79, 3)))["expected"][0]
     assert np.abs(np.log(expected / (series.cases + 0.5))).max() < 0.5
 
 
@@ -204,7 +204,7 @@ def expected_under(series, settings, episodes_by):
 
 def test_no_cases_pile_up_in_the_first_week_or_after_a_missing_one():
     series = series_of([5] * 9 + [np.nan] + [5] * 10, "W")
-    expected = expected_under(series, completed(gather_settings(), series), lambda day: 1e-4 * day)
+    expected = expected_under(series, complete_settings(gather_settings(), series), lambda day: 1e-4 * day)
     np.testing.assert_allclose(expected, 50_000 * 0.5 * 1e-4 * 7, rtol=1e-9)
 
 
@@ -216,7 +216,7 @@ def test_days_weeks_and_months_count_the_same_cases():
     kinds = {"D": 273, "W": 39, "M": 9}
     every = [series_of([1] * count, kind, "2021-02-01") for kind, count in kinds.items()]
     assert len({period_edges(series)[-1] for series in every}) == 1
-    settings = completed(gather_settings(), every[0])
+    settings = complete_settings(gather_settings(), every[0])
     daily, weekly, monthly = (expected_under(series, settings, episodes) for series in every)
     np.testing.assert_allclose(weekly, daily.reshape(-1, 7).sum(axis=1), rtol=2e-3)
     np.testing.assert_allclose([weekly.sum(), monthly.sum()], daily.sum(), rtol=1e-4)

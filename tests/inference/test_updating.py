@@ -11,12 +11,12 @@ import pytest
 import jaxmal
 from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
-from jaxmal.inference.surveillance.settings import completed, gather_settings
+from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import standard_length
 from jaxmal.inference.surveillance.updating import resized
 from jaxmal.posterior import estimation, reweighting
-from jaxmal.posterior.draws import mapped
-from jaxmal.posterior.importance import effective_size
+from jaxmal.posterior.draws import apply_transport
+from jaxmal.posterior.importance import importance_ess
 
 LONG = {"sampler": {"draws": 600}}
 
@@ -57,7 +57,7 @@ def test_an_update_that_fails_the_checks_goes_on_from_its_last_draws(table, earl
 
     class Watched(estimation.Chains):
         def __init__(self, problem, transport, starts, *others):
-            seen["positions"], seen["scales"], _ = mapped(problem, transport, starts)
+            seen["positions"], seen["scales"], _ = apply_transport(problem, transport, starts)
             super().__init__(problem, transport, starts, *others)
 
         def draw(self, *arguments):
@@ -86,7 +86,7 @@ def log_weights(monkeypatch):
             jaxmal.fit(table, config=LONG, earlier=earlier, progress=False)
         return stopped.value.args[0]
 
-    monkeypatch.setattr(reweighting, "_usable", stop)
+    monkeypatch.setattr(reweighting, "_checked_weights", stop)
     monkeypatch.setattr(estimation, "calibrate", stop)
     return of
 
@@ -94,13 +94,13 @@ def log_weights(monkeypatch):
 def test_shifting_the_draws_towards_a_surprise_evens_their_weights(table, earlier, log_weights, monkeypatch):
     table = table.assign(cases=table["cases"] * (1 + 2 * (table.index == len(table) - 1)))
     shifted = log_weights(table, earlier)
-    monkeypatch.setattr(reweighting, "_shift", lambda *_: 0)
+    monkeypatch.setattr(reweighting, "_newton_shift", lambda *_: 0)
     assert shifted.std() < 0.7 * log_weights(table, earlier).std()
 
 
 def test_terms_beyond_the_reach_of_the_latest_blocks_add_nothing_to_the_move(table, earlier, log_weights, monkeypatch):
     near = log_weights(table, earlier)
-    monkeypatch.setattr(reweighting, "_within_reach", lambda problem, linear, _: (problem, linear))
+    monkeypatch.setattr(reweighting, "_local_terms", lambda problem, linear, _: (problem, linear))
     assert near.std() < 1.15 * log_weights(table, earlier).std()
 
 
@@ -178,7 +178,7 @@ def test_series_of_about_one_length_have_one_shape(frequency, lengths):
     def shapes(start, length):
         dates = pd.date_range(start, periods=length, freq=frequency)
         series = jaxmal.read_cases(pd.DataFrame({"date": dates, "cases": 5 + np.arange(length) % 7}), population=1e5)[0]
-        settings = completed(gather_settings(), series)
+        settings = complete_settings(gather_settings(), series)
         problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings))
         return str(jax.tree.map(np.shape, jax.tree.leaves(problem)))
 
@@ -188,11 +188,11 @@ def test_series_of_about_one_length_have_one_shape(frequency, lengths):
 
 def test_one_heavy_draw_is_smoothed_but_weights_that_are_all_uneven_are_refused():
     logs = np.random.default_rng(0).normal(0, 0.45, (4, 300))
-    assert reweighting._usable(logs) is logs
+    assert reweighting._checked_weights(logs) is logs
     heavy = logs.copy()
     heavy[1, 7], heavy[2, 0] = 4.0, -np.inf
-    assert effective_size(heavy)[1] < 50
-    smoothed = reweighting._usable(heavy)
-    assert effective_size(smoothed).min() > 200 and smoothed[2, 0] == -np.inf
-    assert reweighting._usable(5 * logs) is None
-    assert reweighting._usable(np.where(np.arange(4)[:, None], logs, -np.inf)) is None
+    assert importance_ess(heavy)[1] < 50
+    smoothed = reweighting._checked_weights(heavy)
+    assert importance_ess(smoothed).min() > 200 and smoothed[2, 0] == -np.inf
+    assert reweighting._checked_weights(5 * logs) is None
+    assert reweighting._checked_weights(np.where(np.arange(4)[:, None], logs, -np.inf)) is None

@@ -8,7 +8,7 @@ import pytest
 from jaxmal import CaseManagement, DrugRounds, ImportControl, InputError, Plan, RadicalCure, load_plans
 from jaxmal.interventions.medical import for_vivax
 from jaxmal.interventions.uncertainty import assumptions_of
-from jaxmal.models import flows, steady
+from jaxmal.models import flows
 from jaxmal.models.transmission import SurveillanceModel
 
 RATES = {"a": 0.3, "e1": 0.25, "e2": 0.2, "d1": 1e-12, "d2": 0.12, "m": 3.0, "kernel1": 25.0, "kernel2": 8.0}
@@ -28,7 +28,7 @@ def test_radical_cure_in_a_plan_is_that_share_of_treatments_in_the_model():
     found = effects(RadicalCure(0.8, g6pd_deficient=0.1, adherence=0.5, liver_efficacy=0.9))
     same = dataclasses.replace(VIVAX, radical_cure=0.8 * 0.9 * 0.93 * 0.5 * 0.9)
     planned, plain, stated = (
-        steady.steady_people(model, 1e-3, **given)["H1"]
+        flows.human_steady_state(model, 1e-3, **given)["H1"]
         for model, given in ((VIVAX, {"effects": found}), (VIVAX, {}), (same, {}))
     )
     assert float(planned) == pytest.approx(float(stated), rel=1e-9) and planned < 0.95 * plain
@@ -37,7 +37,7 @@ def test_radical_cure_in_a_plan_is_that_share_of_treatments_in_the_model():
 def test_a_round_clears_hypnozoites_only_with_radical_cure():
     for drug, cured in ((None, 0.0), ("tafenoquine", 0.8 * 0.945**1.5 * 0.93 * 0.713)):
         found = effects(DrugRounds(0.8, product="cq", radical_cure=drug))
-        host = flows.people(VIVAX, {}, 0.0, found)
+        host = flows.human_host(VIVAX, {}, 0.0, found)
         assert 1 - np.exp(-7 * float(host.links("S1")["H1"] - 1 / 223)) == pytest.approx(cured, abs=1e-9)
         assert 1 - np.exp(-7 * float(host.loss("I1") - 1 / 60 - 1 / 223)) == pytest.approx(0.8 * 0.899)
         assert float(found.relapse) == pytest.approx(1 - 0.8 * 0.899, abs=1e-3)

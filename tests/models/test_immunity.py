@@ -13,9 +13,9 @@ from jaxmal.inference.endemicity.clinic import Steady
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.models import flows
-from jaxmal.models.immunity import AGES_BY_BITING, bites_at
+from jaxmal.models.immunity import AGES_BY_BITING, daily_bites
 from jaxmal.solving.delays.grid import as_arrays
-from jaxmal.solving.positive.stepping import march
+from jaxmal.solving.positive.stepping import integrate_positive
 
 # Imperial's own output with 40% treated: prevalence at 2 to 10, episodes a year, Rc; and the per cent averted by
 # halved emergence in years 1, 3 and 10.
@@ -57,8 +57,10 @@ def test_the_steady_state_is_within_a_tenth_of_imperials(eir):
 def ten_years(eir, control):
     """The levels as now and under control, and what is counted of each."""
     kinetics, middles = DYNAMICS.kinetics(VALUES, 0.0)[0], DYNAMICS.step * (np.arange(1920) + 0.5)
-    free = runs.uncontrolled(DYNAMICS, kinetics, jnp.full(1920, 0.59 * bites_at(kinetics.model, eir)), None)
-    levels = march(kinetics, free.first, free.density, runs.controlled(DYNAMICS, kinetics, None, control, middles))[0]
+    free = runs.uncontrolled(DYNAMICS, kinetics, jnp.full(1920, 0.59 * daily_bites(kinetics.model, eir)), None)
+    levels = integrate_positive(
+        kinetics, free.first, free.density, runs.controlled(DYNAMICS, kinetics, None, control, middles)
+    )[0]
     return levels, [runs.counted(kinetics, VALUES, each) for each in (free.levels, levels)]
 
 

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from jaxmal import InputError
 from jaxmal.analysis.reproduction import R0
 from jaxmal.drivers.effects import Effects
-from jaxmal.models import flows, steady
+from jaxmal.models import flows
+from jaxmal.models.flow_analysis import infectious_days
 from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.solving.positive.stepping import episode_rates
 
@@ -36,12 +37,12 @@ def test_r0_and_the_steady_state_are_the_published_models(contact, treated, cure
     model, hazard = published(treated, cure), imported / 365
 
     def people(infected):
-        return steady.steady_people(model, contact * infected + hazard, AT_ONCE)
+        return flows.human_steady_state(model, contact * infected + hazard, AT_ONCE)
 
     infected = brentq(lambda y: flows.prevalence(model, people(y)) - y, 1e-6, 1, xtol=1e-14)
     y, force = people(infected), contact * infected
-    rates = np.asarray(episode_rates(model, flows.people(model, y, force + hazard, Effects()), y, force, hazard))
-    found = contact * steady.infectious_days(model, AT_ONCE), infected, 365 * rates.sum(), rates[1] / rates.sum()
+    rates = np.asarray(episode_rates(model, flows.human_host(model, y, force + hazard, Effects()), y, force, hazard))
+    found = contact * infectious_days(model, AT_ONCE), infected, 365 * rates.sum(), rates[1] / rates.sum()
     assert found == pytest.approx(expected, rel=1.3e-4)
     assert rates[2] / rates.sum() == pytest.approx(0.195 * bool(imported), abs=5e-4)
 
@@ -50,7 +51,7 @@ def test_r0_and_the_steady_state_are_the_published_models(contact, treated, cure
 def test_r0_counts_the_relapses(treated, cure, days):
     f, s = 1 / days, 1 - treated + treated * cure
     closed = (1 - treated) * (LOSS + R) * (LOSS + f) / (R * (LOSS * (LOSS + R + f * s) + f * treated * cure * R))
-    assert steady.infectious_days(published(treated, cure, f), AT_ONCE) == pytest.approx(closed, rel=1e-6)
+    assert infectious_days(published(treated, cure, f), AT_ONCE) == pytest.approx(closed, rel=1e-6)
 
 
 def test_the_general_analysis_counts_relapses_after_a_dormancy():

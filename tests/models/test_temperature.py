@@ -6,8 +6,8 @@ import pytest
 
 import jaxmal
 from jaxmal.drivers.effects import relative_traits
-from jaxmal.inference.surveillance.dynamics import Surroundings
-from jaxmal.inference.surveillance.settings import as_saved, completed, gather_settings
+from jaxmal.inference.surveillance.dynamics import PlaceInputs
+from jaxmal.inference.surveillance.settings import as_saved, complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import Timeline
 
 
@@ -17,9 +17,9 @@ def test_aedes_lives_longest_near_23_degrees_and_saved_fits_keep_their_curves():
 
     plain = jaxmal.read_cases(Path(jaxmal.__file__).parent / "data" / "simulated_cases.csv")[0]
     series = jaxmal.CaseSeries("cold", plain.start, plain.end, plain.cases, 1e5, covariates={"degrees": 12.0})
-    settings = completed(gather_settings(disease="dengue", temperature="degrees"), series)
+    settings = complete_settings(gather_settings(disease="dengue", temperature="degrees"), series)
     stored = json.loads(settings.model_dump_json())
     released = {name: value for name, value in stored.items() if name != "revision"}
     for saved, expected in ((stored, death[0]), (released, 1)):
-        traits = Surroundings.of(series, as_saved(saved), Timeline.of(series, settings), 12).traits
+        traits = PlaceInputs.of(series, as_saved(saved), Timeline.of(series, settings), 12).traits
         np.testing.assert_allclose(traits.death, expected)

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import jaxmal
 from jaxmal.forecasting import forecasts
-from jaxmal.forecasting.copula import JointRng, Sharing, shocks
+from jaxmal.forecasting.copula import JointRng, VarianceShares, correlated_noise
 from jaxmal.forecasting.panel import Calendar, estimate_sharing, total_of
 from jaxmal.places import country
 from jaxmal.places.country import Country, label_of
-from jaxmal.reader.calendar import DAY
+from jaxmal.reader.series import DAY
 
 
 def monthly(name, cases, start="2015-01", region=""):
@@ -84,8 +84,8 @@ def test_no_place_is_labelled_as_the_total_or_as_another(names):
 
 def test_shocks_are_standard_normal_and_shared_by_date_and_region():
     def drawn(name, region, first):
-        rng = JointRng(1, name, region, Sharing(0.3, 0.4))
-        return shocks(rng, rng.standard_normal((20_000, 2)), "month", [first, first + 1])
+        rng = JointRng(1, name, region, VarianceShares(0.3, 0.4))
+        return correlated_noise(rng, rng.standard_normal((20_000, 2)), "month", [first, first + 1])
 
     columns = np.hstack([drawn("a", "east", 5), drawn("b", "east", 6)[:, :1], drawn("c", "west", 6)[:, :1]])
     expected = [[1, 0, 0, 0], [0, 1, 0.7, 0.3], [0, 0.7, 1, 0.3], [0, 0.3, 0.3, 1]]

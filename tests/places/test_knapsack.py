@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxmal.places.plans.knapsack import LEVELS, TOLERANCE, Knapsack, Options, near_frontier
+from jaxmal.places.knapsack import LEVELS, TOLERANCE, Knapsack, OptionTable, near_frontier
 
 
 @settings(max_examples=60)
@@ -13,7 +13,7 @@ from jaxmal.places.plans.knapsack import LEVELS, TOLERANCE, Knapsack, Options, n
 def test_the_choice_is_that_of_brute_force(seed, share, unit, has_ties):
     rng = np.random.default_rng(seed)
     numbers = rng.integers(0, 4, (4, 2, 6)).astype(float) if has_ties else rng.lognormal(0, 1, (4, 2, 6))
-    tables = [Options(cost * (np.arange(6) > 0) * unit, gain - 0.5) for cost, gain in numbers]
+    tables = [OptionTable(cost * (np.arange(6) > 0) * unit, gain - 0.5) for cost, gain in numbers]
     knapsack, budget = Knapsack(tables), unit * np.floor(10 * share * numbers[:, 0].max(axis=1).sum()) / 10
     every = itertools.product(range(6), repeat=4)
     best = max(knapsack.gain(choice) for choice in every if knapsack.cost(choice) <= budget)
@@ -25,7 +25,9 @@ def test_the_choice_is_that_of_brute_force(seed, share, unit, has_ties):
 
 def test_the_simple_rules_by_hand():
     steps = np.arange(5.0)
-    knapsack = Knapsack([Options(steps[:2], steps[:2]), Options(steps, 2 * steps), Options(steps, 3 * steps)])
+    knapsack = Knapsack(
+        [OptionTable(steps[:2], steps[:2]), OptionTable(steps, 2 * steps), OptionTable(steps, 3 * steps)]
+    )
     assert knapsack.equal_split(7) == [1, 3, 3]  # the first can use only 1 of its share
     assert knapsack.gain_in_turn(6.5, [1, 0, 2]) == 2 * 4 + 1 + 3 * 1.5
     assert knapsack.best(7) == [0, 3, 4]
@@ -38,7 +40,7 @@ def test_the_search_finds_the_frontier_of_all_mixes_from_a_few(seed):
 
     def table(mixes):
         shares = LEVELS[np.array(mixes)]
-        return Options(shares @ prices, 1 - np.prod(1 / (1 + strengths * shares), axis=-1))
+        return OptionTable(shares @ prices, 1 - np.prod(1 / (1 + strengths * shares), axis=-1))
 
     tried = near_frontier(prices, np.ones(3, bool), lambda mix: float(table(mix).gain))
     found, every = table(tried), table(list(itertools.product(range(len(LEVELS)), repeat=3)))

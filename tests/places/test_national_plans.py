@@ -6,12 +6,11 @@ import pytest
 
 import jaxmal
 from jaxmal import LarvalControl, Nets, Plan
-from jaxmal.places import country
+from jaxmal.places import country, scenarios
 from jaxmal.places.country import Country
-from jaxmal.places.plans import comparison
-from jaxmal.places.plans.national_plans import Territory
+from jaxmal.places.national_plans import NationalPlans
 from jaxmal.scenarios.baseline import Baseline
-from jaxmal.scenarios.comparison import compared
+from jaxmal.scenarios.comparison import run_plans
 from jaxmal.scenarios.optimisation import Objective
 
 # One shape for all, so that they share what is compiled. The data of LATE end a year before the others'.
@@ -40,7 +39,7 @@ def test_one_command_runs_plans_in_the_places_they_name_and_adds_their_draws(fol
     assert set(table["start"]) == {"2025-01-01"} and set(table["end"]) == {"2025-12-31"}
 
     high = table.loc["'=high", "all"]
-    alone = {name: compared(*baselines[name], {"p": Plan(OPTIONS.interventions[0])}) for name in ALIKE[1:]}
+    alone = {name: run_plans(*baselines[name], {"p": Plan(OPTIONS.interventions[0])}) for name in ALIKE[1:]}
     assert high.loc[["../up", f"'{LATE}"], ["averted", "cost"]].eq(0).all(axis=None)
     for name, found in alone.items():
         own = found.table().iloc[-1][["cases", "averted_q95", "prevalence_2_10", "deaths_averted", "cost"]]
@@ -53,7 +52,7 @@ def test_one_command_runs_plans_in_the_places_they_name_and_adds_their_draws(fol
     # The late place alone needs two years to reach the same dates.
     fit = Country(folder)[LATE]
     baseline = Baseline.of(fit, 1, 8, 0, rng=Country(folder).rng(LATE, 0), span=slice(12, 24))
-    found = compared(fit, baseline, {"p": Plan(Nets(0.8, start=366 + 181))})
+    found = run_plans(fit, baseline, {"p": Plan(Nets(0.8, start=366 + 181))})
     assert found.cases.shape[2] == 24 and np.allclose(found.cases[1, :, :17], found.cases[0, :, :17])
     assert table.loc["late", "all", "all"]["averted_mean"] == pytest.approx(found.averted[1].mean(), rel=1e-7)
     assert found.R0[1].mean() < 0.9 * found.R0[0].mean()
@@ -70,13 +69,13 @@ def test_an_interrupted_run_goes_on_but_not_under_another_plan(folder, monkeypat
             raise KeyboardInterrupt
         return outcomes(site)
 
-    nets, outcomes, load, loaded = OPTIONS.interventions[0], comparison._outcomes, country.load_fit, []
+    nets, outcomes, load, loaded = OPTIONS.interventions[0], scenarios._outcomes, country.load_fit, []
     whole = compare(nets)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(comparison, "_outcomes", interrupted)
+        patch.setattr(scenarios, "_outcomes", interrupted)
         compare(nets)
     others = [Nets(0.8, start=30, cost=2.0, product="pbo"), Nets(0.8, start=30, cost=2.0, repel_floor=0.24), nets]
-    kept = [Territory.of(folder, {"p": Plan(one).only_in(ALIKE)}, 1, 8, 0, None) for one in others]
+    kept = [NationalPlans.of(folder, {"p": Plan(one).only_in(ALIKE)}, 1, 8, 0, None) for one in others]
     assert ["../up" in one.checkpoints("scenarios") for one in kept] == [False, False, True]
     monkeypatch.setattr(country, "load_fit", lambda path: loaded.append(path.name) or load(path))
     pd.testing.assert_frame_equal(compare(nets), whole)
@@ -122,8 +121,8 @@ def test_no_budget_buys_nothing_and_a_start_moves_only_within_its_range(folder, 
 
 def test_places_with_different_measures_share_one_structure(folder):
     plan = Plan(Nets(0.5), Nets(0.3, start=99)).only_in("North") + Plan(Nets(0.7), LarvalControl(0.2)).only_in("../up")
-    territory = Territory.of(folder, {"p": plan}, 1, 8, 0, None)
-    own = [[(one.kind, one.coverage) for one in territory._local("p", name, 0).interventions] for name in ALIKE]
+    country_plans = NationalPlans.of(folder, {"p": plan}, 1, 8, 0, None)
+    own = [[(one.kind, one.coverage) for one in country_plans._local("p", name, 0).interventions] for name in ALIKE]
     assert own == [
         [("nets", 0.7), ("nets", 0), ("larval_control", 0.2)],
         [("nets", 0.5), ("nets", 0.3), ("larval_control", 0)],

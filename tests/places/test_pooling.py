@@ -8,15 +8,14 @@ import pytest
 import xarray as xr
 
 import jaxmal
-from jaxmal.forecasting import backtesting
-from jaxmal.forecasting import projection as outlook
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting import backtesting, projection
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.fitting import fit_series
-from jaxmal.inference.results import storage as compact
+from jaxmal.inference.results import storage
 from jaxmal.inference.results.result import settings_of, tree_of
 from jaxmal.inference.surveillance.settings import gather_settings
 from jaxmal.places import pooling
-from jaxmal.places.backtesting import scores_of_places
+from jaxmal.places.forecasts import scores_of_places
 
 CONFIG = {"method": "fast", "priors": {"tau2": {"type": "lognormal", "median": 10, "sd": 0.1}}}
 
@@ -52,8 +51,8 @@ def test_a_shock_that_the_others_have_told_is_not_drawn_again(pooled):
         fit = jaxmal.load_fit(pooled / "all")
         settings, blocks = settings_of(fit), fit.draws("density").shape[1]
         shared = settings.shared.model_copy(update={"shocks": (0.0,) * (blocks + told), "shock_sd": 5.0})
-        with mock.patch.object(outlook, "settings_of", lambda *_: settings.model_copy(update={"shared": shared})):
-            ahead = Outlook.of(fit, 6, 200, np.random.default_rng(0))
+        with mock.patch.object(projection, "settings_of", lambda *_: settings.model_copy(update={"shared": shared})):
+            ahead = Projection.of(fit, 6, 200, np.random.default_rng(0))
         return ahead.draws.log_density[:, blocks:].std(axis=0)
 
     assert spreads(0)[0] > 4 and spreads(2)[:2].max() < 1.5 and spreads(2)[2] > 4
@@ -73,14 +72,14 @@ def test_a_pooled_fit_is_small_and_opens_alone_with_every_group(pooled, example_
     assert set(tree_of(fit).children) == set(tree_of(example_fit).children) and "log_likelihood" in fit.idata
     assert np.median(fit.draws("R0")) == pytest.approx(fit.summary()["parameters"]["R0"]["median"], rel=1e-4)
     np.testing.assert_array_equal(fit.fitted()["q95"], pd.read_csv(tmp_path / "north" / "fitted.csv")["q95"])
-    rerun = expected_cases(Outlook.of(fit, 6, 500, np.random.default_rng(0)))
+    rerun = expected_cases(Projection.of(fit, 6, 500, np.random.default_rng(0)))
     np.testing.assert_allclose(rerun[:, :60], fit.draws("expected"), rtol=0.01)
     assert "This fit is pooled" in jaxmal.write_report(fit, tmp_path).read_text(encoding="utf-8")
 
 
 def test_packing_changes_no_draw_by_a_hundredth_of_its_spread(example_fit):
     tree = tree_of(example_fit)
-    again = compact.unpacked(compact.packed(tree))
+    again = storage.unpacked(storage.packed(tree))
     for name, exact in tree["posterior"].data_vars.items():
         line = np.log if (exact > 0).all() else np.positive
         assert (abs(line(again["posterior"][name]) - line(exact)) < 0.01 * line(exact).std("draw")).all(), name
@@ -90,7 +89,7 @@ def test_packing_changes_no_draw_by_a_hundredth_of_its_spread(example_fit):
 def test_a_likelihood_that_cannot_be_recomputed_is_kept(example_fit):
     tree = tree_of(example_fit).copy(deep=True)
     tree["log_likelihood"]["cases"] = tree["log_likelihood"]["cases"] - 1
-    again = compact.unpacked(compact.packed(tree))
+    again = storage.unpacked(storage.packed(tree))
     np.testing.assert_allclose(again["log_likelihood"]["cases"], tree["log_likelihood"]["cases"], atol=0.01)
 
 

@@ -8,9 +8,8 @@ from scipy import stats
 from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.forward import potentials_and_gradients
-from jaxmal.posterior.observation import Counts, Evidence
-from jaxmal.posterior.priors import Space
-from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.priors import ParameterSpace
+from jaxmal.posterior.problem import CountLikelihood, Prediction, Problem, SurveyLikelihood
 
 LATENTS, PULL = 200, 0.03
 
@@ -30,9 +29,11 @@ class Funnel(Problem):
 @pytest.fixture(scope="module")
 def problem():
     scales = {"anomaly_sd": 1, "anomaly_ar": 0, "noise": 1}
-    scales = Space({name: Prior("fixed", value=value) for name, value in scales.items()})
-    parameters = Space({"x": Prior("normal", mean=0, sd=1)})
-    return Funnel(parameters, scales, Counts(np.array([np.nan])), Evidence(None), np.ones(LATENTS, bool))
+    scales = ParameterSpace({name: Prior("fixed", value=value) for name, value in scales.items()})
+    parameters = ParameterSpace({"x": Prior("normal", mean=0, sd=1)})
+    return Funnel(
+        parameters, scales, CountLikelihood(np.array([np.nan])), SurveyLikelihood(None), np.ones(LATENTS, bool)
+    )
 
 
 def test_the_centre_is_that_of_the_bulk_and_not_the_mode(problem):

@@ -7,11 +7,10 @@ from scipy import special, stats
 
 from jaxmal import Prior
 from jaxmal.posterior import estimation
-from jaxmal.posterior.diagnostics import Verdict
-from jaxmal.posterior.observation import Counts, Evidence
-from jaxmal.posterior.options import Sampler
-from jaxmal.posterior.priors import Space
-from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.diagnostics import Convergence
+from jaxmal.posterior.options import SamplerOptions
+from jaxmal.posterior.priors import ParameterSpace
+from jaxmal.posterior.problem import CountLikelihood, Prediction, Problem, SurveyLikelihood
 
 CASES, MONTHS, SPREAD, NOISE = np.array([900.0, 1500.0, 2400.0, 1100.0]), 12, 0.7, 0.05
 
@@ -32,14 +31,14 @@ class Sums(Problem):
 @pytest.fixture(scope="module")
 def problem():
     scales = {"anomaly_sd": SPREAD, "anomaly_ar": 0, "noise": NOISE}
-    scales = Space({name: Prior("fixed", value=value) for name, value in scales.items()})
-    parameters = Space({"x": Prior("normal", mean=0, sd=1)})
-    return Sums(parameters, scales, Counts(CASES), Evidence(None), np.ones(MONTHS * len(CASES), bool))
+    scales = ParameterSpace({name: Prior("fixed", value=value) for name, value in scales.items()})
+    parameters = ParameterSpace({"x": Prior("normal", mean=0, sd=1)})
+    return Sums(parameters, scales, CountLikelihood(CASES), SurveyLikelihood(None), np.ones(MONTHS * len(CASES), bool))
 
 
 def fast(problem, draws=250):
     return estimation.estimate(
-        problem, [np.zeros(1 + problem.active.size)], "fast", Sampler(draws=draws), np.random.default_rng(0)
+        problem, [np.zeros(1 + problem.active.size)], "fast", SamplerOptions(draws=draws), np.random.default_rng(0)
     )
 
 
@@ -62,7 +61,7 @@ def test_chains_that_cannot_move_are_not_called_converged(problem, monkeypatch):
 
 def test_a_second_try_of_short_paths_is_thinned_to_the_draws_asked_for(problem, monkeypatch):
     counts, draw = [], estimation.Chains.draw
-    verdicts = iter([Verdict({}, {}, ["the chains disagree"]), Verdict({}, {}, [])])
+    verdicts = iter([Convergence({}, {}, ["the chains disagree"]), Convergence({}, {}, [])])
     monkeypatch.setattr(estimation, "judged", lambda *_: next(verdicts))
     monkeypatch.setattr(estimation.Chains, "steps_per_draw", lambda _: 7)
     monkeypatch.setattr(estimation.Chains, "draw", lambda *given: counts.append(given[1]) or draw(*given))
@@ -82,7 +81,13 @@ class Rate(Problem):
 
 def rate(shape, count):
     parameters, scales = {"rate": Prior("gamma", shape=shape, rate=1)}, {"noise": Prior("fixed", value=1e-4)}
-    return Rate(Space(parameters), Space(scales), Counts(np.array([count])), Evidence(None), np.zeros(0, bool))
+    return Rate(
+        ParameterSpace(parameters),
+        ParameterSpace(scales),
+        CountLikelihood(np.array([count])),
+        SurveyLikelihood(None),
+        np.zeros(0, bool),
+    )
 
 
 def test_importance_sampling_moves_a_small_problem_from_the_mode_to_the_mean():
@@ -102,6 +107,12 @@ class Spike(Problem):
 
 
 def test_the_pareto_diagnostic_says_when_nuts_is_needed():
-    parameters, scales = Space({"x": Prior("normal", mean=0, sd=1)}), Space({"noise": Prior("fixed", value=0.04)})
-    found = fast(Spike(parameters, scales, Counts(np.array([1e3])), Evidence(None), np.zeros(0, bool)), draws=2500)
+    parameters, scales = (
+        ParameterSpace({"x": Prior("normal", mean=0, sd=1)}),
+        ParameterSpace({"noise": Prior("fixed", value=0.04)}),
+    )
+    found = fast(
+        Spike(parameters, scales, CountLikelihood(np.array([1e3])), SurveyLikelihood(None), np.zeros(0, bool)),
+        draws=2500,
+    )
     assert found.account["pareto_k"] > 0.7 and "Pareto k" in found.verdict.problems[0]

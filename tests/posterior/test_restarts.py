@@ -5,14 +5,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxmal.posterior.diagnostics import STRICT, Verdict
+from jaxmal.posterior.diagnostics import STRICT, Convergence
 from jaxmal.posterior.estimation import _Action, _Attempt, _fast_policy, _next_action, _nuts_policy, _shortfall
-from jaxmal.posterior.options import Sampler
+from jaxmal.posterior.options import SamplerOptions
 
 WITH_ANOMALIES = SimpleNamespace(active=np.ones(5, bool))
-NUTS = _nuts_policy(WITH_ANOMALIES, Sampler())
-WITHOUT_ANOMALIES = _nuts_policy(SimpleNamespace(active=np.zeros(0, bool)), Sampler())
-FAST = _fast_policy(WITH_ANOMALIES, Sampler())
+NUTS = _nuts_policy(WITH_ANOMALIES, SamplerOptions())
+WITHOUT_ANOMALIES = _nuts_policy(SimpleNamespace(active=np.zeros(0, bool)), SamplerOptions())
+FAST = _fast_policy(WITH_ANOMALIES, SamplerOptions())
 FIRST = _Attempt(0, (0.8, 0.95, 0.99))
 SECOND = _Attempt(1, (0.8, 0.95, 0.99))
 LAST = _Attempt(3, (0.99,))
@@ -21,7 +21,7 @@ LAST = _Attempt(3, (0.99,))
 def action(policy, attempt, ess=1000, divergent_share=0.0, budget=2000, is_pilot=False):
     """After 250 draws a chain."""
     fails = ess < policy.limits.headline[1] or divergent_share > policy.limits.divergent
-    verdict = Verdict({}, {"R0": ess}, ["a problem"] if fails else [])
+    verdict = Convergence({}, {"R0": ess}, ["a problem"] if fails else [])
     return _next_action(
         policy, attempt, verdict, drawn=250, divergent_share=divergent_share, budget=budget, is_pilot=is_pilot
     )
@@ -69,4 +69,4 @@ def test_the_last_attempt_takes_a_third_of_the_shortest_step_that_diverged():
 
 @pytest.mark.parametrize(("sizes", "shortfall"), [({"R0": 250, "noise": 250}, 1), ({"R0": 900, "noise": 50}, 4)])
 def test_the_draws_still_needed_follow_the_quantity_furthest_from_its_own_limit(sizes, shortfall):
-    assert _shortfall(Verdict({}, sizes, []), STRICT) == pytest.approx(shortfall)
+    assert _shortfall(Convergence({}, sizes, []), STRICT) == pytest.approx(shortfall)

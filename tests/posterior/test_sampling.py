@@ -6,13 +6,12 @@ import pytest
 from scipy import integrate
 
 from jaxmal import Prior
-from jaxmal.posterior.draws import mapped
+from jaxmal.posterior.draws import apply_transport
 from jaxmal.posterior.forward import linearise
-from jaxmal.posterior.geometry.transport import Transport
-from jaxmal.posterior.observation import Counts, Evidence
-from jaxmal.posterior.priors import Space
-from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.priors import ParameterSpace
+from jaxmal.posterior.problem import CountLikelihood, Prediction, Problem, SurveyLikelihood
 from jaxmal.posterior.sampling import UNDER_HALF_ORBIT, Chains, _split_step
+from jaxmal.posterior.transport import Transport
 
 
 def travelled(quartic, angle, steps, place, momentum):
@@ -47,14 +46,14 @@ class Correlated(Problem):
 
 def test_numpyros_tree_and_adaptation_sample_a_normal_that_the_map_does_not_whiten():
     """`hmc_util` is not NumPyro's public interface, so a release may change it."""
-    parameters = Space(dict.fromkeys("xy", Prior("normal", mean=0, sd=1)))
-    scales = Space({"noise": Prior("fixed", value=1)})
-    problem = Correlated(parameters, scales, Counts(np.array([np.nan])), Evidence(), np.zeros(0, bool))
+    parameters = ParameterSpace(dict.fromkeys("xy", Prior("normal", mean=0, sd=1)))
+    scales = ParameterSpace({"noise": Prior("fixed", value=1)})
+    problem = Correlated(parameters, scales, CountLikelihood(np.array([np.nan])), SurveyLikelihood(), np.zeros(0, bool))
     transport = Transport.about(problem, linearise(problem, np.zeros(2)), np.zeros(0), np.zeros((0, 0)))
     transport.widths[:] = [0.05, 3.0]
     chains = Chains(problem, transport, np.zeros((2, 2)), np.random.default_rng(0), 0.8, UNDER_HALF_ORBIT)
     chains.warm_up(300, lambda count: None)
     drawn = chains.draw(1000, lambda count: None)
-    x, y = np.concatenate(mapped(problem, transport, drawn["coordinates"])[0]).T
+    x, y = np.concatenate(apply_transport(problem, transport, drawn["coordinates"])[0]).T
     np.testing.assert_allclose(np.cov(x + y, 10 * (x - y)), np.eye(2), atol=0.15)
     assert drawn["n_steps"].mean() < 8 and not drawn["diverging"].any()

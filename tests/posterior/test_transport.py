@@ -12,13 +12,12 @@ from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.estimation import _with_safe_origin, estimate
 from jaxmal.posterior.forward import linearise
-from jaxmal.posterior.geometry.refinement import _sparse_regression, points_of, refine
-from jaxmal.posterior.geometry.transport import ScaleMap, Transport
-from jaxmal.posterior.observation import Counts, Evidence
-from jaxmal.posterior.options import Sampler
-from jaxmal.posterior.priors import Space
-from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.options import SamplerOptions
+from jaxmal.posterior.priors import ParameterSpace
+from jaxmal.posterior.problem import CountLikelihood, Prediction, Problem, SurveyLikelihood
+from jaxmal.posterior.refinement import _sparse_regression, refine, with_gradients
 from jaxmal.posterior.sampling import QUARTER_ORBIT, Chains
+from jaxmal.posterior.transport import ScaleMap, Transport
 
 LATENTS = 6
 WIDTH = 0.1
@@ -42,8 +41,14 @@ class Ridge(Problem):
 def problem():
     scales = {"anomaly_sd": Prior("fixed", value=WIDTH), "anomaly_ar": Prior("fixed", value=0)}
     scales["noise"] = Prior("lognormal", median=0.2, sd=0.5)
-    parameters = Space({"x": Prior("normal", mean=0, sd=1)})
-    return Ridge(parameters, Space(scales), Counts(np.array([np.nan])), Evidence(None), np.ones(LATENTS, bool))
+    parameters = ParameterSpace({"x": Prior("normal", mean=0, sd=1)})
+    return Ridge(
+        parameters,
+        ParameterSpace(scales),
+        CountLikelihood(np.array([np.nan])),
+        SurveyLikelihood(None),
+        np.ones(LATENTS, bool),
+    )
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +56,7 @@ def points(problem):
     """Exact draws."""
     normal = np.random.default_rng(0).standard_normal((600, LATENTS + 2))
     positions = np.hstack([normal[:, :1], ridge(normal[:, :1]) + WIDTH * normal[:, 2:]])
-    return points_of(problem, positions[None], normal[None, :, 1:2])
+    return with_gradients(problem, positions[None], normal[None, :, 1:2])
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +99,7 @@ def test_nuts_learns_the_ridge_and_draws_from_the_exact_posterior(problem, monke
     learning = Mock(wraps=refine)
     monkeypatch.setattr("jaxmal.posterior.estimation.refine", learning)
     found = estimate(
-        problem, [np.zeros(LATENTS + 1)], "nuts", Sampler(draws=2000, max_draws=8000), np.random.default_rng(0)
+        problem, [np.zeros(LATENTS + 1)], "nuts", SamplerOptions(draws=2000, max_draws=8000), np.random.default_rng(0)
     )
     assert learning.called and not found.verdict.problems
     assert found.draws["x"].std() == pytest.approx(1, abs=0.12)

@@ -73,7 +73,9 @@ def test_bytes_that_break_the_stated_encoding_are_refused():
 
 
 def test_other_scripts_and_damaged_utf8_are_refused():
-    others = [text.encode("cp1251") for text in tables([*CYRILLIC[:4], "Гиссар"])] + [text.encode("gbk") for text in tables(CHINESE)]
+    others = [text.encode("cp1251") for text in tables([*CYRILLIC[:4], "Гиссар"])] + [
+        text.encode("gbk") for text in tables(CHINESE)
+    ]
     for raw in [*others, "Ségou,Thiès,".encode() + b"S\xe9gou"]:
         with pytest.raises(EncodingError, match="Save the file again as UTF-8"):
             read_text(raw, "table")

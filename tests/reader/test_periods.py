@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxmal._errors import InputError
-from jaxmal.reader.calendar import DAY
+from jaxmal.reader.series import DAY
 from jaxmal.reader.tables import labels
 
 

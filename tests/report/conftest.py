@@ -5,7 +5,7 @@ import re
 import pytest
 
 from jaxmal.inference.results.result import Fit, tree_of
-from jaxmal.report.page import report_text
+from jaxmal.report.page import report_html
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def read():
         )
 
     def sections(fit, folder=None):
-        page = report_text(fit, folder)
+        page = report_html(fit, folder)
         found = {name: words(body) for name, body in re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.S)}
         return {"top": words(page[page.index("<main>") : page.index("<nav")])} | found
 

@@ -7,7 +7,7 @@ import pytest
 
 from jaxmal import InputError, JaxmalWarning
 from jaxmal.report import maps
-from jaxmal.report.maps import Outline, match, read_boundaries
+from jaxmal.report.maps import Outline, match_outlines, read_boundaries
 
 
 def square(x, y, side=1.0):
@@ -32,7 +32,7 @@ def test_names_match_despite_case_accents_codes_and_suffixes_and_are_never_guess
         ("SEGOU", "A"), ("Lama Upazila", "A"), ("Baghaichhari", "A"), ("Lohagara", "A"), ("Vientiane", "A")
     )
     names = ["Ségou District", "Lama", "Baghai Chhari", "Lohgara", "01 Vientiane", "Elsewhere"]
-    found = match(shapes, dict.fromkeys(names, ""))
+    found = match_outlines(shapes, dict.fromkeys(names, ""))
     assert found.outlines == {"Ségou District": [0], "Lama": [1], "Baghai Chhari": [2], "01 Vientiane": [4]}
     assert found.missing == {"Lohgara": "Lohagara", "Elsewhere": ""}
 
@@ -41,9 +41,11 @@ def test_namesakes_are_told_apart_by_region_or_left_off():
     shapes = outlines(
         ("Obi", "Benue"), ("Obi", "Nasarawa"), ("Kano", "K"), ("Kano City", "K"), ("Ife", "A"), ("Ife", "B")
     )
-    found = match(shapes, {"Obi (Nasarawa)": "", "Obi (Benue)": "Benue State", "Kano City": "", "Kano": "", "Ife": ""})
+    found = match_outlines(
+        shapes, {"Obi (Nasarawa)": "", "Obi (Benue)": "Benue State", "Kano City": "", "Kano": "", "Ife": ""}
+    )
     assert found.outlines == {"Obi (Nasarawa)": [1], "Obi (Benue)": [0], "Kano City": [3], "Kano": [2]}
-    assert not match(outlines(("Kano", "K")), {"Kano District": "", "Kano City": ""}).outlines
+    assert not match_outlines(outlines(("Kano", "K")), {"Kano District": "", "Kano City": ""}).outlines
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -81,7 +83,7 @@ def test_a_file_that_is_no_map_is_refused(tmp_path, text, message):
 
 
 def test_strata_hold_their_lower_edge_and_darken_upwards():
-    shades = maps.rising({"a": 0, "b": 1, "c": 9.9, "d": 500}, (1, 10, 100), "YlOrBr")
+    shades = maps.sequential_classes({"a": 0, "b": 1, "c": 9.9, "d": 500}, (1, 10, 100), "YlOrBr")
     assert [(one.label, one.places) for one in shades] == [
         ("none", ["a"]),
         ("1 to 10", ["b", "c"]),

@@ -11,7 +11,7 @@ from jaxmal._errors import InputError
 from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.results.storage import data_group
 from jaxmal.posterior.priors import Prior
-from jaxmal.report.page import report_text, write_report
+from jaxmal.report.page import report_html, write_report
 from jaxmal.report.sections.posterior import r0_depends_on
 from jaxmal.report.terminal import terminal_summary
 
@@ -53,7 +53,7 @@ def test_the_page_stands_alone_and_is_the_same_from_a_saved_fit(example_fit, tmp
     anchors = re.findall(r' id="([^"]+)"', page)
     assert len(anchors) == len(set(anchors))
     assert set(re.findall(r'href="([^"]*)"', page)) <= {f"#{anchor}" for anchor in anchors}
-    assert report_text(load_fit(example_fit.save(tmp_path / "saved"))) == page
+    assert report_html(load_fit(example_fit.save(tmp_path / "saved"))) == page
 
 
 def test_a_report_imports_neither_arviz_nor_pyplot(example_fit, tmp_path):
@@ -93,7 +93,7 @@ def test_text_from_the_data_stays_text(example_fit, variant, read):
 
     fit = variant(named)
     page = read(fit)
-    assert "<script" not in report_text(fit) and "\x1b" not in terminal_summary(fit)
+    assert "<script" not in report_html(fit) and "\x1b" not in terminal_summary(fit)
     assert f"warning {name}" in page["top"]
     assert f"note {name}" in page["assumptions"] and f"source {name}" in page["assumptions"]
 

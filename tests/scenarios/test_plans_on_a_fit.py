@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError, JaxmalWarning, load_fit, write_report
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
 from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
 from jaxmal.models.plan import Plan
@@ -42,8 +42,8 @@ def folder(example_fit, tmp_path):
 
 
 def test_carrying_on_is_the_fitted_model_run_on(example_fit, found):
-    outlook = Outlook.of(example_fit, 24, 8, np.random.default_rng(0))
-    assert found.cases[0] == pytest.approx(np.asarray(expected_cases(outlook))[:, -24:], rel=1e-6)
+    projection = Projection.of(example_fit, 24, 8, np.random.default_rng(0))
+    assert found.cases[0] == pytest.approx(np.asarray(expected_cases(projection))[:, -24:], rel=1e-6)
 
 
 def test_zero_coverage_averts_exactly_nothing(found):
@@ -56,12 +56,12 @@ def test_r0_falls_in_proportion_to_the_larvae(found):
 
 
 def test_the_simple_model_is_refused_with_what_to_do(example_fit, run, folder, tmp_path):
-    with pytest.raises(InputError, match="was removed.*--model fitted"):
+    with pytest.raises(InputError, match="Unknown model .simple.*immunity, fitted"):
         compare_plans(example_fit, {"nets": Nets(0.5)}, model="simple")
     (file := tmp_path / "plan.toml").write_text('budget = 9\n[[plan]]\nname = "A"\nnets = { coverage = 0.9, cost = 2 }')
     for command in ("scenarios", "optimise"):
         done = run(command, folder, file, "--model", "simple")
-        assert done.code == 2 and "--model fitted" in done.err
+        assert done.code == 2 and "immunity, fitted" in done.err
 
 
 def test_results_saved_from_the_simple_model_still_show_in_the_report(found, example_fit, folder):

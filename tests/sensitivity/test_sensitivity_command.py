@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from jaxmal.forecasting.projection import Outlook, expected_cases
+from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.report.plots import plot_sensitivity
 from jaxmal.report.terminal import sensitivity_text
 from jaxmal.sensitivity.of_fit import log_r0_over_posterior, log_r0_over_prior
@@ -24,12 +24,12 @@ def found(example_fit):
 
 
 @pytest.fixture(scope="module")
-def outlook(example_fit):
-    return Outlook.of(example_fit, 24, 8, np.random.default_rng(0))
+def projection(example_fit):
+    return Projection.of(example_fit, 24, 8, np.random.default_rng(0))
 
 
-def test_elasticities_of_a_fits_r0_equal_the_closed_forms(found, outlook):
-    gn = outlook.draws.values["d2"] * outlook.draws.values["tau2"]
+def test_elasticities_of_a_fits_r0_equal_the_closed_forms(found, projection):
+    gn = projection.draws.values["d2"] * projection.draws.values["tau2"]
     for name, expected in {"a": 2, "m": 1, "e1": 1, "e2": 1, "tau2": -gn, "d2": -1 - gn, "reporting": 0}.items():
         assert found.R0[name] == pytest.approx(expected, abs=1e-10), name
     numbers = json.loads(json.dumps(found.to_dict(), allow_nan=False))
@@ -39,16 +39,16 @@ def test_elasticities_of_a_fits_r0_equal_the_closed_forms(found, outlook):
 
 
 @pytest.mark.parametrize("name", ["a", "tau1", "tau2", "reporting_delay"])
-def test_elasticities_of_a_fits_cases_equal_finite_differences(found, outlook, name):
+def test_elasticities_of_a_fits_cases_equal_finite_differences(found, projection, name):
     def cases(factor):
-        moved = eqx.tree_at(lambda o: o.draws.values[name], outlook, outlook.draws.values[name] * factor)
+        moved = eqx.tree_at(lambda o: o.draws.values[name], projection, projection.draws.values[name] * factor)
         return np.asarray(expected_cases(moved))[:, :60]
 
     expected = np.log(cases(np.exp(1e-6)) / cases(np.exp(-1e-6))) / 2e-6
     assert found.through_time["cases"][name] == pytest.approx(expected, abs=1e-5)
 
 
-def test_elasticities_of_a_fits_endemic_state_equal_finite_differences(example_fit, found, outlook):
+def test_elasticities_of_a_fits_endemic_state_equal_finite_differences(example_fit, found, projection):
     def log_prevalence(p, r0):
         days = (1 - p["treated"]) / (p["gamma1"] + p["d1"]) + p["treated"] / (p["gamma_treated"] + p["d1"])
         alive, imported = np.exp(-p["d1"] * p["tau1"]), days / 365.25 / 250_000
@@ -59,18 +59,18 @@ def test_elasticities_of_a_fits_endemic_state_equal_finite_differences(example_f
 
         return np.log(optimize.brentq(excess, 0, 1, xtol=1e-18))
 
-    p, r0 = {name: rows[0] for name, rows in outlook.draws.values.items()}, example_fit.draws("R0")[0]
+    p, r0 = {name: rows[0] for name, rows in projection.draws.values.items()}, example_fit.draws("R0")[0]
     up, down = (log_prevalence(p | {"a": p["a"] * np.exp(h)}, r0 * np.exp(2 * h)) for h in (1e-6, -1e-6))
     assert found.endemic["prevalence"]["a"][0] == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
-def test_global_indices_are_of_the_fits_own_r0(example_fit, outlook, found):
+def test_global_indices_are_of_the_fits_own_r0(example_fit, projection, found):
     function, inputs = log_r0_over_posterior(example_fit)
     assert float(function({k: v[3] for k, v in inputs.items()})) == pytest.approx(np.log(example_fit.draws("R0")[3]))
     residual = inputs["m"].var() / np.log(example_fit.draws("R0")).var()
     assert found.indices["m"]["total"] == pytest.approx(residual, rel=0.2)
 
-    function, inputs = log_r0_over_prior(example_fit, outlook)
+    function, inputs = log_r0_over_prior(example_fit, projection)
     logs = {name: np.log(example_fit.draws(name, "prior")[3]) for name in inputs} | {"m": inputs["m"][3]}
     assert float(function(logs)) == pytest.approx(np.log(example_fit.draws("R0", "prior")[3]))
     assert inputs["a"].ppf(0.5) == pytest.approx(np.log(0.3))

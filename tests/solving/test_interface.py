@@ -11,8 +11,7 @@ from jaxmal.latencies.bounded import Fixed
 from jaxmal.latencies.gamma import Erlang, Exponential, Gamma
 from jaxmal.models.base import Model
 from jaxmal.models.model_file import load_model
-from jaxmal.solving.simulation import simulate
-from jaxmal.solving.to_diffrax import diffrax_arguments
+from jaxmal.solving.simulation import diffrax_arguments, simulate
 from jaxmal.solving.trajectory import Status
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

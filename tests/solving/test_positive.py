@@ -24,7 +24,7 @@ from jaxmal.models.plan import Plan
 from jaxmal.models.published.systems import ross_macdonald, xiao_zou
 from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.solving.delays.grid import as_arrays
-from jaxmal.solving.positive.stepping import Inputs, PositiveSolver, march, steady_state
+from jaxmal.solving.positive.stepping import PositiveSolver, StepInputs, integrate_positive, steady_state
 from jaxmal.solving.simulation import simulate
 
 RATES = {"a": 0.3, "e1": 0.5, "e2": 0.2, "d1": 1e-4, "d2": 0.132, "gamma1": 0.01}
@@ -91,7 +91,9 @@ def prepared(steps_per_block, control, warm, values, declaration=SurveillanceMod
 def stepped(steps_per_block, *arguments):
     """The levels at the end of each block."""
     kinetics, *rest = prepared(steps_per_block, *arguments)
-    return jax.tree.map(lambda rows: rows[::steps_per_block], march(kinetics, *rest)[0]), kinetics.model.epsilon
+    return jax.tree.map(
+        lambda rows: rows[::steps_per_block], integrate_positive(kinetics, *rest)[0]
+    ), kinetics.model.epsilon
 
 
 class Counting(SurveillanceModel):
@@ -171,7 +173,7 @@ def test_diffeqsolve_takes_the_same_steps():
             stepsize_controller=diffrax.StepTo(edges),
             max_steps=len(density),
         )
-        return march(kinetics, first, density, inputs)[0], solution.ys
+        return integrate_positive(kinetics, first, density, inputs)[0], solution.ys
 
     scanned, solved = both(*as_arrays((everything(1).control, VALUES)))
     assert scanned.pools["I1"][-1] > 0.01
@@ -217,8 +219,10 @@ def test_a_declaration_with_cycles_and_a_second_wait_gets_the_same_step_and_r0()
 def from_steady(values, force, density):
     """A year from the steady state: at the density that sustains it, and at another."""
     kinetics = grid(8, False, Relapsing)[0].kinetics(values, 1e-3)[0]
-    first, none = steady_state(kinetics, force), Inputs()
-    return march(kinetics, first, jnp.full(96, force), none, is_force=True)[0], march(kinetics, first, density, none)[0]
+    first, none = steady_state(kinetics, force), StepInputs()
+    return integrate_positive(kinetics, first, jnp.full(96, force), none, is_force=True)[0], integrate_positive(
+        kinetics, first, density, none
+    )[0]
 
 
 @given(st.floats(-12, 0), st.floats(-3, 2), st.floats(-3, 9))

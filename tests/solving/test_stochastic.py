@@ -10,7 +10,7 @@ from jaxmal._compiling import jit
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.solving.positive import stepping
-from jaxmal.solving.stochastic import binomial, march, poisson, whole_state
+from jaxmal.solving.stochastic import binomial, draw_initial_state, poisson, simulate_stochastic
 
 DYNAMICS = Dynamics(SurveillanceModel, (("immunity", None),), 8, ("fixed", "fixed"), (("L1", 9), ("L2", 5)), 3)
 VALUES = {"a": 0.3, "e1": 0.5, "e2": 0.2, "d1": 1e-9, "d2": 0.12, "tau1": 22.0, "tau2": 10.0, "importation": 0.0}
@@ -37,18 +37,18 @@ def runs(values, density, force, imported, seeded):
     kinetics = DYNAMICS.kinetics(values, 0.0)[0]
     first, inputs = (
         stepping.steady_state(kinetics, force, imported),
-        stepping.Inputs(imported=jnp.full(STEPS, imported)),
+        stepping.StepInputs(imported=jnp.full(STEPS, imported)),
     )
 
     def one(key):
         starting, going = jax.random.split(key)
-        whole = whole_state(
+        whole = draw_initial_state(
             starting, kinetics, first, PEOPLE, density[-1], jnp.full(1, imported / (force + imported + 1e-99))
         )
         whole = whole._replace(people=whole.people | {"I1": whole.people["I1"] + seeded})
-        return march(going, kinetics, whole, PEOPLE, (density, inputs), 0.5, STEPS)
+        return simulate_stochastic(going, kinetics, whole, PEOPLE, (density, inputs), 0.5, STEPS)
 
-    mean = stepping.march(kinetics, first, density, inputs)[0].episodes
+    mean = stepping.integrate_positive(kinetics, first, density, inputs)[0].episodes
     return *jax.vmap(one)(jax.random.split(jax.random.key(0), RUNS)), mean
 
 

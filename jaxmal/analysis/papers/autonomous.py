@@ -30,7 +30,7 @@ from jaxmal.models.base import Model
 from jaxmal.models.published import systems
 from jaxmal.models.published.nonautonomous import SamantaAvian
 from jaxmal.models.published.ross_macdonald import RuanXiaoBeier, WangPangKuniya, XiaoZou
-from jaxmal.models.published.vaccination import Vaccinated
+from jaxmal.models.published.vaccination import SveirBase
 from jaxmal.models.published.vector_bias import HumanIncubation, LouZhao, VectorBiasDelay, VectorBiasODE
 
 XZ = "Xiao and Zou 2013"
@@ -205,7 +205,7 @@ def vector_bias_functional(p: _VectorBiasSystem, start: InitialData) -> Function
     return Functional(f"{VDL}, Theorem 3.2", {"R0 > 1": True, **hypotheses}, present, integrals)
 
 
-def vaccination_thresholds(p: Vaccinated) -> dict[str, Number]:
+def vaccination_thresholds(p: SveirBase) -> dict[str, Number]:
     removal = p.d + p.delta + p.gamma
     Phi = p.mu / removal
     for channel in p.channels().values():
@@ -223,7 +223,7 @@ def vaccination_thresholds(p: Vaccinated) -> dict[str, Number]:
     }
 
 
-def vaccination_theorems(p: Vaccinated) -> dict[str, Theorem]:
+def vaccination_theorems(p: SveirBase) -> dict[str, Theorem]:
     r0, known = R0(p), vaccination_thresholds(p)
     return {
         "extinction": Theorem(DIES_OUT, f"{WHTL}, Theorem 4.1", {"R0 <= 1": r0 <= 1}),
@@ -237,7 +237,7 @@ def vaccination_theorems(p: Vaccinated) -> dict[str, Theorem]:
     }
 
 
-def vaccination_functional(p: Vaccinated, start: InitialData) -> Functional:
+def vaccination_functional(p: SveirBase, start: InitialData) -> Functional:
     endemic = endemic_equilibrium(p)
     star = endemic or {"E": 0.0, "I": 0.0, **p.disease_free()}
     weights = {"S": 1.0, "V": 1.0, "E": 1.0} | ({} if p.channels() else {"I": (p.d + p.mu) / p.mu})

@@ -39,9 +39,8 @@ from jaxmal.models.published.systems import name_of
 from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.forward import Arrays
-from jaxmal.posterior.observation import FEWEST_EXPECTED, Counts, Evidence
-from jaxmal.posterior.priors import Prior, PriorLike, Space, unbounded
-from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.priors import ParameterSpace, Prior, PriorLike, unbounded
+from jaxmal.posterior.problem import MIN_EXPECTED, CountLikelihood, Prediction, Problem, SurveyLikelihood
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving import inputs
 from jaxmal.solving.refinement import longest_step
@@ -77,7 +76,7 @@ class ModelProblem(Problem):
         cumulative = _interpolate(run[CUMULATIVE], (self.edges - times[0]) / step)
         cases = self._cases(values, cumulative)
         is_valid = self.observed.admits(values) & run.ok & (cases.min() >= -self.tolerance * cases.max())
-        expected = jnp.maximum(cases, 0.0) + FEWEST_EXPECTED
+        expected = jnp.maximum(cases, 0.0) + MIN_EXPECTED
         quantities = {name: values[name] for name in self.parameters.names} | {"expected": expected}
         if self.has_r0:
             quantities["R0"] = jnp.asarray(self.observed.r0(jax.lax.stop_gradient(values)))
@@ -218,10 +217,10 @@ def _problem(
     """Return the problem on the longest step that may do, rounded down to a power of 2."""
     longest = min(_MAX_STEP, sample.longest_step, np.diff(edges).min(), longest_step(observed.model, edges[-1]))
     return ModelProblem(
-        parameters=Space({name: prior for name, prior in priors.items() if name != "noise"}),
-        scales=Space({"noise": priors["noise"]}),
-        counts=Counts(series.cases),
-        evidence=Evidence(),
+        parameters=ParameterSpace({name: prior for name, prior in priors.items() if name != "noise"}),
+        scales=ParameterSpace({"noise": priors["noise"]}),
+        counts=CountLikelihood(series.cases),
+        evidence=SurveyLikelihood(),
         active=np.zeros(0, bool),
         observed=dataclasses.replace(observed, reaches=sample.reaches),
         step=float(2 ** np.floor(np.log2(longest))),

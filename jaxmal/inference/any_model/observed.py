@@ -20,14 +20,13 @@ from jaxmal.analysis.periodic import drivers_of
 from jaxmal.analysis.reproduction import R0
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.inference.results.assembly import prior_draws
-from jaxmal.inference.surveillance.diseases import DISEASES
-from jaxmal.inference.surveillance.parameters import MEANINGS
+from jaxmal.inference.surveillance.parameters import DISEASES, MEANINGS
 from jaxmal.latencies.base import Latency, Mixture
-from jaxmal.latencies.gamma import Staged
+from jaxmal.latencies.gamma import ErlangFamily
 from jaxmal.models.base import Channel, Model, Values
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import Prior, require_within
-from jaxmal.solving.delays.chains import STABLE_PACE
+from jaxmal.solving.delays.kernels import STABILITY_LIMIT
 from jaxmal.solving.delays.layout import components
 from jaxmal.solving.simulation import simulate
 from jaxmal.solving.trajectory import Trajectory
@@ -271,9 +270,9 @@ def sample_priors(
     for name, channel in observed.model.channels().items():
         if channel.latency.stated_reach is None and channel.clock is None:
             reaches.append((name, _rounded_up(_REACH_MARGIN * np.max(latencies[name].longest(tail)))))
-        staged = [part for part, _, _ in components(latencies[name]) if isinstance(part, Staged)]
+        staged = [part for part, _, _ in components(latencies[name]) if isinstance(part, ErlangFamily)]
         fastest_rate = max([fastest_rate, *(np.max(part.rate) for part in staged if np.ptp(part.rate) > 0)])
-    return PriorSample(draws, tuple(reaches), STABLE_PACE / fastest_rate)
+    return PriorSample(draws, tuple(reaches), STABILITY_LIMIT / fastest_rate)
 
 
 def _rounded_up(days: float) -> float:

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxmal._types import Number
 from jaxmal.inference.surveillance.dynamics import Dynamics
-from jaxmal.models import flows, steady
+from jaxmal.interventions.base import YEAR
+from jaxmal.models import flows
 from jaxmal.models.compartments import Amounts
-from jaxmal.models.immunity import AGES_BY_BITING, YEAR, ImmunityModel, detectable, force_at
+from jaxmal.models.flow_analysis import infectious_days
+from jaxmal.models.immunity import AGES_BY_BITING, ImmunityModel, detectable, force_at_eir
 from jaxmal.posterior.priors import Prior
 
 Values = Mapping[str, Number]
@@ -37,8 +39,8 @@ IS_CHILD = AGES_BY_BITING.by_age(np.array(AGES_BY_BITING.ages) < 5)
 
 def with_immunity(dynamics: Dynamics) -> Dynamics:
     """The same grid and latencies under the model with immunity."""
-    waits = tuple((name, lags) for name, lags in dynamics.wait_lags if name in ("L1", "L2"))
-    return dataclasses.replace(dynamics, declaration=ImmunityModel, options=(), wait_lags=waits, revision=2)
+    waits = tuple((name, lags) for name, lags in dynamics.latency_lags if name in ("L1", "L2"))
+    return dataclasses.replace(dynamics, declaration=ImmunityModel, options=(), latency_lags=waits, revision=2)
 
 
 def values_with_immunity(values: Values) -> dict[str, Number]:
@@ -64,9 +66,9 @@ class Steady(NamedTuple):
     def of(cls, treated: np.ndarray, eir: np.ndarray, remembered: np.ndarray | None = None) -> "Steady":
         """With `remembered`, people have the immunity of that EIR. Both EIRs may have a further, first axis."""
         model = flows.unchecked(ImmunityModel, {"treated": treated[:, None]})
-        force, survival = force_at(model, eir[..., None]), _survival(model)
+        force, survival = force_at_eir(model, eir[..., None]), _survival(model)
         held = None if remembered is None else {"immunity": cls.of(treated, remembered).y["immunity"]}
-        return cls(model, force, steady.steady_people(model, force, survival, held=held))
+        return cls(model, force, flows.human_steady_state(model, force, survival, held=held))
 
     @property
     def episodes(self) -> Any:
@@ -82,7 +84,7 @@ class Steady(NamedTuple):
         """Of the mosquitoes that keep this state steady: what immunity and infection take away from it."""
         model, infectiousness = self.model, flows.infectiousness(self.model, self.y)
         uninfected = 1 / (1 + values["a"] * model.e2 * infectiousness / values["d2"])
-        among_naive = steady.infectious_days(model, _survival(model)) * self.force[..., 0] / AGES_BY_BITING.bitten[0]
+        among_naive = infectious_days(model, _survival(model)) * self.force[..., 0] / AGES_BY_BITING.bitten[0]
         return among_naive / (infectiousness * uninfected)
 
 

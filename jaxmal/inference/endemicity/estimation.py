@@ -18,11 +18,11 @@ from jaxmal.inference.results.assembly import interval
 from jaxmal.inference.surveillance.problem import year_edges
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, day_number
-from jaxmal.interventions.ages import OLDEST
+from jaxmal.interventions.ages import MAX_AGE
 from jaxmal.models import flows
-from jaxmal.models.immunity import among, detectable
+from jaxmal.models.immunity import age_band_mean, detectable
 from jaxmal.posterior.priors import Prior
-from jaxmal.reader.evidence import with_details
+from jaxmal.reader.evidence import with_age_and_test
 from jaxmal.reader.series import CaseSeries
 
 Arrays = dict[str, np.ndarray]
@@ -78,9 +78,9 @@ class _Candidates:
             now = self.steady_during(self.history.recent)
             self.positives = now.positives(self.values)
             self.cases, self.episodes = (
-                YEAR * np.asarray(flows.average(now.model, x)) for x in (self.positives, now.episodes)
+                YEAR * np.asarray(flows.population_mean(now.model, x)) for x in (self.positives, now.episodes)
             )
-            self.prevalence = among(now.model, detectable(now.model, now.y), 2, 10)
+            self.prevalence = age_band_mean(now.model, detectable(now.model, now.y), 2, 10)
             return
         shared = {name: np.resize(first[name], count) for name in settings.priors}
         self.courses = campaigns.courses_under(self.past, series, settings, shared | self.values, rate)
@@ -110,8 +110,8 @@ class _Candidates:
         if self.courses is not None:
             period = np.clip(np.searchsorted(self.history.edges, day, "right") - 1, 0, len(self.history.recent) - 1)
             y = y | {"I1": np.minimum(self.courses.infected[:, period], 1.0), "T1": 0.0}
-        ages = np.nan_to_num(survey["age_from"]), np.nan_to_num(survey["age_to"], nan=OLDEST)
-        return among(then.model, detectable(then.model, y, survey["test"]), *ages)
+        ages = np.nan_to_num(survey["age_from"]), np.nan_to_num(survey["age_to"], nan=MAX_AGE)
+        return age_band_mean(then.model, detectable(then.model, y, survey["test"]), *ages)
 
 
 def _under_five(series: CaseSeries, history: History) -> tuple[float, float, np.ndarray] | None:
@@ -135,7 +135,7 @@ def estimate_endemicity(
     candidates = _Candidates(series, settings, first, rates.mean(axis=0))
     log_weights = candidates.log_prior.copy()
 
-    rows = [] if evidence is None else with_details(evidence).to_dict("records")
+    rows = [] if evidence is None else with_age_and_test(evidence).to_dict("records")
     surveys = {at: row for at, row in enumerate(rows) if row["kind"] == "prevalence"}
     found = {at: candidates.surveyed(row) for at, row in surveys.items()}
     for at, row in surveys.items():

@@ -15,17 +15,17 @@ from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import Values, values_with_immunity, with_immunity
 from jaxmal.inference.endemicity.history import History
 from jaxmal.inference.endemicity.weights import smoothness
-from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings
+from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import BLOCK, Timeline, period_edges
 from jaxmal.interventions.control import Control
 from jaxmal.interventions.uncertainty import normals
 from jaxmal.models import flows
-from jaxmal.models.immunity import bites_at
+from jaxmal.models.immunity import daily_bites
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import load_plans
 from jaxmal.reader.series import CaseSeries
-from jaxmal.solving.positive.stepping import march
+from jaxmal.solving.positive.stepping import integrate_positive
 
 CANDIDATES = 4096
 _EARLIEST_YEARS = 15
@@ -68,15 +68,15 @@ class Courses(NamedTuple):
 
 
 def _courses(
-    dynamics: Dynamics, place: Surroundings, season: jax.Array, middles: jax.Array, edges: np.ndarray, draws: tuple
+    dynamics: Dynamics, place: PlaceInputs, season: jax.Array, middles: jax.Array, edges: np.ndarray, draws: tuple
 ) -> Courses:
     def one(draw: tuple[Values, Control, jax.Array]) -> Courses:
         values, control, power = draw
         kinetics = dynamics.kinetics(values, place.one_person)[0]
         model, traits = kinetics.model, place.traits
-        free = runs.uncontrolled(dynamics, kinetics, model.e1 * bites_at(model, values["EIR"]) * season, traits)  # type: ignore[arg-type]
+        free = runs.uncontrolled(dynamics, kinetics, model.e1 * daily_bites(model, values["EIR"]) * season, traits)  # type: ignore[arg-type]
         inputs = runs.controlled(dynamics, kinetics, traits, control, middles)
-        levels = march(kinetics, free.first, free.density, inputs)[0]
+        levels = integrate_positive(kinetics, free.first, free.density, inputs)[0]
         without, under = (
             runs.by_period(
                 dynamics, values, runs.with_lead(runs.counted(kinetics, values, x), dynamics.reporting_lags), edges
@@ -89,7 +89,7 @@ def _courses(
         force: Any = jax.vmap(lambda *step: flows.force_per_mosquito(model, *step))(
             levels.pools["I2"][:-1], inputs.effects
         )
-        adults = model.e1 * bites_at(model, values["EIR"]) * model.classes.bitten[-1]  # type: ignore[attr-defined, arg-type]
+        adults = model.e1 * daily_bites(model, values["EIR"]) * model.classes.bitten[-1]  # type: ignore[attr-defined, arg-type]
         bites: Any = free.density * force[:, -1] / adults
         so_far = jnp.interp(edges, jnp.arange(len(bites) + 1), jnp.append(0.0, jnp.cumsum(bites)))
         bites = jnp.diff(so_far) / jnp.diff(edges)
@@ -110,7 +110,7 @@ def courses_under(past: Plan, series: CaseSeries, settings: Settings, values: Va
     steps = timeline.step_edges(blocks)
     middles = (steps[:-1] + steps[1:]) / 2
     season = History.of(series).usual_year(rate, middles + np.median(values["reporting_delay"]))
-    shared = with_immunity(Dynamics.of(settings, timeline)), Surroundings.of(series, settings, timeline, blocks)
+    shared = with_immunity(Dynamics.of(settings, timeline)), PlaceInputs.of(series, settings, timeline, blocks)
     control = Plan().drawn(CANDIDATES, settings.seed, past)
     draws = values_with_immunity(values), control, powers(past, CANDIDATES, settings.seed)
 

@@ -12,8 +12,15 @@ from jaxmal.inference.endemicity.clinic import IS_CHILD, Values, fevers_by_class
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.interventions.control import Control
 from jaxmal.models import flows
-from jaxmal.models.immunity import ImmunityModel, among, detectable
-from jaxmal.solving.positive.stepping import Inputs, Kinetics, Levels, State, march, steady_state
+from jaxmal.models.immunity import ImmunityModel, age_band_mean, detectable
+from jaxmal.solving.positive.stepping import (
+    DiscreteModel,
+    Levels,
+    PositiveState,
+    StepInputs,
+    integrate_positive,
+    steady_state,
+)
 
 
 class Counted(NamedTuple):
@@ -26,16 +33,16 @@ class Counted(NamedTuple):
     prevalence_2_10: Any = None
 
 
-def counted(kinetics: Kinetics, values: Values, levels: Levels) -> Counted:
+def counted(kinetics: DiscreteModel, values: Values, levels: Levels) -> Counted:
     """In each step, from the `levels` at their edges."""
     model, episodes = kinetics.model, jnp.diff(levels.episodes, axis=0)
     if not isinstance(model, ImmunityModel):
-        return Counted(flows.average(model, episodes), flows.average(model, episodes))
+        return Counted(flows.population_mean(model, episodes), flows.population_mean(model, episodes))
     positive = jnp.asarray(detectable(model, levels.pools))
     positive = (positive[:-1] + positive[1:]) / 2
     cases = episodes + kinetics.step * fevers_by_class(values) * positive
-    totals = (flows.average(model, x) for x in (cases, episodes, cases * IS_CHILD, episodes * IS_CHILD))
-    return Counted(*totals)._replace(prevalence_2_10=among(model, positive, 2, 10))
+    totals = (flows.population_mean(model, x) for x in (cases, episodes, cases * IS_CHILD, episodes * IS_CHILD))
+    return Counted(*totals)._replace(prevalence_2_10=age_band_mean(model, positive, 2, 10))
 
 
 def by_period(dynamics: Dynamics, values: Values, steps: Counted, edges: np.ndarray) -> Counted:
@@ -72,13 +79,13 @@ def effects_of(dynamics: Dynamics, control: Control, middles: jax.Array, death: 
 
 
 class Uncontrolled(NamedTuple):
-    first: State
+    first: PositiveState
     levels: Levels
     density: jax.Array  # by step
-    end: State
+    end: PositiveState
 
 
-def uncontrolled(dynamics: Dynamics, kinetics: Kinetics, force: jax.Array, traits: Traits | None) -> Uncontrolled:
+def uncontrolled(dynamics: Dynamics, kinetics: DiscreteModel, force: jax.Array, traits: Traits | None) -> Uncontrolled:
     """Give people the average `force` of infection by step, and read off the mosquito density that this implies.
 
     They start from the steady state under the first year's mean. Nothing is inverted, so nothing can fail.
@@ -86,12 +93,12 @@ def uncontrolled(dynamics: Dynamics, kinetics: Kinetics, force: jax.Array, trait
     first = steady_state(kinetics, force[: 12 * dynamics.steps_per_block].mean())
     inputs = dynamics.thermal_inputs(kinetics.model, traits)[0]
     drive = force if traits is None else force / traits.biting
-    return Uncontrolled(first, *march(kinetics, first, drive, inputs, is_force=True))
+    return Uncontrolled(first, *integrate_positive(kinetics, first, drive, inputs, is_force=True))
 
 
 def controlled(
-    dynamics: Dynamics, kinetics: Kinetics, traits: Traits | None, control: Control, middles: jax.Array
-) -> Inputs:
+    dynamics: Dynamics, kinetics: DiscreteModel, traits: Traits | None, control: Control, middles: jax.Array
+) -> StepInputs:
     """For a run from its very start. `middles` are the steps' days on the control's clock."""
     lead = dynamics.mosquito_lags
     traits = jax.tree.map(lambda rows: jnp.concatenate([jnp.ones(lead), rows]), traits)

@@ -1,6 +1,5 @@
 """Building a `Fit` from the sampler's output: the summary, the warnings, and ArviZ's groups of draws."""
 
-import datetime
 import json
 import math
 import warnings
@@ -21,10 +20,9 @@ from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.identifiability import INFORMED, identifiability
-from jaxmal.posterior.observation import draw_counts
 from jaxmal.posterior.priors import Prior, unbounded, unbounded_moments
-from jaxmal.posterior.problem import Problem
-from jaxmal.reader.checks import check_series
+from jaxmal.posterior.problem import Problem, draw_counts
+from jaxmal.reader.checks import series_warnings
 from jaxmal.reader.series import CaseSeries
 
 PRIOR_DRAWS = 2000
@@ -36,11 +34,6 @@ def prior_draws(priors: Mapping[str, Prior], rng: np.random.Generator, count: in
     """Draw a Latin hypercube from the priors, which steadies the variances that contraction is measured against."""
     levels = (np.arange(count) + 0.5) / count
     return {name: prior.quantile(rng.permutation(levels)) for name, prior in priors.items()}
-
-
-def unanswered(series: CaseSeries, reporting_change: datetime.date | str | None) -> list[str]:
-    """Return the warnings about a series, leaving out that of a lasting jump if the fit has a reporting change."""
-    return [text for text in check_series(series) if not (reporting_change and "--reporting-change" in text)]
 
 
 def interval(draws: np.ndarray) -> dict[str, float]:
@@ -81,7 +74,9 @@ def assemble(
         "model": model,
         "method": settings["method"],
         "seed": settings["seed"],
-        "data": _data_summary(series, evidence, [*unanswered(series, settings.get("reporting_change")), *cautions]),
+        "data": _data_summary(
+            series, evidence, [*series_warnings(series, bool(settings.get("reporting_change"))), *cautions]
+        ),
         "parameters": {name: _parameter_summary(name, one, estimate, prior_sample) for name, one in summarised.items()},
         **extra,
         "diagnostics": _diagnostics(estimate),

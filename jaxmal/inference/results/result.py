@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxmal._errors import InputError, JaxmalWarning, unknown_name
+from jaxmal._errors import ConvergenceWarning, InputError, unknown_name
 from jaxmal._files import PathLike
 from jaxmal.inference.results import storage
 from jaxmal.inference.surveillance.parameters import declared_defaults, declared_parameters
@@ -219,7 +219,9 @@ def attach_model(fit: Fit, model: type[FlowModel]) -> None:
 
 def warn_unless_converged(fit: Fit) -> None:
     if not fit.converged:
-        warnings.warn("The fit did not converge, so what follows from it is unreliable.", JaxmalWarning, stacklevel=4)
+        warnings.warn(
+            "The fit did not converge, so what follows from it is unreliable.", ConvergenceWarning, stacklevel=4
+        )
 
 
 def tree_of(fit: Fit) -> xr.DataTree:

@@ -122,7 +122,7 @@ def read(path: Path) -> xr.DataTree:
 def data_group(series: CaseSeries, evidence: pd.DataFrame | None) -> xr.Dataset:
     """Lay out the counts and the surveys as the `constant_data` group. Text goes into its JSON attribute `about`."""
     variables = {name: ("period", getattr(series, name)) for name in ("cases", "population", "completeness")}
-    variables |= {name: ("period", counts) for name, counts in series._companions().items()}
+    variables |= {name: ("period", counts) for name, counts in series.companions_by_name().items()}
     variables |= {"growth": ("later_period", series.growth)} if series.growth.size else {}
     variables["end"] = ("period", series.end.astype("datetime64[s]"))
     variables |= {f"covariate_{at}": ("period", values) for at, values in enumerate(series.covariates.values())}

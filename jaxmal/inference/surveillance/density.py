@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
-from jaxmal.inference.surveillance.settings import Settings, Shared, coefficient_name
+from jaxmal.inference.surveillance.settings import PooledTerms, Settings, coefficient_name
 from jaxmal.inference.surveillance.timeline import BLOCK, YEAR, Timeline, interval_means, period_edges
 from jaxmal.reader.series import CaseSeries
 
@@ -35,12 +35,14 @@ def covariate_columns(
         known = series.covariates[name]
         if not np.isfinite(known).all() or np.ptp(known) == 0:
             raise InputError(f"{series.location}: covariate {name!r} must be finite and must vary. Drop it or mend it.")
-        edges, values = continued(series, name, future)
+        edges, values = extended_covariate(series, name, future)
         columns += [(interval_means(edges, values, block_edges - lag) - known.mean()) / known.std() for lag in lags]
     return np.reshape(columns, (len(columns), len(block_edges) - 1)).T
 
 
-def continued(series: CaseSeries, name: str, future: Mapping[str, np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
+def extended_covariate(
+    series: CaseSeries, name: str, future: Mapping[str, np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the edges and values of a covariate, with its `future` values after them."""
     further = future[name] if future else np.zeros(0)
     return period_edges(series, len(further)), np.append(series.covariates[name], further)
@@ -74,7 +76,7 @@ class DensityPrior(eqx.Module):
         years = (np.arange(blocks) + 0.5) / 12
         knots = np.arange(int(years[-1]) + 2 if settings.transmission == "flexible" else 0)
         knot_weights = np.maximum(1 - np.abs(years[:, None] - knots), 0)
-        shared = settings.shared or Shared(places=1)
+        shared = settings.shared or PooledTerms(places=1)
         return cls(
             waves[:, :0] if settings.transmission == "constant" else waves,
             knot_weights[: timeline.blocks_until(period_edges(series)[-1])].mean(axis=0),

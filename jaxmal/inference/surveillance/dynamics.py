@@ -11,34 +11,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
 from jaxmal.drivers.effects import Effects, Traits, relative_traits
 from jaxmal.inference.surveillance import force_predictor
-from jaxmal.inference.surveillance.density import continued
-from jaxmal.inference.surveillance.diseases import DISEASES
-from jaxmal.inference.surveillance.parameters import declared_parameters
+from jaxmal.inference.surveillance.density import extended_covariate
+from jaxmal.inference.surveillance.parameters import DISEASES, declared_parameters
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import BLOCK, INTRODUCTION_SD, YEAR, Timeline, day_number, interval_means
 from jaxmal.latencies.base import Latency, Mixture
-from jaxmal.models import flows, steady
+from jaxmal.models import flows
 from jaxmal.models.base import Values
-from jaxmal.models.compartments import is_nothing
-from jaxmal.models.flows import FlowModel
+from jaxmal.models.compartments import is_zero
+from jaxmal.models.flow_analysis import infectious_days, r0_per_mosquito
+from jaxmal.models.flows import FlowModel, prevalence
 from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.positive import lags
 from jaxmal.solving.positive.periodic_r0 import periodic_r0
 from jaxmal.solving.positive.stepping import (
     RELAPSES,
-    Inputs,
-    Kinetics,
+    DiscreteModel,
     Levels,
     PositiveSolver,
-    State,
-    march,
+    PositiveState,
+    StepInputs,
+    integrate_positive,
     scan_steps,
     scheduled_outflows,
     steady_state,
@@ -70,7 +70,7 @@ class Dynamics(eqx.Module):
     options: tuple[tuple[str, object], ...] = eqx.field(static=True)  # the model's fields that no draw changes
     steps_per_block: int = eqx.field(static=True)
     shapes: tuple[str, str] = eqx.field(static=True)  # the families of the human and mosquito latencies
-    wait_lags: tuple[tuple[str, int], ...] = eqx.field(static=True)  # the steps of history for each latency
+    latency_lags: tuple[tuple[str, int], ...] = eqx.field(static=True)  # the steps of history for each latency
     reporting_lags: int = eqx.field(static=True)
     revision: int = eqx.field(default=2, static=True)
 
@@ -110,7 +110,7 @@ class Dynamics(eqx.Module):
             options=tuple(options.items()),
             steps_per_block=timeline.steps_per_block,
             shapes=shapes,
-            wait_lags=tuple(waits.items()),
+            latency_lags=tuple(waits.items()),
             reporting_lags=reporting,
             revision=settings.revision,
         )
@@ -121,7 +121,7 @@ class Dynamics(eqx.Module):
 
     @property
     def mosquito_lags(self) -> int:
-        return dict(self.wait_lags)["L2"]
+        return dict(self.latency_lags)["L2"]
 
     def model(self, values: Values) -> FlowModel:
         """Return the model at one draw. A parameter that the draw lacks has its default."""
@@ -137,13 +137,13 @@ class Dynamics(eqx.Module):
         values = {name: float(prior.quantile(0.5)) for name, prior in priors.items()}
         model = flows.unchecked(self.declaration, values | dict(self.options))
         ones = np.ones(np.shape(flows.turnover(model)))
-        declared = model.flows({pool.name: ones for pool in model.pools()}, ones, steady.NO_EFFECTS)
-        return any(not is_nothing(flow.episodes) for flow in declared)
+        declared = model.flows({pool.name: ones for pool in model.pools()}, ones, flows.NO_EFFECTS)
+        return any(not is_zero(flow.episodes) for flow in declared)
 
-    def kinetics(self, values: Values, one_person: Number) -> tuple[Kinetics, jax.Array]:
+    def kinetics(self, values: Values, one_person: Number) -> tuple[DiscreteModel, jax.Array]:
         """Discretise one draw's model. Also return whether its latencies fit within the histories."""
         model = self.model(values)
-        counts = dict(self.wait_lags)
+        counts = dict(self.latency_lags)
         shares = {}
         all_fit = jnp.asarray(True)
         waits = [(pool.name, pool.wait, flows.turnover(model)) for pool in model.pools() if pool.wait is not None]
@@ -153,19 +153,19 @@ class Dynamics(eqx.Module):
             )
             all_fit &= fits
         # The share of mosquitoes that the imported infections keep infectious. They arrive with their latency over.
-        survival = Kinetics(model, shares, self.step).survival
-        days = steady.infectious_days(model, survival) / model.kernel1.laplace(model.d1)
+        survival = DiscreteModel(model, shares, self.step).survival
+        days = infectious_days(model, survival) / model.kernel1.laplace(model.d1)
         imported = values["importation"] / YEAR * one_person * days
         epsilon = model.a * model.e2 * imported * survival["L2"] / model.d2
         model = flows.unchecked(type(model), vars(model) | {"epsilon": epsilon})
-        return Kinetics(model, shares, self.step), all_fit
+        return DiscreteModel(model, shares, self.step), all_fit
 
     def r0_per_mosquito(self, values: Values, traits: Traits | None = None) -> Any:
         """Return R0 with one mosquito per human at baseline, under constant relative `traits`."""
         biting, death, development = traits or Traits(1.0, 1.0, 1.0)
         model = self.model({**values, "a": values["a"] * biting, "d2": values["d2"] * death})
         survival = model.kernel2.laplace(model.d2 / development)
-        return steady.r0_per_mosquito(model, steady.infectious_days(model), survival) / death
+        return r0_per_mosquito(model, infectious_days(model), survival) / death
 
     def imported(self, values: Values, one_person: Number) -> jax.Array | None:
         """Return the imported force of infection in each step, if the draw has an `import_rate` by block."""
@@ -173,18 +173,18 @@ class Dynamics(eqx.Module):
             return None
         return jnp.repeat(values["import_rate"], self.steps_per_block) * one_person / (YEAR * values["reporting"])
 
-    def thermal_inputs(self, model: FlowModel, traits: Traits | None) -> tuple[Inputs, Number]:
+    def thermal_inputs(self, model: FlowModel, traits: Traits | None) -> tuple[StepInputs, Number]:
         """Return the inputs that temperature sets in each step, and whether the incubation fits within its history."""
         if traits is None:
-            return Inputs(), True
+            return StepInputs(), True
         speed, death = (jnp.concatenate([jnp.ones(self.mosquito_lags), x]) for x in (traits.development, traits.death))
         integral = model.kernel2.cdf_integral
         shares, fits = lags.clocked_shares(integral, model.d2, speed, death, self.step, self.mosquito_lags)
         ones = jnp.ones_like(traits.death)
         effects = Effects(*(usual * ones for usual in Effects()))._replace(biting=traits.biting, death=traits.death)
-        return Inputs(effects=effects, mosquito_shares=shares), fits
+        return StepInputs(effects=effects, mosquito_shares=shares), fits
 
-    def controlled_inputs(self, kinetics: Kinetics, traits: Traits | None, control: Effects) -> Inputs:
+    def controlled_inputs(self, kinetics: DiscreteModel, traits: Traits | None, control: Effects) -> StepInputs:
         """Return the inputs of each step under `traits` and `control`, which start `mosquito_lags` steps earlier."""
         model = kinetics.model
         lead = self.mosquito_lags
@@ -197,25 +197,27 @@ class Dynamics(eqx.Module):
             shares = self.thermal_inputs(model, traits)[0].mosquito_shares[lead:]  # type: ignore[index]
             effects = effects._replace(biting=effects.biting * traits.biting, death=effects.death * traits.death)
         survival = lags.control_survival(model.kernel2, model.d2, plain, shares, killing, self.step)
-        return Inputs(jax.tree.map(lambda rows: rows[lead:], effects), shares * survival)
+        return StepInputs(jax.tree.map(lambda rows: rows[lead:], effects), shares * survival)
 
-    def periodic_r0(self, kinetics: Kinetics, density: jax.Array, traits: Traits | None, control: Effects) -> jax.Array:
+    def periodic_r0(
+        self, kinetics: DiscreteModel, density: jax.Array, traits: Traits | None, control: Effects
+    ) -> jax.Array:
         """Return R0 if the `density`, `traits` and `control` of these steps repeated for ever."""
         lead_in = np.arange(-self.mosquito_lags, len(density)) % len(density)
         repeated = jax.tree.map(lambda rows: jnp.asarray(rows)[lead_in], (traits, control))
         return periodic_r0(kinetics, density, self.controlled_inputs(kinetics, *repeated))
 
-    def run(self, kinetics: Kinetics, state: State, log_density: jax.Array, inputs: Inputs) -> Run:
+    def run(self, kinetics: DiscreteModel, state: PositiveState, log_density: jax.Array, inputs: StepInputs) -> Run:
         """Step through a block for each entry of `log_density`."""
         density = jnp.repeat(jnp.exp(log_density), self.steps_per_block)
-        return Run(march(kinetics, state, density, inputs)[0], log_density)
+        return Run(integrate_positive(kinetics, state, density, inputs)[0], log_density)
 
     def anchored_run(
         self,
-        kinetics: Kinetics,
-        state: State,
+        kinetics: DiscreteModel,
+        state: PositiveState,
         anchors: jax.Array,
-        inputs: Inputs,
+        inputs: StepInputs,
         active: Array,
         softness: Array | None,
     ) -> tuple[Run, Number]:
@@ -230,10 +232,12 @@ class Dynamics(eqx.Module):
         steady_predictor = force_predictor.steady_predictor(kinetics)
         thermal = None if inputs.mosquito_shares is None else force_predictor.thermal_predictor(kinetics, inputs, steps)
 
-        def relapse_rate(state: State) -> Number:
-            return 0.0 if softness is None else flows.average(model, state.episode_rate[RELAPSES])
+        def relapse_rate(state: PositiveState) -> Number:
+            return 0.0 if softness is None else flows.population_mean(model, state.episode_rate[RELAPSES])
 
-        def anchored_density(carry: tuple[Number, Number], state: State, row: tuple) -> tuple[tuple, Number, Any]:
+        def anchored_density(
+            carry: tuple[Number, Number], state: PositiveState, row: tuple
+        ) -> tuple[tuple, Number, Any]:
             last_density, earlier_relapses = carry
             target, step_softness, predictor, is_anchor = row
             latest_relapses = relapse_rate(state)
@@ -243,7 +247,9 @@ class Dynamics(eqx.Module):
                 target = force_predictor.from_bites(target, relapses, step_softness)
             pools = state.levels.pools
             force = (predictor or steady_predictor).force(model, pools["I2"], state.histories["L2"])
-            density = jnp.where(is_anchor, target / flows.average(model, model.episodes(pools, force)), last_density)
+            density = jnp.where(
+                is_anchor, target / flows.population_mean(model, model.episodes(pools, force)), last_density
+            )
             return (density, latest_relapses), density, relapses
 
         scheduled = {
@@ -262,11 +268,11 @@ class Dynamics(eqx.Module):
         run = Run(levels, jnp.log(density[::steps]))
         return run, 0.0 if softness is None else force_predictor.log_jacobian(targets, relapses[::steps], softness)
 
-    def episodes(self, kinetics: Kinetics, first: State, run: Run) -> jax.Array:
+    def episodes(self, kinetics: DiscreteModel, first: PositiveState, run: Run) -> jax.Array:
         """Return the cumulative episodes per person: `reporting_lags` steps at the steady state `first`, then `run`."""
-        rate = flows.average(kinetics.model, first.episode_rate) * self.step
+        rate = flows.population_mean(kinetics.model, first.episode_rate) * self.step
         before = jnp.tensordot(np.arange(-self.reporting_lags, 0.0), rate, axes=0)
-        return jnp.concatenate([before, flows.average(kinetics.model, run.levels.episodes)])
+        return jnp.concatenate([before, flows.population_mean(kinetics.model, run.levels.episodes)])
 
     def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """Return the reported cases per person between `edges`, and whether the delay fits within its history.
@@ -297,7 +303,7 @@ class Dynamics(eqx.Module):
         return jnp.maximum(jnp.diff(totals), 0.0) * values["reporting"], fits
 
 
-class Surroundings(eqx.Module):
+class PlaceInputs(eqx.Module):
     """A place's external inputs to the dynamics: its temperature, the timing of an outbreak and its population."""
 
     traits: Traits | None
@@ -312,11 +318,11 @@ class Surroundings(eqx.Module):
         timeline: Timeline,
         blocks: int,
         future: Mapping[str, np.ndarray] | None = None,
-    ) -> "Surroundings":
+    ) -> "PlaceInputs":
         edges = timeline.step_edges(blocks)
         traits = None
         if settings.temperature:
-            known, degrees = continued(series, settings.temperature, future)
+            known, degrees = extended_covariate(series, settings.temperature, future)
             if not np.all((degrees > -60) & (degrees < 60)):
                 raise InputError(f"{series.location}: {settings.temperature!r} must be in degrees C, -60 to 60.")
             relative = relative_traits(DISEASES[settings.disease].vector, interval_means(known, degrees, edges))
@@ -326,7 +332,7 @@ class Surroundings(eqx.Module):
         days = edges - day_number(series.start[0]) if settings.outbreak else None
         return cls(traits, days, np.asarray(1 / series.population[0]))
 
-    def prepare(self, dynamics: Dynamics, values: Values) -> tuple[Kinetics, State, Inputs, jax.Array]:
+    def prepare(self, dynamics: Dynamics, values: Values) -> tuple[DiscreteModel, PositiveState, StepInputs, jax.Array]:
         """Return one draw's kinetics, initial state and inputs, and whether its latencies fit within the histories."""
         kinetics, fits = dynamics.kinetics(values, self.one_person)
         inputs, thermal_fits = dynamics.thermal_inputs(kinetics.model, self.traits)
@@ -336,3 +342,51 @@ class Surroundings(eqx.Module):
         imported = dynamics.imported(values, self.one_person)
         first = steady_state(kinetics, values.get("start", 0.0), None if imported is None else imported[0])
         return kinetics, first, inputs._replace(imported=imported), fits & thermal_fits
+
+
+_MEMORY_BLOCKS = 48  # the time constant of the running mean
+
+
+def _log_prevalence(kinetics: DiscreteModel, levels: Levels) -> jax.Array:
+    return jnp.log(prevalence(kinetics.model, levels.pools))
+
+
+def _update_mean(mean: jax.Array, log_prevalence: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the running mean of log prevalence one block later, and by how much this block lies above it."""
+    excess = log_prevalence - mean
+    return mean + excess / _MEMORY_BLOCKS, excess
+
+
+def log_response(
+    dynamics: Dynamics, response: Number, kinetics: DiscreteModel, levels: Levels
+) -> Float[jax.Array, " block"]:
+    """Return the feedback's term in each block's log density, given the `levels` at the edges of the steps."""
+    at_starts = _log_prevalence(kinetics, jax.tree.map(lambda rows: rows[: -1 : dynamics.steps_per_block], levels))
+    return jax.lax.scan(_update_mean, at_starts[0], at_starts)[1] * -response
+
+
+def with_response(
+    dynamics: Dynamics,
+    response: Number,
+    kinetics: DiscreteModel,
+    first: PositiveState,
+    inputs: StepInputs,
+    log_density: Float[Array, " block"],
+    responds: Bool[np.ndarray, " block"],
+) -> Float[jax.Array, " block"]:
+    """Run the model from `first`, and return `log_density` with the feedback added in each block that `responds`."""
+    steps = dynamics.steps_per_block
+
+    def feedback(
+        carry: tuple[jax.Array, jax.Array], state: PositiveState, row: tuple
+    ) -> tuple[tuple, jax.Array, jax.Array]:
+        baseline, is_responsive, starts_block = row
+        mean, excess = _update_mean(carry[0], _log_prevalence(kinetics, state.levels))
+        updated = mean, baseline - jnp.where(is_responsive, response * excess, 0.0)
+        mean, adjusted = (jnp.where(starts_block, new, old) for new, old in zip(updated, carry, strict=True))
+        return (mean, adjusted), jnp.exp(adjusted), adjusted
+
+    starts_block = np.arange(steps * len(log_density)) % steps == 0
+    rows = jnp.repeat(log_density, steps), jnp.repeat(responds, steps), starts_block
+    start = _log_prevalence(kinetics, first.levels), jnp.zeros(())
+    return scan_steps(PositiveSolver(kinetics, first), inputs, feedback, start, rows)[2][::steps]

@@ -13,9 +13,8 @@ import numpy as np
 from jaxmal._types import Array, Number
 from jaxmal.inference.surveillance.timeline import BLOCK
 from jaxmal.models import flows
-from jaxmal.models.flows import FlowModel
-from jaxmal.models.steady import NO_EFFECTS
-from jaxmal.solving.positive.stepping import Inputs, Kinetics
+from jaxmal.models.flows import NO_EFFECTS, FlowModel
+from jaxmal.solving.positive.stepping import DiscreteModel, StepInputs
 
 # With relapses an anchor is the log rate of all local episodes, which the counts pin down. An anchor of bites alone
 # would follow the share of relapses along a narrow, curved ridge.
@@ -39,7 +38,7 @@ class ForcePredictor(NamedTuple):
         return force if self.biting is None else force * self.biting
 
 
-def steady_predictor(kinetics: Kinetics) -> ForcePredictor:
+def steady_predictor(kinetics: DiscreteModel) -> ForcePredictor:
     """Return the predictor for constant mosquito traits, which extrapolates to the middle of the block."""
     model = kinetics.model
     ahead = BLOCK / 2 / (model.kernel2.mean + 1 / model.d2 - kinetics.step / 2)
@@ -47,7 +46,7 @@ def steady_predictor(kinetics: Kinetics) -> ForcePredictor:
     return ForcePredictor(1 - ahead, ahead * kinetics.survival["L2"] / model.d2)
 
 
-def thermal_predictor(kinetics: Kinetics, inputs: Inputs, steps: int) -> ForcePredictor:
+def thermal_predictor(kinetics: DiscreteModel, inputs: StepInputs, steps: int) -> ForcePredictor:
     """Return a predictor for each block of `steps` steps, under a varying temperature.
 
     It follows every incubating cohort, since after a winter they all become infectious at once.

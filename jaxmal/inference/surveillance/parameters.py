@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.parameters import Parameter
 from jaxmal.models.published.ross_macdonald import XiaoZou
+from jaxmal.posterior.priors import Prior
 
 _SUPPLIED = ("kernel1", "kernel2", "epsilon")  # the fit makes these from tau1, tau2 and importation
 
@@ -103,3 +104,153 @@ def meaning_of(name: str, declaration: type[FlowModel]) -> Meaning:
     is_conditional = declared_defaults(declaration).get(name) and declared.needs
     may_be_low = not (declared.excludes_low or carries_transmission or is_conditional)
     return Meaning(declared.meaning + unit, declared.low, declared.high, may_be_low, declared.topic)
+
+
+ASSUMED = "assumption"
+_MS = "centred on malariasimulation (Imperial College), ramp.xds and Chitnis et al. 2008"
+_VIVAX = "centred on malariasimulation, after White et al. 2018"
+_KOREA = "897 Korean cases (Kim et al., Infect Chemother 45(2))"
+_SWISS = "centred on VivaxModelR (Swiss TPH)"
+_BATTLE = "after Battle et al. 2014 (unchecked against the paper)"
+_CHAN = "centred on Chan and Johansson 2012"
+_AEDES = "centred on doi:10.1073/pnas.1614303114, Table 1"
+_DENGUE = "centred on doi:10.1038/s41598-018-34664-5, Table 1"
+
+
+def _lognormal(median: float, sd: float, source: str = ASSUMED) -> Prior:
+    return Prior("lognormal", median=median, sd=sd, source=source)
+
+
+def _logitnormal(median: float, sd: float, source: str = ASSUMED) -> Prior:
+    return Prior("logitnormal", median=median, sd=sd, source=source)
+
+
+def _beta(alpha: float, beta: float, source: str) -> Prior:
+    return Prior("beta", alpha=alpha, beta=beta, source=source)
+
+
+def _fixed(value: float, source: str = ASSUMED) -> Prior:
+    return Prior("fixed", value=value, source=source)
+
+
+COVARIATE_PRIOR = Prior("normal", mean=0, sd=0.2, source=ASSUMED)
+STEP_PRIOR = _lognormal(1, 1)
+
+_FALCIPARUM = {
+    "a": _lognormal(0.3, 0.3, _MS),
+    "e1": _beta(6, 6, "centred on malariasimulation and ramp.xds"),
+    "e2": _beta(2, 12, "centred on malariasimulation and ramp.xds"),
+    "tau1": _lognormal(22, 0.2, "centred on malariasimulation: 12 days in the liver and 12.5 to gametocytes"),
+    "tau2": _lognormal(11, 0.2, _MS),
+    "tau1_cv": _fixed(0.2),
+    "tau2_cv": _fixed(0.17, "Stopard et al. 2021"),
+    "long_share": _fixed(0),
+    "long_tau": _fixed(329.4, _KOREA),
+    "long_cv": _fixed(0.15),
+    "reporting": _logitnormal(0.27, 1),
+    "habit_sd": _fixed(0.2),
+    "reporting_delay": _fixed(14, "12 days to symptoms (malariasimulation) and an assumed 2 to care"),
+    "reporting_cv": _fixed(0.3),
+    "m": _lognormal(3, 1.5, "centred near Chitnis et al. 2008, and wide"),
+    "d1": _fixed(1 / (65 * 365.25), "assumption: a life of 65 years"),
+    "d2": _lognormal(0.12, 0.3, _MS),
+    "gamma1": _lognormal(1 / 200, 0.35, _MS),
+    "gamma_treated": _lognormal(1 / 10, 0.5, "5 days in malariasimulation, and an assumed wait for care"),
+    "treated": _logitnormal(0.35, 0.7),
+    "immunity": _fixed(0),
+    "waning": _lognormal(1 / 730, 1, "centred on Chitnis et al. 2008: 1 to 5 years"),
+    # Counts cannot tell imported from local infection: left free, it opens a second mode with no local spread.
+    "importation": _fixed(1, "assumption: nearly all cases are local"),
+    "start": _lognormal(1e-4, 3),
+    "feeding_cycle": _fixed(3, "malariasimulation"),
+    "season_sd": _fixed(1),
+    "trend_sd": _fixed(0.7),
+    "drift_sd": _fixed(0.2),
+    "amplitude_sd": _fixed(0.25),
+    "persistence": _fixed(0.93),
+    "response": _fixed(0.5),
+    "noise": _lognormal(0.15, 0.6),
+    "anomaly_sd": _lognormal(0.3, 0.6),
+    "anomaly_ar": _logitnormal(0.6, 0.8),
+}
+
+_VIVAX_PRIORS = _FALCIPARUM | {
+    "e1": _beta(4, 12, _VIVAX),
+    "e2": _beta(2, 6, "spans malariasimulation's 0.1 for patent and 0.8 for clinical infection"),
+    "tau1": _lognormal(25.5, 0.25, f"centred on the short incubation of {_KOREA}"),
+    "tau1_cv": _fixed(0.3, "assumption: as for the delay to the report, which is the same incubation"),
+    "tau2": _lognormal(8.4, 0.2, _VIVAX),
+    "long_share": _beta(36, 64, f"centred on {_KOREA}"),
+    "reporting_delay": _fixed(25.5, f"the short incubation of {_KOREA}"),
+    "gamma1": _lognormal(1 / 60, 0.25, "centred on VivaxModelR (Swiss TPH): 35 to 85 days"),
+    "relapse": _lognormal(1 / 72, 0.6, f"{_SWISS}, and wide enough for the regions"),
+    "hypnozoite_loss": _lognormal(1 / 223, 0.3, f"{_SWISS}: 200 to 500 days"),
+    "radical_cure": _logitnormal(0.42, 1, "centred on primaquine in Brazil (Nekkab et al. 2021), and wide"),
+}
+
+
+def _tropical(days: float) -> dict[str, Prior]:
+    return {
+        "relapse": _lognormal(1 / days, 0.3, f"{days} days to a relapse, {_BATTLE}"),
+        "long_share": _fixed(0, "assumption: tropical strains have no long incubation"),
+    }
+
+
+# What a region's strains change in the priors of vivax.
+REGIONS = {
+    "south-east-asia": _tropical(41),
+    "melanesia": _tropical(47),
+    "south-america": _tropical(65),
+    "tropical": _tropical(72) | {"relapse": _lognormal(1 / 72, 0.35, f"{_SWISS}: 40 to 125 days")},
+    "africa": _tropical(108),
+    "south-asia": _tropical(108),
+    "temperate": {
+        "relapse": _lognormal(1 / 72, 0.35, f"{_SWISS}: 40 to 125 days"),
+        "dormancy": _lognormal(227, 0.12, f"with the wait for a relapse, 299 days, {_BATTLE}"),
+    },
+}
+
+_DENGUE_PRIORS = _FALCIPARUM | {
+    "a": _lognormal(0.21, 0.3, f"{_AEDES}, at 27 degrees"),
+    "e1": _beta(4, 4, _AEDES),
+    "e2": _beta(8, 22, _DENGUE),
+    "tau1": _lognormal(5.9, 0.2, _CHAN),
+    "tau2": _lognormal(10, 0.3, f"{_CHAN}: 15 days at 25 degrees, 6.5 at 30"),
+    "tau1_cv": _fixed(0.3, "Chan and Johansson 2012"),
+    "tau2_cv": _fixed(0.5, "Chan and Johansson 2012"),
+    "reporting": _logitnormal(0.1, 1.2),
+    "reporting_delay": _fixed(8, "6 days to symptoms (Chan and Johansson 2012) and an assumed 2 to care"),
+    "m": _lognormal(3, 1.5, "assumption: as for malaria"),
+    "d2": _lognormal(0.12, 0.3, "assumption: as for Anopheles"),
+    "gamma1": _lognormal(1 / 4.5, 0.3, f"{_DENGUE}: 2 to 7 days"),
+    "treated": _fixed(0),
+    "immunity": _fixed(1, "assumption: one serotype"),
+    "waning": _fixed(0, "assumption: lifelong immunity"),
+}
+
+
+def _as_for_dengue(prior: Prior) -> Prior:
+    source = prior.source if prior.source.startswith(ASSUMED) else f"assumption: as for dengue, {prior.source}"
+    table: dict[str, Any] = {**prior.to_dict(), "source": source}
+    return Prior(**table)
+
+
+_ZIKA_PRIORS = {name: _as_for_dengue(prior) for name, prior in _DENGUE_PRIORS.items()} | {
+    "reporting": _logitnormal(0.05, 1.5)
+}
+
+
+class Disease(NamedTuple):
+    priors: dict[str, Prior]
+    vector: str
+    latency1: str
+    latency2: str
+
+
+DISEASES = {
+    "falciparum": Disease(_FALCIPARUM, "anopheles", "fixed", "fixed"),
+    # An incubation fixed at about a block's length would also put a kink in the posterior, which stalls the sampler.
+    "vivax": Disease(_VIVAX_PRIORS, "anopheles", "lognormal", "fixed"),
+    "dengue": Disease(_DENGUE_PRIORS, "aedes", "lognormal", "lognormal"),
+    "zika": Disease(_ZIKA_PRIORS, "aedes", "lognormal", "lognormal"),
+}

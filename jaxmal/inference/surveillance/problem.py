@@ -11,18 +11,24 @@ from jaxtyping import Float, Int
 from jaxmal._errors import InputError
 from jaxmal._types import Number
 from jaxmal.inference.surveillance.density import DensityPrior
-from jaxmal.inference.surveillance.dynamics import Dynamics, Surroundings
+from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs, log_response
 from jaxmal.inference.surveillance.force_predictor import softness_of
 from jaxmal.inference.surveillance.imports import Imports
 from jaxmal.inference.surveillance.quantities import SolvedDraw, mean_r0
 from jaxmal.inference.surveillance.reparameterisation import Saturation, with_density_level
 from jaxmal.inference.surveillance.reporting import ReportingModel
-from jaxmal.inference.surveillance.response import log_response
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, Timeline, day_number, period_edges, reporting_delay
-from jaxmal.posterior.observation import EVIDENCE_KINDS, FEWEST_EXPECTED, Counts, Evidence
-from jaxmal.posterior.priors import Space, standardised
-from jaxmal.posterior.problem import SCALE_NAMES, Prediction, Problem
+from jaxmal.posterior.priors import ParameterSpace, standardised
+from jaxmal.posterior.problem import (
+    EVIDENCE_KINDS,
+    MIN_EXPECTED,
+    SCALE_NAMES,
+    CountLikelihood,
+    Prediction,
+    Problem,
+    SurveyLikelihood,
+)
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.positive.stepping import IMPORTS, RELAPSES
 
@@ -53,7 +59,7 @@ class SurveillanceProblem(Problem):
     """
 
     dynamics: Dynamics
-    setting: Surroundings
+    place: PlaceInputs
     density_prior: DensityPrior
     reporting: ReportingModel
     imports: Imports | None
@@ -82,7 +88,7 @@ class SurveillanceProblem(Problem):
         dynamics = Dynamics.of(settings, timeline)
         reporting = ReportingModel.of(series, settings, timeline, padding)
         exposure = reporting.exposure[: len(series)]
-        parameters = Space({name: prior for name, prior in settings.priors.items() if name not in SCALE_NAMES})
+        parameters = ParameterSpace({name: prior for name, prior in settings.priors.items() if name not in SCALE_NAMES})
         softness = saturation = None
         if dynamics.counts_relapses(settings.priors):
             reported_in = timeline.overlap(blocks, edges - reporting_delay(settings))
@@ -92,12 +98,12 @@ class SurveillanceProblem(Problem):
             saturation = Saturation.of(parameters, cases, person_days) if is_flexible else None
         return cls(
             parameters=parameters,
-            scales=Space({name: prior for name, prior in settings.priors.items() if name in SCALE_NAMES}),
-            counts=Counts(counts),
-            evidence=Evidence(evidence),
+            scales=ParameterSpace({name: prior for name, prior in settings.priors.items() if name in SCALE_NAMES}),
+            counts=CountLikelihood(counts),
+            evidence=SurveyLikelihood(evidence),
             active=np.arange(blocks if is_flexible else 0) < timeline.blocks_until(end),
             dynamics=dynamics,
-            setting=Surroundings.of(series, settings, timeline, blocks),
+            place=PlaceInputs.of(series, settings, timeline, blocks),
             density_prior=DensityPrior.of(series, settings, timeline, blocks),
             reporting=reporting,
             imports=Imports.of(series, settings, timeline, blocks, exposure),
@@ -111,24 +117,12 @@ class SurveillanceProblem(Problem):
         )
 
     @property
-    def exposure(self) -> np.ndarray:
-        return self.reporting.exposure
-
-    @property
-    def habit_waves(self) -> np.ndarray:
-        return self.reporting.period_waves
-
-    @property
-    def period_blocks(self) -> np.ndarray:
-        return self.reporting.period_blocks
-
-    @property
     def has_relapses(self) -> bool:
         return self.softness is not None
 
     @property
-    def is_quicker_abreast(self) -> bool:
-        return self.setting.traits is None  # with temperature each position holds a table of lags by step
+    def prefers_vmap(self) -> bool:
+        return self.place.traits is None  # with temperature each position holds a table of lags by step
 
     @property
     def latent_sizes(self) -> dict[str, int]:
@@ -161,7 +155,7 @@ class SurveillanceProblem(Problem):
             quantities["import_coefficients"] = self.imports.coefficients(import_coefficients)
             values = self.imports.added(values, quantities["import_coefficients"])
 
-        kinetics, first, inputs, is_valid = self.setting.prepare(self.dynamics, values)
+        kinetics, first, inputs, is_valid = self.place.prepare(self.dynamics, values)
         pattern, amplitude = self.density_prior.with_amplitude(values, coefficients)
         if self.active.size:  # the anchors give the density, and the anomalies are what its prior mean leaves over
             log_rates = self.reporting.log_episode_rate(values, anchors, seasonality, amplitude, self.active)
@@ -182,8 +176,8 @@ class SurveillanceProblem(Problem):
         episodes = self.dynamics.episodes(kinetics, first, run)
         per_person, delay_fits = self.dynamics.reported_by_origin(values, episodes, self.edges)
         by_origin = self.reporting.expected(values, per_person, seasonality, amplitude)
-        expected = self.reporting.as_counted(by_origin) + FEWEST_EXPECTED
-        solved = SolvedDraw(self.dynamics, self.setting.traits, kinetics.model, values, run)
+        expected = self.reporting.as_counted(by_origin) + MIN_EXPECTED
+        solved = SolvedDraw(self.dynamics, self.place.traits, kinetics.model, values, run)
         quantities |= {"expected": expected, "anomaly": anomalies, **self._generated(solved, by_origin)}
 
         padding = jnp.where(self.active, 0.0, anchors)  # anchors beyond the series are standard normal

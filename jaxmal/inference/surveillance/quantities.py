@@ -14,7 +14,7 @@ from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.models import flows
 from jaxmal.models.base import Values
 from jaxmal.models.flows import FlowModel
-from jaxmal.posterior.observation import EVIDENCE_KINDS, SHARE_KINDS, linked
+from jaxmal.posterior.problem import EVIDENCE_KINDS, SHARE_KINDS, link
 from jaxmal.solving.positive.stepping import Levels
 
 
@@ -44,7 +44,7 @@ class SolvedDraw(NamedTuple):
 
     def prevalence_and_effective_r(self, steps: Float[Array, " time"]) -> dict[str, jax.Array]:
         (pools, _, _), density, traits = self._interpolated(steps)
-        susceptible = flows.average(self.model, pools[next(iter(self.model.pools())).name])
+        susceptible = flows.population_mean(self.model, pools[next(iter(self.model.pools())).name])
         if self.traits is None:
             per_mosquito = self.dynamics.r0_per_mosquito(self.values)
         else:  # the tracked population replaces the one at equilibrium with the death rate
@@ -70,7 +70,7 @@ class SolvedDraw(NamedTuple):
             "blood_feeding": biting * ones,
         }
         is_share = np.array([[kind in SHARE_KINDS] for kind in EVIDENCE_KINDS])
-        return linked(jnp.stack([by_kind[kind] for kind in EVIDENCE_KINDS]), is_share)
+        return link(jnp.stack([by_kind[kind] for kind in EVIDENCE_KINDS]), is_share)
 
     def _interpolated(self, steps: Float[Array, " time"]) -> tuple[Levels, Float[jax.Array, " time"], Traits]:
         """Return the state, the mosquito density and the thermal traits at `steps`."""

@@ -19,7 +19,7 @@ from jaxmal._compiling import jit
 from jaxmal._types import Number
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.models import flows
-from jaxmal.posterior.priors import Space
+from jaxmal.posterior.priors import ParameterSpace
 from jaxmal.solving.positive.stepping import steady_episode_rates
 
 _BUSY_BLOCKS = 6  # a shorter peak can pass the ceiling, on those whom the low season left uninfected
@@ -32,7 +32,7 @@ _NEWTON_STEPS = 30
 
 
 def with_density_level(
-    space: Space, standard: Float[jax.Array, " parameter"], level: Number
+    space: ParameterSpace, standard: Float[jax.Array, " parameter"], level: Number
 ) -> Float[jax.Array, " parameter"]:
     """Return the standard vector in which log m is `level` plus the offset that the sampler holds for it."""
     if not space.is_logarithmic("m"):
@@ -60,7 +60,7 @@ class Saturation(eqx.Module):
 
     @classmethod
     def of(
-        cls, space: Space, cases: Float[np.ndarray, " block"], person_days: Float[np.ndarray, " block"]
+        cls, space: ParameterSpace, cases: Float[np.ndarray, " block"], person_days: Float[np.ndarray, " block"]
     ) -> "Saturation | None":
         """Return None unless the share reported is estimated, and may be anything from 0 to 1."""
         if dict(zip(space.names, space.types, strict=True)).get("reporting") not in ("logitnormal", "beta"):
@@ -71,23 +71,25 @@ class Saturation(eqx.Module):
         year = slice(np.argmax(person_days > 0) + 12)
         return cls(np.asarray(busiest), np.asarray((cases[year].sum() + 0.5) / person_days[year].sum()))
 
-    def _least_share(self, space: Space, dynamics: Dynamics, standard: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _least_share(
+        self, space: ParameterSpace, dynamics: Dynamics, standard: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """Return the least share reported that can give the counts, and the wall, which is about its log odds.
 
         Neither depends on `reporting` or `start`, so the bijection's Jacobian is triangular.
         """
         model = dynamics.model(space.values(jnp.where(np.isin(space.names, ("reporting", "start")), 0.0, standard)))
-        least = self.busiest / jnp.sum(flows.average(model, steady_episode_rates(model, _SATURATING_FORCE)))
+        least = self.busiest / jnp.sum(flows.population_mean(model, steady_episode_rates(model, _SATURATING_FORCE)))
         return least, jnp.log(least) - jnp.log1p(-_HIGHEST_WALL * _soft_cap(least))
 
-    def _start_given(self, space: Space, least: Number, log_odds: Number) -> tuple[jax.Array, jax.Array]:
+    def _start_given(self, space: ParameterSpace, least: Number, log_odds: Number) -> tuple[jax.Array, jax.Array]:
         """Return the centre of `start`'s entry in the standard vector, and the log of its spread."""
         at = space.names.index("start")
         share = jax.nn.sigmoid(log_odds)
         centre = jnp.log(self.first_year / share / _EPISODES_PER_INFECTION)
         return (centre - space.centre[at]) / space.spread[at], jnp.asarray(_WIDENING * _soft_cap(least / share))
 
-    def standard(self, space: Space, dynamics: Dynamics, entries: jax.Array) -> tuple[jax.Array, ...]:
+    def standard(self, space: ParameterSpace, dynamics: Dynamics, entries: jax.Array) -> tuple[jax.Array, ...]:
         """Map the parameters' `entries` in a position to their standard vector.
 
         Also return the log Jacobian determinant, and the wall on the standard scale of `reporting`.
@@ -103,7 +105,7 @@ class Saturation(eqx.Module):
         centre, log_spread = self._start_given(space, least, log_odds)
         return standard.at[at].set(centre + jnp.exp(log_spread) * entries[at]), jnp.log(derivative) + log_spread, wall
 
-    def entries(self, space: Space, dynamics: Dynamics, standard: jax.Array) -> jax.Array:
+    def entries(self, space: ParameterSpace, dynamics: Dynamics, standard: jax.Array) -> jax.Array:
         """Invert `standard`, by Newton's method."""
         at = space.names.index("reporting")
         least, wall = self._least_share(space, dynamics, standard)
@@ -124,7 +126,7 @@ class Saturation(eqx.Module):
 
 @jit
 def entries_of(
-    saturation: Saturation, space: Space, dynamics: Dynamics, standard: Float[np.ndarray, "draw parameter"]
+    saturation: Saturation, space: ParameterSpace, dynamics: Dynamics, standard: Float[np.ndarray, "draw parameter"]
 ) -> jax.Array:
     """Apply `Saturation.entries` to each draw."""
     return jax.vmap(lambda row: saturation.entries(space, dynamics, row))(standard)

@@ -60,7 +60,7 @@ def step_factor(values: Values, before: np.ndarray | None) -> Number:
     return 1 + before * (earlier - 1)
 
 
-def habit_waves(settings: Settings, edges: np.ndarray) -> Float[np.ndarray, "interval wave"]:
+def reporting_seasonality_basis(settings: Settings, edges: np.ndarray) -> Float[np.ndarray, "interval wave"]:
     """Return the Fourier basis of reporting seasonality, averaged between `edges`. It is empty in a fit without any."""
     is_seasonal = "habit_sd" in settings.priors and settings.priors["habit_sd"].support[1] > 0
     cycles = np.array(_HARMONICS if is_seasonal else ()) / YEAR
@@ -68,7 +68,7 @@ def habit_waves(settings: Settings, edges: np.ndarray) -> Float[np.ndarray, "int
     return np.hstack([wave(angle) * np.sinc(np.outer(np.diff(edges), cycles)) for wave in (np.cos, np.sin)])
 
 
-def log_habit(values: Values, waves: np.ndarray, coefficients: Array, amplitude: Number) -> Number:
+def log_reporting_seasonality(values: Values, waves: np.ndarray, coefficients: Array, amplitude: Number) -> Number:
     """Return the log of reporting seasonality's factor on each expected count, from standard normal `coefficients`.
 
     It scales with the `amplitude` of the transmission season in each period.
@@ -91,7 +91,7 @@ class ReportingModel(eqx.Module):
     def of(cls, series: CaseSeries, settings: Settings, timeline: Timeline, padding: int) -> "ReportingModel":
         edges = period_edges(series, padding)
         blocks = timeline.blocks_until(edges[-1])
-        waves = habit_waves(settings, edges)
+        waves = reporting_seasonality_basis(settings, edges)
         is_split = None
         if series.imported is not None:
             is_split = np.pad(np.isfinite(series.imported + series.cases), (0, padding))
@@ -113,7 +113,9 @@ class ReportingModel(eqx.Module):
         amplitude: Float[jax.Array, " block"],
     ) -> Float[jax.Array, "origin period"]:
         """Return the expected counts, from the cases per person that the constant share `reporting` would give."""
-        seasonal = jnp.exp(log_habit(values, self.period_waves, seasonality, amplitude[self.period_blocks]))
+        seasonal = jnp.exp(
+            log_reporting_seasonality(values, self.period_waves, seasonality, amplitude[self.period_blocks])
+        )
         return self.exposure * per_person * seasonal * step_factor(values, self.periods_before)
 
     def log_episode_rate(
@@ -125,7 +127,9 @@ class ReportingModel(eqx.Module):
         active: Bool[np.ndarray, " block"],
     ) -> Float[jax.Array, " block"]:
         """Return the log rate of episodes at which the log rate of reported ones is `log_reported`."""
-        deseasonalised = log_reported - log_habit(values, self.block_waves, seasonality, amplitude) * active
+        deseasonalised = (
+            log_reported - log_reporting_seasonality(values, self.block_waves, seasonality, amplitude) * active
+        )
         return deseasonalised - jnp.log(values["reporting"] * step_factor(values, self.blocks_before))
 
     def as_counted(self, by_origin: Float[jax.Array, "origin period"]) -> Float[jax.Array, " count"]:
@@ -149,4 +153,4 @@ def _block_waves(series: CaseSeries, settings: Settings, timeline: Timeline, blo
     """Average over periods that outlast the series however it is padded, so that an update's anchors mean the same."""
     delay = reporting_delay(settings)
     edges = period_edges(series, int((BLOCK + delay) / np.diff(period_edges(series)).min()) + 2)
-    return timeline.overlap(blocks, edges - delay).T @ habit_waves(settings, edges) / BLOCK
+    return timeline.overlap(blocks, edges - delay).T @ reporting_seasonality_basis(settings, edges) / BLOCK

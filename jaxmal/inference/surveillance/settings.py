@@ -16,20 +16,24 @@ import pydantic
 
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._files import Json, PathLike, read_settings
-from jaxmal.inference.surveillance.diseases import ASSUMED, COVARIATE_PRIOR, DISEASES, REGIONS, STEP_PRIOR
 from jaxmal.inference.surveillance.parameters import (
+    ASSUMED,
+    COVARIATE_PRIOR,
+    DISEASES,
     MEANINGS,
+    REGIONS,
     SECOND_STAGE,
+    STEP_PRIOR,
     declared_defaults,
     declared_parameters,
     meaning_of,
 )
+from jaxmal.models.flow_analysis import check_declaration
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import load_plans, plan_table
-from jaxmal.models.steady import check_declaration
 from jaxmal.models.transmission import SurveillanceModel
-from jaxmal.posterior.options import Sampler, Strict, validated
+from jaxmal.posterior.options import SamplerOptions, Strict, validated
 from jaxmal.posterior.priors import Prior, PriorLike, as_prior, require_within
 from jaxmal.reader.series import CaseSeries
 
@@ -56,7 +60,7 @@ class Extrapolation(Strict):
     shares: Numbers  # of ordinary, odd and far-out periods, and of slips
 
 
-class Shared(Strict):
+class PooledTerms(Strict):
     """What a pooled fit takes from the other places. The season and shocks add to its own log mosquito density."""
 
     places: int  # in the run
@@ -100,9 +104,9 @@ class Settings(Strict):
     priors: dict[str, Any] = {}
     method: Literal["nuts", "fast"] = "nuts"
     seed: int = pydantic.Field(default=0, ge=0, lt=2**32)
-    sampler: Sampler = Sampler()
+    sampler: SamplerOptions = SamplerOptions()
     statistical_weight: float | None = pydantic.Field(default=None, ge=0, le=1)  # in forecasts; older fits have none
-    shared: Shared | None = None  # set by pooling
+    shared: PooledTerms | None = None  # set by pooling
     # A saved fit runs on as it was fitted, and only such a fit may have revision 1. There temperature leaves the deaths
     # of Aedes alone, and deaths shorten each latency on the grid by a few hours.
     revision: Literal[1, 2] = 2
@@ -257,7 +261,7 @@ def _refuse_conflicts(settings: Settings, series: CaseSeries) -> None:
         )
 
 
-def completed(settings: Settings, series: CaseSeries) -> Settings:
+def complete_settings(settings: Settings, series: CaseSeries) -> Settings:
     """Return `settings` with every choice made and a prior for each parameter. No choice depends on the counts."""
     disease = DISEASES[settings.disease]
     _refuse_conflicts(settings, series)

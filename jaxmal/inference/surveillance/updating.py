@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._errors import InputError
-from jaxmal.inference.inputs import of_all_ages
+from jaxmal.inference.inputs import first_stage_surveys
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.reparameterisation import entries_of
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.posterior.draws import STATISTICS
 from jaxmal.posterior.forward import Arrays
-from jaxmal.posterior.priors import Space, unbounded
-from jaxmal.posterior.reweighting import Earlier
+from jaxmal.posterior.priors import ParameterSpace, unbounded
+from jaxmal.posterior.reweighting import EarlierFit
 from jaxmal.reader.series import CaseSeries
 
 _LATEST_BLOCKS = 16  # whose anchors follow the new counts, and any late reports among the last ones
@@ -62,14 +62,14 @@ def resized(latent: Arrays, sizes: Mapping[str, int], rng: np.random.Generator) 
     return draws, change
 
 
-def earlier_of(
+def earlier_draws(
     fit: Fit, problem: SurveillanceProblem, series: CaseSeries, settings: Settings, rng: np.random.Generator
-) -> Earlier | None:
+) -> EarlierFit | None:
     """Return the draws of `fit` as positions of the new `problem`, or None if the series must be fitted afresh."""
     if not _is_continued(fit, series, settings):
         return None
     periods = len(problem.reporting.exposure)
-    old_problem = SurveillanceProblem.of(fit.series, settings, of_all_ages(fit.evidence, settings), periods)
+    old_problem = SurveillanceProblem.of(fit.series, settings, first_stage_surveys(fit.evidence, settings), periods)
     blocks = int(problem.active.sum())
     if blocks - old_problem.active.sum() > _LATEST_BLOCKS - 3:
         return None
@@ -99,7 +99,7 @@ def earlier_of(
     draws = {name: rows.reshape(chains, len(rows) // chains, *rows.shape[1:]) for name, rows in draws.items()}
     size = min(_LATEST_BLOCKS, problem.active.size)
     latest = problem.latent_slice("anchor").start + max(blocks - size, 0) + np.arange(size)
-    return Earlier(old_problem, draws, latest)
+    return EarlierFit(old_problem, draws, latest)
 
 
 def _is_continued(fit: Fit, series: CaseSeries, settings: Settings) -> bool:
@@ -118,12 +118,12 @@ def _is_continued(fit: Fit, series: CaseSeries, settings: Settings) -> bool:
     )
 
 
-def _standardised_draws(fit: Fit, space: Space, settings: Settings) -> Float[np.ndarray, "draw parameter"]:
+def _standardised_draws(fit: Fit, space: ParameterSpace, settings: Settings) -> Float[np.ndarray, "draw parameter"]:
     unconstrained = [unbounded(settings.priors[name], fit.draws(name)) for name in space.names]
     return (np.reshape(unconstrained, (len(space), len(fit.draws("expected")))).T - space.centre) / space.spread
 
 
-def start_from(earlier: Earlier, fresh: np.ndarray) -> np.ndarray:
+def start_from(earlier: EarlierFit, fresh: np.ndarray) -> np.ndarray:
     """Return the earlier fit's mean position, with the latest entries of a `fresh` starting point."""
     start = earlier.draws["_position"].mean(axis=(0, 1))
     start[earlier.latest] = fresh[earlier.latest]

@@ -9,7 +9,7 @@ from jaxmal.models.base import Channel, Model, Values
 from jaxmal.models.parameters import latency_parameter, parameter
 
 
-class Vaccinated(Model):
+class SveirBase(Model):
     """The base of the three SVEIR systems, which differ in the infectious pressure J."""
 
     Lambda: Coefficient = parameter("recruitment", "count/day", positive=True)
@@ -48,7 +48,7 @@ class Vaccinated(Model):
         return {"S": S, "V": V, "R": self.gamma1 * V / self.d}
 
 
-class SveirODE(Vaccinated):
+class SveirODE(SveirBase):
     """Vaccination, with the same infectivity throughout an infection."""
 
     infected: ClassVar = ("E", "I")
@@ -60,7 +60,7 @@ class SveirODE(Vaccinated):
         return (-self.d,)
 
 
-class _InfectionAge(Vaccinated):
+class _InfectionAge(SveirBase):
     infected: ClassVar = ("E",)
 
     def _infectivity_channel(self, profile: Latency) -> dict[str, Channel]:

@@ -70,7 +70,7 @@ def count_columns(table: Table, options: ReadOptions) -> list[Column]:
         return _line_list(table)
     if lists_people and not likely:
         raise _choices(table, counts, " If each row is one case, use --line-list.")
-    exact = [column for column in plausible if words.squeezed(column.name) in words.JUST_CASES]
+    exact = [column for column in plausible if words.match_key(column.name) in words.JUST_CASES]
     chosen = exact or plausible
     is_part = len(chosen) == 1 and (words.is_stratum(chosen[0].name) or mentions(chosen[0].name, words.LOCAL))
     if is_part and (parts := [one for name in PARTS_OF_CASES for one in options.companions.get(name, ())]):
@@ -84,7 +84,7 @@ def count_columns(table: Table, options: ReadOptions) -> list[Column]:
 def _candidate_columns(table: Table, options: ReadOptions) -> list[Column]:
     """Return the numeric columns that could be cases, preferring those that are stacked, named and not blank."""
     values = roles.value_columns(table.columns)
-    values += [one for one in table.columns if words.squeezed(one.name) in words.JUST_CASES and one not in values]
+    values += [one for one in table.columns if words.match_key(one.name) in words.JUST_CASES and one not in values]
     values = [one for one in values if one.headers is not None] or [one for one in values if one.name] or values
     asked = {column for name in (*options.covariates, *options.companion_patterns) for column in table.matches(name)}
     counts = [one for one in values if not mentions(one.name, _NOT_COUNTS) and one not in asked]
@@ -277,7 +277,7 @@ def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions,
     column = columns[0]
     if len(columns) > 1:
         raise InputError(f"{table.name}: {flag} takes one column of a line list, not {len(columns)}.")
-    is_unstated = column.each(lambda cell: is_blank(cell) or words.squeezed(cell) in words.UNKNOWN)
+    is_unstated = column.each(lambda cell: is_blank(cell) or words.match_key(cell) in words.UNKNOWN)
     if values := [one.partition("=")[2] for one in options.companions[name] if "=" in one]:
         picked = roles.pick(table.name, f"{flag} {column.name}", values, map(str, column.distinct))
         marks = column.each(picked.__contains__)
@@ -287,8 +287,8 @@ def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions,
         faults.of_cells(column, (is_bad | (ages < 0) | (ages > _MAX_AGE)) & ~is_unstated, complaint)
         marks = ages < 5
     else:
-        marks = column.each(lambda cell: words.squeezed(cell) in words.YES | words.IMPORTED)
-        is_local = column.each(lambda cell: words.squeezed(cell) in words.NO | words.LOCAL)
+        marks = column.each(lambda cell: words.match_key(cell) in words.YES | words.IMPORTED)
+        is_local = column.each(lambda cell: words.match_key(cell) in words.NO | words.LOCAL)
         complaint = f"is not yes, no, imported or local. Name the imported ones with {flag} '{column.name}=VALUE'"
         faults.of_cells(column, ~marks & ~is_local & ~is_unstated, complaint)
     if is_unstated.any():

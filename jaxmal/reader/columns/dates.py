@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.reader.calendar import DAY, STEPS
 from jaxmal.reader.options import Notation
 from jaxmal.reader.refusal import Refusal, Remedy
+from jaxmal.reader.series import DAY, STEPS
 from jaxmal.reader.tables import labels, words
 from jaxmal.reader.tables.cells import FORMULA
 from jaxmal.reader.tables.labels import Style

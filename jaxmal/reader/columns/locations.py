@@ -64,7 +64,7 @@ def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], c
         # A lower level is the one that is blank for more of the wider areas.
         return is_name, len(column.distinct), is_site, not is_wide, int(column.each(is_blank).sum()) * is_wide
 
-    is_finest = [column for column in key if words.squeezed(column.name) in ("location", "organisationunitname")]
+    is_finest = [column for column in key if words.match_key(column.name) in ("location", "organisationunitname")]
     first = max(chosen or is_finest or key, key=fineness, default=None)
     return [first, *(column for column in key if column is not first)] if first else []
 
@@ -74,7 +74,7 @@ def places_of(columns: Sequence[Column], codes: np.ndarray, title: str, is_total
     if not columns:
         return [Location(title, {}, "")]
     others = sorted(columns[1:], key=lambda column: (roles.is_code(column), len(column.distinct)))
-    headers = [words.squeezed(one.name) for one in others]
+    headers = [words.match_key(one.name) for one in others]
     first = first_of_each(codes)
     areas = [one for one in others if not roles.is_code(one)]
     area = label_codes([one.take(first) for one in areas], len(first))
@@ -87,7 +87,7 @@ def places_of(columns: Sequence[Column], codes: np.ndarray, title: str, is_total
         wider = [str(one.cells[at]) for one in areas if not is_blank(one.cells[at])]
         if is_blank(name) and wider and (is_total[at] or not neighbours):
             name = wider[-1] + " (all)" * (wider[-1] in names)
-        places.append(Location(name or UNNAMED, within, words.squeezed(columns[0].name) or "location"))
+        places.append(Location(name or UNNAMED, within, words.match_key(columns[0].name) or "location"))
     return places
 
 
@@ -143,7 +143,7 @@ def spelt_alike(names: Sequence[str]) -> list[str]:
     """Return the names that differ from another only in accents, spaces or punctuation."""
     groups = collections.defaultdict(list)
     for name in names:
-        groups[words.squeezed(name)].append(name)
+        groups[words.match_key(name)].append(name)
     return [name for group in groups.values() if len(group) > 1 for name in group]
 
 

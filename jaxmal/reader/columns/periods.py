@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.reader.calendar import DAY, STEPS, Step
 from jaxmal.reader.columns import roles
 from jaxmal.reader.columns.dates import Dates, all_month_ends, date_fault, read_dates
 from jaxmal.reader.options import Notation, ReadOptions
 from jaxmal.reader.refusal import Refusal, Remedy, as_flags
+from jaxmal.reader.series import DAY, STEPS, Step
 from jaxmal.reader.tables import labels, words
 from jaxmal.reader.tables.table import Column, Table, first_of_each, group_codes
 from jaxmal.reader.tables.words import listed, mentions

@@ -155,7 +155,7 @@ def is_population(column: Column) -> bool:
 
 
 def is_completeness(column: Column) -> bool:
-    return mentions(column.name, words.COMPLETENESS) or words.squeezed(column.name).endswith("reportingrate")
+    return mentions(column.name, words.COMPLETENESS) or words.match_key(column.name).endswith("reportingrate")
 
 
 def value_columns(columns: tuple[Column, ...]) -> list[Column]:
@@ -170,7 +170,7 @@ def value_columns(columns: tuple[Column, ...]) -> list[Column]:
 
 
 def is_location(key: str) -> bool:
-    return words.squeezed(key) == "location"
+    return words.match_key(key) == "location"
 
 
 def rows_where(table: Table, conditions: Conditions) -> np.ndarray:
@@ -183,9 +183,9 @@ def rows_where(table: Table, conditions: Conditions) -> np.ndarray:
 
 def without_deleted(table: Table) -> Table:
     """Drop the rows that a database export, such as DHIS2's, marks as deleted."""
-    for column in (one for one in table.columns if words.squeezed(one.name) in words.DELETED):
+    for column in (one for one in table.columns if words.match_key(one.name) in words.DELETED):
         table.set_aside([column], "marks of deletion")
-        is_deleted = column.each(lambda cell: words.squeezed(cell) in words.YES | {"vrai", "verdadeiro", "verdadero"})
+        is_deleted = column.each(lambda cell: words.match_key(cell) in words.YES | {"vrai", "verdadeiro", "verdadero"})
         if is_deleted.all():
             raise InputError(f"{table.name}: every row is marked as {column.name!r}. Is it the right export?")
         return table.with_columns(one for one in table.columns if one is not column).without(is_deleted, _DELETED)

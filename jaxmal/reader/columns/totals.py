@@ -164,7 +164,7 @@ def _wider_areas(columns: list[Column], counts: CountMatrix, is_known: np.ndarra
     """
     found = np.zeros(len(counts), dtype=bool)
     blanks = np.array([column.each(is_blank) for column in columns], dtype=bool).reshape(-1, len(counts))
-    labels = [column.each(words.squeezed, object) for column in columns]
+    labels = [column.each(words.match_key, object) for column in columns]
     sizes = np.array([len(column.distinct) for column in columns])
     for pattern in sorted(np.unique(blanks.T[blanks.any(axis=0)], axis=0), key=sum) if len(columns) else ():
         area = group_codes([one for one, blank in zip(labels, pattern, strict=True) if not blank], len(counts))

@@ -12,7 +12,7 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal.reader.refusal import Refusal
 from jaxmal.reader.tables.audit import CellAudit, Reason
 from jaxmal.reader.tables.cells import FORMULA, Readings, is_blank, is_number, readings
-from jaxmal.reader.tables.words import listed, matching, squeezed
+from jaxmal.reader.tables.words import listed, match_key, matching
 
 OTHER_MEASURES = Reason("as other indicators", "--cases changes that")
 
@@ -141,7 +141,7 @@ class Table:
     def matches(self, pattern: str) -> list[Column]:
         """Return the columns that match a name or a glob, ignoring case, accents and punctuation."""
         names = set(matching(pattern, self.names))
-        names = names or {name for name in self.names if squeezed(name) == squeezed(pattern) != ""}
+        names = names or {name for name in self.names if match_key(name) == match_key(pattern) != ""}
         return [column for column in self.columns if column.name in names]
 
     def column(self, name: str, flag: str) -> Column:

@@ -28,10 +28,10 @@ def words(text: str) -> frozenset[str]:
 
 def mentions(text: str, vocabulary: frozenset[str]) -> bool:
     """Whether any word of `text`, or all of it run together, is in `vocabulary`."""
-    return not vocabulary.isdisjoint(words(text)) or squeezed(text) in vocabulary
+    return not vocabulary.isdisjoint(words(text)) or match_key(text) in vocabulary
 
 
-def squeezed(text: str) -> str:
+def match_key(text: str) -> str:
     """Return only the letters and digits of the folded text, as a key for matching."""
     return re.sub(r"[\W_]", "", fold(text))
 

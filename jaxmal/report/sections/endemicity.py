@@ -14,7 +14,7 @@ from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.draws import date_limits, fan, has_draws, is_surveillance, midpoints
+from jaxmal.report.sections.common import date_limits, fan, has_draws, is_surveillance, midpoints
 from jaxmal.report.sections.posterior import verdicts
 
 _WORTH_ADDING = 0.1  # narrowing of the interval of log EIR

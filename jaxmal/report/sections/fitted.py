@@ -9,18 +9,18 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxmal._charting import BLUE, INK, ORANGE
-from jaxmal.inference.inputs import is_of_an_age
+from jaxmal.inference.inputs import is_age_specific
 from jaxmal.inference.results.assembly import interval
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.surveillance.problem import year_edges
 from jaxmal.inference.surveillance.settings import coefficient_name
 from jaxmal.inference.surveillance.timeline import BLOCK, day_number, period_edges
-from jaxmal.reader.evidence import with_details
+from jaxmal.reader.evidence import with_age_and_test
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.draws import date_limits, fan, has_draws, is_surveillance, midpoints, thinned
+from jaxmal.report.sections.common import date_limits, fan, has_draws, is_surveillance, midpoints, thinned
 
 _SURVEY_NAMES = {
     "prevalence": "Parasite prevalence",
@@ -50,14 +50,14 @@ def surveys_section(fit: Fit) -> Section | None:
         return None
     rows = []
     by_age = fit.summary().get("endemicity", {}).get("surveys", {})
-    for at, survey in with_details(fit.evidence).sort_values("date", kind="stable").to_dict("index").items():
+    for at, survey in with_age_and_test(fit.evidence).sort_values("date", kind="stable").to_dict("index").items():
         day = np.datetime64(survey["date"], "D")
         fitted = None
         if survey["kind"] == "prevalence" and has_draws(fit, "prevalence"):
             period = min(int(np.searchsorted(fit.series.end, day)), len(fit.series) - 1)
             fitted = interval(fit.draws("prevalence")[:, period])
         name = _SURVEY_NAMES.get(survey["kind"], survey["kind"])
-        if is_of_an_age(survey):
+        if is_age_specific(survey):
             fitted = by_age.get(str(at), fitted)
             youngest = np.nan_to_num(survey["age_from"])
             name += f", ages {youngest:g} " + (f"to {survey['age_to']:g}" if survey["age_to"] > 0 else "and over")
@@ -93,7 +93,9 @@ def transmission_section(fit: Fit) -> Section | None:
     prevalence = Chart("Estimated share of people who are infectious", unit="%", xlim=date_limits(series))
     fan(prevalence, times, fit.draws("prevalence"))
     if fit.evidence is not None:
-        surveys = fit.evidence[(fit.evidence["kind"] == "prevalence") & ~is_of_an_age(with_details(fit.evidence))]
+        surveys = fit.evidence[
+            (fit.evidence["kind"] == "prevalence") & ~is_age_specific(with_age_and_test(fit.evidence))
+        ]
         value, low, high = _jeffreys_intervals(surveys)
         prevalence.ranges(surveys["date"], low, high, colour=ORANGE, width=2, opacity=1)
         prevalence.dots(surveys["date"], value, "survey", ORANGE)

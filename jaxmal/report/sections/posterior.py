@@ -12,7 +12,7 @@ from jaxmal.posterior.diagnostics import HEADLINE, STRICT
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart, linear_ticks, log_ticks
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.draws import date_limits, estimated, is_surveillance, meaning, midpoints, thinned, topic
+from jaxmal.report.sections.common import date_limits, estimated, is_surveillance, meaning, midpoints, thinned, topic
 
 MOSTLY_DATA = "mostly data"
 

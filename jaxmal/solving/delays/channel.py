@@ -15,9 +15,16 @@ import numpy as np
 from jaxmal._types import Array, Flag, Number
 from jaxmal.models.base import Channel
 from jaxmal.solving.delays import quadratics
-from jaxmal.solving.delays.chains import STABLE_PACE, Chain
 from jaxmal.solving.delays.grid import WHOLE_CELL, HistoryGrid, Substep, on_closing
-from jaxmal.solving.delays.kernels import ClockedDelay, Cohorts, Convolution, DelayLine, point_masses
+from jaxmal.solving.delays.kernels import (
+    STABILITY_LIMIT,
+    Chain,
+    ClockedDelay,
+    Cohorts,
+    Convolution,
+    DelayLine,
+    point_masses,
+)
 from jaxmal.solving.delays.layout import HistoryLayout, components
 from jaxmal.solving.delays.past import RateRecord, at_cell_start, elapsed, on_cells
 from jaxmal.solving.delays.quadratics import CHECKPOINTS, NODES, Triple, mean
@@ -213,7 +220,7 @@ def discretise_channel(
         if kind == "chain":
             chains.append(Chain(latency.rate, share, latency.shape))
             pace = (latency.rate * jnp.max(record.speed) + mean_decay / 2) * step
-            is_stable &= pace <= STABLE_PACE * (2 if latency.shape == 1 else 1) + mean_decay * step / 2
+            is_stable &= pace <= STABILITY_LIMIT * (2 if latency.shape == 1 else 1) + mean_decay * step / 2
         elif layout.clocked:
             if kind == "convolution":
                 lags, probabilities, _ = point_masses(latency, 2 * step, layout.spread_cells // 2, 3)

@@ -12,9 +12,9 @@ from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Coefficient
 from jaxmal.latencies.base import Latency, Mixture, SmoothLatency, concrete
 from jaxmal.latencies.bounded import Fixed, Uniform
-from jaxmal.latencies.gamma import Staged
+from jaxmal.latencies.gamma import ErlangFamily
 from jaxmal.models.base import Channel
-from jaxmal.solving.delays.chains import STABLE_PACE
+from jaxmal.solving.delays.kernels import STABILITY_LIMIT
 from jaxmal.solving.delays.past import LONG_PAST, End, History, is_empty
 
 Kind = Literal["chain", "line", "convolution"]
@@ -60,11 +60,11 @@ def _kind(latency: Latency, step: float) -> Kind:
         return "line"
     if not isinstance(latency, SmoothLatency | Uniform):
         raise InputError(f"The latency of a channel must be one such as Fixed(12), not {latency!r}.")
-    if not isinstance(latency, Staged) or latency.shape > _LONGEST_CHAIN:
+    if not isinstance(latency, ErlangFamily) or latency.shape > _LONGEST_CHAIN:
         return "convolution"
     rate = concrete(latency.rate)
     # Fast stages would need short steps, where a convolution needs none.
-    return "chain" if rate is None or np.max(rate) * step <= STABLE_PACE else "convolution"
+    return "chain" if rate is None or np.max(rate) * step <= STABILITY_LIMIT else "convolution"
 
 
 def _longest(latency: Latency, decay: Coefficient, tail: float) -> float:

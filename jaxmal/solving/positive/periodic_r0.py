@@ -17,8 +17,8 @@ from jaxtyping import Float
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
 from jaxmal.models import flows
-from jaxmal.models.steady import steady_people
-from jaxmal.solving.positive.stepping import Inputs, Kinetics, decay_step, step_people
+from jaxmal.models.flows import human_steady_state
+from jaxmal.solving.positive.stepping import DiscreteModel, StepInputs, decay_step, step_people
 
 _TOLERANCE = 3e-4
 _MAX_GENERATIONS = 20_000
@@ -67,13 +67,15 @@ class _Generation(NamedTuple):
     number: jax.Array
 
 
-def periodic_r0(kinetics: Kinetics, density: Float[jax.Array, " step"], inputs: Inputs) -> jax.Array:
+def periodic_r0(kinetics: DiscreteModel, density: Float[jax.Array, " step"], inputs: StepInputs) -> jax.Array:
     """Return the human-to-human R0 if `density` and `inputs` repeat for ever, or NaN if it does not converge."""
     model = kinetics.model
     steps = len(density)
     effects = inputs.effects or Effects(*(jnp.full(steps, factor) for factor in Effects()))
     waits = [name for name in kinetics.shares if name != "L2"]
-    disease_free = {name: jnp.asarray(level) for name, level in steady_people(model, 0.0, kinetics.survival).items()}
+    disease_free = {
+        name: jnp.asarray(level) for name, level in human_steady_state(model, 0.0, kinetics.survival).items()
+    }
     blank = jnp.zeros(np.shape(flows.turnover(model)))
     pools, as_pools = ravel_pytree(dict.fromkeys(flows.infected_pools(model), blank))
     leaving, as_waits = ravel_pytree(dict.fromkeys(waits, blank))
@@ -85,7 +87,7 @@ def periodic_r0(kinetics: Kinetics, density: Float[jax.Array, " step"], inputs: 
         force = bites[0] * effects.exposure * (1.0 if model._classes is None else model._classes.bitten)
         levels = {name: level + blank for name, level in disease_free.items() if name not in waits} | as_pools(infected)
         after = step_people(kinetics, levels, as_waits(left), force, effects)
-        entries = {name: after.host.entering(name, after.means) for name in waits}
+        entries = {name: after.host.inflow(name, after.means) for name in waits}
         later = {name: after.ends[name] for name in as_pools(infected)}
         return ravel_pytree((later, entries, flows.infectiousness(model, after.means)))[0]
 
@@ -95,7 +97,7 @@ def periodic_r0(kinetics: Kinetics, density: Float[jax.Array, " step"], inputs: 
         jnp.split(rows, ends, axis=2) for rows in jnp.split(jacobians, ends, axis=1)
     )
     infected_levels = _periodic_solver(kept)
-    vectors = flows.mosquitoes(model, 1.0, effects)
+    vectors = flows.mosquito_host(model, 1.0, effects)
     mosquitoes = _periodic_pool(vectors.death, kinetics.step)
     to_mosquitoes = vectors.links("L2")["S2"] * mosquitoes(vectors.links("S2")[None])
     to_humans = model.a * model.e1 * effects.biting * density

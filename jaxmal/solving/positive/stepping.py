@@ -20,9 +20,8 @@ from jaxtyping import Float
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.effects import Effects
 from jaxmal.models import flows
-from jaxmal.models.compartments import Amounts, Host, is_nothing, summed
-from jaxmal.models.flows import FlowModel
-from jaxmal.models.steady import NO_EFFECTS, Watched, settled, steady_people
+from jaxmal.models.compartments import Amounts, Host, TrackedPools, host_steady_state, is_zero, sum_terms
+from jaxmal.models.flows import NO_EFFECTS, FlowModel, human_steady_state
 from jaxmal.solving.pinning import opaque_one, pinned
 
 Carry = TypeVar("Carry")
@@ -44,7 +43,7 @@ class Levels(NamedTuple):
     episodes: Number  # cumulative reportable episodes per person, shaped as `episode_rates`
 
 
-class State(NamedTuple):
+class PositiveState(NamedTuple):
     """Everything needed to continue a run."""
 
     levels: Levels
@@ -52,7 +51,7 @@ class State(NamedTuple):
     episode_rate: Any  # per day, in the last step
 
 
-class Inputs(NamedTuple):
+class StepInputs(NamedTuple):
     """The time-varying inputs, for one step or with a leading axis of steps. One that is None costs nothing."""
 
     effects: Effects | None = None
@@ -61,7 +60,7 @@ class Inputs(NamedTuple):
     imported: jax.Array | None = None  # a force of infection from elsewhere, whose episodes are counted apart
 
 
-class Kinetics(NamedTuple):
+class DiscreteModel(NamedTuple):
     """A model with constant coefficients, discretised for steps of `step` days."""
 
     model: FlowModel
@@ -121,7 +120,7 @@ def step_host(
 ) -> HostStep:
     """Advance the compartments in `levels` by one step, given the `outflow` rate of each latency."""
     solved = {name: decay_step(level, host.loss(name), step) for name, level in levels.items()}
-    inflow = host.balanced({name: mean for name, (_, mean) in solved.items()}, outflow)
+    inflow = host.solve_inflows({name: mean for name, (_, mean) in solved.items()}, outflow)
     inflow = {name: pin(rate) for name, rate in inflow.items()}
     ends = {name: end.at(inflow[name]) for name, (end, _) in solved.items()}
     means = {name: pin(mean.at(inflow[name])) for name, (_, mean) in solved.items()}
@@ -129,7 +128,7 @@ def step_host(
 
 
 def step_people(
-    kinetics: Kinetics,
+    kinetics: DiscreteModel,
     levels: Amounts,
     outflow: Mapping[str, Number],
     force: Number,
@@ -138,12 +137,12 @@ def step_people(
 ) -> HostStep:
     """Advance the human compartments by one step under the force of infection `force`."""
     model = kinetics.model
-    watched = Watched(levels)
-    predicted = step_host(flows.people(model, watched, force, effects), levels, outflow, kinetics.step, pin)
+    watched = TrackedPools(levels)
+    predicted = step_host(flows.human_host(model, watched, force, effects), levels, outflow, kinetics.step, pin)
     if not watched.was_read:
         return predicted
     # Rates that depend on the compartments need a corrector, with their values at mid-step.
-    return step_host(flows.people(model, predicted.means, force, effects), levels, outflow, kinetics.step, pin)
+    return step_host(flows.human_host(model, predicted.means, force, effects), levels, outflow, kinetics.step, pin)
 
 
 class PositiveSolverState(NamedTuple):
@@ -157,7 +156,7 @@ class PositiveSolverState(NamedTuple):
 class PositiveSolver(diffrax.AbstractSolver):
     """The positive scheme. Every step must be `kinetics.step` days long.
 
-    The `args` of a solve are a function from the start of a step to its drive and its `Inputs`. The scheme works on the
+    The `args` of a solve map the start of a step to its drive and its `StepInputs`. The scheme works on the
     model's flows and not on a vector field, so it does not evaluate `terms`.
 
     Attributes:
@@ -169,8 +168,8 @@ class PositiveSolver(diffrax.AbstractSolver):
             past inflows. Reverse mode then stores one number a step for each, and not the whole history.
     """
 
-    kinetics: Kinetics
-    first: State
+    kinetics: DiscreteModel
+    first: PositiveState
     is_force: bool = eqx.field(default=False, static=True)
     scheduled: tuple[str, ...] = eqx.field(default=(), static=True)
 
@@ -192,7 +191,7 @@ class PositiveSolver(diffrax.AbstractSolver):
         t0: Number,
         t1: Number,
         y0: Levels,
-        args: Callable[[Number], tuple[Number, Inputs]],
+        args: Callable[[Number], tuple[Number, StepInputs]],
         solver_state: PositiveSolverState,
         made_jump: Flag,
     ) -> tuple[Levels, None, dict[str, Any], PositiveSolverState, Any]:
@@ -204,10 +203,10 @@ class PositiveSolver(diffrax.AbstractSolver):
         outflow = {name: self._outflow(name, history, inputs) for name, history in solver_state.histories.items()}
 
         # Mosquitoes that are infectious in this step were infected in earlier ones, so they can be solved first.
-        infectious = step_host(flows.mosquitoes(model, 0.0, effects), {"I2": y0.pools["I2"]}, outflow, step, pin)
+        infectious = step_host(flows.mosquito_host(model, 0.0, effects), {"I2": y0.pools["I2"]}, outflow, step, pin)
         density = drive
         if self.is_force:
-            density = drive / (model.a * model.e1 * (infectious.means["I2"] + flows.given(model.epsilon)))
+            density = drive / (model.a * model.e1 * (infectious.means["I2"] + flows.or_zero(model.epsilon)))
         force = density * flows.force_per_mosquito(model, infectious.means["I2"], effects)
         if inputs.introduced is not None:
             force = force + inputs.introduced / step
@@ -218,7 +217,7 @@ class PositiveSolver(diffrax.AbstractSolver):
         human_pools = {name: level for name, level in y0.pools.items() if name not in ("S2", "I2")}
         total_force = force if imported is None else force + imported
         people = step_people(self.kinetics, human_pools, outflow, total_force, effects, pin)
-        vectors = flows.mosquitoes(model, flows.infectiousness(model, people.means), effects)
+        vectors = flows.mosquito_host(model, flows.infectiousness(model, people.means), effects)
         susceptible = step_host(vectors, {"S2": y0.pools["S2"]}, outflow, step, pin)
 
         mosquitoes = y0.mosquitoes
@@ -226,7 +225,7 @@ class PositiveSolver(diffrax.AbstractSolver):
             mosquitoes = decay_step(mosquitoes, vectors.death, step)[0].at(vectors.links("S2")[None])
         episode_rate = episode_rates(model, people.host, people.means, force, imported)
         histories = {
-            name: self._shifted(name, solver_state.histories[name], stepped.host.entering(name, stepped.means))
+            name: self._shifted(name, solver_state.histories[name], stepped.host.inflow(name, stepped.means))
             for stepped in (people, susceptible)
             for name in stepped.host.waits
         }
@@ -234,7 +233,7 @@ class PositiveSolver(diffrax.AbstractSolver):
         solver_state = PositiveSolverState(histories, episode_rate, density)
         return y1, None, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
 
-    def _outflow(self, name: str, history: jax.Array, inputs: Inputs) -> Number:
+    def _outflow(self, name: str, history: jax.Array, inputs: StepInputs) -> Number:
         if name in self.scheduled:
             return checkpoint_name(history[..., 0], _OUTFLOW)
         if name == "L2" and inputs.mosquito_shares is not None:
@@ -255,34 +254,33 @@ def scheduled_outflows(shares: Float[Array, "... lag"], steady_history: Float[Ar
     return jnp.cumsum(shares[..., ::-1], -1)[..., ::-1] * steady_history
 
 
-def _solver_step(solver: PositiveSolver, state: State, drive: Number, inputs: Inputs) -> tuple[State, Number]:
-    """Call `solver.step` on a `State`, and return the next one and the density. Only `inputs` depend on time."""
+def _solver_step(
+    solver: PositiveSolver, state: PositiveState, drive: Number, inputs: StepInputs
+) -> tuple[PositiveState, Number]:
+    """Call `solver.step` once, and return the next state and the density. Only `inputs` depend on time."""
     before = PositiveSolverState(state.histories, state.episode_rate, 0.0)
     levels, _, _, after, _ = solver.step(
         None, 0.0, solver.kinetics.step, state.levels, lambda _: (drive, inputs), before, False
     )
-    return State(levels, after.histories, after.episode_rate), after.density
-
-
-def advance(kinetics: Kinetics, state: State, density: Number, inputs: Inputs) -> tuple[State, Number]:
-    """Take one step with `density` mosquitoes per human, and return the next state and that density."""
-    return _solver_step(PositiveSolver(kinetics, state), state, density, inputs)
+    return PositiveState(levels, after.histories, after.episode_rate), after.density
 
 
 def scan_steps(
     solver: PositiveSolver,
-    inputs: Inputs,
-    feedback: Callable[[Carry, State, Row], tuple[Carry, Number, Output]],
+    inputs: StepInputs,
+    feedback: Callable[[Carry, PositiveState, Row], tuple[Carry, Number, Output]],
     carry: Carry,
     rows: Row,
-) -> tuple[Levels, Float[jax.Array, " step"], Output, State]:
+) -> tuple[Levels, Float[jax.Array, " step"], Output, PositiveState]:
     """Step `solver` in a `lax.scan`, once for each of `rows`. Its gradient is much faster than that of `diffeqsolve`.
 
     Before each step, `feedback(carry, state, row)` returns its next carry, the step's drive and an output. The result
     is the levels at the edges of the steps, the density and the output of each step, and the final state.
     """
 
-    def body(carried: tuple[State, Carry], given: tuple[Row, Inputs]) -> tuple[tuple[State, Carry], tuple]:
+    def body(
+        carried: tuple[PositiveState, Carry], given: tuple[Row, StepInputs]
+    ) -> tuple[tuple[PositiveState, Carry], tuple]:
         state, carry = carried
         row, step_inputs = given
         carry, drive, output = feedback(carry, state, row)
@@ -297,9 +295,14 @@ def scan_steps(
     return levels, density, outputs, end
 
 
-def march(
-    kinetics: Kinetics, state: State, drive: Float[jax.Array, " step"], inputs: Inputs, *, is_force: bool = False
-) -> tuple[Levels, Float[jax.Array, " step"], State]:
+def integrate_positive(
+    kinetics: DiscreteModel,
+    state: PositiveState,
+    drive: Float[jax.Array, " step"],
+    inputs: StepInputs,
+    *,
+    is_force: bool = False,
+) -> tuple[Levels, Float[jax.Array, " step"], PositiveState]:
     """Take a step for each entry of `drive`. Return the levels at the steps' edges, their densities and the end."""
     solver = PositiveSolver(kinetics, state, is_force)
     levels, density, _, end = scan_steps(solver, inputs, lambda carry, _, row: (carry, row, None), None, drive)
@@ -312,34 +315,36 @@ def episode_rates(model: FlowModel, host: Host, y: Amounts, force: Number, impor
     Where bites are not their only origin there is a first axis: BITES, RELAPSES (the episodes that flows count) and,
     with imports, IMPORTS.
     """
-    relapses = [flow.episodes * host.amount(flow, y) for flow in host.flows if not is_nothing(flow.episodes)]
+    relapses = [flow.episodes * host.amount(flow, y) for flow in host.flows if not is_zero(flow.episodes)]
     if not relapses and imported is None:
         return model.episodes(y, force)
     imports = [] if imported is None else [model.episodes(y, imported)]
-    return jnp.stack(jnp.broadcast_arrays(model.episodes(y, force), summed(relapses), *imports))
+    return jnp.stack(jnp.broadcast_arrays(model.episodes(y, force), sum_terms(relapses), *imports))
 
 
 def steady_episode_rates(model: FlowModel, force: Number) -> jax.Array:
     """Return `episode_rates` by origin, at the equilibrium under a constant `force`."""
-    y = steady_people(model, force)
-    return jnp.asarray(episode_rates(model, flows.people(model, y, force, NO_EFFECTS), y, force, 0.0))
+    y = human_steady_state(model, force)
+    return jnp.asarray(episode_rates(model, flows.human_host(model, y, force, NO_EFFECTS), y, force, 0.0))
 
 
-def steady_state(kinetics: Kinetics, force: Number, imported: Number | None = None) -> State:
+def steady_state(kinetics: DiscreteModel, force: Number, imported: Number | None = None) -> PositiveState:
     """Return the equilibrium under a constant local `force` on the average person, and an `imported` one."""
     model = kinetics.model
     survival = kinetics.survival
     force = jnp.asarray(force, float) * (1.0 if model._classes is None else model._classes.bitten)
     total_force = force if imported is None else force + imported
-    y = steady_people(model, total_force, survival)
-    people = flows.people(model, y, total_force, NO_EFFECTS)
-    vectors = flows.mosquitoes(model, flows.infectiousness(model, y), NO_EFFECTS)
-    y |= settled(vectors, survival)
+    y = human_steady_state(model, total_force, survival)
+    people = flows.human_host(model, y, total_force, NO_EFFECTS)
+    vectors = flows.mosquito_host(model, flows.infectiousness(model, y), NO_EFFECTS)
+    y |= host_steady_state(vectors, survival)
     pools = {name: y[name] for host in (people, vectors) for name in host.pools if name not in host.waits}
     histories = {
-        name: jnp.asarray(host.entering(name, y))[..., None] * np.ones(kinetics.shares[name].shape)
+        name: jnp.asarray(host.inflow(name, y))[..., None] * np.ones(kinetics.shares[name].shape)
         for host in (people, vectors)
         for name in host.waits
     }
     rate = episode_rates(model, people, y, force, imported)
-    return State(Levels(jax.tree.map(jnp.asarray, pools), jnp.ones(()), jnp.zeros(jnp.shape(rate))), histories, rate)
+    return PositiveState(
+        Levels(jax.tree.map(jnp.asarray, pools), jnp.ones(()), jnp.zeros(jnp.shape(rate))), histories, rate
+    )

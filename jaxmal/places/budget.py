@@ -12,9 +12,9 @@ from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import Plan, Target
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget, plan_text
 from jaxmal.places.country import CURVE_FILE, MIX_FILE, by_location
+from jaxmal.places.knapsack import Knapsack, OptionTable, evaluate_mixes
+from jaxmal.places.national_plans import NationalPlans
 from jaxmal.places.page import write_national_page
-from jaxmal.places.plans.knapsack import Knapsack, Options, table_of
-from jaxmal.places.plans.national_plans import Territory
 from jaxmal.scenarios.horizon import date_of
 from jaxmal.scenarios.optimisation import PLAN_FILE, PLAN_NAME, Allocation, require_costs
 
@@ -78,21 +78,21 @@ def optimise_places(
     budget = checked_budget(budget)
     options = options if isinstance(options, Plan) else Plan(options)
     require_costs(options)
-    territory = Territory.of(folder, {_OPTIONS: options}, years, draws, seed, model)
-    by_burden = np.argsort(-territory.last_year["cases"].fillna(0).to_numpy(), kind="stable")
-    checkpoints = territory.checkpoints("optimise")
-    notes = territory.run(table_of, checkpoints, "Trying mixes in" if progress else "")
-    tables = {location: checkpoints[location] for location in territory.country}
-    knapsack = Knapsack([Options(one["cost"].sum(axis=1), one["averted"].mean(axis=1)) for one in tables.values()])
+    country_plans = NationalPlans.of(folder, {_OPTIONS: options}, years, draws, seed, model)
+    by_burden = np.argsort(-country_plans.last_year["cases"].fillna(0).to_numpy(), kind="stable")
+    checkpoints = country_plans.checkpoints("optimise")
+    notes = country_plans.run(evaluate_mixes, checkpoints, "Trying mixes in" if progress else "")
+    tables = {location: checkpoints[location] for location in country_plans.country}
+    knapsack = Knapsack([OptionTable(one["cost"].sum(axis=1), one["averted"].mean(axis=1)) for one in tables.values()])
     choice = knapsack.best(budget)
     chosen = {
         location: table | {name: table[name][at] for name in ("coverage", "cost", "averted")}
         for (location, table), at in zip(tables.items(), choice, strict=True)
     }
-    plan = _plan(territory, chosen)
-    mix = _mix(territory, chosen)
+    plan = _plan(country_plans, chosen)
+    mix = _mix(country_plans, chosen)
     curve = _curve(knapsack, budget, by_burden)
-    folder = territory.country.folder
+    folder = country_plans.country.folder
     write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, plan, years))
     write_csv(folder / MIX_FILE, mix)
     write_csv(folder / CURVE_FILE, curve)
@@ -101,15 +101,15 @@ def optimise_places(
     return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), mix, curve, notes)
 
 
-def _bought(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
+def _bought(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
     """A row for each measure in each place that gets it. `origin` is its index among the options."""
-    offered = territory.plans[_OPTIONS].interventions
+    offered = country_plans.plans[_OPTIONS].interventions
     rows = []
     for location, own in chosen.items():
-        slots = territory.slots(_OPTIONS, location)
+        slots = country_plans.slots(_OPTIONS, location)
         for at in np.flatnonzero(own["coverage"]):
             origin, _ = slots[at]
-            start = date_of(territory.start[0], own["day"][at])
+            start = date_of(country_plans.start[0], own["day"][at])
             coverage = round(own["coverage"][at], 12)
             rows.append(
                 (location, origin, offered[origin].kind, start, coverage, own["cost"][at], float(own["people"]))
@@ -117,18 +117,18 @@ def _bought(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["location", "origin", "kind", "start", "coverage", "cost", "people"])
 
 
-def _plan(territory: Territory, chosen: Mapping[str, Arrays]) -> Plan:
+def _plan(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> Plan:
     """The national plan that buys what was chosen, with one measure for all the places that get it alike."""
-    options = territory.plans[_OPTIONS]
+    options = country_plans.plans[_OPTIONS]
     measures = []
     targets = []
-    for _, alike in _bought(territory, chosen).groupby(["origin", "coverage", "start"]):
+    for _, alike in _bought(country_plans, chosen).groupby(["origin", "coverage", "start"]):
         origin, coverage, start = alike.iloc[0][["origin", "coverage", "start"]]
         one = options.interventions[origin]
         measures.append(dataclasses.replace(one, coverage=float(coverage), start=start, latest_start=None))
         targets.append(Target(list(alike["location"])))
     # Places are listed by name, as for the measures, so that a measure's own list in a plan file replaces this one.
-    stopped = [location for location in chosen if options.stop and territory.holds(options.stop_target, location)]
+    stopped = [location for location in chosen if options.stop and country_plans.holds(options.stop_target, location)]
     if not measures:  # a plan file needs one
         measures = [dataclasses.replace(options.interventions[0], coverage=0.0, latest_start=None)]
         targets = [Target(stopped or None)]
@@ -136,7 +136,7 @@ def _plan(territory: Territory, chosen: Mapping[str, Arrays]) -> Plan:
     return Plan(*measures, **kept, targets=targets, stop_target=Target(stopped or None))  # type: ignore[arg-type]
 
 
-def _mix(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
+def _mix(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
     """For the total and then each place: a row for each measure, and one for them all."""
 
     def with_sum(measures: pd.DataFrame, places: list[Arrays]) -> pd.DataFrame:
@@ -146,7 +146,7 @@ def _mix(territory: Territory, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
         whole |= {"averted_q05": low, "averted_q95": high, "share_averted": averted.sum() / (as_now.sum() or 1.0)}
         return pd.DataFrame([*measures.to_dict("records"), whole], columns=_COLUMNS).astype({"start": object})
 
-    bought = _bought(territory, chosen)
+    bought = _bought(country_plans, chosen)
     people = sum(float(own["people"]) for own in chosen.values())
     shares = bought.assign(coverage=bought["coverage"] * bought["people"] / people).sort_values("origin")
     national = shares.groupby("kind", sort=False)[["coverage", "cost"]].sum().reset_index()

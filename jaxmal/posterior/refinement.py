@@ -17,8 +17,8 @@ from jaxtyping import Float
 
 from jaxmal._compiling import jit
 from jaxmal.posterior.forward import linearise, potentials_and_gradients
-from jaxmal.posterior.geometry.transport import SHEAR_RANK, STRETCH_RANK, Transport, fit_skews
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.transport import SHEAR_RANK, STRETCH_RANK, Transport, fit_skews
 
 _MAX_POINTS = 1500
 _RIDGE_PENALTY = 0.01  # against features that the draws barely vary
@@ -39,7 +39,7 @@ class Points(NamedTuple):
     scale_gradient: Float[np.ndarray, "*point scale"]
 
 
-def points_of(
+def with_gradients(
     problem: Problem,
     positions: Float[np.ndarray, "chain draw position"],
     scales: Float[np.ndarray, "chain draw scale"],

@@ -16,8 +16,7 @@ from jaxtyping import Float
 from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.forward import Linearisation
-from jaxmal.posterior.observation import relative_information
-from jaxmal.posterior.problem import Problem, autoregression_sums, autoregression_weights
+from jaxmal.posterior.problem import Problem, autoregression_sums, autoregression_weights, relative_information
 
 _LEVELS = 24
 

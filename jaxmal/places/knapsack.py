@@ -16,7 +16,7 @@ from scipy import optimize, sparse
 from jaxmal._errors import SolverError
 from jaxmal.forecasting.panel import Arrays
 from jaxmal.interventions.base import Intervention
-from jaxmal.scenarios.comparison import Site
+from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import price_of
 from jaxmal.scenarios.optimisation import Objective
 
@@ -34,7 +34,7 @@ _DATE_BATCHES = 1  # of draws, on which start dates are compared
 Mix = tuple[int, ...]  # an index into LEVELS for each measure
 
 
-class Options(NamedTuple):
+class OptionTable(NamedTuple):
     """What each of a place's options costs and gains. At least one costs nothing."""
 
     cost: Float[np.ndarray, " option"]
@@ -65,7 +65,7 @@ class Options(NamedTuple):
 class Knapsack:
     """The problem over all the places' tables. A choice holds the index of one option in each."""
 
-    def __init__(self, tables: Sequence[Options]) -> None:
+    def __init__(self, tables: Sequence[OptionTable]) -> None:
         self.tables = tables
         self._frontiers = [table.frontier() for table in tables]
 
@@ -172,7 +172,7 @@ def near_frontier(
     searched: set[Mix] = set()
     while True:
         mixes = list(gains)
-        table = Options(LEVELS[np.array(mixes, int)] @ prices, np.array(list(gains.values())))
+        table = OptionTable(LEVELS[np.array(mixes, int)] @ prices, np.array(list(gains.values())))
         mix = next((mixes[at] for at in table.frontier() if mixes[at] not in searched), None)
         if mix is None:
             return mixes
@@ -182,7 +182,7 @@ def near_frontier(
                 gains[near] = gain(near)
 
 
-def table_of(site: Site) -> Arrays:
+def evaluate_mixes(site: PlaceSetup) -> Arrays:
     """Evaluate a place's candidate mixes.
 
     `coverage` and `cost` are by mix and measure, `averted` is by mix and draw, and the start `day` is by measure.

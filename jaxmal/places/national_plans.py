@@ -13,21 +13,20 @@ import pandas as pd
 from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, require_count, unknown_name, within
 from jaxmal._files import Json, PathLike
 from jaxmal._runtime import in_float64
-from jaxmal.forecasting.panel import Arrays
+from jaxmal.forecasting.panel import Arrays, Checkpoints
 from jaxmal.inference.results.result import Fit
 from jaxmal.interventions.base import Intervention, stated
 from jaxmal.models.plan import Plan, Target
 from jaxmal.places.country import MANIFEST_FILE, TABLE_FILE, Country, file_digest
-from jaxmal.places.resuming import Checkpoints
 from jaxmal.report import markup
-from jaxmal.scenarios.baseline import MOST_DRAWS
-from jaxmal.scenarios.comparison import Site, refuse_simple_model
+from jaxmal.scenarios.baseline import MOST_DRAWS, check_model
+from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import LateRoundsWarning, check_days, periods_after
 from jaxmal.scenarios.notes import notes_on
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Territory:
+class NationalPlans:
     """Plans for a country. `start` and `end` date the periods after its data, and `plans` count days from the first."""
 
     country: Country
@@ -42,22 +41,22 @@ class Territory:
     @classmethod
     def of(
         cls, folder: PathLike, plans: Mapping[str, Plan], years: int, draws: int, seed: int, model: str | None
-    ) -> "Territory":
+    ) -> "NationalPlans":
         require_count("draws", draws, 1, MOST_DRAWS)
         require_count("seed", seed, 0, 2**32 - 1)
-        refuse_simple_model(model)
+        check_model(model)
         country = Country(folder)
         _ = country.calendar  # refuses places that count over different periods
         start, end = periods_after(country.latest, years)
         counted = {name: plan.counted_from(start[0].item()) for name, plan in plans.items()}
-        territory = cls(country, counted, start, end, years, draws, seed, model)
+        country_plans = cls(country, counted, start, end, years, draws, seed, model)
         for name, plan in counted.items():
             check_days(name, plan, start, end)
             for target in dict.fromkeys((*plan.targets, plan.stop_target)):
                 with within(f"Plan {name!r}"):
-                    territory._check(target, name)
+                    country_plans._check(target, name)
         country.warn_of_gaps()
-        return territory
+        return country_plans
 
     @functools.cached_property
     def last_year(self) -> pd.DataFrame:
@@ -148,11 +147,11 @@ class Territory:
         interventions = [local(plan.interventions[at], applies) for at, applies in slots]
         return Plan(*interventions, feeding=plan.feeding, stop=stop, allowance=plan.allowance)
 
-    def site(self, fit: Fit) -> Site:
+    def setup(self, fit: Fit) -> PlaceSetup:
         """Prepare one place to run its share of the plans."""
         late = (self.start[0] - fit.series.end[-1]).item().days - 1
         plans = {name: self._local(name, fit.series.location, late) for name in self.plans}
-        return Site.of(self.country, fit, plans, self.years, self.draws, self.seed, self.model)
+        return PlaceSetup.of(self.country, fit, plans, self.years, self.draws, self.seed, self.model)
 
     def checkpoints(self, kind: str) -> Checkpoints:
         plans = [(name, _described(plan)) for name, plan in self.plans.items()]
@@ -160,12 +159,12 @@ class Territory:
         request: Json = [plans, self.years, self.draws, self.seed, self.model, digests]
         return Checkpoints(self.country.folder, kind, request)
 
-    def run(self, function: Callable[[Site], Arrays], checkpoints: Checkpoints, label: str) -> list[str]:
+    def run(self, function: Callable[[PlaceSetup], Arrays], checkpoints: Checkpoints, label: str) -> list[str]:
         """Put `function` of every place into `checkpoints`, and return the notes that go with the results."""
 
         @in_float64
         def run_place(fit: Fit) -> Arrays:
-            site = self.site(fit)
+            site = self.setup(fit)
             model = {"model": np.array(site.baseline.model), "has_past": np.array(site.baseline.past is not None)}
             return function(site) | model
 

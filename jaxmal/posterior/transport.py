@@ -17,8 +17,8 @@ from jaxtyping import Float
 from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.forward import Linearisation
-from jaxmal.posterior.geometry.rescaling import Rescaling, rescaling_at
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.rescaling import Rescaling, rescaling_at
 
 # Fixed, so that a refined map shares the compiled sampler with the initial one.
 SHEAR_RANK = 16

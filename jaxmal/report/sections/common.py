@@ -9,8 +9,7 @@ from jaxmal._charting import FAN_LEVELS, OPACITY_50, OPACITY_90, middles
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.results.storage import SURVEILLANCE
 from jaxmal.inference.surveillance.parameters import MEANINGS
-from jaxmal.reader.calendar import DAY
-from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.series import DAY, CaseSeries
 from jaxmal.report.charts import Chart
 
 

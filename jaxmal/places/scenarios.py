@@ -12,9 +12,9 @@ from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS
 from jaxmal.places.country import by_location
+from jaxmal.places.national_plans import NationalPlans
 from jaxmal.places.page import write_national_page
-from jaxmal.places.plans.national_plans import Territory
-from jaxmal.scenarios.comparison import TABLE_FILE, Scenarios, Site, compared, named_plans
+from jaxmal.scenarios.comparison import TABLE_FILE, PlaceSetup, Scenarios, named_plans, run_plans
 from jaxmal.scenarios.horizon import price_of
 
 DEFAULT_DRAWS = 50
@@ -59,19 +59,19 @@ def compare_plans_by_place(
         The table of `Scenarios.table` with a `location` column: first the total under "all", from joint draws, and
         then each place. One of that name is under "all_".
     """
-    table, _ = compare_in_country(Territory.of(folder, named_plans(plans), years, draws, seed, model), progress)
+    table, _ = compare_in_country(NationalPlans.of(folder, named_plans(plans), years, draws, seed, model), progress)
     return table
 
 
-def compare_in_country(territory: Territory, progress: bool) -> tuple[pd.DataFrame, list[str]]:
+def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd.DataFrame, list[str]]:
     """Run the plans, write the results, and return their table and notes."""
-    checkpoints = territory.checkpoints("scenarios")
-    notes = territory.run(_outcomes, checkpoints, "Comparing plans in" if progress else "")
+    checkpoints = country_plans.checkpoints("scenarios")
+    notes = country_plans.run(_outcomes, checkpoints, "Comparing plans in" if progress else "")
     tables = {}
     total: Arrays = {}
-    for location in territory.country:
+    for location in country_plans.country:
         result = checkpoints[location]
-        tables[location] = _table(territory, result)
+        tables[location] = _table(country_plans, result)
         parts = {name: result[name] for name in (*_ADDED, "costs", "people") if name in result}
         if _PREVALENCE in result:
             parts[_PREVALENCE] = result[_PREVALENCE] * result["people"]
@@ -79,19 +79,19 @@ def compare_in_country(territory: Territory, progress: bool) -> tuple[pd.DataFra
         total = {name: total[name] + parts[name] for name in total if name in parts} if total else parts
     if _PREVALENCE in total:
         total[_PREVALENCE] = total[_PREVALENCE] / total["people"]
-    total["R0"] = np.full((len(territory.plans) + 1, 1, territory.years), np.nan)
+    total["R0"] = np.full((len(country_plans.plans) + 1, 1, country_plans.years), np.nan)
 
-    table = by_location(_table(territory, total).assign(chance_R0_below_1=np.nan), tables)
-    write_csv(territory.country.folder / TABLE_FILE, table)
+    table = by_location(_table(country_plans, total).assign(chance_R0_below_1=np.nan), tables)
+    write_csv(country_plans.country.folder / TABLE_FILE, table)
     checkpoints.clear()
-    write_national_page(territory.country.folder)
+    write_national_page(country_plans.country.folder)
     return table, notes
 
 
-def _outcomes(site: Site) -> Arrays:
+def _outcomes(site: PlaceSetup) -> Arrays:
     """One place's draws over the country's years, and each plan's cost."""
     series = site.fit.series
-    scenarios = compared(site.fit, site.baseline, site.plans)
+    scenarios = run_plans(site.fit, site.baseline, site.plans)
 
     def cost(one: Intervention) -> float:
         coverage = float(one.coverage)
@@ -103,8 +103,8 @@ def _outcomes(site: Site) -> Arrays:
     return result | {"R0": scenarios.R0, "costs": np.array(costs, float), "people": series.population[-1]}
 
 
-def _table(territory: Territory, result: Arrays) -> pd.DataFrame:
-    plans = {name: Plan() for name in (AS_NOW, *territory.plans)}
+def _table(country_plans: NationalPlans, result: Arrays) -> pd.DataFrame:
+    plans = {name: Plan() for name in (AS_NOW, *country_plans.plans)}
     draws = {name: result[name] for name in (*_ADDED, _PREVALENCE, "R0") if name in result}
     totals = {"population": float(result["people"]), "costs": tuple(result["costs"])}
-    return _Priced(plans, territory.start, territory.end, **totals, **draws).table()  # type: ignore[arg-type]
+    return _Priced(plans, country_plans.start, country_plans.end, **totals, **draws).table()  # type: ignore[arg-type]

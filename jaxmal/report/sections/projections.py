@@ -21,7 +21,7 @@ from jaxmal.reader.series import population_note
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.draws import fan_of_quantiles, is_surveillance, midpoints
+from jaxmal.report.sections.common import fan_of_quantiles, is_surveillance, midpoints
 from jaxmal.report.terminal import aligned, printable
 
 _SCENARIOS_FILE = "scenarios.json"

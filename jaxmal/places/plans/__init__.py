@@ -1,1 +1,0 @@
-"""Intervention plans for a whole country: their comparison, and the allocation of a budget."""
