@@ -44,8 +44,7 @@ def _default_options() -> Options:
     generation = next(
         ({name: value} for name, value in _FAST_CODE_GENERATION.items() if _is_supported(name, value)), {}
     )
-    # Each part of a split module has an overhead, and two programs often compile at once.
-    parts = max(cores() // 2, 1)
+    parts = cores()  # each part of a split module has an overhead, so more would only be slower
     return generation | supported_options(
         {"xla_llvm_disable_expensive_passes": True, "xla_cpu_parallel_codegen_split_count": parts}
     )

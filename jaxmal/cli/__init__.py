@@ -1,6 +1,7 @@
 """The `jaxmal` command. Each subcommand imports JAX only once it runs, so that help and `read` start at once."""
 
 import contextlib
+import gc
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,9 @@ from jaxmal.cli.fit import compare_command, fit_command
 from jaxmal.cli.forecast import backtest_command, forecast_command
 from jaxmal.cli.models import analyse_command, models_command, sensitivity_command, simulate_command
 from jaxmal.cli.plans import optimise_command, scenarios_command
+
+# Between garbage collections. Imports and tracing make many lasting objects, which Python's 700 search for a second.
+_YOUNG_OBJECTS = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command("fit")(fit_command)
@@ -44,6 +48,7 @@ def configure_jax() -> None:
     """The process is ours, so it may have global settings: fused loops, and compilations kept between runs."""
     prefer_fused_loops()
     enable_compilation_cache()
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 @contextlib.contextmanager

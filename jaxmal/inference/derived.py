@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +54,7 @@ def derive(
     posterior: Arrays,
 ) -> Derived:
     """Compute the derived quantities from `posterior` draws by chain, and from draws of the prior."""
-    derived = Derived({}, _prior_sample(problem, settings), {}, {}, [])
+    derived = Derived({}, {}, {}, {}, [])
     shape = posterior["R0"].shape
     draws = {name: np.full(shape, prior.arguments[0]) for name, prior in settings.priors.items()} | posterior
     draws = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in draws.items()}
@@ -70,9 +71,9 @@ def derive(
             derived.cautions.append(f"The EIR could not be estimated ({error}), so scenarios need --model fitted.")
             return None
 
-    periodic_r0: Any
-    endemicity: Any
-    periodic_r0, endemicity = thread_map(operator.call, [periodic, second_stage])
+    tasks: list[Callable[[], Any]] = [second_stage, lambda: _prior_sample(problem, settings), periodic]
+    endemicity, prior_sample, periodic_r0 = thread_map(operator.call, tasks)
+    derived.prior_sample.update(prior_sample)
     if problem.has_relapses:
         derived.priors["relapse_share"] = None
     if periodic_r0 is not None and "R0_periodic" in derived.prior_sample:

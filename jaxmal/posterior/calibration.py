@@ -6,6 +6,8 @@ draws from the approximation, as in metric Gaussian variational inference (Knoll
 """
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jaxtyping import Float
 
 from jaxmal._compiling import jit
 from jaxmal._errors import SolverError
+from jaxmal._parallel import thread_map
 from jaxmal.posterior.forward import Linearisation, linearise, potentials_and_gradients
 from jaxmal.posterior.problem import Problem
 from jaxmal.posterior.rescaling import Rescaling, covariance_root, rescaling_at
@@ -99,11 +102,16 @@ def _best_start(problem: Problem, starts: Sequence[np.ndarray], scales: np.ndarr
     """Optimise briefly from each start, and return the position of lowest potential."""
     reached = []
     for position in starts:
-        potentials, _, _ = potentials_and_gradients(problem, position[None], scales[None])
+        tasks: tuple[Callable[[], Any], ...] = (
+            functools.partial(potentials_and_gradients, problem, position[None], scales[None]),
+            functools.partial(linearise, problem, position),
+        )
+        (potentials, _, _), linear = thread_map(operator.call, tasks)
         if not np.isfinite(potentials[0]):
             continue
         with contextlib.suppress(*_BAD_PRECISION):
-            for _ in range(1 if len(starts) == 1 else 3):
+            position, potential, _ = _optimise_position(problem, linear, scales, _MODE)
+            for _ in range(0 if len(starts) == 1 else 2):
                 position, potential, _ = _optimise_position(problem, linearise(problem, position), scales, _MODE)
             reached.append((potential, position))
     if not reached:
