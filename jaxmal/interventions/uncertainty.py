@@ -7,7 +7,7 @@ and differ only by their contents.
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -155,9 +155,29 @@ def _draws(one: Intervention | Feeding, stream: Normals) -> Draws:
     return {name: draws for name, draws in found.items() if name not in stated(one)}
 
 
-def drawn(control: Control, count: int, seed: int) -> Control:
-    """Return `control` with `count` draws in every leaf, as NumPy arrays."""
-    stream = functools.cache(functools.partial(normals, count, seed))
+def uncertain_quantities(control: Control) -> list[str]:
+    """Name the standard normal numbers on which the draws of `control` depend."""
+    names = set()
+
+    def recording(name: str) -> Sample:
+        names.add(name)
+        return np.zeros(1)
+
+    for one in (*control.interventions, *control.past, control.feeding):
+        _draws(one, recording)
+    # Draw 0 has the medians, and each further draw moves one number. That of a stated setting changes nothing.
+    ordered = sorted(names)
+    moved = dict(zip(ordered, np.eye(len(ordered), len(ordered) + 1, 1), strict=True))
+    leaves = np.array(jax.tree.leaves(drawn(control, len(ordered) + 1, 0, moved)))
+    return [name for at, name in enumerate(ordered, 1) if np.any(leaves[:, at] != leaves[:, 0])]
+
+
+def drawn(control: Control, count: int, seed: int, given: Mapping[str, Sample] | None = None) -> Control:
+    """Return `control` with `count` draws in every leaf, as NumPy arrays. `given` replaces some of the `normals`."""
+
+    @functools.cache
+    def stream(name: str) -> Sample:
+        return given[name] if given and name in given else normals(count, seed, name)
 
     def sample(one: Any) -> Any:
         changes: dict[str, Sample | None] = {name: values for name, (values, _) in _draws(one, stream).items()}

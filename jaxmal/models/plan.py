@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -262,7 +262,9 @@ class Plan(eqx.Module):
         feeding = self.feeding if past is None else _merge_feeding(self.feeding, past.feeding)
         return Control(self.interventions, feeding, earlier, self.stop)
 
-    def drawn(self, count: int, seed: int, past: "Plan | None" = None) -> Control:
+    def drawn(
+        self, count: int, seed: int, past: "Plan | None" = None, *, normals: Mapping[str, np.ndarray] | None = None
+    ) -> Control:
         """`control_after(past)`, with Monte Carlo draws of every uncertain setting that is not stated.
 
         Args:
@@ -270,6 +272,8 @@ class Plan(eqx.Module):
             seed: With the same one, a quantity of a kind of measure has the same draws in every plan, whatever the
                 `count`.
             past: The earlier campaigns, or None.
+            normals: For some quantities, such as "nets.use", the standard normal number behind each draw. A fit with
+                past campaigns supplies those that its counts favoured.
 
         Returns:
             The control, with a row for each draw in every leaf. Map over the rows with `jax.vmap(lambda control:
@@ -277,7 +281,7 @@ class Plan(eqx.Module):
         """
         require_count("count", count, 1, _MAX_DRAWS)
         require_count("seed", seed, 0, 2**32 - 1)
-        return drawn(self.control_after(past), count, seed)
+        return drawn(self.control_after(past), count, seed, normals)
 
     def counted_from(self, origin: datetime.date) -> "Plan":
         """The same plan, with its dates converted to days since `origin`.
