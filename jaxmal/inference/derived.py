@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +13,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmal._compiling import jit
+from jaxmal._errors import ConvergenceWarning, SolverError
 from jaxmal._parallel import map_batches, thread_map
 from jaxmal._types import Array
 from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, Steady
-from jaxmal.inference.endemicity.estimation import Endemicity, estimate_endemicity, priors_of
+from jaxmal.inference.endemicity.estimation import Endemicity, estimate_endemicity
+from jaxmal.inference.endemicity.history import without_resistance
+from jaxmal.inference.endemicity.posterior import SecondStage, priors_of
 from jaxmal.inference.results.assembly import PRIOR_DRAWS, prior_draws
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, tree_of
 from jaxmal.inference.surveillance.density import anomalies_from
@@ -31,6 +35,8 @@ from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.positive.stepping import RELAPSES, steady_episode_rates
 
+_FOR_SECOND_STAGE = ("expected", "R_effective", "density", "import_coefficients")
+_SAMPLED = ("initial_EIR", "fever_reporting", "fever_treated", "other_fevers", "child_fevers", "outside_share")
 _POOLED_PRIOR_DRAWS = 1000
 _FEW_DRAWS = 200  # of the periodic R0, where it is slow or only describes the prior
 _BATCH = 200  # so that any number of draws shares one program
@@ -44,6 +50,7 @@ class Derived(NamedTuple):
     priors: dict[str, Prior | None]  # of the quantities that join the summary's parameters
     summary: dict[str, Any]
     cautions: list[str]
+    problems: list[str]  # why the second stage has not converged
 
 
 def derive(
@@ -54,7 +61,7 @@ def derive(
     posterior: Arrays,
 ) -> Derived:
     """Compute the derived quantities from `posterior` draws by chain, and from draws of the prior."""
-    derived = Derived({}, {}, {}, {}, [])
+    derived = Derived({}, {}, {}, {}, [], [])
     shape = posterior["R0"].shape
     draws = {name: np.full(shape, prior.arguments[0]) for name, prior in settings.priors.items()} | posterior
     draws = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in draws.items()}
@@ -65,10 +72,12 @@ def derive(
         return _periodic_r0(problem, settings, draws, draws["density"], _FEW_DRAWS if is_slow else len(draws["R0"]))
 
     def second_stage() -> Endemicity | None:
+        if not (settings.has_immunity or settings.past):
+            return None
         try:
-            return estimate_endemicity(series, settings, evidence, draws) if settings.has_second_stage else None
-        except (ValueError, ArithmeticError, MemoryError) as error:  # the draws in hand must not be lost
-            derived.cautions.append(f"The EIR could not be estimated ({error}), so scenarios need --model fitted.")
+            return estimate_endemicity(SecondStage(series, settings, evidence, draws))
+        except (SolverError, ValueError, ArithmeticError, MemoryError) as error:  # the draws in hand must not be lost
+            derived.problems.append(f"the second stage failed ({error})")
             return None
 
     tasks: list[Callable[[], Any]] = [second_stage, lambda: _prior_sample(problem, settings), periodic]
@@ -80,23 +89,40 @@ def derive(
         derived.draws["R0_periodic"] = periodic_r0.reshape(shape)
         derived.priors["R0_periodic"] = None
     if endemicity is not None:
-        derived.draws.update({name: rows.reshape(shape) for name, rows in endemicity.draws.items()})
-        derived.prior_sample.update(_second_stage_prior_sample(settings, derived.prior_sample))
-        derived.priors.update({"R0_without_immunity": None, **priors_of(settings)})
+        derived.draws.update({name: rows.reshape(shape + rows.shape[1:]) for name, rows in endemicity.draws.items()})
         derived.summary["endemicity"] = endemicity.account
         derived.cautions.extend(endemicity.cautions)
+        derived.problems.extend(endemicity.problems)
+    if endemicity is not None and settings.has_immunity:
+        derived.prior_sample.update(_second_stage_prior_sample(settings, derived.prior_sample))
+        derived.priors.update({"R0_without_immunity": None, **priors_of(settings)})
     return derived
 
 
-def second_stage_draws(fit: Fit) -> Arrays:
-    """Return the fit's draws of the second stage, or estimate them now if it was saved without."""
+def second_stage_of(fit: Fit) -> tuple[SecondStage, Arrays, Arrays]:
+    """Return a fit's second stage, the draws of its unknowns, and the normal numbers behind its past campaigns.
+
+    Fits saved before format version 3 hold too few of those, so their second stage is sampled again.
+    """
     settings = settings_of(fit)
     saved = tree_of(fit)["posterior"].data_vars
-    if "EIR" in saved:
-        names = (*priors_of(settings), "EIR_without_past", "past_draw")
-        return {name: fit.draws(name) for name in names if name in saved}
-    first_stage = parameter_draws(fit) | {name: fit.draws(name) for name in ("expected", "R_effective")}
-    return estimate_endemicity(fit.series, settings, fit.evidence, first_stage).draws
+    is_older = tree_of(fit).attrs["format_version"] < 3
+    if is_older and settings.past:
+        settings = settings.model_copy(update={"past": without_resistance(settings.past)})
+    first_stage = {str(name): fit.draws(str(name)) for name in _FOR_SECOND_STAGE if name in saved}
+    stage = SecondStage(fit.series, settings, fit.evidence, parameter_draws(fit) | first_stage)
+    if not (settings.has_immunity or settings.past):
+        return stage, {}, {}
+    account = fit.summary().get("endemicity")
+    if is_older or account is None:
+        draws, account, _, problems = estimate_endemicity(stage)
+        for problem in problems:
+            warnings.warn(f"What follows is unreliable: {problem}.", ConvergenceWarning, stacklevel=5)
+    else:
+        draws = {name: fit.draws(name) for name in (*_SAMPLED, "campaign_normals") if name in saved}
+    quantities = account["past"]["quantities"] if settings.past else []
+    normals = {name: draws["campaign_normals"][:, at] for at, name in enumerate(quantities)}
+    return stage, {name: draws[name] for name in _SAMPLED if name in draws}, normals
 
 
 def _prior_sample(problem: SurveillanceProblem, settings: Settings) -> Arrays:

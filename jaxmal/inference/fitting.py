@@ -11,7 +11,7 @@ from jaxmal._files import PathLike
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array
 from jaxmal.inference.derived import derive
-from jaxmal.inference.endemicity.past import past_of
+from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.inputs import Data, Population, first_stage_surveys, observed_span, one_series
 from jaxmal.inference.results.assembly import assemble, interval
 from jaxmal.inference.results.result import Fit, attach_model, load_fit
@@ -43,6 +43,7 @@ _SINGLE_PRECISION = ("anchor", "prevalence", "R_effective")  # large, and only p
 
 # The last axis of each quantity that has one.
 _AXES = {
+    "campaign_normals": "campaign_quantity",
     "expected": "period",
     "prevalence": "period",
     "R_effective": "period",
@@ -191,6 +192,7 @@ def fit_series(
         found.draws.pop("anchor", None)
     derived = derive(problem, series, settings, evidence, found.draws)
     found.draws.update(derived.draws)
+    found.verdict.problems.extend(derived.problems)
 
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})
     by_year = {str(year): interval(found.draws["R0_by_year"][..., at]) for at, year in enumerate(years)}

@@ -65,6 +65,6 @@ def is_age_specific(surveys: pd.DataFrame | Mapping[str, Any]) -> pd.Series | bo
 
 def first_stage_surveys(evidence: pd.DataFrame | None, settings: Settings) -> pd.DataFrame | None:
     """Return the surveys for the first stage. Those of an age group go to the second, if any, which models ages."""
-    if evidence is None or not settings.has_second_stage:
+    if evidence is None or not settings.has_immunity:
         return evidence
     return evidence[~is_age_specific(with_age_and_test(evidence))]

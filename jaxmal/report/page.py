@@ -133,7 +133,7 @@ def _findings(fit: Fit) -> dict[str, Any]:
     shows_prevalence = settings and has_draws(fit, "prevalence") and not settings.outbreak
     return {
         "r0": parameters.get("R0"),
-        "r0_naive": parameters.get("R0_without_immunity") if settings and settings.has_second_stage else None,
+        "r0_naive": parameters.get("R0_without_immunity") if settings and settings.has_immunity else None,
         "r0_periodic": periodic if periodic_leads else None,
         "if_imported": r0_if_imported(fit),
         "informed": _topics(fit, [name for name in named if labels[name] == MOSTLY_DATA]),

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -22,9 +23,9 @@ from jaxmal.interventions.uncertainty import assumptions_of, normals
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS, check_names
 from jaxmal.reader.series import CaseSeries, population_note
-from jaxmal.scenarios.baseline import IMMUNITY, Baseline, model_for
+from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.horizon import checked_plan, date_of, people_for, periods_after
-from jaxmal.scenarios.notes import notes_on, trials_for
+from jaxmal.scenarios.notes import FITTED, IMMUNITY, notes_on, trials_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -245,7 +246,6 @@ def compare_plans(
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
     progress: bool = True,
-    model: str | None = None,
 ) -> Scenarios:
     """Run a fit on, as now and under each plan, with the same draws and future anomalies for all.
 
@@ -256,22 +256,20 @@ def compare_plans(
         draws: How many draws of the fit and of the interventions to use.
         seed: The same one gives the same result.
         progress: Whether to show a bar.
-        model: "immunity", the default for falciparum, has ages, uneven biting and immunity. "fitted", the default for
-            the rest, is the fit's own model.
 
     Returns:
         The draws of cases and R0 under each plan, with "as now" first.
 
     Examples:
         >>> plans = {"nets": jaxmal.Nets(0.8)}
-        >>> outcomes = jaxmal.compare_plans(fit, plans, years=1, draws=20, model="fitted", progress=False)
+        >>> outcomes = jaxmal.compare_plans(fit, plans, years=1, draws=20, progress=False)
         >>> outcomes.table()["plan"].unique().tolist()
         ['as now', 'nets']
         >>> figure = outcomes.plot()
     """
     named = named_plans(plans)
     with progress_bar("Comparing plans", len(named) + 1, progress) as advance:
-        site = PlaceSetup.of(Panel.of(fit), fit, named, years, draws, seed, model)
+        site = PlaceSetup.of(Panel.of(fit), fit, named, years, draws, seed)
         return run_plans(fit, site.baseline, site.plans, advance)
 
 
@@ -292,16 +290,13 @@ class PlaceSetup(NamedTuple):
     span: slice  # the years compared, among the baseline's periods, which start earlier if the place's data end early
 
     @classmethod
-    def of(
-        cls, panel: Panel, fit: Fit, plans: Mapping[str, Plan], years: int, draws: int, seed: int, model: str | None
-    ) -> "PlaceSetup":
+    def of(cls, panel: Panel, fit: Fit, plans: Mapping[str, Plan], years: int, draws: int, seed: int) -> "PlaceSetup":
         require_count("seed", seed, 0, 2**32 - 1)
-        model = model_for(fit, model)
         gap = panel.gap(fit.series.location)
         span = slice(gap, gap + len(periods_after(panel.latest, years)[0]))
-        checked = {name: checked_plan(name, plan, fit, years, model == IMMUNITY, span) for name, plan in plans.items()}
+        checked = {name: checked_plan(name, plan, fit, years, span) for name, plan in plans.items()}
         rng = panel.rng(fit.series.location, seed)
-        return cls(fit, Baseline.of(fit, years, draws, seed, model, rng, span), checked, span)
+        return cls(fit, Baseline.of(fit, years, draws, seed, rng, span), checked, span)
 
 
 def run_plans(
@@ -309,14 +304,17 @@ def run_plans(
 ) -> Scenarios:
     """Run the status quo and each of `plans`, which must have passed `checked_plan`."""
     plans = {AS_NOW: Plan(), **plans}
-    outcomes = baseline.outcomes(list(plans.values()), advance)
-    each = zip(outcomes[0].counted._fields, zip(*(one.counted for one in outcomes), strict=True), strict=True)
-    counted = {name: np.stack(by_plan) for name, by_plan in each if by_plan[0] is not None}
+    runs = []
+    for plan in plans.values():
+        runs.append(baseline.run(plan))
+        advance(1)
+    outcomes, r0 = jax.tree.map(lambda *by_plan: np.stack(by_plan), *runs)
+    counted = {name: draws for name, draws in outcomes._asdict().items() if draws is not None}
     disease = settings_of(fit).disease
     # Without immunity, falciparum's episodes are infections, most of which would be no illness.
-    if disease == "vivax" or baseline.model == IMMUNITY:
-        spread = np.exp(_FATALITY_SD * normals(len(baseline.picks), baseline.seed, "fatality"))
+    if disease == "vivax" or baseline.has_immunity:
+        spread = np.exp(_FATALITY_SD * normals(baseline.count, baseline.seed, "fatality"))
         counted["deaths"] = counted["episodes"] * _FATALITY[disease] * spread[:, None]
     about = {"population": float(fit.series.population[-1]), "series": fit.series, "past": baseline.past}
-    r0 = np.stack([one.R0 for one in outcomes])
-    return Scenarios(plans, baseline.start, baseline.end, R0=r0, model=baseline.model, **about, **counted)  # type: ignore[arg-type]
+    model = IMMUNITY if baseline.has_immunity else FITTED
+    return Scenarios(plans, baseline.start, baseline.end, R0=r0, model=model, **about, **counted)  # type: ignore[arg-type]

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from jaxmal._errors import InputError, JaxmalWarning, require_count, within
-from jaxmal.inference.endemicity.past import past_of
+from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.settings import has_imports
 from jaxmal.inference.surveillance.timeline import YEAR, day_number
@@ -39,17 +39,13 @@ def periods_after(series: CaseSeries, years: int) -> tuple[np.ndarray, np.ndarra
     return series.future_periods(max(round(years * YEAR / length), years))
 
 
-def checked_plan(
-    name: str, plan: Plan | Intervention, fit: Fit, years: int, knows_past: bool, span: slice | None = None
-) -> Plan:
+def checked_plan(name: str, plan: Plan | Intervention, fit: Fit, years: int, span: slice | None = None) -> Plan:
     """`plan` in days after the data end, once it is known to lie within the years that follow them."""
     plan = plan if isinstance(plan, Plan) else Plan(plan)
     start, end = periods_ahead(fit, years, span)
     plan, disease = plan.counted_from(start[0].item()), settings_of(fit, "A plan").disease
-    past = past_of(settings_of(fit), fit.series) if knows_past else None
+    past = past_of(settings_of(fit), fit.series)
     with within(f"Plan {name!r}"):
-        if plan.stop and not knows_past:
-            raise InputError("`stop` needs the model with immunity, and a fit with `jaxmal fit --past`.")
         plan.control_after(past)
         if past is not None and (further := stated(plan.feeding).keys() - stated(past.feeding).keys()):
             raise InputError(

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.medical import DrugRounds, Vaccination
 from jaxmal.models.plan import Plan
-from jaxmal.scenarios.baseline import IMMUNITY
+
+#: The names of the models that run plans: that with ages and immunity, and the fit's own.
+IMMUNITY, FITTED = "immunity", "fitted"
 
 _AS_NOW = {
     False: '"As now" is the fit run on, and effects come on top of the control that is already in the data.',

@@ -9,19 +9,18 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
+from jaxtyping import Float
 from scipy.stats import qmc
 
 from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar, thread_map
 from jaxmal._runtime import in_float64
-from jaxmal.inference.endemicity.runs import stretched
 from jaxmal.inference.results.result import Fit
 from jaxmal.interventions.control import Control
 from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget
-from jaxmal.scenarios.baseline import IMMUNITY, Baseline, Grid, model_for
-from jaxmal.scenarios.branch_state import Fork
+from jaxmal.scenarios.baseline import Baseline, PlanGrid, PlanStart
 from jaxmal.scenarios.horizon import checked_plan, date_of, periods_ahead, price_of
 
 DEFAULT_DRAWS = 200
@@ -78,84 +77,61 @@ class _Choices:
 
 
 class _Draw(NamedTuple):
-    fork: Fork
+    start: PlanStart
     control: Control
-    power: jax.Array
-    cases: jax.Array  # by period: the forecast's part in the mean over draws
-    as_now: jax.Array | np.ndarray  # the same in the model's own terms
+    weight: Float[jax.Array, " period"]  # of the cases per person, in the mean of reported cases over the draws
 
 
-def _counted(values: jax.Array, grid: Grid, draw: _Draw) -> jax.Array:
-    """With the coverages and the starts in the two rows of `values`."""
-    chosen = [
-        eqx.tree_at(lambda one: (one.coverage, one.start), one, (values[0, at], values[1, at]))
-        for at, one in enumerate(draw.control.interventions)
-    ]
-    control = dataclasses.replace(draw.control, interventions=tuple(chosen))
-    return grid.counted(draw.fork, grid.effects(draw.fork, control)).cases
+def _cases(values: jax.Array, grid: PlanGrid, draws: _Draw) -> Float[jax.Array, " draw"]:
+    """Return each draw's part in the mean cases, with the coverages and the starts in the two rows of `values`."""
+
+    def of_draw(draw: _Draw) -> jax.Array:
+        chosen = [
+            eqx.tree_at(lambda one: (one.coverage, one.start), one, (values[0, at], values[1, at]))
+            for at, one in enumerate(draw.control.interventions)
+        ]
+        control = dataclasses.replace(draw.control, interventions=tuple(chosen))
+        return draw.weight @ grid.outcomes(draw.start, grid.effects(draw.start, control)).cases
+
+    return jax.vmap(of_draw)(draws)
 
 
-def _total(values: jax.Array, grid: Grid, draw: _Draw) -> jax.Array:
-    return draw.cases @ stretched(_counted(values, grid, draw), draw.as_now, draw.power)
-
-
-@jit
-def _batch_cases(values: jax.Array, grid: Grid, draws: _Draw) -> jax.Array:
-    return jax.lax.map(functools.partial(_counted, values, grid), draws)
-
-
-@jit
-def _batch_total_and_slope(values: jax.Array, grid: Grid, draws: _Draw) -> tuple[jax.Array, jax.Array]:
-    # One draw at a time, so that what the gradient keeps stays in the cache.
-    totals, slopes = jax.lax.map(lambda draw: jax.value_and_grad(_total)(values, grid, draw), draws)
-    return totals.sum(), slopes.sum(axis=0)
+_batch_cases = jit(_cases)
+_batch_cases_and_gradient = jit(jax.value_and_grad(lambda values, grid, draws: _cases(values, grid, draws).sum()))
 
 
 class Objective:
     """Expected reported cases under a plan, whose coverages and starts are the two rows of `values`."""
 
     def __init__(self, baseline: Baseline, plan: Plan) -> None:
-        count = len(baseline.picks)
-        given = baseline.forks, baseline.control(plan), baseline.powers(plan), baseline.forecast / count
+        count = baseline.count
+        draws = _Draw(baseline.starts, baseline.control(plan), baseline.people * baseline.reporting / count)
         # Dealt out like cards, so that the first batches span the draws. Repeats fill the last, and count for nothing.
         dealt = np.arange(-(-count // _BATCH) * _BATCH).reshape(_BATCH, -1).T
-        self.grid, self.batches = jax.device_put(baseline.grid), []
+        self.grid = jax.device_put(baseline.grid)
+        self.batches = []
         for rows in dealt:
-            draws = _Draw(*jax.tree.map(lambda leaf, rows=rows: leaf[rows % count], given), np.zeros(_BATCH))  # type: ignore[call-arg]
-            unchanged = draws._replace(control=dataclasses.replace(draws.control, stop=()))
-            as_now = _batch_cases(np.zeros((2, len(plan.interventions))), self.grid, unchanged)
-            self.batches.append(
-                jax.device_put(draws._replace(cases=draws.cases * (rows < count)[:, None], as_now=as_now))
-            )
-        self.as_now = float(baseline.forecast.sum() / count)
+            batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows % count], draws)
+            self.batches.append(jax.device_put(batch._replace(weight=batch.weight * (rows < count)[:, None])))
 
     def cases(self, values: np.ndarray, batches: int | None = None) -> float:
-        """Over the first `batches` of draws, or all."""
+        """Return the mean over the first `batches` of draws, or over all."""
         return float(self.parts(values, batches).sum())
 
     def parts(self, values: np.ndarray, batches: int | None = None) -> np.ndarray:
-        """Each draw's part in `cases`, in the order of the draws, and then a 0 for each repeat."""
+        """Return each draw's part in `cases`, in the order of the draws, and then a 0 for each repeat."""
+        return np.column_stack([_batch_cases(values, self.grid, draws) for draws in self.batches[:batches]]).ravel()
 
-        def part(draws: _Draw) -> np.ndarray:
-            planned = _batch_cases(values, self.grid, draws._replace(as_now=np.zeros(_BATCH)))
-            planned, as_now, power, cases = jax.device_get((planned, draws.as_now, draws.power, draws.cases))
-            return np.sum(cases * stretched(planned, as_now, power[:, None]), axis=1)
+    def cases_and_gradient(self, values: np.ndarray, batches: int | None = None) -> tuple[float, np.ndarray]:
+        def of_batch(draws: _Draw) -> tuple[float, np.ndarray]:
+            return jax.device_get(_batch_cases_and_gradient(values, self.grid, draws))
 
-        return np.column_stack(list(map(part, self.batches[:batches]))).ravel()
-
-    def cases_and_slope(self, values: np.ndarray, batches: int | None = None) -> tuple[float, np.ndarray]:
-        def part(own: list[_Draw]) -> list[tuple[float, np.ndarray]]:
-            return [jax.device_get(_batch_total_and_slope(values, self.grid, draws)) for draws in own]
-
-        found = (
-            part(self.batches[:batches])
-            if batches
-            else sum(thread_map(part, [self.batches[::2], self.batches[1::2]]), [])
-        )
-        value, slope = (sum(each) for each in zip(*found, strict=True))
-        if not np.isfinite(slope).all():
+        # The searches that use few batches already run side by side.
+        results = map(of_batch, self.batches[:batches]) if batches else thread_map(of_batch, self.batches)
+        value, gradient = (sum(each) for each in zip(*results, strict=True))
+        if not np.isfinite(gradient).all():
             raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
-        return float(value), np.asarray(slope)
+        return float(value), np.asarray(gradient)
 
 
 _adam_update = jit(_ADAM.update)
@@ -170,11 +146,11 @@ def _descend(
 ) -> Any:
     state, best = _ADAM.init(choice), (np.inf, choice)
     for step in range(steps):
-        value, slope = cases(choice)
+        value, gradient = cases(choice)
         best = min(best, (value, choice), key=lambda found: found[0])
-        # Adam scales each coordinate alone, so it is given only the part of the slope that the budget lets it follow.
-        size = np.abs(slope).max() + 1e-300
-        allowed = (choice - choices.affordable(choice - _PROBE * slope / size)) * size / _PROBE
+        # Adam scales each coordinate alone, so it gets only the part of the gradient that the budget lets it follow.
+        size = np.abs(gradient).max() + 1e-300
+        allowed = (choice - choices.affordable(choice - _PROBE * gradient / size)) * size / _PROBE
         if np.abs(allowed).max() <= _SETTLED * value:
             advance(steps - step)
             break
@@ -212,7 +188,6 @@ def optimise(
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
     progress: bool = True,
-    model: str | None = None,
 ) -> Allocation:
     """Spend a budget so as to avert the most cases in expectation.
 
@@ -227,13 +202,11 @@ def optimise(
         draws: How many draws of the fit and of the interventions to use.
         seed: The same one gives the same result.
         progress: Whether to show a progress bar.
-        model: "immunity" or "fitted", as for `compare_plans`.
 
     Returns:
         The best plan found, with its cost and the cases that it averts.
     """
-    model = model_for(fit, model)
-    budget, options = checked_budget(budget), checked_plan("options", options, fit, years, model == IMMUNITY)
+    budget, options = checked_budget(budget), checked_plan("options", options, fit, years)
     start, end = periods_ahead(fit, years)
     offered = options.interventions
     require_costs(options)
@@ -251,11 +224,11 @@ def optimise(
     choices = _Choices(np.stack([0 * most, earliest]), np.stack([most, latest - earliest]), most * prices, budget)
 
     with progress_bar("Searching", _CANDIDATES + _DESCENTS * _STEPS + _LAST_STEPS, progress) as advance:
-        objective = Objective(Baseline.of(fit, years, draws, seed, model), options)
+        objective = Objective(Baseline.of(fit, years, draws, seed), options)
 
         def cases(choice: np.ndarray, batches: int | None = _SCOUTING) -> tuple[float, np.ndarray]:
-            value, slope = objective.cases_and_slope(choices.values(choice), batches)
-            return value, slope * choices.width
+            value, gradient = objective.cases_and_gradient(choices.values(choice), batches)
+            return value, gradient * choices.width
 
         # Stretched, so that many candidates leave an intervention out or use it in full.
         scattered = qmc.Sobol(choices.low.size, seed=seed).random(_CANDIDATES).reshape(-1, *choices.low.shape)
@@ -277,4 +250,6 @@ def optimise(
         for one, coverage, day in zip(offered, coverages, days, strict=True)
     ]
     cost = float(coverages @ priced(days - earliest))
-    return Allocation(options.with_interventions(*chosen), cost, objective.as_now - after)
+    return Allocation(
+        options.with_interventions(*chosen), cost, objective.cases(np.stack([0 * most, earliest])) - after
+    )

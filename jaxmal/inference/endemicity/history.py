@@ -1,59 +1,102 @@
-"""The course of the fitted cases, as the second stage reads it."""
+"""A place's history as the second stage reads it: the fitted rate of cases, and the dates of earlier campaigns."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxmal._errors import InputError
 from jaxmal.inference.surveillance.reporting import before_change, step_factor, testing_rate
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.models.plan import Plan
+from jaxmal.models.plan_file import load_plans
 from jaxmal.reader.series import CaseSeries
 
+ByPeriod = Float[np.ndarray, " period"]
+
 RECENT_YEARS = 3
-IMMUNITY_DAYS = 3.5 * YEAR  # immunity fades, and the immune give way to the newborn
-INFECTION_DAYS = 150.0
+_IMMUNITY_DAYS = 3.5 * YEAR  # immunity fades, and the immune give way to the newborn
+_EARLIEST_YEARS = 15
 
 
-class History(NamedTuple):
-    edges: np.ndarray  # of the periods, in days since 1970
-    recent: np.ndarray  # each period's weight in the mean of the last years
+def past_of(settings: Settings, series: CaseSeries) -> Plan | None:
+    """Return the campaigns before the data end, on a clock that reads 0 there."""
+    if settings.past is None:
+        return None
+    (plan,) = load_plans(settings.past).plans.values()
+    plan = plan.counted_from(series.end[-1].item() + np.timedelta64(1, "D").item())
+    Plan().control_after(plan)  # refuses a round that lies ahead
+    edges = period_edges(series)
+    if first_round(plan) < edges[0] - edges[-1] - _EARLIEST_YEARS * 365:
+        raise InputError(
+            f"A past round lies over {_EARLIEST_YEARS} years before the counts. Check its date, or drop it."
+        )
+    return plan
+
+
+def without_resistance(past: dict[str, Any]) -> dict[str, Any]:
+    """State a resistance of 0 wherever the table of a `past` has none, as fits before format version 3 assumed."""
+    (plan,) = past["plan"]
+
+    def stated(kind: str, one: dict[str, Any]) -> dict[str, Any]:
+        return {"resistance": 0.0, **one} if kind == "nets" or one.get("product") == "pyrethroid" else one
+
+    measures = {kind: [stated(kind, one) for one in plan[kind]] for kind in ("nets", "spraying") if kind in plan}
+    return past | {"plan": [plan | measures]}
+
+
+def first_round(plan: Plan) -> float:
+    """Return the day of the plan's earliest round."""
+    return min(float(one.times.min()) for one in plan.interventions)
+
+
+class CaseHistory(NamedTuple):
+    """The posterior mean of the first stage's cases, corrected for changes in testing and reporting."""
+
+    edges: Float[np.ndarray, " edge"]  # of the periods, in days since 1970
+    recent: ByPeriod  # each period's weight in the mean of the last whole years, in which no season counts twice
+    rates: Float[np.ndarray, "draw period"]  # per person per day, had they always been reported as of late
+    future_detection: float  # the factor on the share reported after the data, against that of the last years
 
     @classmethod
-    def of(cls, series: CaseSeries) -> "History":
-        """The last years are whole ones, so that no season counts twice."""
+    def of(cls, series: CaseSeries, settings: Settings, draws: Mapping[str, np.ndarray]) -> "CaseHistory":
+        """`draws` holds the first stage's parameters and `expected`, with a row for each draw."""
         edges = period_edges(series)
         years = np.clip((edges[-1] - edges[0] + 5) // YEAR, 1, RECENT_YEARS)
-        days = np.diff(np.maximum(edges, edges[-1] - years * YEAR))
-        return cls(edges, days / days.sum())
-
-    def exposure(self, series: CaseSeries, settings: Settings, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Person-days by draw and period, scaled for any change in testing or reporting since then."""
+        recent = np.diff(np.maximum(edges, edges[-1] - years * YEAR))
+        recent /= recent.sum()
         columns = {name: draws[name][:, None] for name in settings.priors}
-        detected = testing_rate(series) * step_factor(columns, before_change(settings, self.edges))
-        person_days = series.population * series.completeness * np.diff(self.edges)
-        return np.atleast_2d(person_days * detected / (detected @ self.recent)[..., None])
+        testing = testing_rate(series, 1)
+        detection = np.atleast_2d(testing[:-1] * step_factor(columns, before_change(settings, edges)))
+        usual = detection @ recent
+        person_days = series.population * series.completeness * np.diff(edges)
+        rates = draws["expected"] / (person_days * detection / usual[:, None])
+        return cls(edges, recent, rates, float(np.median(testing[-1] / usual)))
 
-    def rates(self, series: CaseSeries, settings: Settings, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Expected cases per person per day, by draw and period, had they always been reported as of late."""
-        return draws["expected"] / self.exposure(series, settings, draws)
+    @property
+    def rate(self) -> ByPeriod:
+        return self.rates.mean(axis=0)
 
-    def remembered(self, day: float, lasting: float) -> np.ndarray:
-        """Each period's weight in a memory on `day` that fades in `lasting` days. The first year stands for before."""
-        faded = np.exp((np.minimum(self.edges, day) - day) / lasting)
-        first_year = np.diff(np.minimum(self.edges, self.edges[0] + YEAR))
-        return np.diff(faded) + faded[0] * first_year / first_year.sum()
+    def mean_rate(self, edges: np.ndarray) -> np.ndarray:
+        """Average the rate between other `edges`. Beyond the series it stays at its first or last value."""
+        outer = np.concatenate([[self.edges[0] - 1e4], self.edges, [self.edges[-1] + 1e4]])
+        days = np.diff(np.clip(outer, edges[:-1, None], edges[1:, None]))
+        return days @ np.pad(self.rate, 1, "edge") / np.diff(edges)
 
-    def immune_during(self, weights: np.ndarray) -> np.ndarray:
-        """Each period's weight in the immunity that people have, on average, in the periods with these `weights`."""
+    def immune_during(self, weights: ByPeriod) -> ByPeriod:
+        """Return each period's weight in the immunity that people have, on average, in periods with these `weights`."""
         middles = (self.edges[:-1] + self.edges[1:]) / 2
         days = np.interp((np.arange(12) + 0.5) / 12, np.cumsum(weights) - weights / 2, middles)
-        return np.mean([self.remembered(day, IMMUNITY_DAYS) for day in days], axis=0)
+        faded = np.exp((np.minimum(self.edges, days[:, None]) - days[:, None]) / _IMMUNITY_DAYS).mean(axis=0)
+        first_year = np.diff(np.minimum(self.edges, self.edges[0] + YEAR))  # stands for the time before the series
+        return np.diff(faded) + faded[0] * first_year / first_year.sum()
 
-    def usual_year(self, rate: np.ndarray, days: np.ndarray) -> np.ndarray:
-        """The season of a `rate` by period, on any `days`, with a mean of 1 over a year."""
+    def season(self, days: np.ndarray) -> np.ndarray:
+        """Return the usual season of the rate on any `days`, with a mean of 1 over a year."""
         dates = np.arange(self.edges[0], self.edges[-1])
-        daily = np.repeat(rate, np.diff(self.edges).astype(int))
+        daily = np.repeat(self.rate, np.diff(self.edges).astype(int))
         if len(daily) < 365:
             return np.ones(len(days))
         # Each day against the year around it, so that a trend is not read as a season.

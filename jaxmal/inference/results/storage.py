@@ -21,7 +21,8 @@ from jaxmal._errors import InputError
 from jaxmal._files import Json, PathLike, replacing, require_writable, write_csv
 from jaxmal.reader.series import COMPANION_COUNTS, CaseSeries
 
-FORMAT_VERSION = 2  # it only added to the first, whose fits `as_saved` reads with the additions off
+# Version 2 added to the first, whose fits `as_saved` reads with the additions off. Version 3 has another second stage.
+FORMAT_VERSION = 3
 SURVEILLANCE = "surveillance"  # the `model` attribute of a fit by `jaxmal fit`
 POSTERIOR_FILE = "posterior.nc"
 OWN_FILES = (POSTERIOR_FILE, "summary.json", "fitted.csv")

@@ -69,6 +69,7 @@ class PooledTerms(Strict):
     shock_sd: float = pydantic.Field(default=0.0, ge=0)  # of a further month's common shock
     shock_ar: float = pydantic.Field(default=0.0, ge=0, lt=1)
     extrapolation: Extrapolation | None = None
+    second_stage: dict[str, tuple[float, float]] = {}  # the mean and sd of unknowns, where their prior is N(0, 1)
 
     def unknown_shock(self, block: int) -> float:
         """Return the standard deviation of a block's common shock: 0 if other places have reported that month."""
@@ -117,7 +118,7 @@ class Settings(Strict):
     own_model: OwnModel | None = None
 
     @property
-    def has_second_stage(self) -> bool:
+    def has_immunity(self) -> bool:
         """Whether the model with ages and immunity applies."""
         return self.disease == "falciparum" and not (self.outbreak or self.imports or self.model or self.own_model)
 
@@ -308,8 +309,10 @@ def complete_settings(settings: Settings, series: CaseSeries) -> Settings:
 def _with_second_stage(settings: Settings) -> Settings:
     """Move the priors of the second stage's parameters out of `priors`, and check them."""
     second = settings.second_stage | {name: prior for name, prior in settings.priors.items() if name in SECOND_STAGE}
-    if not settings.has_second_stage and (used := [*second, *["--past"] * bool(settings.past)]):
-        raise InputError(f"{used[0]} belongs to the model with immunity, for falciparum without imports. Drop it.")
+    if second and not settings.has_immunity:
+        raise InputError(f"{min(second)} belongs to the model with immunity, for falciparum without imports. Drop it.")
+    if settings.past and settings.outbreak:
+        raise InputError("A closed outbreak is too short to weigh past campaigns. Drop --past, or fit it as endemic.")
     for name, prior in second.items():
         if name not in SECOND_STAGE or name.startswith("R0"):
             raise InputError(f"{name} follows from the other parameters and takes no prior. Set one on EIR or m.")
