@@ -311,7 +311,9 @@ class Schedule(NamedTuple):
     intervention: Any
     #: For past rounds that are continued: the day on which each is first repeated. It then repeats yearly.
     renewals: Float[jax.Array, " round"] | None = None
-    #: Whether nothing more is given from day 0.
+    #: The day on which a routine or a lasting measure is cut short.
+    until: Number | None = None
+    #: Whether the boosters that fall due from day 0 are withheld.
     is_stopped: bool = False
 
     def dates(self, t: Number) -> ByRound:
@@ -398,9 +400,9 @@ def combined_coverage(
         one = schedule.intervention
         start = schedule.dates(t)
         end = start + (jnp.inf if one.days is None else one.days)
-        if schedule.is_stopped:
-            end = jnp.minimum(end, 0.0)
-        active = is_active(one.times, end - start if schedule.is_stopped else one.days, t, width)
+        if schedule.until is not None:
+            end = jnp.minimum(end, schedule.until)
+        active = is_active(one.times, one.days if schedule.until is None else end - start, t, width)
         if schedule.renewals is not None:
             now = jnp.asarray(t)[..., None]
             active = jnp.where(now > schedule.renewals, now < end, active)

@@ -4,9 +4,10 @@ Nets and spraying act through the mosquito's feeding cycle (Le Menach et al. 200
 written as a departure from no control, so that zero coverage reproduces the uncontrolled result exactly.
 """
 
+import dataclasses
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +21,8 @@ from jaxmal.drivers.effects import Effects
 from jaxmal.interventions.ages import MAX_AGE, AgeGroups
 from jaxmal.interventions.base import (
     YEAR,
+    Continuous,
+    Default,
     Intervention,
     Schedule,
     Validated,
@@ -51,6 +54,7 @@ _EFFECTS_ON_PEOPLE = (
     (RadicalCure, cure_effects),
     (ImportControl, import_effects),
 )
+DEFAULT_ALLOWANCE = Default(0.25)
 _YEARS_OF_JUMPS = 26  # for how long the repeats of past rounds are listed
 
 
@@ -111,17 +115,55 @@ def _feeding_cycle(feeding: Feeding, nets: tuple[Number, Number], spraying: tupl
     return ControlState(direct, failed, repelled, feeding_rate, feeding)
 
 
+def _rounds_paid(schedule: Schedule, repeated: Number, days: float) -> float:
+    """Return how many rounds at full coverage it takes to keep up a past intervention for `days`.
+
+    A round of the last year is paid for on each anniversary. An older one is paid for as it wears, by the share of a
+    new round's protection that it loses in a year, for the coverage beyond that of the `repeated` rounds of its kind.
+    """
+    if schedule.renewals is None:
+        return 0.0
+    one = schedule.intervention
+
+    def strength(age: Number) -> Any:
+        return 1.0 * (age < one.days) if isinstance(one, Continuous) else jax.tree.leaves(one.protection(age, 0.0))[-1]
+
+    ages = -one.times[one.times <= -YEAR]
+    worn = np.maximum(strength(ages - YEAR) - strength(ages), 0).sum() / max(strength(0.0), 1e-12)
+    anniversaries = np.ceil((days - one.times[one.times > -YEAR]) / YEAR).sum() - np.sum(one.times > -YEAR)
+    return float(one.coverage * anniversaries + max(one.coverage - repeated, 0) * worn * days / YEAR)
+
+
+def _days_in_force(schedule: Schedule, days: float) -> float:
+    """Return for how many of the first `days` a past routine or lasting measure runs."""
+    one = schedule.intervention
+    if one.is_endless:
+        return days if schedule.until is None else min(days, float(schedule.until))
+    if not isinstance(one, Continuous):
+        return 0.0
+    whole = schedule._replace(intervention=dataclasses.replace(one, coverage=1.0, use=None))
+    return float(combined_coverage([whole], [1.0], np.arange(0.5, days), 0.0).sum())
+
+
 class Control(eqx.Module):
     """Interventions combined into one function of time. Net use and spraying are independent of each other.
 
-    past: interventions from before day 0. After it they continue at the strength of their latest year.
-    stop: the kinds of those that do not continue: their rounds wear off, and the endless ones end at day 0.
+    past: interventions from before day 0. After it they continue at the strength of their latest year, unless
+        `interventions` has their kind. Then their rounds wear off, and what lasts goes on until the new ones begin.
+    stop: the kinds that do not continue: their rounds wear off, and what lasts ends at day 0.
+    top_up: the kinds that continue although `interventions` has them.
+    keep_routines: whether `stop` spares the interventions that have no end.
+    allowance, past_allowance: the spread of `use` with which `interventions` and `past` are to be drawn.
     """
 
     interventions: tuple[Intervention, ...]
     feeding: Feeding
     past: tuple[Intervention, ...] = ()
     stop: tuple[str, ...] = eqx.field(default=(), static=True)
+    top_up: tuple[str, ...] = eqx.field(default=(), static=True)
+    keep_routines: bool = eqx.field(default=False, static=True)
+    allowance: float = eqx.field(default=DEFAULT_ALLOWANCE, static=True)
+    past_allowance: float = eqx.field(default=DEFAULT_ALLOWANCE, static=True)
 
     @property
     def jumps(self) -> Array:
@@ -131,11 +173,44 @@ class Control(eqx.Module):
             own.append((past + YEAR * np.arange(_YEARS_OF_JUMPS)[:, None]).ravel())
         return jnp.concatenate([jnp.zeros(0), *own])
 
-    def _schedules(self, kind: type[Intervention]) -> list[Schedule]:
+    def _past_schedules(self, kind: type[Intervention]) -> list[Schedule]:
         past = [one for one in self.past if isinstance(one, kind)]
-        is_stopped = kind.kind in self.stop
-        earlier = [Schedule(one, is_stopped=True) for one in past] if is_stopped else continued_schedules(past)
-        return earlier + [Schedule(one) for one in self.interventions if isinstance(one, kind)]
+        starts = [one.start for one in self.interventions if isinstance(one, kind) and kind.kind not in self.top_up]
+        if not past or not (starts or kind.kind in self.stop):
+            return continued_schedules(past)
+        until = None
+        if starts:
+            first = functools.reduce(jnp.minimum, starts)
+            until = jnp.where(first < 0, 0.0, first)  # a maximum would halve the gradient at day 0
+        return [
+            Schedule(one, until=0.0, is_stopped=True)
+            if kind.kind in self.stop and not (self.keep_routines and one.is_endless)
+            else Schedule(one, until=until)
+            for one in past
+        ]
+
+    def _schedules(self, kind: type[Intervention]) -> list[Schedule]:
+        return self._past_schedules(kind) + [Schedule(one) for one in self.interventions if isinstance(one, kind)]
+
+    def upkeep(self, days: float) -> list[tuple[Intervention, float]]:
+        """Return each past intervention that goes on in the first `days`, and what that costs per head, or NaN."""
+        found = []
+        for kind in KINDS.values():
+            schedules = self._past_schedules(kind)
+            campaigns = [each.intervention for each in schedules if each.renewals is not None]
+            repeated = max((one.coverage for one in campaigns if one.times.max() > -YEAR), default=0.0)
+            for schedule in schedules:
+                one = schedule.intervention
+                rounds = _rounds_paid(schedule, repeated, days)
+                in_force = _days_in_force(schedule, days)
+                if isinstance(one, Vaccination) and one.routine:
+                    price = one.coverage * one.price(1, in_force)
+                else:
+                    yearly = one.coverage * (getattr(one, "upkeep", None) or 0.0)
+                    price = rounds * one.price(1, 0) / len(one.times) + yearly * in_force / YEAR
+                if rounds or in_force:
+                    found.append((one, float(price)))
+        return found
 
     # A solver calls this at every stage. With jit it is traced only once.
     @functools.partial(jax.jit, static_argnames=("width", "ages"))

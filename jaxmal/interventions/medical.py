@@ -1,6 +1,5 @@
 """Case management, drug rounds (MDA and SMC) and vaccination. The figures are those of malariasimulation."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -32,7 +31,6 @@ from jaxmal.interventions.ages import (
 from jaxmal.interventions.base import (
     YEAR,
     Continuous,
-    Default,
     Intervention,
     Schedule,
     choice_setting,
@@ -75,7 +73,6 @@ _DRUGS = {
     "spaq": _Drug(0.90, 4.3, 38.1),
     "cq": _Drug(0.899, 5.0, 20.0),
 }
-_VIVAX_EFFICACY = Default(0.899)  # of chloroquine and of artemisinin combinations
 _VACCINES = {
     "rtss": _Vaccine(0.93, 0.74, 99.4, (42.3, 547.0), (584.0, 0.915), (261.0, 0.738)),
     "r21": _Vaccine(0.87, 0.91, 471.0, (44.7, 535.0), (11159.0, 0.692), (10273.0, 0.518)),
@@ -254,9 +251,7 @@ def clears_hypnozoites(one: Intervention) -> bool:
 
 
 def for_vivax(one: Intervention) -> Intervention:
-    """Return the intervention with the efficacy of treatment against vivax, unless it states its own."""
-    if isinstance(one, CaseManagement | DrugRounds) and "efficacy" not in stated(one):
-        return dataclasses.replace(one, efficacy=_VIVAX_EFFICACY)
+    """Return the intervention as it acts on vivax, which each drug cures as often as its default says."""
     return one
 
 
@@ -401,7 +396,7 @@ def _routine(schedule: Schedule, t: Number) -> Doses:
     one = schedule.intervention
     now = jnp.asarray(t)[..., None]
     dosed_at = older(0.0, one.assumptions()["dose_age"] * YEAR)
-    youngest = older(dosed_at, jnp.maximum(now, 0.0) if schedule.is_stopped else 0 * now)
+    youngest = older(dosed_at, 0 * now if schedule.until is None else jnp.maximum(now - schedule.until, 0.0))
 
     def dates(rank: jax.Array) -> jax.Array:
         return now[..., None] - age_in_days(rank) + age_in_days(dosed_at)
@@ -411,7 +406,7 @@ def _routine(schedule: Schedule, t: Number) -> Doses:
         if one.booster is None:
             return primary(rank)
         # Once it is stopped, only those who were old enough by day 0 have had their booster.
-        first = jnp.expand_dims(older(youngest, one.booster), -1)
+        first = jnp.expand_dims(older(youngest if schedule.is_stopped else dosed_at + 0 * now, one.booster), -1)
         boosted_at = older(dosed_at, one.booster)
         boosted = protected_below(jnp.maximum(rank, first), boosted_at, lambda days: _efficacy(one, days, True))
         return primary(jnp.minimum(rank, first)) + boosted

@@ -17,9 +17,9 @@ from scipy import special
 
 from jaxmal.drivers.coefficients import with_fields
 from jaxmal.interventions.base import Intervention, stated
-from jaxmal.interventions.control import Control, Feeding
+from jaxmal.interventions.control import DEFAULT_ALLOWANCE, Control, Feeding
 from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination, clears_hypnozoites, highest_efficacy
-from jaxmal.interventions.vector import Nets, Spraying
+from jaxmal.interventions.vector import Nets, Spraying, takes_resistance
 
 Sample = Float[np.ndarray, " draw"]
 #: Returns standard normal draws for a named parameter.
@@ -34,10 +34,12 @@ _HUTS = "hut trials (site package), with the spread of six fits by Sherrard-Smit
 _SPRAY_HUTS = "hut trials (Sherrard-Smith et al. 2018), with an assumed spread between places"
 _COUNTRIES = "40 African countries (Bertozzi-Villa et al. 2021, netz package)"
 _BITES = "median of Sherrard-Smith et al. (2019), with an assumed spread"
-# The 5%, 50% and 95% quantiles of `use`.
+_BIOASSAYS = "800 West African bioassays of 2015 to 2017 (Hancock et al. 2020)"
+_RESISTANCE_QUARTILES = (0.19, 0.49, 0.81)
+# The 5%, 50% and 95% quantiles of `use`, at the default allowance.
 _USE = {
     "nets": ((0.70, 0.84, 0.95), f"use among those with a net in {_COUNTRIES}"),
-    "spraying": ((0.60, 0.85, 0.95), _ASSUMED),
+    "spraying": ((0.45, 0.75, 0.90), "the site package, with an assumed spread"),
     "larval_control": ((0.30, 0.65, 0.90), _ASSUMED),
     "case_management": ((0.60, 0.85, 0.95), _ASSUMED),
     "drug_rounds": ((0.60, 0.85, 0.95), _ASSUMED),
@@ -79,7 +81,7 @@ def _feeding(feeding: Feeding, z: Normals) -> Draws:
     }
 
 
-def _nets(nets: Nets, z: Normals) -> Draws:
+def _nets(nets: Nets, z: Normals, resistance: Any) -> Draws:
     own = nets.assumptions()
     fixed = stated(nets)
     retention = np.exp(_split_normal(z("retention"), np.log([376.0, 597.0, 1274.0])))
@@ -89,15 +91,15 @@ def _nets(nets: Nets, z: Normals) -> Draws:
         floor = np.minimum(floor, 1 - own["kill"])
         barrier = {} if "repel_floor" in fixed else dict.fromkeys(("repel", "repel_floor"), (floor, _SPREAD_ASSUMED))
         return found | barrier
-    defaults = Nets(0.0, product=nets.product, resistance=nets.resistance).assumptions()
+    defaults = nets.product_figures(resistance)
     stops = defaults["kill"] + defaults["repel"]
-    stopped = _logit_normal(z("efficacy"), min(stops, 1 - _MIN_NET_FAILURE), 1.5)
+    stopped = _logit_normal(z("efficacy"), np.minimum(stops, 1 - _MIN_NET_FAILURE), 1.5)
     kill = stopped * _logit_normal(z("kill"), defaults["kill"] / stops, 0.4)
     repel = np.minimum(stopped - kill, 1 - fixed.get("kill", 0.0))
     return found | {
         "kill": (np.minimum(kill, 1 - fixed.get("repel", 0.0)), _HUTS),
         "repel": (repel, _HUTS),
-        "half_life": (own["half_life"] * np.exp(0.35 * z("decay")), _HUTS),
+        "half_life": (defaults["half_life"] * np.exp(0.35 * z("decay")), _HUTS),
         "repel_floor": (np.minimum(floor, fixed.get("repel", repel)), _SPREAD_ASSUMED),
     }
 
@@ -133,7 +135,7 @@ def _radical_cure(one: Intervention, z: Normals) -> Draws:
     return {name: (_logit_normal(z(name), own[name], sd), source) for name, sd in spreads.items() if own[name] < 1}
 
 
-def _draws(one: Intervention | Feeding, stream: Normals) -> Draws:
+def _draws(one: Intervention | Feeding, stream: Normals, allowance: float = DEFAULT_ALLOWANCE) -> Draws:
     """Draw the uncertain settings that the user did not state."""
 
     def z(quantity: str) -> Sample:
@@ -143,16 +145,21 @@ def _draws(one: Intervention | Feeding, stream: Normals) -> Draws:
         found = _feeding(one, z)
     else:
         quantiles, source = _USE[one.kind]
-        found = {"use": (_split_logit_normal(z("use"), quantiles), source)}
+        found = {"use": (_split_logit_normal(z("use") * allowance / DEFAULT_ALLOWANCE, quantiles), source)}
+        if takes_resistance(one):
+            # One stream for every kind, since all meet the same mosquitoes.
+            scaled = stream("mosquitoes.resistance") * _Z95 / special.ndtri(0.75)
+            found["resistance"] = _split_logit_normal(scaled, _RESISTANCE_QUARTILES), _BIOASSAYS
     if isinstance(one, Nets):
-        found |= _nets(one, z)
+        found |= _nets(one, z, found["resistance"][0] if "resistance" in found else one.resistance)
     if isinstance(one, Spraying):
         found |= _spraying(one, z)
     if isinstance(one, CaseManagement | DrugRounds | Vaccination):
         found |= _medicine(one, z)
     if isinstance(one, Intervention) and clears_hypnozoites(one):
         found |= _radical_cure(one, z)
-    return {name: draws for name, draws in found.items() if name not in stated(one)}
+    fixed = stated(one)
+    return {name: draws for name, draws in found.items() if name not in fixed}
 
 
 def uncertain_quantities(control: Control) -> list[str]:
@@ -179,8 +186,9 @@ def drawn(control: Control, count: int, seed: int, given: Mapping[str, Sample] |
     def stream(name: str) -> Sample:
         return given[name] if given and name in given else normals(count, seed, name)
 
-    def sample(one: Any) -> Any:
-        changes: dict[str, Sample | None] = {name: values for name, (values, _) in _draws(one, stream).items()}
+    def sample(one: Any, allowance: float = DEFAULT_ALLOWANCE) -> Any:
+        found = _draws(one, stream, allowance)
+        changes: dict[str, Sample | None] = {name: values for name, (values, _) in found.items()}
         if isinstance(one, Intervention):
             one.times  # noqa: B018  raises if the start is still a date
             changes["latest_start"] = None
@@ -189,9 +197,10 @@ def drawn(control: Control, count: int, seed: int, given: Mapping[str, Sample] |
         # The constructor would refuse arrays, since it validates single numbers.
         return jax.tree.map(lambda leaf: np.full(count, leaf, float), with_fields(one, changes))
 
-    interventions = tuple(map(sample, control.interventions))
-    past = tuple(map(sample, control.past))
-    return Control(interventions, sample(control.feeding), past, control.stop)
+    interventions = tuple(sample(one, control.allowance) for one in control.interventions)
+    past = tuple(sample(one, control.past_allowance) for one in control.past)
+    # The allowances are spent. Left in, each value would compile anew whatever takes the draws.
+    return Control(interventions, sample(control.feeding), past, control.stop, control.top_up, control.keep_routines)
 
 
 class Assumption(NamedTuple):
@@ -207,11 +216,11 @@ class Assumption(NamedTuple):
     source: str
 
 
-def assumptions_of(one: Intervention | Feeding) -> list[Assumption]:
-    """List the fixed and the drawn settings of an intervention, or of the feeding behaviour."""
+def assumptions_of(one: Intervention | Feeding, allowance: float = DEFAULT_ALLOWANCE) -> list[Assumption]:
+    """List the fixed and the drawn settings of an intervention under its plan's `allowance`, or of the feeding."""
     # Evenly spaced quantiles in shuffled order give the intervals almost without Monte Carlo error.
     evenly = special.ndtri((np.arange(4001) + 0.5) / 4001)
-    draws = _draws(one, lambda name: evenly[np.argsort(normals(len(evenly), 0, name))])
+    draws = _draws(one, lambda name: evenly[np.argsort(normals(len(evenly), 0, name))], allowance)
     own = dataclasses.asdict(one) if isinstance(one, Feeding) else one.assumptions()
     if isinstance(one, Nets):
         own["loss"] = one.loss or _DRAWN_LOSS

@@ -15,15 +15,28 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.base import YEAR, Continuous, Intervention, choice_setting, setting, with_defaults
+from jaxmal.interventions.base import YEAR, Continuous, Intervention, choice_setting, setting, stated, with_defaults
 
-_RESISTANCES = (0.0, 0.5, 0.9)
-# At each of those levels of resistance: the probabilities that a new net kills and repels (dn0 and rn0 in
-# malariasimulation), and the years in which its insecticide falls to 1/e.
+# From the site package's net_efficacy_adjusted.csv. At each level of resistance: the probabilities that a new net kills
+# and repels (dn0 and rn0 in malariasimulation), and the years in which its insecticide falls to 1/e.
+_RESISTANCES = (0.0, 0.25, 0.5, 0.65, 0.75, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 1.0)
+_PYRETHROID_YEARS = (3.81, 3.59, 3.34, 3.17, 3.03, 2.96, 2.88, 2.78, 2.67, 2.59, 2.55, 2.45)
 _NETS = {
-    "pyrethroid": ((0.34, 0.29, 0.17), (0.64, 0.68, 0.75), (3.81, 3.34, 2.78)),
-    "pbo": ((0.50, 0.44, 0.28), (0.50, 0.55, 0.68), (3.81, 3.05, 1.87)),
-    "pyrrole": ((0.54, 0.51, 0.41), (0.46, 0.48, 0.58), (3.81, 3.34, 2.78)),
+    "pyrethroid": (
+        (0.341, 0.318, 0.287, 0.261, 0.237, 0.222, 0.201, 0.173, 0.131, 0.086, 0.062, 0.0),
+        (0.637, 0.655, 0.678, 0.696, 0.712, 0.721, 0.732, 0.745, 0.759, 0.764, 0.763, 0.746),
+        _PYRETHROID_YEARS,
+    ),
+    "pbo": (
+        (0.496, 0.476, 0.442, 0.411, 0.377, 0.356, 0.325, 0.284, 0.222, 0.165, 0.139, 0.083),
+        (0.500, 0.519, 0.550, 0.578, 0.607, 0.625, 0.649, 0.680, 0.721, 0.748, 0.758, 0.767),
+        (3.81, 3.50, 3.05, 2.69, 2.40, 2.23, 2.06, 1.87, 1.67, 1.55, 1.51, 1.41),
+    ),
+    "pyrrole": (
+        (0.542, 0.531, 0.514, 0.495, 0.475, 0.462, 0.441, 0.412, 0.360, 0.302, 0.270, 0.190),
+        (0.456, 0.467, 0.483, 0.501, 0.519, 0.532, 0.550, 0.577, 0.622, 0.667, 0.690, 0.738),
+        _PYRETHROID_YEARS,
+    ),
 }
 # As Sherrard-Smith et al. (2022) model nets that are dipped again and again, and nets without insecticide.
 _NETS["dipped"] = _NETS["pyrethroid"]
@@ -63,7 +76,8 @@ class Nets(Intervention):
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         product: "pyrethroid", "pbo", "pyrrole", "dipped" (and dipped again as needed) or "untreated".
-        resistance: The share of mosquitoes that survive a pyrethroid bioassay.
+        resistance: The share of mosquitoes that survive a pyrethroid bioassay. Unless given it is 0, or is drawn where
+            a plan is drawn.
         kill: The chance that a new net kills a mosquito, if not the product's.
         repel: The chance that a new net repels one, if not the product's.
         half_life: The days in which its insecticide halves, if not the product's.
@@ -80,7 +94,7 @@ class Nets(Intervention):
     kind: ClassVar = "nets"
 
     product: str = choice_setting("product", "pyrethroid", (*_NETS, _UNTREATED))
-    resistance: Number = setting(0.0, high=_RESISTANCES[-1])
+    resistance: Number = setting(0.0, high=1.0)
     kill: Number | None = setting(None, high=1.0)
     repel: Number | None = setting(None, high=1.0)
     half_life: Number | None = setting(None, low=1.0)
@@ -94,15 +108,25 @@ class Nets(Intervention):
             if own["kill"] + own["repel"] > 1 + 1e-12:
                 raise InputError(f"kill ({own['kill']:g}) and repel ({own['repel']:g}) add up to over 1. Lower one.")
 
-    def assumptions(self) -> dict[str, Any]:
-        xp: ModuleType = jnp if is_traced(self.resistance) else np
+    def product_figures(self, resistance: Number) -> dict[str, Any]:
+        """What the product does to mosquitoes, whatever these nets state.
+
+        Args:
+            resistance: The share of them that survive a bioassay, or an array of such shares.
+
+        Returns:
+            Its `kill`, `repel` and `half_life`.
+        """
+        xp: ModuleType = jnp if is_traced(resistance) else np
         rows = _NETS.get(self.product, _NETS["pyrethroid"])
-        kill, repel, years = (xp.interp(self.resistance, np.array(_RESISTANCES), np.array(row)) for row in rows)
+        kill, repel, years = (xp.interp(resistance, np.array(_RESISTANCES), np.array(row)) for row in rows)
         if self.product == _UNTREATED:
             kill = 0.0
             repel = self.repel_floor
-        own = super().assumptions()
-        return with_defaults(own, {"kill": kill, "repel": repel, "half_life": years * YEAR * math.log(2)})
+        return {"kill": kill, "repel": repel, "half_life": years * YEAR * math.log(2)}
+
+    def assumptions(self) -> dict[str, Any]:
+        return with_defaults(super().assumptions(), self.product_figures(self.resistance))
 
     def protection(self, age: Number, width: float) -> tuple[Number, Number]:
         """The chances that a mosquito that seeks a sleeper is repelled, and that it is repelled or killed.
@@ -142,7 +166,7 @@ class Spraying(Intervention):
         half_life: For "generic", the days in which those chances halve.
         strength: For the other products, a factor on the odds of killing and of not feeding.
         durability: For the other products, a factor on how long the spray lasts.
-        resistance: For "pyrethroid", the share of mosquitoes that survive a bioassay.
+        resistance: For "pyrethroid", the share of mosquitoes that survive a bioassay, by default as for `Nets`.
     """
 
     kind: ClassVar = "spraying"
@@ -198,6 +222,14 @@ class Spraying(Intervention):
             leaving = jnp.maximum(1 - killed - _FEEDING_UNSPRAYED * fed, 0.0) * (1 - deterred) + deterred
             repelled = (1 - surviving) * leaving / (leaving + killed * (1 - deterred))
         return repelled, 1 - (1 - repelled) * surviving
+
+
+def takes_resistance(one: Intervention) -> bool:
+    """Whether its effect depends on a resistance to pyrethroids that it does not state."""
+    given = stated(one).keys()
+    if isinstance(one, Nets):
+        return not (one.product == _UNTREATED or "resistance" in given or {"kill", "repel", "half_life"} <= given)
+    return isinstance(one, Spraying) and one.product == "pyrethroid" and "resistance" not in given
 
 
 class LarvalControl(Continuous):

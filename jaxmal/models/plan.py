@@ -4,16 +4,19 @@ import dataclasses
 import datetime
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxmal._errors import InputError, require_count, unknown_name
+from jaxmal._errors import InputError, require_count, unknown_name, within
+from jaxmal._runtime import is_traced
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.interventions.base import Default, Intervention, stated
-from jaxmal.interventions.control import KINDS, Control, Feeding
+from jaxmal.interventions.control import DEFAULT_ALLOWANCE, KINDS, Control, Feeding
 from jaxmal.interventions.medical import CaseManagement, clears_hypnozoites
 from jaxmal.interventions.uncertainty import drawn
+from jaxmal.interventions.vector import takes_resistance
 from jaxmal.models.base import Model
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.published.ross_macdonald import WangPangKuniya, XiaoZou
@@ -21,7 +24,6 @@ from jaxmal.models.published.systems import name_of
 from jaxmal.models.transmission import TREATED_CLEARANCE, SurveillanceModel
 
 TARGET_KEYS = ("places", "regions", "incidence_from", "incidence_below")
-DEFAULT_ALLOWANCE = Default(0.25)
 _MAX_ALLOWANCE = 2.0
 _MAX_DRAWS = 1_000_000
 
@@ -84,15 +86,15 @@ def checked_allowance(given: float) -> float:
     return given if isinstance(given, Default) else float(given)
 
 
-def _kinds_to_stop(stop: bool | str | Sequence[str]) -> tuple[str, ...]:
-    if isinstance(stop, bool):
-        return tuple(KINDS) if stop else ()
-    names = [stop] if isinstance(stop, str) else stop
+def _kinds(key: str, given: bool | str | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(given, bool):
+        return tuple(KINDS) if given else ()
+    names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise InputError(f'stop must be true, or a list of kinds such as ["spraying"], not {stop!r:.60}.')
+        raise InputError(f'{key} must be true, or a list of kinds such as ["spraying"], not {given!r:.60}.')
     for name in names:
         if name not in KINDS:
-            raise unknown_name("kind to stop", name, KINDS)
+            raise unknown_name(f"kind to {key.replace('_', ' ')}", name, KINDS)
     return tuple(kind for kind in KINDS if kind in names)
 
 
@@ -108,6 +110,17 @@ def _merge_feeding(first: Feeding, second: Feeding) -> Feeding:
     return first if theirs.keys() <= mine.keys() else Feeding(**mine | theirs)
 
 
+def _with_past_resistance(own: Sequence[Intervention], past: Sequence[Intervention]) -> tuple[Intervention, ...]:
+    """Give the latest resistance above 0 that the past states to each of `own` that needs one."""
+    levels = (stated(one).get("resistance", 0) for one in sorted(past, key=lambda one: -one.times.max()))
+    known = next((level for level in levels if is_traced(level) or level > 0), None)
+    if known is None:
+        return tuple(own)
+    changes: dict[str, Any] = {"resistance": known}
+    with within("At the resistance that the past states"):
+        return tuple(dataclasses.replace(one, **changes) if takes_resistance(one) else one for one in own)
+
+
 class Plan(eqx.Module):
     """Interventions that run together, as in `Plan(Nets(0.8), Spraying(0.5, start=90))`. Plans add with `+`.
 
@@ -117,7 +130,9 @@ class Plan(eqx.Module):
         *interventions: The measures, such as `Nets` and `Spraying`.
         feeding: The mosquitoes' feeding behaviour.
         stop: Which past interventions are not continued: True for all, or kinds such as ["spraying"].
-        allowance: Structural uncertainty, as the sd of the log of a factor on each draw's effect. 0 turns it off.
+        top_up: Which kinds come on top of the past's, given as `stop` is. Its other kinds replace the past's.
+        keep_routines: Whether `stop` spares the past measures that have no end.
+        allowance: The spread of its measures' true `use`. 0 holds it at its median, and 0.5 doubles the usual spread.
         targets: Where in a country each intervention applies, by default everywhere. Set them with `only_in`.
         stop_target: The same for `stop`.
 
@@ -130,6 +145,8 @@ class Plan(eqx.Module):
     interventions: tuple[Intervention, ...]
     feeding: Feeding
     stop: tuple[str, ...] = eqx.field(static=True)
+    top_up: tuple[str, ...] = eqx.field(static=True)
+    keep_routines: bool = eqx.field(static=True)
     allowance: float = eqx.field(static=True)
     targets: tuple[Target, ...] = eqx.field(static=True)
     stop_target: Target = eqx.field(static=True)
@@ -139,6 +156,8 @@ class Plan(eqx.Module):
         *interventions: Intervention,
         feeding: Feeding | None = None,
         stop: bool | str | Sequence[str] = False,
+        top_up: bool | str | Sequence[str] = False,
+        keep_routines: bool = False,
         allowance: float = DEFAULT_ALLOWANCE,
         targets: Sequence[Target] | None = None,
         stop_target: Target = EVERYWHERE,
@@ -150,7 +169,13 @@ class Plan(eqx.Module):
             raise InputError(f"feeding must be such as Feeding(human_blood_index=0.7), not {feeding!r:.80}.")
         self.interventions = interventions
         self.feeding = feeding or Feeding()
-        self.stop = _kinds_to_stop(stop)
+        self.stop = _kinds("stop", stop)
+        self.top_up = _kinds("top_up", top_up)
+        if len(self.top_up) < len(KINDS) and (both := [kind for kind in self.top_up if kind in self.stop]):
+            raise InputError(f"`stop` ends the past's {both[0]}, and `top_up` keeps them. Leave them out of one.")
+        if not isinstance(keep_routines, bool):
+            raise InputError(f"keep_routines must be true or false, without quotes, not {keep_routines!r:.60}.")
+        self.keep_routines = keep_routines and bool(self.stop)
         self.allowance = checked_allowance(allowance)
         self.targets = (EVERYWHERE,) * len(interventions) if targets is None else tuple(targets)
         self.stop_target = stop_target if self.stop else EVERYWHERE
@@ -167,18 +192,29 @@ class Plan(eqx.Module):
             raise InputError("These plans have different allowances. Give both the same `allowance`.")
         if self.stop and other.stop and self.stop_target != other.stop_target:
             raise InputError("These plans stop past control in different places. Give `stop` to one of them only.")
+        if self.stop and other.stop and self.keep_routines != other.keep_routines:
+            raise InputError("Only one of these plans spares routines. Give both the same `keep_routines`.")
+        # A top-up of every kind does not spread to the other plan's measures, unless it has none of its own.
+        top_up = [
+            kind
+            for plan in (self, other)
+            for kind in plan.top_up
+            if kind not in plan.stop and (kind in plan._kinds or not plan.interventions)
+        ]
         return Plan(
             *self.interventions,
             *other.interventions,
             feeding=_merge_feeding(self.feeding, other.feeding),
             stop=self.stop + other.stop,
+            top_up=self.top_up if self.top_up == other.top_up else top_up,
+            keep_routines=self.keep_routines or other.keep_routines,
             allowance=min(allowances, default=DEFAULT_ALLOWANCE),
             targets=self.targets + other.targets,
             stop_target=self.stop_target if self.stop else other.stop_target,
         )
 
     def with_interventions(self, *interventions: Intervention, targets: Sequence[Target] | None = None) -> "Plan":
-        """A plan with the feeding, stop and allowance of this one.
+        """A plan with the feeding, stop, top-up and allowance of this one.
 
         Args:
             *interventions: Its measures, in place of these.
@@ -191,6 +227,8 @@ class Plan(eqx.Module):
             *interventions,
             feeding=self.feeding,
             stop=self.stop,
+            top_up=self.top_up,
+            keep_routines=self.keep_routines,
             allowance=self.allowance,
             targets=targets,
             stop_target=self.stop_target,
@@ -220,10 +258,40 @@ class Plan(eqx.Module):
             *self.interventions,
             feeding=self.feeding,
             stop=self.stop,
+            top_up=self.top_up,
+            keep_routines=self.keep_routines,
             allowance=self.allowance,
             targets=(target,) * len(self.interventions),
             stop_target=target,
         )
+
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        return _kinds("kinds", [one.kind for one in self.interventions])
+
+    def replaced_kinds(self, past: "Plan | None") -> tuple[str, ...]:
+        """The kinds of the past that are no longer kept up, since this plan has its own in their place.
+
+        Args:
+            past: The earlier campaigns, or None.
+
+        Returns:
+            Their names in a plan file.
+        """
+        shared = (kind for kind in self._kinds if past is not None and kind in past._kinds)
+        return tuple(kind for kind in shared if kind in self.stop or kind not in self.top_up)
+
+    def topped_up_kinds(self, past: "Plan | None") -> tuple[str, ...]:
+        """The kinds of the past that are kept up, with this plan's own on top.
+
+        Args:
+            past: The earlier campaigns, or None.
+
+        Returns:
+            Their names in a plan file.
+        """
+        shared = (kind for kind in self._kinds if past is not None and kind in past._kinds)
+        return tuple(kind for kind in shared if kind not in self.replaced_kinds(past))
 
     def _require_everywhere(self) -> None:
         keys = [key for target in (*self.targets, self.stop_target) for key in target.stated()]
@@ -236,10 +304,12 @@ class Plan(eqx.Module):
     @property
     def control(self) -> Control:
         self._require_everywhere()
-        return Control(self.interventions, self.feeding)
+        return Control(self.interventions, self.feeding, allowance=self.allowance)
 
     def control_after(self, past: "Plan | None") -> Control:
         """The control of this plan following earlier campaigns, with the feeding behaviour that either states.
+
+        Its kinds replace the past's, except those in `top_up`. A resistance that only the past states holds for both.
 
         Args:
             past: The earlier campaigns, whose rounds lie before day 0, or None.
@@ -260,7 +330,9 @@ class Plan(eqx.Module):
             lacking = f"the past has no {absent[0]}" if earlier else "no past control is known"
             raise InputError(f"This plan has `stop`, but {lacking}. Give it with `jaxmal fit --past`, or drop `stop`.")
         feeding = self.feeding if past is None else _merge_feeding(self.feeding, past.feeding)
-        return Control(self.interventions, feeding, earlier, self.stop)
+        own = _with_past_resistance(self.interventions, earlier)
+        allowances = self.allowance, DEFAULT_ALLOWANCE if past is None else past.allowance
+        return Control(own, feeding, earlier, self.stop, self.top_up, self.keep_routines, *allowances)
 
     def drawn(
         self, count: int, seed: int, past: "Plan | None" = None, *, normals: Mapping[str, np.ndarray] | None = None
@@ -314,3 +386,16 @@ class Plan(eqx.Module):
         if treats and isinstance(declared, SurveillanceModel) and declared.gamma_treated is None:
             declared = dataclasses.replace(declared, gamma_treated=TREATED_CLEARANCE)
         return dataclasses.replace(declared, control=combined.control)
+
+
+def no_new_campaigns(past: Plan) -> Plan:
+    """Return the plan under which the past's campaigns wear off, while its routines go on."""
+    return Plan(stop=[one.kind for one in past.interventions if not one.is_endless], keep_routines=True)
+
+
+def upkeep_of(past: Plan | None, plan: Plan, days: float) -> list[tuple[Intervention, float]]:
+    """Return each measure of the past that `plan` keeps up in its first `days`, and what that costs per head.
+
+    The cost includes the measure's coverage, and is NaN if it has no `cost`. Both plans count their days from day 0.
+    """
+    return plan.control_after(past).upkeep(days)

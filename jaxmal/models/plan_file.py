@@ -11,8 +11,8 @@ from jaxmal._errors import InputError, require_count, unknown_name, within
 from jaxmal._files import Json, PathLike, read_settings, require_shallow
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.interventions.base import Default, Validated, stated
-from jaxmal.interventions.control import KINDS, Feeding
-from jaxmal.models.plan import DEFAULT_ALLOWANCE, EVERYWHERE, TARGET_KEYS, Plan, Target, checked_allowance
+from jaxmal.interventions.control import DEFAULT_ALLOWANCE, KINDS, Feeding
+from jaxmal.models.plan import EVERYWHERE, TARGET_KEYS, Plan, Target, checked_allowance
 
 T = TypeVar("T")
 Kind = TypeVar("Kind", bound=Validated)
@@ -23,6 +23,7 @@ DEFAULT_YEARS = 3
 MAX_YEARS = 25
 MAX_PLANS = 50
 MAX_NAME_LENGTH = 120
+_ABOUT_THE_PAST = ("stop", "top_up", "keep_routines")
 _EXAMPLE = '[[plan]], then name = "Nets", then nets = { coverage = 0.8 }, each on a line of its own'
 
 
@@ -138,14 +139,14 @@ def _plan(table: Mapping[str, Any], feeding: Feeding, allowance: float) -> Plan:
         for key in ("years", "budget", "allowance"):
             if key in table:
                 raise InputError(f"{key} holds for the whole file. Move it to the top, above the first [[plan]].")
-        whole = _target(_table(table, ("name", "stop", *KINDS, *TARGET_KEYS)))
+        whole = _target(_table(table, ("name", *_ABOUT_THE_PAST, *KINDS, *TARGET_KEYS)))
         for kind, given in table.items():
             with within(kind):
                 for one in _listed(given) if kind in KINDS else ():
                     interventions.append(_build(KINDS[kind], one, TARGET_KEYS))
                     targets.append(_target(one, whole))
-        stop = table.get("stop", False)
-        plan = Plan(*interventions, feeding=feeding, stop=stop, allowance=allowance, targets=targets, stop_target=whole)
+        given = {key: table[key] for key in _ABOUT_THE_PAST if key in table}
+        plan = Plan(*interventions, feeding=feeding, allowance=allowance, targets=targets, stop_target=whole, **given)
         if not interventions and not plan.stop:
             raise InputError(f"It has no intervention. Add `stop`, or one of: {', '.join(KINDS)}.")
     return plan
@@ -168,8 +169,11 @@ def plan_table(plan: Plan, name: str = "plan") -> dict[str, Any]:
     It holds only the settings that were stated, so that the rest can still be drawn.
     """
     own: dict[str, Any] = {"name": name, **plan.stop_target.stated()}
-    if plan.stop:
-        own["stop"] = len(plan.stop) == len(KINDS) or list(plan.stop)
+    for key, kinds in (("stop", plan.stop), ("top_up", plan.top_up)):
+        if kinds:
+            own[key] = len(kinds) == len(KINDS) or list(kinds)
+    if plan.keep_routines:
+        own["keep_routines"] = True
     for one, target in zip(plan.interventions, plan.targets, strict=True):
         if plan.stop_target.stated().keys() - target.stated().keys():
             raise InputError("A plan file cannot hold `stop` for some places beside measures for all. Name theirs too.")

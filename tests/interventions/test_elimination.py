@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from jaxmal import CaseManagement, DrugRounds, ImportControl, InputError, Plan, RadicalCure, load_plans
-from jaxmal.interventions.medical import for_vivax
 from jaxmal.interventions.uncertainty import assumptions_of
 from jaxmal.models import flows
 from jaxmal.models.transmission import SurveillanceModel
@@ -47,9 +46,8 @@ def test_what_is_not_stated_is_drawn():
     plans = load_plans({"plan": [{"name": "x", "radical_cure": {"coverage": 1, "adherence": 0.5}}]}).plans
     (one,) = plans["x"].drawn(200, seed=0).interventions
     assert np.ptp(one.adherence) == 0 and np.ptp(one.liver_efficacy) > 0.1 and np.ptp(one.g6pd_deficient) > 0.05
-    rows = {row.name: row for row in assumptions_of(for_vivax(CaseManagement(0.5)))}
-    assert rows["efficacy"].value == pytest.approx(0.899) and rows["efficacy"].low < 0.8
-    assert for_vivax(CaseManagement(0.5, efficacy=0.95)).efficacy == 0.95
+    rows = {row.name: row for row in assumptions_of(CaseManagement(0.5))}
+    assert rows["efficacy"].value == pytest.approx(0.95) and rows["efficacy"].low < 0.9
 
 
 def test_import_control_cuts_imports_while_it_lasts():

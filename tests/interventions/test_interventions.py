@@ -50,7 +50,7 @@ def test_ageing_nets_and_spray_equal_a_sum_over_groups_of_people():
     def net(age):
         potency = np.exp(-age / (3.05 * YEAR))
         repelled = 0.24 + (0.55 - 0.24) * potency
-        return repelled, 1 - repelled - 0.44 * potency
+        return repelled, 1 - repelled - 0.442 * potency
 
     rng = np.random.default_rng(0)
     for first, second, sprayed, t in rng.uniform([0, 0, 0, 400], [1, 1, 1, 900], (20, 4)):
@@ -63,6 +63,23 @@ def test_ageing_nets_and_spray_equal_a_sum_over_groups_of_people():
         pbo = {"product": "PBO", "resistance": 0.5, "retention": 500}
         found = effects(Nets(second, start=400, **pbo), Nets(first, **pbo), Spraying(sprayed, start=300), t=t)
         assert (BITING * found.biting, DEATH * found.death, found.exposure) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("product", "resistance", "kill", "repel", "years"),
+    [
+        ("pyrethroid", 0.75, 0.2372, 0.7116, 3.031),
+        ("pyrethroid", 0.93, 0.1509, 0.7537, 2.721),
+        ("pyrethroid", 1.0, 0.0, 0.7456, 2.454),
+        ("pbo", 0.75, 0.3767, 0.6073, 2.404),
+        ("pbo", 0.4, 0.4581, 0.5351, 3.247),
+        ("pyrrole", 0.7, 0.4868, 0.5086, 3.105),
+    ],
+)
+def test_new_nets_follow_the_table_of_the_site_package(product, resistance, kill, repel, years):
+    own = Nets(1, product=product, resistance=resistance).assumptions()
+    assert (own["kill"], own["repel"]) == pytest.approx((kill, repel), abs=0.004)
+    assert own["half_life"] / np.log(2) / YEAR == pytest.approx(years, rel=0.01)
 
 
 def test_a_spray_follows_its_hut_trials_and_fades_away():

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ from jaxmal import InputError
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
 from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
-from jaxmal.models.plan import Plan
+from jaxmal.models.plan import Plan, no_new_campaigns, upkeep_of
 
 YEAR, GROUPS = 365.25, (0, 5, 15)
 AFTER = np.arange(1.1, 1100, 7)
@@ -64,9 +66,65 @@ def test_lasting_measures_go_on_unless_their_kind_is_stopped():
 
 
 def test_new_and_kept_rounds_replace_one_another_in_turn():
-    control = Plan(Spraying(1, start=10, product="actellic")).control_after(Plan(Spraying(1, start=-100)))
+    control = Plan(Spraying(1, start=10, product="actellic"), top_up=True).control_after(Plan(Spraying(1, start=-100)))
     for t, alone in ((50.0, Spraying(1, start=10, product="actellic")), (300.0, Spraying(1, start=YEAR - 100))):
         assert control(t).failed == pytest.approx(Plan(alone).control(t).failed)
+
+
+@pytest.mark.parametrize(
+    "one",
+    [
+        Spraying(0.7, product="actellic", start=-200 - 4 * YEAR, seasons=5, cost=4),
+        DrugRounds(0.8, ages=(0.25, 5), start=-150 - YEAR, rounds=3, every=30, seasons=2, cost=1),
+        LarvalControl(0.4, start=-30 - YEAR, days=100, seasons=2, cost=1),
+        CaseManagement(0.5, start=-500, cost=0, upkeep=2),
+        Vaccination(0.7, routine=True, booster=365, start=-900, cost=9),
+    ],
+    ids=lambda one: one.kind,
+)
+def test_repeating_the_present_programme_does_and_costs_what_carrying_on_does(one):
+    later = {"start": 200} if one.is_endless else {"start": one.start + one.seasons * YEAR, "seasons": 3}
+    again, past, t = dataclasses.replace(one, **later), Plan(one), np.arange(2.0, 1090, 4)
+    # Only the steps in which a round falls differ, since a kept round is not spread over them.
+    is_between = np.abs((t[:, None] - np.asarray(again.jumps) + 100) % YEAR - 100).min(axis=1) > 2
+    t = t if one.is_endless else t[is_between]
+    as_now, repeated, topped = (
+        flat(plan.control_after(past), t, 4.0) for plan in (Plan(), Plan(again), Plan(again, top_up=True))
+    )
+    assert repeated == pytest.approx(as_now, abs=1e-4) and np.abs(topped - as_now).max() > 0.01
+    kept = [sum(cost for _, cost in upkeep_of(past, plan, 1095)) for plan in (Plan(), Plan(again))]
+    assert kept[0] == pytest.approx(kept[1] + again.coverage * again.price(1, 1095))
+
+
+def test_replaced_rounds_wear_off_even_if_the_new_ones_come_late_or_reach_nobody():
+    old, spray = Nets(0.6, start=-400), Spraying(0.5, start=-100)
+    for new in (Nets(0.8, start=500), Nets(0)):
+        expected = Plan(new, stop="nets").control_after(Plan(old, spray))
+        assert flat(Plan(new).control_after(Plan(old, spray)), AFTER) == pytest.approx(flat(expected, AFTER))
+    plan = Plan(Nets(0), spray, LarvalControl(0.1), top_up="spraying")
+    assert (plan.replaced_kinds(Plan(old, spray)), plan.topped_up_kinds(Plan(old, spray))) == (("nets",), ("spraying",))
+    assert plan.replaced_kinds(None) == plan.topped_up_kinds(None) == ()
+
+
+def test_a_top_up_stays_with_its_own_measures():
+    plan = Plan(Nets(0.5), top_up=True)
+    assert (plan + Plan(Spraying(0.5))).top_up == ("nets",)
+    assert plan.only_in("A").top_up == plan.with_interventions().top_up == plan.drawn(2, 0).top_up == plan.top_up
+    with pytest.raises(InputError, match="Leave them out of one"):
+        plan + Plan(stop="nets")
+
+
+def test_without_new_campaigns_routines_go_on_even_beside_campaigns_of_their_kind():
+    past = Plan(Nets(0.6, start=-100), Vaccination(0.5, start=-90), Vaccination(0.7, routine=True, start=-900))
+    plan = no_new_campaigns(past)
+    assert flat(plan.control_after(past), AFTER) == pytest.approx(flat(past.control, AFTER))
+    ((kept, cost),) = upkeep_of(past, plan, 1095)
+    assert kept.routine and np.isnan(cost)
+
+
+def test_older_nets_are_paid_for_as_they_wear():
+    nets = Nets(0.6, start=-2 * YEAR, product="untreated", retention=YEAR, cost=2)
+    assert upkeep_of(Plan(nets), Plan(), 3 * YEAR) == [(nets, pytest.approx(3 * 0.6 * 2 * (0.5 - 0.25)))]
 
 
 def test_a_past_that_does_not_fit_the_plan_is_refused():

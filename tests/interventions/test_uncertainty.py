@@ -2,12 +2,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.medical import CaseManagement, DrugRounds, Vaccination
-from jaxmal.interventions.uncertainty import assumptions_of
+from jaxmal.interventions.uncertainty import assumptions_of, uncertain_quantities
 from jaxmal.interventions.vector import LarvalControl, Nets, Spraying
 from jaxmal.models.plan import Plan
+from jaxmal.models.plan_file import load_plans, plan_table
 
 EVERYTHING = Plan(
     *(Nets(0.9, product=name, resistance=0.9, start=day) for day, name in enumerate(("pbo", "untreated", "dipped"))),
@@ -56,6 +58,39 @@ def test_what_is_stated_stays_even_if_it_is_the_default():
     assert min(found.kill.std(), found.repel_floor.std(), control.feeding.indoors.std()) > 0.01
 
 
+def test_each_allowance_scales_the_spread_of_its_own_use():
+    usual = special.logit(Plan(Spraying(0.5)).drawn(50, 0).interventions[0].use) - special.logit(0.75)
+    plan = Plan(Spraying(0.5), Nets(0.5, use=0.9), allowance=0.5)
+    past = Plan(Spraying(0.5, start=-9), allowance=0)
+    control = plan.drawn(50, 0, past)
+    assert special.logit(control.interventions[0].use) - special.logit(0.75) == pytest.approx(2 * usual)
+    assert control.past[0].use == pytest.approx(0.75) and np.all(control.interventions[1].use == 0.9)
+    assert "spraying.use" in uncertain_quantities(plan.control_after(past))
+    assert "spraying.use" not in uncertain_quantities(Plan().control_after(past))
+    (row,) = (row for row in assumptions_of(Spraying(0.5), 0) if row.name == "use")
+    assert (row.low, row.value, row.high) == pytest.approx((0.75, 0.75, 0.75))
+
+
+def test_unstated_resistance_is_that_of_the_bioassays_and_the_same_for_all_measures():
+    plan = Plan(Nets(0.5), Spraying(0.5, product="pyrethroid"), Nets(0.5, resistance=0))
+    plan = load_plans(plan_table(plan)).plans["plan"]
+    z = special.ndtri([0.25, 0.5, 0.75])
+    still = dict.fromkeys(uncertain_quantities(plan.control), 0 * z)
+    nets, susceptible, spray = plan.drawn(3, 0, normals=still | {"mosquitoes.resistance": z}).interventions
+    assert nets.resistance == pytest.approx([0.19, 0.49, 0.81]) and np.all(spray.resistance == nets.resistance)
+    assert nets.kill == pytest.approx([0.3249, 0.2886, 0.2182], abs=0.002)
+    assert np.all(susceptible.resistance == 0) and susceptible.kill == pytest.approx(0.341)
+    assert plan.control.interventions[0].resistance == 0
+
+
+def test_a_plan_takes_the_latest_resistance_above_0_that_its_past_states():
+    plan = Plan(Nets(0.5), Spraying(0.5, product="pyrethroid"), Nets(0.5, resistance=0.1))
+    past = Plan(Nets(0.5, start=-9, resistance=0.6), Nets(0.5, start=-900, resistance=0.3))
+    assert [set(one.resistance) for one in plan.drawn(9, 0, past).interventions] == [{0.6}, {0.6}, {0.1}]
+    control = plan.drawn(9, 0, Plan(Nets(0.5, start=-9, resistance=0)))
+    assert np.ptp(control.interventions[0].resistance) > 0.1 and not control.past[0].resistance.any()
+
+
 @pytest.mark.parametrize("one", [*EVERYTHING.interventions, Feeding()])
 def test_the_list_of_assumptions_describes_the_draws_and_each_can_be_fixed(one):
     def draws(one):
@@ -71,7 +106,7 @@ def test_the_list_of_assumptions_describes_the_draws_and_each_can_be_fixed(one):
     }
     for row in listed:
         assert np.quantile(getattr(found, row.name), [0.05, 0.5, 0.95]) == pytest.approx(
-            [row.low, row.value, row.high], rel=0.06
+            [row.low, row.value, row.high], rel=0.06, abs=0.005 * (row.name == "resistance")
         )
     own = {key: value for key, value in vars(one).items() if key != "eligible"}
     fixed = type(one)(**own | {row.name: row.low for row in listed})

@@ -37,13 +37,15 @@ feeding = { indoors = 0.9 }
 [[plan]]
 name = "A"
 stop = ["spraying"]
+top_up = ["nets"]
+keep_routines = true
 nets = [{ coverage = 0.5, start = 2026-03-01, use = 1, loss = "exponential" }, { coverage = 0.1, repel_floor = 0.24 }]
 drug_rounds = { coverage = 0.9, ages = [0.25, 5] }
 vaccination = { coverage = 0.8, routine = true, booster = 365, cost = 9, booster_cost = 3 }
 """
 
 
-@pytest.mark.parametrize("text", [NEW_KEYS, '[[plan]]\nname = "A"\nstop = true'])
+@pytest.mark.parametrize("text", [NEW_KEYS, '[[plan]]\nname = "A"\nstop = true\ntop_up = true'])
 def test_a_stored_plan_states_just_what_the_user_stated(text):
     given = json.loads(json.dumps(tomllib.loads(text), default=str))
     plan = load_plans(given).plans["A"]
