@@ -75,7 +75,8 @@ _DRUGS = {
 }
 _VACCINES = {
     "rtss": _Vaccine(0.93, 0.74, 99.4, (42.3, 547.0), (584.0, 0.915), (261.0, 0.738)),
-    "r21": _Vaccine(0.87, 0.91, 471.0, (44.7, 535.0), (11159.0, 0.692), (10273.0, 0.518)),
+    # Titres after R21 vary widely, so the median child's curve is too high. This one is fitted to the mean of all.
+    "r21": _Vaccine(0.87, 1.2, 471.0, (67.8, 821.0), (3943.0, 0.606), (4172.0, 0.513)),
 }
 _DOSE_AGE = 8 / 12  # a first dose at five months, and the third three months later
 _EVERYONE = (0.0,)  # a single age group

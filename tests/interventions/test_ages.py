@@ -21,9 +21,9 @@ def by_group(values, weights=BITES):
 def r21(days, booster=np.inf):
     def efficacy(days, peak, brief):
         days = np.clip(days, 0, 1e5)
-        return 0.87 / (1 + (471 / (peak * (brief * 0.5 ** (days / 44.7) + (1 - brief) * 0.5 ** (days / 535)))) ** 0.91)
+        return 0.87 / (1 + (471 / (peak * (brief * 0.5 ** (days / 67.8) + (1 - brief) * 0.5 ** (days / 821)))) ** 1.2)
 
-    return np.where(days < booster, efficacy(days, 11159, 0.692), efficacy(days - booster, 10273, 0.518))
+    return np.where(days < booster, efficacy(days, 3943, 0.606), efficacy(days - booster, 4172, 0.513))
 
 
 def after(offers):

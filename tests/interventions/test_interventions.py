@@ -3,7 +3,7 @@ import datetime
 import jax
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 from jaxmal import InputError
 from jaxmal.drivers.effects import Effects, aedes_traits, anopheles_traits, briere, relative_traits
@@ -91,10 +91,24 @@ def test_a_spray_follows_its_hut_trials_and_fades_away():
     assert DEATH * found.death == pytest.approx([by_groups([(1, 0, 1)], [(1, repelled, survives)])[1], DEATH])
 
 
-@pytest.mark.parametrize(("product", "efficacies"), [("rtss", [0.73, 0.28, 0.16]), ("r21", [0.82, 0.70, 0.55])])
+@pytest.mark.parametrize(("product", "efficacies"), [("rtss", [0.73, 0.28, 0.16]), ("r21", [0.81, 0.66, 0.505])])
 def test_vaccines_wane_as_published(product, efficacies):
     found = effects(Vaccination(1, eligible=1, product=product), t=[0, 365, 3 * 365])
     assert 1 - found.exposure == pytest.approx(efficacies, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("booster", "peak", "brief", "within"),
+    [(None, (9.32, 0.839), (0.807, 0.601), 0.007), (365, (9.237, 0.719), (0.071, 0.542), 0.015)],
+)
+def test_r21_protects_as_the_mean_over_the_titres_of_children(booster, peak, brief, within):
+    z, days = np.random.default_rng(0).standard_normal((4, 50_000, 1)), np.array([0, 90, 180, 365, 730, 1095])
+    share = special.expit(brief[0] + brief[1] * z[0])
+    left = share * 0.5 ** (days / np.exp(3.8 + 0.162 * z[1])) + (1 - share) * 0.5 ** (
+        days / np.exp(6.282 + 0.455 * z[2])
+    )
+    mean = np.mean(0.87 / (1 + (471 / (np.exp(peak[0] + peak[1] * z[3]) * left)) ** 0.91), axis=0)
+    assert Vaccination(1, booster=booster).protection(days + (booster or 0.0), 0.0) == pytest.approx(mean, abs=within)
 
 
 def test_a_booster_restores_the_titre_of_children_who_take_few_bites():
