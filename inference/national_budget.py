@@ -17,20 +17,22 @@ import numpy as np
 import jaxmal
 from jaxmal._runtime import prefer_fused_loops
 from jaxmal.places.knapsack import Knapsack, OptionTable, evaluate_mixes
-from jaxmal.places.national_plans import NationalPlans, Site
+from jaxmal.places.national_plans import NationalPlans
+from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.optimisation import Objective
 
 OPTIONS = Path(__file__).parents[1] / "examples" / "plans" / "budget.toml"
 DAY, SHARES = 90, (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
 
 
-def every_mix(site: Site) -> tuple[np.ndarray, np.ndarray]:
+def every_mix(site: PlaceSetup) -> tuple[np.ndarray, np.ndarray]:
     """The cost and cases averted of each Pareto-optimal mix in one place, in order of cost."""
     (plan,) = site.plans.values()
     objective, people = Objective(site.baseline, plan), site.fit.series.population[-1]
     mixes = np.array(list(itertools.product(*(np.linspace(0, one.coverage, 11) for one in plan.interventions))))
     costs = people * mixes @ [one.cost for one in plan.interventions]
-    averted = np.array([objective.as_now - objective.cases(np.array([mix, [DAY] * 3])) for mix in mixes])
+    none = objective.cases(np.array([[0.0] * 3, [DAY] * 3]))
+    averted = np.array([none - objective.cases(np.array([mix, [DAY] * 3])) for mix in mixes])
     order = np.argsort(costs)
     kept = order[averted[order] >= np.maximum.accumulate(averted[order])]
     return costs[kept], averted[kept]
@@ -45,7 +47,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     (plan,) = jaxmal.load_plans(OPTIONS).plans.values()
     plan = jaxmal.Plan(*(dataclasses.replace(one, start=DAY, latest_start=None) for one in plan.interventions))
-    country_plans = NationalPlans.of(given.folder, {"options": plan}, 3, given.draws, 0, None)
+    country_plans = NationalPlans.of(given.folder, {"options": plan}, 3, given.draws, 0)
     names = list(country_plans.last_year["cases"].nlargest(3).index)
     sites = [country_plans.setup(jaxmal.load_fit(country_plans.country.places[name].folder)) for name in names]
     tables, whole = list(map(evaluate_mixes, sites)), list(map(every_mix, sites))

@@ -17,9 +17,6 @@ if TYPE_CHECKING:
 Years = Annotated[
     int | None, typer.Option(metavar="N", help="Years after the data. By default the plan file's, or else 3.")
 ]
-Model = Annotated[
-    str | None, typer.Option(metavar="NAME", help="immunity (the default for falciparum), or fitted (for the rest).")
-]
 _SHOWN_PLACES = 10
 
 
@@ -31,7 +28,6 @@ def scenarios_command(
         int | None, typer.Option(metavar="N", help="Posterior draws to use: 1000, or 50 for each of many places.")
     ] = None,
     seed: Seed = 0,
-    model: Model = None,
 ) -> None:
     """Compare plans with carrying on as now, in one place or many: DIR/scenarios.csv, and a section of the report."""
     from jaxmal.inference.results.result import load_fit
@@ -42,7 +38,7 @@ def scenarios_command(
     from jaxmal.scenarios.comparison import DEFAULT_DRAWS, RECORD_FILE, compare_plans
 
     if is_country(folder):
-        _compare_in_country(folder, file, years, draws, seed, model)
+        _compare_in_country(folder, file, years, draws, seed)
         return
     fit = load_fit(folder)
     planned = load_plans(file)
@@ -51,15 +47,13 @@ def scenarios_command(
         raise InputError(f"The results would overwrite {file}. Give the plan file another name.")
     years = planned.years if years is None else years
     draws = DEFAULT_DRAWS if draws is None else draws
-    found = compare_plans(fit, planned.plans, years=years, draws=draws, seed=seed, model=model)
+    found = compare_plans(fit, planned.plans, years=years, draws=draws, seed=seed)
     written = found.save(folder)
     typer.echo(scenarios_text(found.to_dict()))
     typer.echo(f"\nScenarios: {written}\nReport: {write_report(fit, folder)}")
 
 
-def _compare_in_country(
-    folder: Path, file: Path, years: int | None, draws: int | None, seed: int, model: str | None
-) -> None:
+def _compare_in_country(folder: Path, file: Path, years: int | None, draws: int | None, seed: int) -> None:
     from jaxmal.forecasting.panel import TOTAL
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.national_plans import NationalPlans
@@ -70,7 +64,7 @@ def _compare_in_country(
     planned = load_plans(file)
     years = planned.years if years is None else years
     draws = DEFAULT_DRAWS if draws is None else draws
-    table, notes = compare_in_country(NationalPlans.of(folder, planned.plans, years, draws, seed, model), progress=True)
+    table, notes = compare_in_country(NationalPlans.of(folder, planned.plans, years, draws, seed), progress=True)
     totals = table[(table["location"] == TOTAL) & (table["year"] == "all")].to_dict("records")
     rows = [["", "cases", "", "averted", "", "share", "", "cost"]]
     places = table["location"].nunique() - 1
@@ -102,16 +96,13 @@ def optimise_command(
         int | None, typer.Option(metavar="N", help="Posterior draws to use: 200, or 32 for each of many places.")
     ] = None,
     seed: Seed = 0,
-    model: Model = None,
 ) -> None:
     """Find the mix and dates that avert the most cases for a budget, in one place or many: DIR/optimised.toml."""
     from jaxmal.inference.results.result import load_fit
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
-    from jaxmal.scenarios.baseline import check_model
     from jaxmal.scenarios.optimisation import PLAN_FILE
 
-    check_model(model)
     fit = None if is_country(folder) else load_fit(folder)
     planned = load_plans(file)
     folder = folder_of(folder)
@@ -128,9 +119,9 @@ def optimise_command(
 
     options = planned.plans[plan or next(iter(planned.plans))]
     if fit is None:
-        _optimise_country(folder, options, budget, years, draws, seed, model)
+        _optimise_country(folder, options, budget, years, draws, seed)
     else:
-        _optimise_fit(fit, folder, options, budget, years, draws, seed, model)
+        _optimise_fit(fit, folder, options, budget, years, draws, seed)
 
 
 def _optimise_fit(
@@ -141,20 +132,18 @@ def _optimise_fit(
     years: int,
     draws: int | None,
     seed: int,
-    model: str | None,
 ) -> None:
     from jaxmal.inference.results.result import settings_of
     from jaxmal.models.plan_file import plan_text
     from jaxmal.reader.series import population_note
     from jaxmal.report.terminal import aligned
-    from jaxmal.scenarios.baseline import IMMUNITY, model_for
     from jaxmal.scenarios.horizon import periods_ahead, price_of
-    from jaxmal.scenarios.notes import notes_on
+    from jaxmal.scenarios.notes import FITTED, IMMUNITY, notes_on
     from jaxmal.scenarios.optimisation import DEFAULT_DRAWS, PLAN_FILE, PLAN_NAME, optimise
 
-    used = model_for(fit, model)
+    used = IMMUNITY if "endemicity" in fit.summary() else FITTED
     draws = DEFAULT_DRAWS if draws is None else draws
-    best = optimise(fit, options, budget, years=years, draws=draws, seed=seed, model=used)
+    best = optimise(fit, options, budget, years=years, draws=draws, seed=seed)
     write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, best.plan, years))
     rows = [["", "coverage", "start", "cost"]]
     starts, ends = periods_ahead(fit, years)
@@ -167,17 +156,14 @@ def _optimise_fit(
         "",
         f"This spends {best.cost:,.0f} of {budget:,.0f}, and averts {best.averted:,.0f} reported cases on average in "
         f"{years} year{'s' * (years > 1)}.",
-        *notes_on([best.plan], used, used == IMMUNITY and settings_of(fit).past is not None),
+        *notes_on([best.plan], used, settings_of(fit).past is not None),
         population_note(fit.series, len(starts)),
-        f"\nFor intervals and plots: jaxmal scenarios {folder} {folder / PLAN_FILE}"
-        + f" --model {model}" * bool(model),
+        f"\nFor intervals and plots: jaxmal scenarios {folder} {folder / PLAN_FILE}",
     ]
     typer.echo("\n".join(lines))
 
 
-def _optimise_country(
-    folder: Path, options: "Plan", budget: float, years: int, draws: int | None, seed: int, model: str | None
-) -> None:
+def _optimise_country(folder: Path, options: "Plan", budget: float, years: int, draws: int | None, seed: int) -> None:
     from jaxmal.forecasting.panel import TOTAL
     from jaxmal.places.budget import DEFAULT_DRAWS, optimise_places
     from jaxmal.places.country import CURVE_FILE, MIX_FILE
@@ -185,7 +171,7 @@ def _optimise_country(
     from jaxmal.scenarios.optimisation import PLAN_FILE
 
     draws = DEFAULT_DRAWS if draws is None else draws
-    best = optimise_places(folder, options, budget, years=years, draws=draws, seed=seed, model=model)
+    best = optimise_places(folder, options, budget, years=years, draws=draws, seed=seed)
     mix = best.mix[best.mix["location"] != TOTAL]
     (rules,) = best.curve[best.curve["chosen"]].to_dict("records")
     measures = mix[mix["kind"] != TOTAL]
@@ -207,6 +193,6 @@ def _optimise_country(
         *best.notes,
         POPULATIONS_NOTE,
         f"\nEach place's mix: {folder / MIX_FILE}\nOther budgets: {folder / CURVE_FILE}\nPage: {folder / 'index.html'}",
-        f"For all outcomes by year: jaxmal scenarios {folder} {folder / PLAN_FILE}" + f" --model {model}" * bool(model),
+        f"For all outcomes by year: jaxmal scenarios {folder} {folder / PLAN_FILE}",
     ]
     typer.echo("\n".join(lines))

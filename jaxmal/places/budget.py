@@ -55,7 +55,6 @@ def optimise_places(
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
     progress: bool = True,
-    model: str | None = None,
 ) -> NationalAllocation:
     """Share `budget` among the places that `fit_places` fitted, so as to avert the most reported cases on average.
 
@@ -70,7 +69,6 @@ def optimise_places(
         draws: How many for each place.
         seed: The same one gives the same result.
         progress: Whether to show a progress bar.
-        model: As in `compare_plans`.
 
     Returns:
         Each place's mix, and the cases averted at this budget and at others.
@@ -78,7 +76,7 @@ def optimise_places(
     budget = checked_budget(budget)
     options = options if isinstance(options, Plan) else Plan(options)
     require_costs(options)
-    country_plans = NationalPlans.of(folder, {_OPTIONS: options}, years, draws, seed, model)
+    country_plans = NationalPlans.of(folder, {_OPTIONS: options}, years, draws, seed)
     by_burden = np.argsort(-country_plans.last_year["cases"].fillna(0).to_numpy(), kind="stable")
     checkpoints = country_plans.checkpoints("optimise")
     notes = country_plans.run(evaluate_mixes, checkpoints, "Trying mixes in" if progress else "")

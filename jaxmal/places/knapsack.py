@@ -16,6 +16,7 @@ from scipy import optimize, sparse
 from jaxmal._errors import SolverError
 from jaxmal.forecasting.panel import Arrays
 from jaxmal.interventions.base import Intervention
+from jaxmal.models.plan import Plan
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import price_of
 from jaxmal.scenarios.optimisation import Objective
@@ -190,8 +191,9 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
     (plan,) = site.plans.values()
     baseline = site.baseline
     offered = plan.interventions
-    count = len(baseline.picks)
-    about = {"people": site.fit.series.population[-1], "as_now": baseline.forecast[:, site.span].sum(axis=1)}
+    count = baseline.count
+    as_now = baseline.run(Plan())[0].cases
+    about = {"people": site.fit.series.population[-1], "as_now": as_now[:, site.span].sum(axis=1)}
     if not offered and not plan.stop:
         nothing = np.zeros((1, 0))
         return about | {"coverage": nothing, "cost": nothing, "day": nothing[0], "averted": np.zeros((1, count))}
@@ -225,7 +227,7 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
         cases = count * objective.parts(np.stack([most * LEVELS[list(mix)], days]))[:count]
         if not np.isfinite(cases).all():
             raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
-        averted[mix] = baseline.forecast.sum(axis=1) - cases if any(mix) or plan.stop else np.zeros(count)
+        averted[mix] = as_now.sum(axis=1) - cases if any(mix) or plan.stop else np.zeros(count)
         return float(averted[mix].mean())
 
     mixes = near_frontier(prices, most > 0, gain)

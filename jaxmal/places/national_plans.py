@@ -19,10 +19,10 @@ from jaxmal.interventions.base import Intervention, stated
 from jaxmal.models.plan import Plan, Target
 from jaxmal.places.country import MANIFEST_FILE, TABLE_FILE, Country, file_digest
 from jaxmal.report import markup
-from jaxmal.scenarios.baseline import MOST_DRAWS, check_model
+from jaxmal.scenarios.baseline import MOST_DRAWS
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import LateRoundsWarning, check_days, periods_after
-from jaxmal.scenarios.notes import notes_on
+from jaxmal.scenarios.notes import FITTED, IMMUNITY, notes_on
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,20 +36,16 @@ class NationalPlans:
     years: int
     draws: int
     seed: int
-    model: str | None
 
     @classmethod
-    def of(
-        cls, folder: PathLike, plans: Mapping[str, Plan], years: int, draws: int, seed: int, model: str | None
-    ) -> "NationalPlans":
+    def of(cls, folder: PathLike, plans: Mapping[str, Plan], years: int, draws: int, seed: int) -> "NationalPlans":
         require_count("draws", draws, 1, MOST_DRAWS)
         require_count("seed", seed, 0, 2**32 - 1)
-        check_model(model)
         country = Country(folder)
         _ = country.calendar  # refuses places that count over different periods
         start, end = periods_after(country.latest, years)
         counted = {name: plan.counted_from(start[0].item()) for name, plan in plans.items()}
-        country_plans = cls(country, counted, start, end, years, draws, seed, model)
+        country_plans = cls(country, counted, start, end, years, draws, seed)
         for name, plan in counted.items():
             check_days(name, plan, start, end)
             for target in dict.fromkeys((*plan.targets, plan.stop_target)):
@@ -151,12 +147,12 @@ class NationalPlans:
         """Prepare one place to run its share of the plans."""
         late = (self.start[0] - fit.series.end[-1]).item().days - 1
         plans = {name: self._local(name, fit.series.location, late) for name in self.plans}
-        return PlaceSetup.of(self.country, fit, plans, self.years, self.draws, self.seed, self.model)
+        return PlaceSetup.of(self.country, fit, plans, self.years, self.draws, self.seed)
 
     def checkpoints(self, kind: str) -> Checkpoints:
         plans = [(name, _described(plan)) for name, plan in self.plans.items()]
         digests = [file_digest(self.country.folder / name) for name in (MANIFEST_FILE, TABLE_FILE)]
-        request: Json = [plans, self.years, self.draws, self.seed, self.model, digests]
+        request: Json = [plans, self.years, self.draws, self.seed, digests]
         return Checkpoints(self.country.folder, kind, request)
 
     def run(self, function: Callable[[PlaceSetup], Arrays], checkpoints: Checkpoints, label: str) -> list[str]:
@@ -165,7 +161,10 @@ class NationalPlans:
         @in_float64
         def run_place(fit: Fit) -> Arrays:
             site = self.setup(fit)
-            model = {"model": np.array(site.baseline.model), "has_past": np.array(site.baseline.past is not None)}
+            model = {
+                "model": np.array(IMMUNITY if site.baseline.has_immunity else FITTED),
+                "has_past": np.array(site.baseline.past is not None),
+            }
             return function(site) | model
 
         with warnings.catch_warnings(record=True) as caught:

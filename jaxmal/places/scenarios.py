@@ -40,7 +40,6 @@ def compare_plans_by_place(
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
     progress: bool = True,
-    model: str | None = None,
 ) -> pd.DataFrame:
     """Compare plans in every place that `fit_places` fitted, write scenarios.csv in `folder`, and renew its page.
 
@@ -53,13 +52,12 @@ def compare_plans_by_place(
         draws: How many for each place.
         seed: The same one gives the same result.
         progress: Whether to show a progress bar.
-        model: As in `compare_plans`.
 
     Returns:
         The table of `Scenarios.table` with a `location` column: first the total under "all", from joint draws, and
         then each place. One of that name is under "all_".
     """
-    table, _ = compare_in_country(NationalPlans.of(folder, named_plans(plans), years, draws, seed, model), progress)
+    table, _ = compare_in_country(NationalPlans.of(folder, named_plans(plans), years, draws, seed), progress)
     return table
 
 

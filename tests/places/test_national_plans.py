@@ -75,7 +75,7 @@ def test_an_interrupted_run_goes_on_but_not_under_another_plan(folder, monkeypat
         patch.setattr(scenarios, "_outcomes", interrupted)
         compare(nets)
     others = [Nets(0.8, start=30, cost=2.0, product="pbo"), Nets(0.8, start=30, cost=2.0, repel_floor=0.24), nets]
-    kept = [NationalPlans.of(folder, {"p": Plan(one).only_in(ALIKE)}, 1, 8, 0, None) for one in others]
+    kept = [NationalPlans.of(folder, {"p": Plan(one).only_in(ALIKE)}, 1, 8, 0) for one in others]
     assert ["../up" in one.checkpoints("scenarios") for one in kept] == [False, False, True]
     monkeypatch.setattr(country, "load_fit", lambda path: loaded.append(path.name) or load(path))
     pd.testing.assert_frame_equal(compare(nets), whole)
@@ -87,7 +87,8 @@ def test_the_budget_agrees_with_brute_force_and_its_plan_file_with_scenarios(fol
     people, averted = baselines["North"][0].series.population[-1], []
     for name in ALIKE:
         objective = Objective(baselines[name][1], OPTIONS)
-        averted.append(np.array([objective.as_now - objective.cases(np.array([mix, [30, 0]])) for mix in grid]))
+        none = objective.cases(np.array([[0.0, 0.0], [30, 0]]))
+        averted.append(np.array([none - objective.cases(np.array([mix, [30, 0]])) for mix in grid]))
     costs = sum(np.ix_(*[people * grid @ [2.0, 3.0]] * 3))
 
     best = jaxmal.optimise_places(folder, OPTIONS.only_in(ALIKE), 2 * people, **SMALL)
@@ -121,7 +122,7 @@ def test_no_budget_buys_nothing_and_a_start_moves_only_within_its_range(folder, 
 
 def test_places_with_different_measures_share_one_structure(folder):
     plan = Plan(Nets(0.5), Nets(0.3, start=99)).only_in("North") + Plan(Nets(0.7), LarvalControl(0.2)).only_in("../up")
-    country_plans = NationalPlans.of(folder, {"p": plan}, 1, 8, 0, None)
+    country_plans = NationalPlans.of(folder, {"p": plan}, 1, 8, 0)
     own = [[(one.kind, one.coverage) for one in country_plans._local("p", name, 0).interventions] for name in ALIKE]
     assert own == [
         [("nets", 0.7), ("nets", 0), ("larval_control", 0.2)],

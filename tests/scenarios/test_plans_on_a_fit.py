@@ -41,9 +41,10 @@ def folder(example_fit, tmp_path):
     return example_fit.save(tmp_path / "out")
 
 
-def test_carrying_on_is_the_fitted_model_run_on(example_fit, found):
-    projection = Projection.of(example_fit, 24, 8, np.random.default_rng(0))
-    assert found.cases[0] == pytest.approx(np.asarray(expected_cases(projection))[:, -24:], rel=1e-6)
+def test_carrying_on_starts_near_the_first_stage_run_on(example_fit, found):
+    projection = Projection.of(example_fit, 6, 8, np.random.default_rng(0))
+    expected = np.asarray(expected_cases(projection))[:, -6:].sum(axis=1)
+    assert np.median(found.cases[0, :, :6].sum(axis=1)) == pytest.approx(np.median(expected), rel=0.25)
 
 
 def test_zero_coverage_averts_exactly_nothing(found):
@@ -55,32 +56,15 @@ def test_r0_falls_in_proportion_to_the_larvae(found):
     assert np.all(found.R0[3, :, 1] == 0)
 
 
-def test_the_simple_model_is_refused_with_what_to_do(example_fit, run, folder, tmp_path):
-    with pytest.raises(InputError, match="Unknown model .simple.*immunity, fitted"):
-        compare_plans(example_fit, {"nets": Nets(0.5)}, model="simple")
-    (file := tmp_path / "plan.toml").write_text('budget = 9\n[[plan]]\nname = "A"\nnets = { coverage = 0.9, cost = 2 }')
-    for command in ("scenarios", "optimise"):
-        done = run(command, folder, file, "--model", "simple")
-        assert done.code == 2 and "immunity, fitted" in done.err
-
-
 def test_results_saved_from_the_simple_model_still_show_in_the_report(found, example_fit, folder):
     (folder / "scenarios.json").write_text(json.dumps(found.to_dict() | {"model": "simple"}))
     assert "half the larvae" in write_report(example_fit, folder).read_text(encoding="utf-8")
 
 
-def test_the_fitted_model_runs_a_released_fit_and_has_no_ages():
-    with pytest.warns(JaxmalWarning, match="did not converge"):
-        found = compare_plans(load_fit(KEPT), {"nets": Nets(0.5)}, draws=40, progress=False, model="fitted")
-    assert found.cases[0].sum(axis=1).mean() == pytest.approx(25284.5, rel=0.04)  # as the first release gave
-    assert found.R0[0].mean() == pytest.approx(1.0744, rel=0.01)
-    assert found.table()["prevalence_2_10"].isna().all() and np.all(found.averted[1] > 0)
-
-
 def test_a_fit_saved_without_a_second_stage_gets_one():
     with pytest.warns(JaxmalWarning, match="did not converge"):
         baseline = Baseline.of(load_fit(KEPT), 1, 8, 0)
-    assert baseline.model == "immunity" and np.ptp(np.log(baseline.forks.values["EIR"])) > 0.1
+    assert baseline.has_immunity and np.ptp(baseline.starts.values["fever_reporting"]) > 0.01
 
 
 def test_the_outcomes_agree_with_one_another(found, example_fit):
@@ -150,9 +134,11 @@ def test_the_optimiser_beats_a_fine_grid_and_keeps_to_the_budget(example_fit):
     assert best.cost == pytest.approx(PEOPLE * (2 * nets.coverage + 0.7 * drugs.coverage)) and best.cost <= budget
     assert 0 < nets.coverage < 0.9 and 0 < drugs.coverage <= 0.8
 
+    baseline = Baseline.of(example_fit, 2, 8, 0)
+
     def averted(choices):
         plans = [Plan(Nets((1.2 - 0.7 * share) / 2), DrugRounds(share, start=day)) for share, day in choices]
-        cases = np.stack([one.counted.cases for one in Baseline.of(example_fit, 2, 8, 0).outcomes([Plan(), *plans])])
+        cases = np.stack([baseline.run(plan)[0].cases for plan in (Plan(), *plans)])
         return (cases[0] - cases[1:]).sum(axis=2).mean(axis=1)
 
     day = (drugs.start - np.datetime64("2025-01-01").item()).days
