@@ -1,6 +1,7 @@
 """The surveillance model as a NumPyro model function, for `Fit.numpyro_model`."""
 
 from collections.abc import Callable
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,20 @@ from jaxmal.posterior.transport import Transport
 from jaxmal.reader.series import CaseSeries
 
 
+class _NoPriorDrawsError(InputError, NotImplementedError):
+    """NumPyro's initialisation takes a NotImplementedError to mean that it should choose a start itself."""
+
+
+class _Coordinates(dist.ImproperUniform):
+    """The flat base measure of the sampler's coordinates. They are centred on the posterior, so no prior is at hand."""
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> NoReturn:
+        raise _NoPriorDrawsError(
+            "This model's coordinates are centred on the posterior, so its prior cannot be sampled. Use "
+            'fit.draws("R0", "prior") or fit.idata.prior, or give Predictive the posterior samples.'
+        )
+
+
 def numpyro_model(
     series: CaseSeries, settings: Settings, evidence: pd.DataFrame | None
 ) -> Callable[[], dict[str, jax.Array]]:
@@ -31,15 +46,15 @@ def numpyro_model(
     problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, settings), periods)
     calibration = calibrate(problem, starting_points(problem, series, settings))
     transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
-    standard = dist.Normal().expand([len(transport.offset)]).to_event(1)
+    flat = _Coordinates(dist.constraints.real_vector, (), (len(transport.offset),))
     seen = np.flatnonzero(problem.counts.seen)
 
     def model() -> dict[str, jax.Array]:
-        coordinates = jnp.asarray(numpyro.sample("coordinates", standard))
+        coordinates = jnp.asarray(numpyro.sample("coordinates", flat))
         position, scales, log_jacobian = transport(problem, coordinates)
         prediction, is_valid, quantities = problem.at(position)
         named = problem.scales.values(scales)
-        log_prior = problem.log_prior(prediction, scales) + log_jacobian - standard.log_prob(coordinates)
+        log_prior = problem.log_prior(prediction, scales) + log_jacobian
         numpyro.factor("prior", jnp.where(is_valid, log_prior, -jnp.inf))
         numpyro.factor("surveys", problem.evidence.log_likelihood(prediction.evidence).sum())
         # Without checks, since counts that were scaled or shared out need not be whole.

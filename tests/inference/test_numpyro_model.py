@@ -7,8 +7,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.handlers import seed, trace
-from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.handlers import seed, substitute, trace
+from numpyro.infer import MCMC, NUTS, Predictive, init_to_median
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -18,7 +18,9 @@ import jaxmal
 def test_the_models_density_is_that_of_its_counts_and_priors(example_fit):
     """Its posterior is near a standard normal only if its terms are those of the fit."""
     model, cases = example_fit.numpyro_model(), example_fit.series.cases
-    size = jax.eval_shape(lambda: trace(seed(model, 0)).get_trace()["coordinates"]["value"]).size
+    size = jax.eval_shape(
+        lambda: trace(substitute(seed(model, 0), substitute_fn=init_to_median)).get_trace()["coordinates"]["value"]
+    ).size
 
     @jax.jit
     def at(coordinates):
@@ -32,6 +34,10 @@ def test_the_models_density_is_that_of_its_counts_and_priors(example_fit):
     np.testing.assert_allclose(pointwise, stats.nbinom.logpmf(cases, shape, shape / (shape + values["expected"])), 1e-6)
     assert stats.iqr(totals + np.sum(normal**2, axis=1) / 2) < stats.iqr(totals) / 3
     assert np.median(values["R0"]) == pytest.approx(np.median(example_fit.draws("R0")), rel=0.1)
+
+    with pytest.raises(jaxmal.InputError, match="prior cannot be sampled"):
+        Predictive(model, num_samples=10)(jax.random.key(0))
+    assert jax.eval_shape(Predictive(model, {"coordinates": normal}), jax.random.key(0))["R0"].shape == (200,)
 
 
 @pytest.mark.skipif(not os.environ.get("JAXMAL_SLOW_TESTS"), reason="slow to compile: set JAXMAL_SLOW_TESTS=1")
