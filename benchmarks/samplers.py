@@ -41,17 +41,15 @@ METROPOLIS_THINNING = 100
 
 
 def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
-    dynamics = problem.dynamics
-    kinetics, first, inputs, _ = problem.place.prepare(dynamics, values)
-    run = dynamics.run(kinetics, first, log_density, inputs)
-    episodes = dynamics.episodes(kinetics, first, run)
-    return problem.reporting.exposure * dynamics.reported(values, episodes, problem.edges)[0]
+    draw = problem.at_draw(values)
+    return problem.reporting.exposure * draw.reported(draw.run(log_density), problem.edges)[0].sum(axis=0)
 
 
 def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
     """Solve the same model with each latency a chain of stages, by Tsit5."""
-    kinetics, first, _, _ = problem.place.prepare(problem.dynamics, values)
-    p = values | {"epsilon": kinetics.model.epsilon}
+    draw = problem.at_draw(values)
+    first = draw.first
+    p = values | {"epsilon": draw.kinetics.model.epsilon}
     pools = first.levels.pools
     rates = STAGES / p["tau1"], STAGES / p["tau2"], REPORTING_STAGES / p["reporting_delay"]
 

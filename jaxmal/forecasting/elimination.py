@@ -12,15 +12,12 @@ from jaxmal._errors import InputError, require_count
 from jaxmal._parallel import map_batches
 from jaxmal._runtime import in_float64
 from jaxmal.drivers.effects import Effects
-from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, warn_unless_converged
-from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs
-from jaxmal.inference.surveillance.imports import import_basis, import_rate
+from jaxmal.inference.results.result import Fit, settings_of, stored_draws, warn_unless_converged
+from jaxmal.inference.surveillance.dynamics import Dynamics
+from jaxmal.inference.surveillance.fitted import FittedModel, StoredDraws
 from jaxmal.inference.surveillance.reporting import testing_rate
-from jaxmal.inference.surveillance.settings import has_imports
-from jaxmal.inference.surveillance.timeline import BURN_IN_BLOCKS, Timeline, period_edges
-from jaxmal.models.base import Values
+from jaxmal.inference.surveillance.timeline import BURN_IN_BLOCKS
 from jaxmal.models.flows import unchecked
-from jaxmal.solving.positive import stepping
 from jaxmal.solving.positive.stepping import BITES, IMPORTS, DiscreteModel, PositiveState, StepInputs
 from jaxmal.solving.stochastic import draw_initial_state, simulate_stochastic
 
@@ -48,19 +45,21 @@ def repeated_years(fit: Fit) -> int:
     return int(min((fit.draws("density").shape[1] - BURN_IN_BLOCKS) // 12, FREE_YEARS))
 
 
-def _started(dynamics: Dynamics, place: PlaceInputs, draws: tuple[Values, jax.Array], years: int) -> _Start:
-    def one(draw: tuple[Values, jax.Array]) -> _Start:
-        kinetics, first, inputs, _ = place.prepare(dynamics, draw[0])
-        inputs = jax.tree.map(lambda rows: rows[: -dynamics.steps_per_block], inputs)
-        density = jnp.repeat(jnp.exp(draw[1][:-1]), dynamics.steps_per_block)
-        levels, _, end = stepping.integrate_positive(kinetics, first, density, inputs)
-        steps = 12 * years * dynamics.steps_per_block
+def _started(model: FittedModel, draws: StoredDraws, years: int) -> _Start:
+    per_block = model.dynamics.steps_per_block
+    last = (model.blocks - 1) * per_block
+    repeated = slice(last - 12 * years * per_block, last)
+
+    def one(stored: StoredDraws) -> _Start:
+        draw = model.at_draw(stored.values)
+        levels, end = draw.run_until(stored.log_density, last)
         imported = jnp.zeros(1)
-        if inputs.imported is not None:
+        if draw.inputs.imported is not None:
             new = jnp.diff(levels.episodes, axis=0)[::-1]
             imported = new[:, IMPORTS] / (new[:, IMPORTS] + new[:, BITES] + 1e-300)
-        density, inputs = jax.tree.map(lambda rows: rows[-steps:], (density, inputs))
-        return _Start(kinetics, end, density, inputs, imported)
+        by_step = jnp.repeat(jnp.exp(stored.log_density), per_block), draw.inputs
+        density, inputs = jax.tree.map(lambda rows: rows[repeated], by_step)
+        return _Start(draw.kinetics, end, density, inputs, imported)
 
     return jax.lax.map(one, draws)
 
@@ -82,7 +81,7 @@ def _has_cases(dynamics: Dynamics, population: np.ndarray, runs: tuple[_Start, j
     return jax.vmap(jax.vmap(one, (None, None, None, 0)), (0, 0, 0, None))(*runs, jnp.array([1.0, 0.0]))
 
 
-_starts, _runs = jit(_started, static_argnums=3), jit(_has_cases)
+_starts, _runs = jit(_started, static_argnums=2), jit(_has_cases)
 
 
 @in_float64
@@ -93,23 +92,18 @@ def years_to_freedom(fit: Fit, runs: int = DEFAULT_RUNS, seed: int = 0) -> np.nd
         raise InputError(
             "The chance of elimination needs a year of counts, and a fit that is not of a closed outbreak."
         )
-    timeline, density = Timeline.of(series, settings), fit.draws("density")
-    dynamics, blocks, rows = Dynamics.of(settings, timeline), density.shape[1], np.arange(runs) * len(density) // runs
-    values = {name: column[rows] for name, column in parameter_draws(fit).items()}
-    if has_imports(settings, series):
-        coefficients = fit.draws("import_coefficients")[rows]
-        values["import_rate"] = np.asarray(import_rate(import_basis(timeline, blocks), coefficients))
-    place, seen = PlaceInputs.of(series, settings, timeline, blocks), values["reporting"] * testing_rate(series, 1)[-1]
+    model = FittedModel.of_series(series, settings)
+    dynamics = model.dynamics
+    draws = stored_draws(fit, runs)
+    seen = draws.values["reporting"] * testing_rate(series, 1)[-1]
 
-    def batch(given: tuple[Values, np.ndarray, np.ndarray, np.ndarray]) -> jax.Array:
-        return _runs(
-            dynamics, np.asarray(series.population[-1]), (_starts(dynamics, place, given[:2], years), *given[2:])
-        )
+    def batch(given: tuple[StoredDraws, np.ndarray, np.ndarray]) -> jax.Array:
+        return _runs(dynamics, np.asarray(series.population[-1]), (_starts(model, given[0], years), *given[1:]))
 
     seeds = np.random.default_rng(seed).integers(2**62, size=runs)
-    has_case = map_batches(batch, (values, np.log(density[rows]), seen, seeds), _BATCH)
+    has_case = map_batches(batch, (draws, seen, seeds), _BATCH)
     year = 12 * dynamics.steps_per_block
-    fitted = int(timeline.in_steps(period_edges(series)[-1])) - (blocks - 1) * dynamics.steps_per_block
+    fitted = int(model.edges[-1]) - (model.blocks - 1) * dynamics.steps_per_block
     so_far = np.pad(has_case[..., fitted : fitted + YEARS_AHEAD * year].cumsum(axis=-1), ((0, 0), (0, 0), (1, 0)))
     is_free = so_far[..., FREE_YEARS * year :] == so_far[..., : -FREE_YEARS * year]
     return np.where(is_free.any(axis=-1), FREE_YEARS + is_free.argmax(axis=-1) / year, np.inf)

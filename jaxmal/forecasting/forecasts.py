@@ -18,7 +18,6 @@ from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Arrays, Panel, Store
 from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
-from jaxmal.inference.surveillance.reporting import testing_rate
 from jaxmal.inference.surveillance.settings import Settings, covariates_named
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.posterior.problem import MAX_EXPECTED, draw_rates
@@ -232,7 +231,7 @@ def predictive_draws(
     projection, expected = project(rng, future)
     rates = draw_rates(rng, expected, projection.draws.values["noise"])
     if settings.statistical_weight:
-        log_exposure = np.log(projection.exposure[ahead] * testing_rate(series, horizon)[ahead])
+        log_exposure = np.log(projection.model.reporting.exposure[ahead])
         if future:  # the statistical model assumes the usual weather, so it is shifted by the effect of this weather
             given, usual = (np.log(project(np.random.default_rng(0), weather)[1]) for weather in (future, None))
             log_exposure += np.mean(given - usual, axis=0)

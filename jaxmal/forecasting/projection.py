@@ -1,5 +1,6 @@
 """A fit's draws carried past the end of its data, by the model that was fitted."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -13,20 +14,13 @@ from jaxmal._compiling import jit
 from jaxmal._errors import InputError
 from jaxmal._types import Array
 from jaxmal.forecasting.copula import common_rng, correlated_noise
-from jaxmal.inference.results.result import Fit, parameter_draws, settings_of
+from jaxmal.inference.results.result import Fit, settings_of, stored_draws
 from jaxmal.inference.surveillance.density import SLOW_TERMS, DensityPrior
-from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs, with_response
-from jaxmal.inference.surveillance.imports import import_basis, import_rate
-from jaxmal.inference.surveillance.reporting import (
-    before_change,
-    log_reporting_seasonality,
-    reporting_seasonality_basis,
-    step_factor,
-    testing_rate,
-)
-from jaxmal.inference.surveillance.settings import covariates_named, has_imports
+from jaxmal.inference.surveillance.dynamics import Dynamics, ModelDraw, PlaceInputs
+from jaxmal.inference.surveillance.fitted import FittedModel, StoredDraws
+from jaxmal.inference.surveillance.reporting import ReportingModel, covered_population, testing_rate
+from jaxmal.inference.surveillance.settings import covariates_named
 from jaxmal.inference.surveillance.timeline import YEAR, Timeline, interval_means, month_number, period_edges
-from jaxmal.models.base import Values
 from jaxmal.posterior.problem import MIN_EXPECTED
 from jaxmal.reader.series import CaseSeries
 
@@ -46,10 +40,9 @@ class Draw(NamedTuple):
 class Projection(eqx.Module):
     """The fitted periods and those after them. Every leaf of `draws` has a row per draw."""
 
-    dynamics: Dynamics
+    model: FittedModel
     weathers: PlaceInputs  # every leaf has a row per future of the covariates
-    edges: np.ndarray  # of the periods, in steps
-    exposure: np.ndarray
+    exposure: np.ndarray  # by period: the people whose facilities report
     draws: Draw
 
     @classmethod
@@ -70,14 +63,15 @@ class Projection(eqx.Module):
         timeline, edges = Timeline.of(series, settings), period_edges(series, periods)
         if edges[-1] - edges[len(series)] > LONGEST_OUTLOOK_YEARS * YEAR + 1:
             raise InputError(f"A fit can be carried {LONGEST_OUTLOOK_YEARS} years ahead at most. Ask for less.")
-        blocks = timeline.blocks_until(edges[-1])
+        model = FittedModel.of_series(series, settings, periods)
+        blocks = model.blocks
         futures = _futures(series, covariates_named(settings), edges[len(series) :], future or {})
         weathers = _stacked([PlaceInputs.of(series, settings, timeline, blocks, one) for one in futures])
         priors = [DensityPrior.of(series, settings, timeline, blocks, one) for one in futures]
 
-        fitted = np.log(fit.draws("density"))
-        rows = np.arange(count) * len(fitted) // count
-        values = {name: column[rows] for name, column in parameter_draws(fit).items()}
+        stored = stored_draws(fit, count)
+        values = stored.values
+        fitted = stored.log_density.shape[1]
         coefficients = rng.standard_normal((count, priors[0].size))
         if knots := priors[0].knots:
             slow = slice(-knots * SLOW_TERMS, None)
@@ -85,80 +79,71 @@ class Projection(eqx.Module):
             coefficients[:, slow] = correlated_noise(
                 rng, coefficients[:, slow], "slow", itertools.count(int(first_term))
             )
-        if priors[0].size:
-            known = fit.draws("coefficients")[rows]
-            coefficients[:, : known.shape[1]] = known
+        coefficients[:, : stored.coefficients.shape[1]] = stored.coefficients
         weather = common_rng(rng, "weather").integers(len(futures), size=count)
-        log_density, amplitude = map(np.array, _density_and_amplitude(_stacked(priors), values, coefficients, weather))
-        log_density[:, : fitted.shape[1]] = fitted[rows]
+        patterns = _patterns(_stacked(priors), model.reporting, stored._replace(coefficients=coefficients), weather)
+        log_density, habit = map(np.array, patterns)
+        log_density[:, :fitted] = stored.log_density
         if settings.transmission == "flexible":
-            anomaly = fit.draws("anomaly")[rows, -1]
-            for block in range(fitted.shape[1], blocks):
+            anomaly = stored.anomaly[:, -1]
+            for block in range(fitted, blocks):
                 size = np.hypot(values["anomaly_sd"], settings.shared.unknown_shock(block) if settings.shared else 0.0)
                 shock = correlated_noise(
                     rng, rng.standard_normal((count, 1)), "month", [month_number(series.start[0]) + block]
                 )
                 anomaly = values["anomaly_ar"] * anomaly + size * shock[:, 0]
                 log_density[:, block] += anomaly
-        exposure = np.append(series.population * series.completeness, series.future_population(periods))
-        waves = reporting_seasonality_basis(settings, edges)
-        habits = fit.draws("habits")[rows] if waves.size else np.zeros((count, 0))
-        columns = {name: column[:, None] for name, column in values.items()}
-        habit = np.exp(log_reporting_seasonality(columns, waves, habits, amplitude[:, timeline.blocks_holding(edges)]))
-        habit *= testing_rate(series, periods) * step_factor(columns, before_change(settings, edges))
-        if has_imports(settings, series):
-            basis, known = import_basis(timeline, blocks), fit.draws("import_coefficients")[rows]
-            fresh = rng.standard_normal((count, basis.shape[1] - known.shape[1]))
-            values["import_rate"] = np.asarray(import_rate(basis, np.hstack([known, fresh])))
-        draws = Draw(values, log_density, weather, habit)
-        projection = cls(Dynamics.of(settings, timeline), weathers, timeline.in_steps(edges), exposure, draws)
+        values = stored.with_imports(timeline, blocks, rng.standard_normal).values
+        draws = Draw(values, log_density, weather, habit * testing_rate(series, periods))
+        projection = cls(model, weathers, covered_population(series, periods), draws)
         if "response" not in values:
             return projection
-        responded = np.asarray(_responded(projection, np.arange(blocks) >= fitted.shape[1]))
-        return eqx.tree_at(lambda tree: tree.draws.log_density, projection, responded)
+        responded = np.asarray(_responded(projection, np.arange(blocks) >= fitted))
+        return dataclasses.replace(projection, draws=draws._replace(log_density=responded))
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.model.dynamics
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self.model.edges
 
     def setting(self, draw: Draw) -> PlaceInputs:
         return _row(self.weathers, draw.weather)
 
+    def at_draw(self, draw: Draw) -> ModelDraw:
+        return ModelDraw.of(self.dynamics, self.setting(draw), draw.values)
+
+    def expected(self, draw: Draw) -> jax.Array:
+        """Return one draw's cases by period, from the first fitted one on. NaN where a latency outruns its history."""
+        model = self.at_draw(draw)
+        per_person = model.reported(model.run(draw.log_density), self.edges)[0].sum(axis=0)
+        return jnp.where(model.is_valid, self.exposure * draw.habit * per_person + MIN_EXPECTED, jnp.nan)
+
 
 @jit
 def expected_cases(projection: Projection) -> jax.Array:
-    """By draw and period, from the first fitted period on. NaN where a latency outruns its history."""
-    dynamics = projection.dynamics
-
-    def one(draw: Draw) -> jax.Array:
-        kinetics, first, inputs, fits = projection.setting(draw).prepare(dynamics, draw.values)
-        run = dynamics.run(kinetics, first, draw.log_density, inputs)
-        episodes = dynamics.episodes(kinetics, first, run)
-        per_person = dynamics.reported(draw.values, episodes, projection.edges)[0]
-        return jnp.where(fits, projection.exposure * draw.habit * per_person + MIN_EXPECTED, jnp.nan)
-
-    return jax.lax.map(one, projection.draws)
+    """Return `Projection.expected`, with a row per draw."""
+    return jax.lax.map(lambda draw: projection.expected(draw), projection.draws)
 
 
 @jit
 def _responded(projection: Projection, is_future: np.ndarray) -> jax.Array:
-    def one(draw: Draw) -> jax.Array:
-        kinetics, first, inputs, _ = projection.setting(draw).prepare(projection.dynamics, draw.values)
-        return with_response(
-            projection.dynamics, draw.values["response"], kinetics, first, inputs, draw.log_density, is_future
-        )
-
-    return jax.lax.map(one, projection.draws)
+    return jax.lax.map(lambda one: projection.at_draw(one).with_response(one.log_density, is_future), projection.draws)
 
 
 @jit
-def _density_and_amplitude(
-    priors: DensityPrior, values: Values, coefficients: jax.Array, weather: jax.Array
+def _patterns(
+    priors: DensityPrior, reporting: ReportingModel, draws: StoredDraws, weather: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """By draw and block: log density before the anomalies, and the season's amplitude."""
+    """By draw: log density before the anomalies by block, and the factor on reporting by period."""
 
-    def one(values: Values, coefficients: jax.Array, weather: jax.Array) -> tuple[jax.Array, jax.Array]:
-        prior = _row(priors, weather)
-        pattern, amplitude = prior.with_amplitude(values, coefficients)
-        return jnp.log(values["m"]) + pattern, amplitude
+    def one(draw: StoredDraws, weather: jax.Array) -> tuple[jax.Array, jax.Array]:
+        pattern, amplitude = _row(priors, weather).with_amplitude(draw.values, draw.coefficients)
+        return jnp.log(draw.values["m"]) + pattern, reporting.factor(draw.values, draw.habits, amplitude)
 
-    return jax.lax.map(lambda given: one(*given), (values, coefficients, weather))
+    return jax.lax.map(lambda given: one(*given), (draws, weather))
 
 
 def _futures(

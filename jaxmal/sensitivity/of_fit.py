@@ -4,7 +4,6 @@ Elasticities of R0, the endemic state and the cases are computed for each poster
 given as a function of inputs that follow the prior or the posterior.
 """
 
-import inspect
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any, TypedDict
@@ -18,7 +17,7 @@ from jaxmal._compiling import jit
 from jaxmal._types import Array, Number
 from jaxmal.analysis.linear import without_gradient
 from jaxmal.drivers.effects import Traits
-from jaxmal.forecasting.projection import Draw, Projection, expected_cases
+from jaxmal.forecasting.projection import Draw, Projection
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.parameters import declared_parameters
@@ -94,7 +93,7 @@ def _relevant_parameters(fit: Fit) -> list[str]:
 def _time_averaged(fit: Fit, projection: Projection) -> tuple[_TimeAveragedModel, np.ndarray]:
     """Return the time-averaged model, and each block's weight in the mean."""
     timeline = Timeline.of(fit.series, settings_of(fit))
-    blocks = projection.draws.log_density.shape[1]
+    blocks = projection.model.blocks
     days = timeline.overlap(blocks, period_edges(fit.series)[[0, -1]])[0]
     weights = days / days.sum()
     traits = projection.weathers.traits
@@ -116,11 +115,7 @@ def _log_results(
     """Return the log of each result for one draw, with `shifts` added to the logs of its parameters."""
     values = draw.values | {name: draw.values[name] * jnp.exp(shift) for name, shift in shifts.items()}
     draw = draw._replace(values=values, log_density=draw.log_density + shifts["m"])
-    single_draw = eqx.tree_at(
-        lambda projection: projection.draws, projection, jax.tree.map(lambda leaf: leaf[None], draw)
-    )
-    # Without its `jit`, whose compiler options JAX refuses under another transformation.
-    cases = inspect.unwrap(expected_cases)(single_draw)[0, :-1]
+    cases = projection.expected(draw)[:-1]
     at_mean = values | {"m": weights @ jnp.exp(draw.log_density)}
     return jax.tree.map(jnp.log, {"R0": model.r0(at_mean), "endemic": model.endemic(at_mean), "cases": cases})
 

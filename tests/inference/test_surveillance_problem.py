@@ -39,12 +39,11 @@ def problem_of(series, periods=0, **options):
 
 def forward(problem, values, log_density):
     """The generative model: from density to expected cases and each block's first prevalence, with no anchors."""
-    dynamics = problem.dynamics
-    kinetics, first, inputs, _ = problem.place.prepare(dynamics, values)
-    run = dynamics.run(kinetics, first, log_density, inputs)
-    episodes = dynamics.episodes(kinetics, first, run)
-    prevalence = sum(run.levels.pools.get(name, 0) for name in ("I1", "T1", "B1"))[: -1 : dynamics.steps_per_block]
-    return problem.reporting.exposure * dynamics.reported(values, episodes, problem.edges)[0], prevalence
+    draw = problem.at_draw(values)
+    run = draw.run(log_density)
+    prevalence = sum(run.levels.pools.get(name, 0) for name in ("I1", "T1", "B1"))
+    cases = problem.reporting.exposure * draw.reported(run, problem.edges)[0].sum(axis=0)
+    return cases, prevalence[: -1 : problem.dynamics.steps_per_block]
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,10 @@ import xarray as xr
 from jaxmal._errors import ConvergenceWarning, InputError, unknown_name
 from jaxmal._files import PathLike
 from jaxmal.inference.results import storage
+from jaxmal.inference.surveillance.fitted import StoredDraws
 from jaxmal.inference.surveillance.parameters import declared_defaults, declared_parameters
 from jaxmal.inference.surveillance.settings import Settings, as_saved
+from jaxmal.inference.surveillance.timeline import Timeline
 from jaxmal.models.flows import FlowModel
 from jaxmal.posterior.diagnostics import inference_data
 from jaxmal.posterior.priors import Prior
@@ -134,7 +136,8 @@ class Fit:
         """The model and counts of this fit as a NumPyro model function, for your own kernel, SVI or further terms.
 
         Call `numpyro.enable_x64()` first. The one latent site, `coordinates`, is rescaled so that its posterior is
-        close to a standard normal, and the counts are the observed site `cases`.
+        close to a standard normal, and the counts are the observed site `cases`. It cannot draw from the prior,
+        which is in `draws(name, "prior")`.
 
         Returns:
             A function of no arguments. It records as deterministic sites, and returns by name, each estimated
@@ -243,3 +246,14 @@ def parameter_draws(fit: Fit) -> dict[str, np.ndarray]:
     count = len(fit.draws("expected"))
     priors = settings_of(fit).priors.items()
     return {name: np.full(count, prior.arguments[0]) if prior.is_fixed else fit.draws(name) for name, prior in priors}
+
+
+def stored_draws(fit: Fit, count: int | None = None) -> StoredDraws:
+    """Return `count` evenly spaced draws, or all, as what the fit's model runs on. Call it in double precision."""
+    density = fit.draws("density")
+    rows = np.arange(len(density)) if count is None else np.arange(count) * len(density) // count
+    values = {name: column[rows] for name, column in parameter_draws(fit).items()}
+    saved = fit._tree["posterior"].data_vars
+    latent = [fit.draws(name)[rows] if name in saved else np.zeros((len(rows), 0)) for name in StoredDraws._fields[2:]]
+    draws = StoredDraws(values, np.log(density[rows]), *latent)
+    return draws.with_imports(Timeline.of(fit.series, settings_of(fit)), density.shape[1], np.zeros)

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Bool, Float
 
 from jaxmal._errors import InputError
-from jaxmal._types import Array, Number
+from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.effects import Effects, Traits, relative_traits
 from jaxmal.inference.surveillance import force_predictor
 from jaxmal.inference.surveillance.density import extended_covariate
@@ -45,6 +45,7 @@ from jaxmal.solving.positive.stepping import (
 )
 
 _EXTREME = 1 - 1e-5  # histories are sized for this quantile of the priors
+_MEMORY_BLOCKS = 48  # the time constant of the mean prevalence to which density responds
 _THERMAL_REACH_DAYS = 180  # cold has no limit on the incubation, but few mosquitoes live this long
 
 
@@ -52,7 +53,7 @@ class Run(NamedTuple):
     """The trajectory of one draw."""
 
     levels: Levels  # at the edges of the steps
-    log_density: Float[jax.Array, " block"]
+    log_density: Float[Array, " block"]
 
 
 def _with_long_incubation(short: Latency, values: Values) -> Latency:
@@ -207,73 +208,6 @@ class Dynamics(eqx.Module):
         repeated = jax.tree.map(lambda rows: jnp.asarray(rows)[lead_in], (traits, control))
         return periodic_r0(kinetics, density, self.controlled_inputs(kinetics, *repeated))
 
-    def run(self, kinetics: DiscreteModel, state: PositiveState, log_density: jax.Array, inputs: StepInputs) -> Run:
-        """Step through a block for each entry of `log_density`."""
-        density = jnp.repeat(jnp.exp(log_density), self.steps_per_block)
-        return Run(integrate_positive(kinetics, state, density, inputs)[0], log_density)
-
-    def anchored_run(
-        self,
-        kinetics: DiscreteModel,
-        state: PositiveState,
-        anchors: jax.Array,
-        inputs: StepInputs,
-        active: Array,
-        softness: Array | None,
-    ) -> tuple[Run, Number]:
-        """Run from a steady `state`, choosing each block's density so that its predicted episodes equal its anchor.
-
-        `anchors` are log episodes per person per day, and include relapses if there is a `softness`. A block that is
-        not `active` keeps the density of the one before. Each density depends on earlier blocks only, so the change of
-        variables has a triangular Jacobian. Its log determinant is returned after the run.
-        """
-        steps = self.steps_per_block
-        model = kinetics.model
-        steady_predictor = force_predictor.steady_predictor(kinetics)
-        thermal = None if inputs.mosquito_shares is None else force_predictor.thermal_predictor(kinetics, inputs, steps)
-
-        def relapse_rate(state: PositiveState) -> Number:
-            return 0.0 if softness is None else flows.population_mean(model, state.episode_rate[RELAPSES])
-
-        def anchored_density(
-            carry: tuple[Number, Number], state: PositiveState, row: tuple
-        ) -> tuple[tuple, Number, Any]:
-            last_density, earlier_relapses = carry
-            target, step_softness, predictor, is_anchor = row
-            latest_relapses = relapse_rate(state)
-            relapses = None
-            if step_softness is not None:
-                relapses = force_predictor.predicted_relapses(latest_relapses, earlier_relapses, self.step)
-                target = force_predictor.from_bites(target, relapses, step_softness)
-            pools = state.levels.pools
-            force = (predictor or steady_predictor).force(model, pools["I2"], state.histories["L2"])
-            density = jnp.where(
-                is_anchor, target / flows.population_mean(model, model.episodes(pools, force)), last_density
-            )
-            return (density, latest_relapses), density, relapses
-
-        scheduled = {
-            name: scheduled_outflows(shares, state.histories[name])
-            for name, shares in kinetics.shares.items()
-            if name != "L2"
-        }
-        first = state._replace(histories=state.histories | scheduled)
-        solver = PositiveSolver(kinetics, first, scheduled=tuple(scheduled))
-        targets = jnp.exp(anchors)
-        # One flat loop over the steps, since nested loops cost more to compile and to differentiate.
-        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps, axis=0), (targets, softness, thermal))
-        is_anchor = jnp.outer(active, np.arange(steps) == 0).ravel()
-        carry: tuple[Number, Number] = (jnp.ones(()), relapse_rate(state))
-        levels, density, relapses, _ = scan_steps(solver, inputs, anchored_density, carry, (*by_step, is_anchor))
-        run = Run(levels, jnp.log(density[::steps]))
-        return run, 0.0 if softness is None else force_predictor.log_jacobian(targets, relapses[::steps], softness)
-
-    def episodes(self, kinetics: DiscreteModel, first: PositiveState, run: Run) -> jax.Array:
-        """Return the cumulative episodes per person: `reporting_lags` steps at the steady state `first`, then `run`."""
-        rate = flows.population_mean(kinetics.model, first.episode_rate) * self.step
-        before = jnp.tensordot(np.arange(-self.reporting_lags, 0.0), rate, axes=0)
-        return jnp.concatenate([before, flows.population_mean(kinetics.model, run.levels.episodes)])
-
     def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """Return the reported cases per person between `edges`, and whether the delay fits within its history.
 
@@ -303,6 +237,16 @@ class Dynamics(eqx.Module):
         return jnp.maximum(jnp.diff(totals), 0.0) * values["reporting"], fits
 
 
+def step_temperatures(
+    series: CaseSeries, name: str, timeline: Timeline, blocks: int, future: Mapping[str, np.ndarray] | None = None
+) -> Float[np.ndarray, " step"]:
+    """Return the mean of the covariate `name` in each step. Outside its record it has the usual season."""
+    known, degrees = extended_covariate(series, name, future)
+    if not np.all((degrees > -60) & (degrees < 60)):
+        raise InputError(f"{series.location}: {name!r} must be in degrees C, -60 to 60.")
+    return interval_means(known, degrees, timeline.step_edges(blocks))
+
+
 class PlaceInputs(eqx.Module):
     """A place's external inputs to the dynamics: its temperature, the timing of an outbreak and its population."""
 
@@ -319,17 +263,14 @@ class PlaceInputs(eqx.Module):
         blocks: int,
         future: Mapping[str, np.ndarray] | None = None,
     ) -> "PlaceInputs":
-        edges = timeline.step_edges(blocks)
         traits = None
         if settings.temperature:
-            known, degrees = extended_covariate(series, settings.temperature, future)
-            if not np.all((degrees > -60) & (degrees < 60)):
-                raise InputError(f"{series.location}: {settings.temperature!r} must be in degrees C, -60 to 60.")
-            relative = relative_traits(DISEASES[settings.disease].vector, interval_means(known, degrees, edges))
+            degrees = step_temperatures(series, settings.temperature, timeline, blocks, future)
+            relative = relative_traits(DISEASES[settings.disease].vector, degrees)
             traits = Traits(*map(np.asarray, relative))
             if settings.revision < 2 and DISEASES[settings.disease].vector == "aedes":
                 traits = traits._replace(death=np.ones_like(traits.death))
-        days = edges - day_number(series.start[0]) if settings.outbreak else None
+        days = timeline.step_edges(blocks) - day_number(series.start[0]) if settings.outbreak else None
         return cls(traits, days, np.asarray(1 / series.population[0]))
 
     def prepare(self, dynamics: Dynamics, values: Values) -> tuple[DiscreteModel, PositiveState, StepInputs, jax.Array]:
@@ -344,11 +285,118 @@ class PlaceInputs(eqx.Module):
         return kinetics, first, inputs._replace(imported=imported), fits & thermal_fits
 
 
-_MEMORY_BLOCKS = 48  # the time constant of the running mean
+class ModelDraw(NamedTuple):
+    """The model of a place at one draw of its parameters, ready to run from the steady state `first`."""
 
+    dynamics: Dynamics
+    values: Values
+    kinetics: DiscreteModel
+    first: PositiveState
+    inputs: StepInputs
+    is_valid: Flag  # whether its latencies fit within the histories
 
-def _log_prevalence(kinetics: DiscreteModel, levels: Levels) -> jax.Array:
-    return jnp.log(prevalence(kinetics.model, levels.pools))
+    @classmethod
+    def of(cls, dynamics: Dynamics, place: PlaceInputs, values: Values) -> "ModelDraw":
+        return cls(dynamics, values, *place.prepare(dynamics, values))
+
+    def run(self, log_density: Float[Array, " block"]) -> Run:
+        """Step through a block for each entry of `log_density`."""
+        return Run(self.run_until(log_density, None)[0], log_density)
+
+    def run_until(self, log_density: Float[Array, " block"], steps: int | None) -> tuple[Levels, PositiveState]:
+        """Take the first `steps` steps of that run. Return the levels at their edges, and the state after them."""
+        density = jnp.repeat(jnp.exp(log_density), self.dynamics.steps_per_block)
+        drive, inputs = jax.tree.map(lambda rows: rows[:steps], (density, self.inputs))
+        levels, _, end = integrate_positive(self.kinetics, self.first, drive, inputs)
+        return levels, end
+
+    def anchored_run(self, anchors: jax.Array, active: Array, softness: Array | None) -> tuple[Run, Number]:
+        """Run, choosing each block's density so that its predicted episodes equal its anchor.
+
+        `anchors` are log episodes per person per day, and include relapses if there is a `softness`. A block that is
+        not `active` keeps the density of the one before. Each density depends on earlier blocks only, so the change of
+        variables has a triangular Jacobian. Its log determinant is returned after the run.
+        """
+        dynamics, _, kinetics, first, inputs, _ = self
+        steps = dynamics.steps_per_block
+        model = kinetics.model
+        steady_predictor = force_predictor.steady_predictor(kinetics)
+        thermal = None if inputs.mosquito_shares is None else force_predictor.thermal_predictor(kinetics, inputs, steps)
+
+        def relapse_rate(state: PositiveState) -> Number:
+            return 0.0 if softness is None else flows.population_mean(model, state.episode_rate[RELAPSES])
+
+        def anchored_density(
+            carry: tuple[Number, Number], state: PositiveState, row: tuple
+        ) -> tuple[tuple, Number, Any]:
+            last_density, earlier_relapses = carry
+            target, step_softness, predictor, is_anchor = row
+            latest_relapses = relapse_rate(state)
+            relapses = None
+            if step_softness is not None:
+                relapses = force_predictor.predicted_relapses(latest_relapses, earlier_relapses, kinetics.step)
+                target = force_predictor.from_bites(target, relapses, step_softness)
+            pools = state.levels.pools
+            force = (predictor or steady_predictor).force(model, pools["I2"], state.histories["L2"])
+            density = jnp.where(
+                is_anchor, target / flows.population_mean(model, model.episodes(pools, force)), last_density
+            )
+            return (density, latest_relapses), density, relapses
+
+        scheduled = {
+            name: scheduled_outflows(shares, first.histories[name])
+            for name, shares in kinetics.shares.items()
+            if name != "L2"
+        }
+        solver = PositiveSolver(
+            kinetics, first._replace(histories=first.histories | scheduled), scheduled=tuple(scheduled)
+        )
+        targets = jnp.exp(anchors)
+        # One flat loop over the steps, since nested loops cost more to compile and to differentiate.
+        by_step = jax.tree.map(lambda rows: jnp.repeat(rows, steps, axis=0), (targets, softness, thermal))
+        is_anchor = jnp.outer(active, np.arange(steps) == 0).ravel()
+        carry: tuple[Number, Number] = (jnp.ones(()), relapse_rate(first))
+        levels, density, relapses, _ = scan_steps(solver, inputs, anchored_density, carry, (*by_step, is_anchor))
+        run = Run(levels, jnp.log(density[::steps]))
+        return run, 0.0 if softness is None else force_predictor.log_jacobian(targets, relapses[::steps], softness)
+
+    def reported(self, run: Run, edges: np.ndarray) -> tuple[Float[jax.Array, "origin period"], jax.Array]:
+        """Return the reported cases per person between `edges`, and whether every delay fits within its history."""
+        model = self.kinetics.model
+        steady = flows.population_mean(model, self.first.episode_rate) * self.dynamics.step
+        before = jnp.tensordot(np.arange(-self.dynamics.reporting_lags, 0.0), steady, axes=0)
+        episodes = jnp.concatenate([before, flows.population_mean(model, run.levels.episodes)])
+        per_person, fits = self.dynamics.reported_by_origin(self.values, episodes, edges)
+        return per_person, fits & self.is_valid
+
+    def log_response(self, run: Run) -> Float[jax.Array, " block"]:
+        """Return the term in each block's log density that is the feedback of prevalence."""
+        at_starts = jax.tree.map(lambda rows: rows[: -1 : self.dynamics.steps_per_block], run.levels)
+        log_prevalence = self._log_prevalence(at_starts)
+        return jax.lax.scan(_update_mean, log_prevalence[0], log_prevalence)[1] * -self.values["response"]
+
+    def with_response(
+        self, log_density: Float[Array, " block"], responds: Bool[Array, " block"]
+    ) -> Float[jax.Array, " block"]:
+        """Run the model, and return `log_density` with that feedback added in each block that `responds`."""
+        steps = self.dynamics.steps_per_block
+
+        def feedback(
+            carry: tuple[jax.Array, jax.Array], state: PositiveState, row: tuple
+        ) -> tuple[tuple, jax.Array, jax.Array]:
+            baseline, is_responsive, starts_block = row
+            mean, excess = _update_mean(carry[0], self._log_prevalence(state.levels))
+            updated = mean, baseline - jnp.where(is_responsive, self.values["response"] * excess, 0.0)
+            mean, adjusted = (jnp.where(starts_block, new, old) for new, old in zip(updated, carry, strict=True))
+            return (mean, adjusted), jnp.exp(adjusted), adjusted
+
+        starts_block = np.arange(steps * len(log_density)) % steps == 0
+        rows = jnp.repeat(log_density, steps), jnp.repeat(responds, steps), starts_block
+        start = self._log_prevalence(self.first.levels), jnp.zeros(())
+        return scan_steps(PositiveSolver(self.kinetics, self.first), self.inputs, feedback, start, rows)[2][::steps]
+
+    def _log_prevalence(self, levels: Levels) -> jax.Array:
+        return jnp.log(prevalence(self.kinetics.model, levels.pools))
 
 
 def _update_mean(mean: jax.Array, log_prevalence: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -357,36 +405,13 @@ def _update_mean(mean: jax.Array, log_prevalence: jax.Array) -> tuple[jax.Array,
     return mean + excess / _MEMORY_BLOCKS, excess
 
 
-def log_response(
-    dynamics: Dynamics, response: Number, kinetics: DiscreteModel, levels: Levels
-) -> Float[jax.Array, " block"]:
-    """Return the feedback's term in each block's log density, given the `levels` at the edges of the steps."""
-    at_starts = _log_prevalence(kinetics, jax.tree.map(lambda rows: rows[: -1 : dynamics.steps_per_block], levels))
-    return jax.lax.scan(_update_mean, at_starts[0], at_starts)[1] * -response
-
-
 def with_response(
     dynamics: Dynamics,
     response: Number,
     kinetics: DiscreteModel,
     first: PositiveState,
     inputs: StepInputs,
-    log_density: Float[Array, " block"],
-    responds: Bool[np.ndarray, " block"],
-) -> Float[jax.Array, " block"]:
-    """Run the model from `first`, and return `log_density` with the feedback added in each block that `responds`."""
-    steps = dynamics.steps_per_block
-
-    def feedback(
-        carry: tuple[jax.Array, jax.Array], state: PositiveState, row: tuple
-    ) -> tuple[tuple, jax.Array, jax.Array]:
-        baseline, is_responsive, starts_block = row
-        mean, excess = _update_mean(carry[0], _log_prevalence(kinetics, state.levels))
-        updated = mean, baseline - jnp.where(is_responsive, response * excess, 0.0)
-        mean, adjusted = (jnp.where(starts_block, new, old) for new, old in zip(updated, carry, strict=True))
-        return (mean, adjusted), jnp.exp(adjusted), adjusted
-
-    starts_block = np.arange(steps * len(log_density)) % steps == 0
-    rows = jnp.repeat(log_density, steps), jnp.repeat(responds, steps), starts_block
-    start = _log_prevalence(kinetics, first.levels), jnp.zeros(())
-    return scan_steps(PositiveSolver(kinetics, first), inputs, feedback, start, rows)[2][::steps]
+    *rows: Array,
+) -> jax.Array:
+    """Call `ModelDraw.with_response` on the parts of a draw."""
+    return ModelDraw(dynamics, {"response": response}, kinetics, first, inputs, True).with_response(*rows)

@@ -10,13 +10,11 @@ from jaxtyping import Float, Int
 
 from jaxmal._errors import InputError
 from jaxmal._types import Number
-from jaxmal.inference.surveillance.density import DensityPrior
-from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs, log_response
+from jaxmal.inference.surveillance.fitted import FittedModel
 from jaxmal.inference.surveillance.force_predictor import softness_of
 from jaxmal.inference.surveillance.imports import Imports
 from jaxmal.inference.surveillance.quantities import SolvedDraw, mean_r0
 from jaxmal.inference.surveillance.reparameterisation import Saturation, with_density_level
-from jaxmal.inference.surveillance.reporting import ReportingModel
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, Timeline, day_number, period_edges, reporting_delay
 from jaxmal.posterior.priors import ParameterSpace, standardised
@@ -49,7 +47,7 @@ def year_edges(series: CaseSeries) -> tuple[np.ndarray, np.ndarray]:
     return years[:-1].astype(int) + 1970, np.clip(day_number(years), edges[0], edges[-1])
 
 
-class SurveillanceProblem(Problem):
+class SurveillanceProblem(FittedModel, Problem):
     """The transmission model, the prior of mosquito density and the observation model, joined for one series.
 
     A position holds the parameters, the coefficients of the import rate, an anchor for each block, and the coefficients
@@ -58,12 +56,7 @@ class SurveillanceProblem(Problem):
     seasonality. Counts of imported cases follow the local ones, in `counts` and in `expected`.
     """
 
-    dynamics: Dynamics
-    place: PlaceInputs
-    density_prior: DensityPrior
-    reporting: ReportingModel
     imports: Imports | None
-    edges: Float[np.ndarray, " period+1"]  # in solver steps
     spans: Float[np.ndarray, "span block"]  # each block's weight in the whole series (first row) and in each year
     evidence_steps: Float[np.ndarray, " survey"]
     evidence_kinds: Int[np.ndarray, " survey"]
@@ -80,34 +73,29 @@ class SurveillanceProblem(Problem):
         padding = max(periods - len(series), 0)
         edges = period_edges(series, padding)
         end = edges[len(series)]
-        blocks = timeline.blocks_until(edges[-1])
+        model = FittedModel.of_series(series, settings, padding)
+        blocks = model.blocks
         survey_days = _survey_days(series, evidence)
         probe_days = np.linspace(max(end - YEAR, edges[0]), end, 2 * _PROBE_DATES + 1)[1::2]
         is_flexible = settings.transmission == "flexible"
         counts = _counts(series, padding)
-        dynamics = Dynamics.of(settings, timeline)
-        reporting = ReportingModel.of(series, settings, timeline, padding)
-        exposure = reporting.exposure[: len(series)]
+        exposure = model.reporting.exposure[: len(series)]
         parameters = ParameterSpace({name: prior for name, prior in settings.priors.items() if name not in SCALE_NAMES})
         softness = saturation = None
-        if dynamics.counts_relapses(settings.priors):
+        if model.dynamics.counts_relapses(settings.priors):
             reported_in = timeline.overlap(blocks, edges - reporting_delay(settings))
             cases = np.nan_to_num(counts[: len(edges) - 1]) / np.diff(edges) @ reported_in
             person_days = np.where(np.isfinite(series.cases), exposure, 0.0) @ reported_in[: len(series)]
             softness = softness_of(cases)
             saturation = Saturation.of(parameters, cases, person_days) if is_flexible else None
         return cls(
+            **vars(model),
             parameters=parameters,
             scales=ParameterSpace({name: prior for name, prior in settings.priors.items() if name in SCALE_NAMES}),
             counts=CountLikelihood(counts),
             evidence=SurveyLikelihood(evidence),
             active=np.arange(blocks if is_flexible else 0) < timeline.blocks_until(end),
-            dynamics=dynamics,
-            place=PlaceInputs.of(series, settings, timeline, blocks),
-            density_prior=DensityPrior.of(series, settings, timeline, blocks),
-            reporting=reporting,
             imports=Imports.of(series, settings, timeline, blocks, exposure),
-            edges=timeline.in_steps(edges),
             spans=_spans(series, timeline, edges),
             evidence_steps=timeline.in_steps(survey_days),
             evidence_kinds=np.array([] if evidence is None else [*map(EVIDENCE_KINDS.index, evidence["kind"])], int),
@@ -155,14 +143,13 @@ class SurveillanceProblem(Problem):
             quantities["import_coefficients"] = self.imports.coefficients(import_coefficients)
             values = self.imports.added(values, quantities["import_coefficients"])
 
-        kinetics, first, inputs, is_valid = self.place.prepare(self.dynamics, values)
+        draw = self.at_draw(values)
         pattern, amplitude = self.density_prior.with_amplitude(values, coefficients)
         if self.active.size:  # the anchors give the density, and the anomalies are what its prior mean leaves over
             log_rates = self.reporting.log_episode_rate(values, anchors, seasonality, amplitude, self.active)
-            run, of_anchors = self.dynamics.anchored_run(kinetics, first, log_rates, inputs, self.active, self.softness)
+            run, of_anchors = draw.anchored_run(log_rates, self.active, self.softness)
             log_jacobian += of_anchors
-            residuals = run.log_density - pattern
-            residuals -= log_response(self.dynamics, values["response"], kinetics, run.levels)
+            residuals = run.log_density - pattern - draw.log_response(run)
             level = jnp.sum(residuals * self.active) / self.active.sum()
             standard = with_density_level(self.parameters, standard, level)
             values["m"] = self.parameters.values(standard)["m"]
@@ -170,20 +157,19 @@ class SurveillanceProblem(Problem):
         else:  # the sampler holds log R0 in place of log m
             standard = with_density_level(self.parameters, standard, -jnp.log(self.dynamics.r0_per_mosquito(values)))
             values["m"] = self.parameters.values(standard)["m"]
-            run = self.dynamics.run(kinetics, first, jnp.log(values["m"]) + pattern, inputs)
+            run = draw.run(jnp.log(values["m"]) + pattern)
             anomalies = jnp.zeros(0)
 
-        episodes = self.dynamics.episodes(kinetics, first, run)
-        per_person, delay_fits = self.dynamics.reported_by_origin(values, episodes, self.edges)
-        by_origin = self.reporting.expected(values, per_person, seasonality, amplitude)
+        per_person, is_valid = draw.reported(run, self.edges)
+        by_origin = self.reporting.exposure * per_person * self.reporting.factor(values, seasonality, amplitude)
         expected = self.reporting.as_counted(by_origin) + MIN_EXPECTED
-        solved = SolvedDraw(self.dynamics, self.place.traits, kinetics.model, values, run)
+        solved = SolvedDraw(self.dynamics, self.place.traits, draw.kinetics.model, values, run)
         quantities |= {"expected": expected, "anomaly": anomalies, **self._generated(solved, by_origin)}
 
         padding = jnp.where(self.active, 0.0, anchors)  # anchors beyond the series are standard normal
         standard = jnp.concatenate([standard, coefficients, seasonality, padding, import_coefficients])
         prediction = Prediction(jnp.log(expected), self._expected_surveys(solved), anomalies, standard, log_jacobian)
-        return prediction, is_valid & delay_fits, quantities
+        return prediction, is_valid, quantities
 
     def _expected_surveys(self, solved: SolvedDraw) -> Float[jax.Array, " survey"]:
         if not self.evidence_kinds.size:
@@ -273,7 +259,7 @@ def _log_incidence(problem: SurveillanceProblem, series: CaseSeries, settings: S
     """Estimate the log rate of reported cases from local bites, per person per day, interpolating over gaps."""
     edges = period_edges(series)
     seen = np.isfinite(series.cases)
-    blocks = len(problem.density_prior.waves)
+    blocks = problem.blocks
     overlap = Timeline.of(series, settings).overlap(blocks, edges - reporting_delay(settings))[seen]
     local = problem.counts.cases[: len(series)] * (1 - (settings.imported_share or 0.0))
     local = local * (_FROM_BITES if problem.has_relapses else 1.0)

@@ -1,7 +1,7 @@
 """Changes of variables that make the surveillance model easier to sample. None of them changes the posterior.
 
 The main one is that the sampler moves each block's log rate of reported episodes, its anchor, in place of its mosquito
-density: see `Dynamics.anchored_run`. This module has the two that act on the parameters.
+density: see `ModelDraw.anchored_run`. This module has the two that act on the parameters.
 
 - `with_density_level` samples the mean density `m` relative to what the data imply, which straightens a curved ridge.
 - `Saturation` is for models with relapses, in which only the uninfected fall ill. The episodes then have a ceiling, so

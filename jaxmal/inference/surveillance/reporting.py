@@ -22,6 +22,11 @@ _HARMONICS = (3, 4, 5, 6)  # cycles a year; slower ones belong to transmission
 _LEAST_TESTING = 1e-3  # a case in a period without tests must not be impossible
 
 
+def covered_population(series: CaseSeries, further: int = 0) -> np.ndarray:
+    """Return the people whose facilities report, by period. In `further` periods all of them do."""
+    return np.append(series.population * series.completeness, series.future_population(further) if further else [])
+
+
 def testing_rate(series: CaseSeries, further: int = 0) -> np.ndarray:
     """Return testing's factor on the share reported, by period. `further` periods have the last year's mean.
 
@@ -96,7 +101,7 @@ class ReportingModel(eqx.Module):
         if series.imported is not None:
             is_split = np.pad(np.isfinite(series.imported + series.cases), (0, padding))
         return cls(
-            exposure=np.append(series.population * series.completeness * testing_rate(series), np.ones(padding)),
+            exposure=covered_population(series, padding) * testing_rate(series, padding),
             period_waves=waves,
             block_waves=_block_waves(series, settings, timeline, blocks) if waves.size else np.zeros((blocks, 0)),
             period_blocks=timeline.blocks_holding(edges),
@@ -105,18 +110,12 @@ class ReportingModel(eqx.Module):
             is_split=is_split,
         )
 
-    def expected(
-        self,
-        values: Values,
-        per_person: Float[jax.Array, "origin period"],
-        seasonality: Float[jax.Array, " wave"],
-        amplitude: Float[jax.Array, " block"],
-    ) -> Float[jax.Array, "origin period"]:
-        """Return the expected counts, from the cases per person that the constant share `reporting` would give."""
-        seasonal = jnp.exp(
-            log_reporting_seasonality(values, self.period_waves, seasonality, amplitude[self.period_blocks])
-        )
-        return self.exposure * per_person * seasonal * step_factor(values, self.periods_before)
+    def factor(
+        self, values: Values, seasonality: Float[Array, " wave"], amplitude: Float[jax.Array, " block"]
+    ) -> Float[jax.Array, " period"]:
+        """Return one draw's factor on the constant share `reporting`, from its seasonality and its step."""
+        seasonal = log_reporting_seasonality(values, self.period_waves, seasonality, amplitude[self.period_blocks])
+        return jnp.exp(seasonal) * step_factor(values, self.periods_before)
 
     def log_episode_rate(
         self,
