@@ -74,6 +74,7 @@ def mid_year(year: str) -> float:
 
 
 MIN_OBSERVED_PERIODS = 12
+MAX_CASES_PER_PERSON_YEAR = 3.0
 PARTS_OF_CASES = ("under_five", "imported")
 COMPANION_COUNTS = (*PARTS_OF_CASES, "tested", "suspected")
 # (companion, smaller, larger): in a period where smaller exceeds larger, the companion count becomes NaN.
@@ -120,6 +121,7 @@ class CaseSeries:
         region: The wider area that holds the place, if known.
         growth: The population in each period that follows the series, over that in its last, as far as the source
             tells. `future_population` reads it.
+        disease: What the source says that the cases are, such as "vivax" or "dengue". None if it does not say.
     """
 
     location: str
@@ -137,6 +139,7 @@ class CaseSeries:
     suspected: np.ndarray | None = None
     region: str = ""
     growth: np.ndarray = field(default_factory=lambda: np.empty(0))
+    disease: str | None = None
 
     def __post_init__(self) -> None:
         start, end = (np.asarray(days).astype("datetime64[D]") for days in (self.start, self.end))
@@ -285,7 +288,7 @@ class CaseSeries:
         return self.population[-1] * np.append(1.0, self.growth)[np.minimum(np.arange(1, n + 1), len(self.growth))]
 
     def require_fittable(self) -> None:
-        """Raise InputError unless the series has a population, some cases and enough observed periods."""
+        """Raise InputError unless the series has a credible population, some cases and enough observed periods."""
         observed = int(np.isfinite(self.cases).sum())
         if observed < MIN_OBSERVED_PERIODS:
             raise InputError(
@@ -300,6 +303,14 @@ class CaseSeries:
         if np.isnan(self.population).any():
             raise InputError(
                 f"{self.location} has no population. Give --population a number, a column or a file of populations."
+            )
+        # A short outbreak is not scaled up to a year: it could not keep its pace.
+        rate = np.nansum(self.cases / self.population) / max(observed * STEPS[self.frequency].days / 365.25, 1.0)
+        if rate > MAX_CASES_PER_PERSON_YEAR:
+            raise InputError(
+                f"{self.location} has {rate:,.1f} cases per person a year in a population of "
+                f"{self.population.mean():,.0f}. Give --population everyone whom these counts come from, and check "
+                "that --cases names cases, not tests or visits."
             )
 
 
