@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxmal import CaseManagement, DrugRounds, ImportControl, InputError, Plan, RadicalCure, load_plans
+from jaxmal.inference.surveillance.parameters import DISEASES, REGIONS
 from jaxmal.interventions.uncertainty import assumptions_of
 from jaxmal.models import flows
 from jaxmal.models.transmission import SurveillanceModel
@@ -48,6 +49,16 @@ def test_what_is_not_stated_is_drawn():
     assert np.ptp(one.adherence) == 0 and np.ptp(one.liver_efficacy) > 0.1 and np.ptp(one.g6pd_deficient) > 0.05
     rows = {row.name: row for row in assumptions_of(CaseManagement(0.5))}
     assert rows["efficacy"].value == pytest.approx(0.95) and rows["efficacy"].low < 0.9
+
+
+@pytest.mark.parametrize(
+    ("region", "incubation", "hypnozoites"),
+    [("south-east-asia", 10, 383), ("melanesia", 10, 383), ("africa", 10, 223), ("temperate", 25.5, 223)],
+)
+def test_each_region_has_the_incubation_and_the_hypnozoites_of_its_strains(region, incubation, hypnozoites):
+    medians = {name: float(prior.quantile(0.5)) for name, prior in (DISEASES["vivax"].priors | REGIONS[region]).items()}
+    assert (medians["tau1"], 1 / medians["hypnozoite_loss"]) == pytest.approx((incubation, hypnozoites))
+    assert incubation <= medians["reporting_delay"] <= incubation + 2
 
 
 def test_import_control_cuts_imports_while_it_lasts():

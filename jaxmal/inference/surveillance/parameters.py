@@ -193,13 +193,19 @@ def _tropical(days: float) -> dict[str, Prior]:
     return {
         "relapse": _lognormal(1 / days, 0.3, f"{days} days to a relapse, {_BATTLE}"),
         "long_share": _fixed(0, "assumption: tropical strains have no long incubation"),
+        "tau1": _lognormal(10, 0.25, _VIVAX),
+        "reporting_delay": _fixed(12, "10 days to symptoms (malariasimulation) and an assumed 2 to care"),
     }
+
+
+# White et al. estimated this in Papua New Guinea, together with a relapse every 41 days.
+_FREQUENT_RELAPSE = {"hypnozoite_loss": _lognormal(1 / 383, 0.3, _VIVAX)}
 
 
 # What a region's strains change in the priors of vivax.
 REGIONS = {
-    "south-east-asia": _tropical(41),
-    "melanesia": _tropical(47),
+    "south-east-asia": _tropical(41) | _FREQUENT_RELAPSE,
+    "melanesia": _tropical(47) | _FREQUENT_RELAPSE,
     "south-america": _tropical(65),
     "tropical": _tropical(72) | {"relapse": _lognormal(1 / 72, 0.35, f"{_SWISS}: 40 to 125 days")},
     "africa": _tropical(108),
