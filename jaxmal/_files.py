@@ -60,6 +60,16 @@ def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text
     return Text(str(found), found.encoding)
 
 
+def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    """Build a JSON object, which would otherwise keep only the last value of a repeated key."""
+    found = {}
+    for key, value in pairs:
+        if key in found:
+            raise ValueError(f"the key {key!r:.60} is given twice. Keep one, or give several measures as a list")
+        found[key] = value
+    return found
+
+
 def read_settings(path: PathLike) -> dict[str, Any]:
     """Read a TOML or JSON file as a dictionary."""
     path = Path(path)
@@ -72,7 +82,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     text = read_text(raw, path).content.replace("\r\n", "\n").replace("\r", "\n")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
-        content = json.loads(text) if is_json else tomllib.loads(text)
+        content = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
     except RecursionError:
         raise too_deep(path) from None
     except ValueError as error:

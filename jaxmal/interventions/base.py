@@ -2,7 +2,9 @@
 
 import dataclasses
 import datetime
+import functools
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -20,6 +22,8 @@ from jaxmal.drivers.effects import Effects
 
 YEAR = 365.25
 MAX_ROUNDS = 200
+_DAYS_IN = {"day": 1.0, "week": 7.0, "month": YEAR / 12, "year": YEAR}
+_WITH_UNIT = re.compile(rf"\s*(-?\d{{1,9}}(?:\.\d*)?(?:e-\d+)?)\s*({'|'.join(_DAYS_IN)})s?\s*", re.IGNORECASE)
 
 #: A value for each round, at one time or an array of times.
 ByRound = Float[jax.Array, "*time round"]
@@ -29,15 +33,35 @@ class Default(float):
     """A default value, as distinct from the same number given by the user. Only defaults are sampled."""
 
 
+class Days(float):
+    """A time that was written with its unit, and so is meant however unusual it is."""
+
+
+class Years(float):
+    """The same, for an age."""
+
+
+def in_unit(unit: type[Days | Years], given: Any) -> Any:
+    """Convert a text such as "6 months" to `unit`. Anything else is taken to be in that unit already."""
+    if isinstance(given, str) and (match := _WITH_UNIT.fullmatch(given)):
+        return unit(float(match[1]) * (_DAYS_IN[match[2].lower()] / (YEAR if unit is Years else 1)))
+    return _as_number(given)
+
+
 def _as_number(given: Number | None) -> Number | None:
-    return given if isinstance(given, Default) else as_real(given)
+    return given if isinstance(given, Default | Days | Years) else as_real(given)
 
 
 def setting(default: Any = dataclasses.MISSING, *, low: float = 0.0, high: float = math.inf, **options: Any) -> Any:
     """Declare a numeric field and its range. It may be None only if that is its default."""
     options = {"converter": _as_number, "kw_only": True, **options}
     default = Default(default) if isinstance(default, float) else default
-    return eqx.field(default=default, metadata={"range": (low, high)}, **options)
+    return eqx.field(default=default, metadata={"range": (low, high), **options.pop("metadata", {})}, **options)
+
+
+def duration(default: float | None, *, usual: float = 1.0) -> Any:
+    """Declare a time in days, which may be written with a unit. A bare number under `usual` must mean another unit."""
+    return setting(default, low=1.0, converter=functools.partial(in_unit, Days), metadata={"usual": usual})
 
 
 def choice_setting(key: str, default: str | None, known: Iterable[str]) -> Any:
@@ -53,12 +77,15 @@ def choice_setting(key: str, default: str | None, known: Iterable[str]) -> Any:
 
 
 def _as_day(given: Number | str | datetime.date | np.datetime64 | None) -> Number | datetime.date | None:
+    if isinstance(days := in_unit(Days, given), Days):
+        return float(days)
     if isinstance(given, str | np.datetime64):
         try:
             return datetime.date.fromisoformat(str(given).strip()[:10])
         except ValueError:
             raise InputError(
-                f"{given!r} is not a date. Write one such as 2026-03-01, or a number of days without quotes."
+                f"{given!r} is not a date. Write one such as 2026-03-01, a number of days without quotes, or "
+                'a time such as "2 months".'
             ) from None
     if isinstance(given, datetime.date):
         return given.date() if isinstance(given, datetime.datetime) else given
@@ -82,7 +109,14 @@ class Validated(eqx.Module):
             low, high = field.metadata["range"]
             if not is_numeric(value) or np.ndim(value) or not np.isfinite(value):
                 hint = " Write it without quotes, with a decimal point." if isinstance(value, str) else ""
+                if isinstance(value, str) and "usual" in field.metadata:
+                    hint = ' Write days without quotes, or a time in days, weeks, months or years, such as "2 years".'
                 raise InputError(f"{field.name} must be one finite number, not {value!r:.60}.{hint}")
+            if 0 < value < field.metadata.get("usual", 0) and type(value) in (float, np.float64):
+                meant = f'"{value:g} {"years" if value <= 5 else "months"}"'
+                raise InputError(
+                    f"{field.name} is in days, and {value:g} is too few to be meant. Write the unit, as in {meant}."
+                )
             if not low <= value <= high:
                 allowed = f"at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
                 hint = f" For {value:g}%, write {value / 100:g}." if high <= 1 < value <= 100 else ""
@@ -126,7 +160,7 @@ class Intervention(Validated):
     coverage: Number = setting(high=1.0, kw_only=False)
     start: Any = setting(0.0, low=-math.inf, converter=_as_day)
     rounds: int = eqx.field(default=1, converter=_as_count, static=True, kw_only=True)
-    every: Number | None = setting(None, low=1.0)
+    every: Number | None = duration(None, usual=7)
     seasons: int = eqx.field(default=1, converter=_as_count, static=True, kw_only=True)
     cost: Any = setting(None)
     latest_start: Any = setting(None, low=-math.inf, converter=_as_day)
@@ -242,7 +276,7 @@ class Continuous(Intervention):
         upkeep: The cost of keeping it up for one person for a year, on top of the `cost` of each round.
     """
 
-    days: Number | None = setting(None, low=1.0)
+    days: Number | None = duration(None, usual=7)
     upkeep: Number | None = setting(None)
 
     def __check_init__(self) -> None:

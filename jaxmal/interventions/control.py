@@ -126,7 +126,9 @@ def _rounds_paid(schedule: Schedule, repeated: Number, days: float) -> float:
     one = schedule.intervention
 
     def strength(age: Number) -> Any:
-        return 1.0 * (age < one.days) if isinstance(one, Continuous) else jax.tree.leaves(one.protection(age, 0.0))[-1]
+        if isinstance(one, Continuous) and one.days is not None:
+            return 1.0 * (age < one.days)
+        return jax.tree.leaves(schedule.intervention.protection(age, 0.0))[-1]  # for nets and spray, of being stopped
 
     ages = -one.times[one.times <= -YEAR]
     worn = np.maximum(strength(ages - YEAR) - strength(ages), 0).sum() / max(strength(0.0), 1e-12)

@@ -33,8 +33,11 @@ from jaxmal.interventions.base import (
     Continuous,
     Intervention,
     Schedule,
+    Years,
     choice_setting,
     combined_coverage,
+    duration,
+    in_unit,
     is_active,
     setting,
     stated,
@@ -79,6 +82,9 @@ _VACCINES = {
     "r21": _Vaccine(0.87, 1.2, 471.0, (67.8, 821.0), (3943.0, 0.606), (4172.0, 0.513)),
 }
 _DOSE_AGE = 8 / 12  # a first dose at five months, and the third three months later
+# The upper ages, in months, by which guidelines and trials define the children to be reached.
+_USUAL_MONTHS = (59, 119)
+_USUAL_MONTHS_OF = {"spaq": (24, 60, 120), "r21": (17, 23, 24, 35, 36, 60), "rtss": (17, 23, 24, 35, 36, 60)}
 _EVERYONE = (0.0,)  # a single age group
 _MOST_CLEARED = 1 - 1e-6  # keeps the rate of clearance finite
 
@@ -116,17 +122,19 @@ def treatment_effects(schedules: Sequence[Schedule], t: Number, width: float, gr
     return Effects(untreated=1 - combined_coverage(schedules, cured, t, width))
 
 
-def _as_ages(given: Sequence[float] | np.ndarray | None) -> tuple[float, float] | None:
+def _as_ages(given: Sequence[float | str] | np.ndarray | None) -> tuple[float, float] | None:
     if given is None:
         return None
-    is_pair = isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2
-    if not is_pair or not all(is_numeric(age) and np.ndim(age) == 0 for age in given):
-        raise InputError(f"ages must be two ages in years, such as [0.25, 5], not {given!r:.60}.")
-    if not 0 <= given[0] < min(given[1], MAX_AGE):
+    is_list = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
+    ages = [in_unit(Years, age) for age in given] if is_list else []
+    if len(ages) != 2 or not all(is_numeric(age) and np.ndim(age) == 0 for age in ages):
+        raise InputError(f'ages must be two ages in years, such as [0.25, 5] or ["3 months", 5], not {given!r:.60}.')
+    if not 0 <= ages[0] < min(ages[1], MAX_AGE):
         raise InputError(
             f"ages must rise, from an age of 0 to under {MAX_AGE:g}, as [0.25, 5] does, not {given!r:.60}."
         )
-    return float(given[0]), float(min(given[1], MAX_AGE))
+    low, high = (age if isinstance(age, Years) else float(age) for age in ages)
+    return low, MAX_AGE if math.isinf(high) else high
 
 
 class AgeTargeted(Intervention):
@@ -138,6 +146,13 @@ class AgeTargeted(Intervention):
     def __check_init__(self) -> None:
         if {"ages", "eligible"} <= set(stated(self)):
             raise InputError("`ages` and `eligible` both say to whom it is offered. Give one of them.")
+        low, high = self.ages or (0.0, 0.0)
+        usual = (*_USUAL_MONTHS, *_USUAL_MONTHS_OF.get(self.settings()["product"], ()))
+        if high in usual and low in range(13) and not isinstance(high, Years):
+            raise InputError(
+                f"ages are in years, and {low:g} to {high:g} look like months. Write the unit, as in "
+                f'["{low:g} months", "{high:g} months"].'
+            )
 
     @property
     def ranks(self) -> tuple[Number, Number]:
@@ -153,7 +168,10 @@ class AgeTargeted(Intervention):
         own = {"product": own["product"]} | own
         if self.ages is None:
             return own
-        return own | {"eligible": self.ranks[1] - self.ranks[0], "ages": "{:g} to {:g} years".format(*self.ages)}
+        return own | {
+            "eligible": self.ranks[1] - self.ranks[0],
+            "ages": "{:g} to {:g} years".format(*np.minimum(self.ages, MAX_AGE)),
+        }
 
 
 class DrugRounds(AgeTargeted):
@@ -185,8 +203,8 @@ class DrugRounds(AgeTargeted):
 
     product: str = choice_setting("product", "dp", _DRUGS)
     efficacy: Number | None = setting(None, high=1.0)
-    protection_days: Number | None = setting(None, low=1.0)
-    days: Number = setting(7.0, low=1.0)
+    protection_days: Number | None = duration(None, usual=5)
+    days: Number = duration(7.0)
     radical_cure: str | None = choice_setting("radical_cure", None, HYPNOZOITE_DRUGS)
     g6pd_deficient: Number | None = setting(None, high=1.0)
     adherence: Number | None = setting(None, high=1.0)
@@ -282,12 +300,13 @@ class Vaccination(AgeTargeted):
 
     kind: ClassVar = "vaccination"
 
+    every: Number | None = duration(None, usual=13)
     product: str = choice_setting("product", "r21", _VACCINES)
     eligible: Number = setting(0.2, high=1.0)
-    booster: Any = setting(None, low=1.0)
+    booster: Any = duration(None, usual=28)
     booster_cost: Number | None = setting(None)
     routine: bool = eqx.field(default=False, static=True, kw_only=True)
-    dose_age: Number | None = setting(None)
+    dose_age: Number | None = setting(None, converter=functools.partial(in_unit, Years))
     efficacy: Number | None = setting(None, high=1.0)
     durability: Number | None = setting(None, low=0.01, high=100.0)
 

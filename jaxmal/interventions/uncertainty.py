@@ -170,7 +170,8 @@ def uncertain_quantities(control: Control) -> list[str]:
         names.add(name)
         return np.zeros(1)
 
-    for one in (*control.interventions, *control.past, control.feeding):
+    _draws(control.feeding, recording)
+    for one in (*control.interventions, *control.past):
         _draws(one, recording)
     # Draw 0 has the medians, and each further draw moves one number. That of a stated setting changes nothing.
     ordered = sorted(names)

@@ -15,7 +15,16 @@ from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
-from jaxmal.interventions.base import YEAR, Continuous, Intervention, choice_setting, setting, stated, with_defaults
+from jaxmal.interventions.base import (
+    YEAR,
+    Continuous,
+    Intervention,
+    choice_setting,
+    duration,
+    setting,
+    stated,
+    with_defaults,
+)
 
 # From the site package's net_efficacy_adjusted.csv. At each level of resistance: the probabilities that a new net kills
 # and repels (dn0 and rn0 in malariasimulation), and the years in which its insecticide falls to 1/e.
@@ -93,13 +102,14 @@ class Nets(Intervention):
 
     kind: ClassVar = "nets"
 
+    every: Number | None = duration(None, usual=13)
     product: str = choice_setting("product", "pyrethroid", (*_NETS, _UNTREATED))
     resistance: Number = setting(0.0, high=1.0)
     kill: Number | None = setting(None, high=1.0)
     repel: Number | None = setting(None, high=1.0)
-    half_life: Number | None = setting(None, low=1.0)
+    half_life: Number | None = duration(None, usual=13)
     repel_floor: Number = setting(0.24, high=1.0)
-    retention: Number = setting(1.6 * YEAR, low=1.0)
+    retention: Number = duration(1.6 * YEAR, usual=61)
     loss: str | None = choice_setting("loss", None, ("exponential", "s-shaped"))
 
     def __check_init__(self) -> None:
@@ -171,10 +181,11 @@ class Spraying(Intervention):
 
     kind: ClassVar = "spraying"
 
+    every: Number | None = duration(None, usual=13)
     product: str = choice_setting("product", "generic", ("generic", *_SPRAYS, "pyrethroid"))
     kill: Number | None = setting(None, high=1.0)
     repel: Number | None = setting(None, high=1.0)
-    half_life: Number | None = setting(None, low=1.0)
+    half_life: Number | None = duration(None, usual=13)
     strength: Number | None = setting(None, low=0.01, high=100.0)
     durability: Number | None = setting(None, low=0.01, high=100.0)
     resistance: Number | None = setting(None, high=1.0)

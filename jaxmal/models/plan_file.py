@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from jaxmal._errors import InputError, require_count, unknown_name, within
 from jaxmal._files import Json, PathLike, read_settings, require_shallow
 from jaxmal.drivers.coefficients import is_numeric
-from jaxmal.interventions.base import Default, Validated, stated
+from jaxmal.interventions.ages import MAX_AGE
+from jaxmal.interventions.base import Days, Default, Validated, Years, stated
 from jaxmal.interventions.control import DEFAULT_ALLOWANCE, KINDS, Feeding
 from jaxmal.models.plan import EVERYWHERE, TARGET_KEYS, Plan, Target, checked_allowance
 
@@ -157,7 +158,9 @@ def _settings_as_json(settings: Validated) -> dict[str, Json]:
         if isinstance(value, datetime.date):
             return value.isoformat()
         if isinstance(value, tuple):
-            return list(value)
+            return [plain(part) for part in value]
+        if isinstance(value, Days | Years):
+            return f"{value} {'days' if isinstance(value, Days) else 'years'}"
         return value.item() if hasattr(value, "item") else value
 
     return {key: plain(value) for key, value in stated(settings).items()}
@@ -180,6 +183,24 @@ def plan_table(plan: Plan, name: str = "plan") -> dict[str, Any]:
         own.setdefault(one.kind, []).append(target.stated() | _settings_as_json(one))
     allowance = {} if isinstance(plan.allowance, Default) else {"allowance": plan.allowance}
     return {"format_version": FORMAT_VERSION, **allowance, "feeding": _settings_as_json(plan.feeding), "plan": [own]}
+
+
+def with_units(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a `plan_table` with the unit on each time or age that might be refused as meant in another.
+
+    A saved fit's past is read this way, since the fit was made with just those figures.
+    """
+
+    def spelled(kind: str, one: Mapping[str, Any]) -> dict[str, Any]:
+        usual = {field.name: field.metadata.get("usual", -math.inf) for field in dataclasses.fields(KINDS[kind])}
+        short = [key for key, value in one.items() if is_numeric(value) and value < usual.get(key, -math.inf)]
+        found = {**one, **{key: f"{one[key]} days" for key in short}}
+        if "ages" in one and is_numeric(high := one["ages"][1]) and 15 < high < MAX_AGE:
+            found["ages"] = [one["ages"][0], f"{high} years"]
+        return found
+
+    (own,) = table["plan"]
+    return {**table, "plan": [own | {kind: [spelled(kind, one) for one in own[kind]] for kind in own if kind in KINDS}]}
 
 
 def plan_text(name: str, plan: Plan, years: int) -> str:

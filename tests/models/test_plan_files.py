@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from jaxmal import InputError
-from jaxmal.models.plan_file import load_plans, plan_table, plan_text
+from jaxmal.models.plan_file import load_plans, plan_table, plan_text, with_units
 
 KEPT = Path(__file__).parents[1] / "data" / "format1" / "plan.toml"
 
@@ -58,6 +58,29 @@ def test_a_stored_plan_states_just_what_the_user_stated(text):
         assert again == plan and plan_table(again, "A") == stored
 
 
+def test_times_and_ages_may_be_written_with_units_and_are_then_taken_as_meant():
+    nets = {"coverage": 0.5, "start": "2 weeks", "retention": "2 Years", "half_life": "3 days"}
+    drugs = [{"coverage": 0.5, "ages": ages} for ages in (["3 months", "59 months"], [3, "59 years"], [15, 59])]
+    plan = load_plans({"plan": {"name": "A", "nets": nets, "drug_rounds": drugs}}).plans["A"]
+    for again in (plan, load_plans(tomllib.loads(plan_text("A", plan, 3))).plans["A"]):
+        found, *rounds = again.counted_from(datetime.date(2026, 1, 1)).interventions
+        assert (found.start, found.retention, found.half_life) == (14, 730.5, 3)
+        assert [one.ages for one in rounds] == [(0.25, pytest.approx(59 / 12)), (3, 59), (15, 59)]
+    assert plan.drawn(2, 0).interventions[0].half_life.tolist() == [3, 3]
+
+
+def test_a_saved_past_opens_with_the_figures_that_it_was_fitted_with():
+    own = {"nets": [{"coverage": 0.5, "retention": 2.0}], "drug_rounds": [{"coverage": 0.5, "ages": [3.0, 59.0]}]}
+    nets, drugs = load_plans(with_units({"plan": [{"name": "past", **own}]})).plans["past"].interventions
+    assert (nets.retention, drugs.ages) == (2, (3, 59))
+
+
+def test_a_key_given_twice_in_json_is_refused_by_name(tmp_path):
+    (tmp_path / "plan.json").write_text('{"plan": {"name": "A", "spraying": {"coverage": 0.2, "coverage": 0.4}}}')
+    with pytest.raises(InputError, match=r"plan\.json.*'coverage' is given twice"):
+        load_plans(tmp_path / "plan.json")
+
+
 def test_the_example_plans_open():
     files = (Path(__file__).parents[2] / "examples" / "plans").glob("*.toml")
     assert {file.stem: len(load_plans(file).plans) for file in files} == {
@@ -98,6 +121,17 @@ NETS = PLAN + "nets = { coverage = 0.5 }\n"
         (PLAN + 'nets = { coverage = "0,8" }', "without quotes"),
         (PLAN + 'nets = { coverage = 0.5, start = "01/02/2026" }', "is not a date"),
         (PLAN + 'nets = { coverage = 0.5, product = "pob" }', "Did you mean 'pbo'"),
+        (PLAN + "nets = { coverage = 0.5, retention = 3 }", 'retention is in days.*"3 years"'),
+        (PLAN + "nets = { coverage = 0.5, retention = 24 }", 'retention is in days.*"24 months"'),
+        (PLAN + 'nets = { coverage = 0.5, retention = "2 yrs" }', "days, weeks, months or years"),
+        (PLAN + "spraying = { coverage = 0.5, rounds = 2, every = 12 }", "every is in days"),
+        (PLAN + "spraying = { coverage = 0.5, half_life = 0.5 }", "half_life is in days"),
+        (PLAN + "drug_rounds = { coverage = 0.5, rounds = 4, every = 1 }", "every is in days"),
+        (PLAN + "larval_control = { coverage = 0.5, days = 6 }", "days is in days"),
+        (PLAN + "vaccination = { coverage = 0.5, booster = 12 }", "booster is in days"),
+        (PLAN + "vaccination = { coverage = 0.5, ages = [5, 17] }", "look like months"),
+        (PLAN + "drug_rounds = { coverage = 0.5, ages = [6, 119] }", "look like months"),
+        (PLAN + 'drug_rounds = { coverage = 0.5, product = "spaq", ages = [3, 60] }', "look like months"),
         (PLAN + "nets = { coverage = 0.5, kill = 0.9 }", "add up to over 1"),
         (PLAN + "nets = { coverage = 0.5, rounds = 2 }", "need `every`"),
         (PLAN + "nets = { coverage = 0.5, every = 1095 }", "needs `rounds`"),
