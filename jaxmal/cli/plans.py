@@ -59,25 +59,37 @@ def _compare_in_country(folder: Path, file: Path, years: int | None, draws: int 
     from jaxmal.places.national_plans import NationalPlans
     from jaxmal.places.scenarios import DEFAULT_DRAWS, compare_in_country
     from jaxmal.report.markup import count, percent
+    from jaxmal.report.sections.projections import cost_lines
     from jaxmal.report.terminal import aligned, printable
+    from jaxmal.scenarios.comparison import named_plans
+    from jaxmal.scenarios.notes import NO_PAST, averted_text
 
     planned = load_plans(file)
     years = planned.years if years is None else years
     draws = DEFAULT_DRAWS if draws is None else draws
-    table, notes = compare_in_country(NationalPlans.of(folder, planned.plans, years, draws, seed), progress=True)
+    country_plans = NationalPlans.of(folder, named_plans(planned.plans), years, draws, seed)
+    table, notes = compare_in_country(country_plans, progress=True)
     totals = table[(table["location"] == TOTAL) & (table["year"] == "all")].to_dict("records")
-    rows = [["", "cases", "", "averted", "", "share", "", "cost"]]
+    rows = [["", "cases", "", "averted", "", "share", ""]]
     places = table["location"].nunique() - 1
     for row in totals:
-        cells = [printable(row["plan"])]
-        for name, style in (("cases", count), ("averted", count), ("share_averted", percent)):
-            median, low, high = (style(row[name + suffix]) for suffix in ("", "_q05", "_q95"))
-            cells += [median, f"({low} to {high})"] if name == "cases" or row is not totals[0] else ["", ""]
-        rows.append([*cells, count(row["cost"]) if row["cost"] > 0 else ""])
+        cells = [
+            printable(row["plan"]),
+            count(row["cases"]),
+            f"({count(row['cases_q05'])} to {count(row['cases_q95'])})",
+        ]
+        for name, style in (("averted", count), ("share_averted", percent)):
+            text = averted_text(row, name, style)
+            cells += ["", ""] if row is totals[0] else [text["median"], f"({text['span']})"]
+        rows.append(cells)
+    readings = [f"{printable(row['plan'])}: {row['reading']}." for row in totals]
     lines = [
         f"Expected reported cases in the total of {places} place{'s' * (places > 1)}, from {totals[0]['start']} to "
-        f"{totals[0]['end']}: medians (90% intervals) of {draws:,} draws.\n",
-        *aligned(rows, numeric=(1, 3, 5, 7)),
+        f"{totals[0]['end']}: medians (90% intervals) of {draws:,} draws.",
+        *([f"Each plan {NO_PAST}."] if country_plans.past is None else readings),
+        "",
+        *aligned(rows, numeric=(1, 3, 5)),
+        *cost_lines(totals),
         "",
         *notes,
         POPULATIONS_NOTE,
@@ -133,15 +145,12 @@ def _optimise_fit(
     draws: int | None,
     seed: int,
 ) -> None:
-    from jaxmal.inference.results.result import settings_of
     from jaxmal.models.plan_file import plan_text
     from jaxmal.reader.series import population_note
     from jaxmal.report.terminal import aligned
     from jaxmal.scenarios.horizon import periods_ahead, price_of
-    from jaxmal.scenarios.notes import FITTED, IMMUNITY, notes_on
     from jaxmal.scenarios.optimisation import DEFAULT_DRAWS, PLAN_FILE, PLAN_NAME, optimise
 
-    used = IMMUNITY if "endemicity" in fit.summary() else FITTED
     draws = DEFAULT_DRAWS if draws is None else draws
     best = optimise(fit, options, budget, years=years, draws=draws, seed=seed)
     write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, best.plan, years))
@@ -156,7 +165,7 @@ def _optimise_fit(
         "",
         f"This spends {best.cost:,.0f} of {budget:,.0f}, and averts {best.averted:,.0f} reported cases on average in "
         f"{years} year{'s' * (years > 1)}.",
-        *notes_on([best.plan], used, settings_of(fit).past is not None),
+        *best.notes,
         population_note(fit.series, len(starts)),
         f"\nFor intervals and plots: jaxmal scenarios {folder} {folder / PLAN_FILE}",
     ]

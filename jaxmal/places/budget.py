@@ -9,14 +9,15 @@ import pandas as pd
 from jaxmal._files import PathLike, write_csv, write_text
 from jaxmal.forecasting.panel import TOTAL, Arrays
 from jaxmal.interventions.base import Intervention
-from jaxmal.models.plan import Plan, Target
+from jaxmal.models.plan import EVERYWHERE, Plan, Target
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget, plan_text
 from jaxmal.places.country import CURVE_FILE, MIX_FILE, by_location
 from jaxmal.places.knapsack import Knapsack, OptionTable, evaluate_mixes
 from jaxmal.places.national_plans import NationalPlans
 from jaxmal.places.page import write_national_page
 from jaxmal.scenarios.horizon import date_of
-from jaxmal.scenarios.optimisation import PLAN_FILE, PLAN_NAME, Allocation, require_costs
+from jaxmal.scenarios.notes import budget_note
+from jaxmal.scenarios.optimisation import PLAN_FILE, PLAN_NAME, Allocation, paying_for_campaigns, require_costs
 
 DEFAULT_DRAWS = 32
 _OPTIONS = "options"
@@ -32,15 +33,14 @@ class NationalAllocation(Allocation):
     Attributes:
         plan: The best that was found, with the places of each measure.
         cost: What it costs, in the currency of the budget.
-        averted: The reported cases that it averts in all places, on average over the draws of the search.
+        averted: The reported cases that it averts in all places against spending nothing, on average over the draws.
+        notes: What a reader of the numbers must be told.
         mix: optimised.csv, which says what each place gets, and what that costs and averts.
         curve: budget_curve.csv, the cases averted at other budgets, and under two simple rules.
-        notes: What a reader of the numbers must be told.
     """
 
     mix: pd.DataFrame
     curve: pd.DataFrame
-    notes: list[str]
 
     def __repr__(self) -> str:
         return f"<NationalAllocation: {self.cost:,.0f} averts {self.averted:,.0f} cases>"
@@ -77,6 +77,8 @@ def optimise_places(
     options = options if isinstance(options, Plan) else Plan(options)
     require_costs(options)
     country_plans = NationalPlans.of(folder, {_OPTIONS: options}, years, draws, seed)
+    options = paying_for_campaigns(country_plans.plans[_OPTIONS], country_plans.past)
+    country_plans = dataclasses.replace(country_plans, plans={_OPTIONS: options})
     by_burden = np.argsort(-country_plans.last_year["cases"].fillna(0).to_numpy(), kind="stable")
     checkpoints = country_plans.checkpoints("optimise")
     notes = country_plans.run(evaluate_mixes, checkpoints, "Trying mixes in" if progress else "")
@@ -88,7 +90,10 @@ def optimise_places(
         for (location, table), at in zip(tables.items(), choice, strict=True)
     }
     plan = _plan(country_plans, chosen)
+    more_than_now = sum(own["unspent"].mean() - own["as_now"] for own in chosen.values()) - knapsack.gain(choice)
+    against = budget_note(options, country_plans.past, more_than_now)
     mix = _mix(country_plans, chosen)
+    mix.loc[(mix["location"] == TOTAL) & (mix["kind"] == TOTAL), "note"] = against
     curve = _curve(knapsack, budget, by_burden)
     folder = country_plans.country.folder
     write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, plan, years))
@@ -96,7 +101,7 @@ def optimise_places(
     write_csv(folder / CURVE_FILE, curve)
     checkpoints.clear()
     write_national_page(folder)
-    return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), mix, curve, notes)
+    return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), [against, *notes], mix, curve)
 
 
 def _bought(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
@@ -126,22 +131,24 @@ def _plan(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> Plan:
         measures.append(dataclasses.replace(one, coverage=float(coverage), start=start, latest_start=None))
         targets.append(Target(list(alike["location"])))
     # Places are listed by name, as for the measures, so that a measure's own list in a plan file replaces this one.
-    stopped = [location for location in chosen if options.stop and country_plans.holds(options.stop_target, location)]
+    places = [location for location in chosen if country_plans.holds(options.stop_target, location)]
+    stopped = EVERYWHERE if options.stop_target == EVERYWHERE else Target(places or None)
     if not measures:  # a plan file needs one
-        measures = [dataclasses.replace(options.interventions[0], coverage=0.0, latest_start=None)]
-        targets = [Target(stopped or None)]
-    kept = {"feeding": options.feeding, "allowance": options.allowance, "stop": options.stop if stopped else ()}
-    return Plan(*measures, **kept, targets=targets, stop_target=Target(stopped or None))  # type: ignore[arg-type]
+        unused = {"coverage": 0.0, "start": date_of(country_plans.start[0], 0), "latest_start": None}
+        measures = [dataclasses.replace(options.interventions[0], **unused)]
+        targets = [stopped]
+    kept = {name: getattr(options, name) for name in ("feeding", "allowance", "top_up", "keep_routines")}
+    return Plan(*measures, **kept, stop=options.stop if places else (), targets=targets, stop_target=stopped)
 
 
 def _mix(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:
     """For the total and then each place: a row for each measure, and one for them all."""
 
     def with_sum(measures: pd.DataFrame, places: list[Arrays]) -> pd.DataFrame:
-        averted, as_now = (np.sum([own[name] for own in places], axis=0) for name in ("averted", "as_now"))
+        averted, unspent = (np.sum([own[name] for own in places], axis=0) for name in ("averted", "unspent"))
         low, high = np.quantile(averted, [0.05, 0.95])
         whole = {"kind": TOTAL, "cost": measures["cost"].sum(), "averted": averted.mean()}
-        whole |= {"averted_q05": low, "averted_q95": high, "share_averted": averted.sum() / (as_now.sum() or 1.0)}
+        whole |= {"averted_q05": low, "averted_q95": high, "share_averted": averted.sum() / (unspent.sum() or 1.0)}
         return pd.DataFrame([*measures.to_dict("records"), whole], columns=_COLUMNS).astype({"start": object})
 
     bought = _bought(country_plans, chosen)

@@ -16,10 +16,9 @@ from scipy import optimize, sparse
 from jaxmal._errors import SolverError
 from jaxmal.forecasting.panel import Arrays
 from jaxmal.interventions.base import Intervention
-from jaxmal.models.plan import Plan
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import price_of
-from jaxmal.scenarios.optimisation import Objective
+from jaxmal.scenarios.optimisation import Objective, cases_as_now
 
 TOLERANCE = 1e-4  # the share of the best gain that a choice may fall short by
 _MAX_NODES = 20_000
@@ -187,19 +186,21 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
     """Evaluate a place's candidate mixes.
 
     `coverage` and `cost` are by mix and measure, `averted` is by mix and draw, and the start `day` is by measure.
+    Cases averted are against those `unspent`, by draw, and `as_now` is a mean.
     """
     (plan,) = site.plans.values()
     baseline = site.baseline
     offered = plan.interventions
     count = baseline.count
-    as_now = baseline.run(Plan())[0].cases
-    about = {"people": site.fit.series.population[-1], "as_now": as_now[:, site.span].sum(axis=1)}
-    if not offered and not plan.stop:
-        nothing = np.zeros((1, 0))
-        return about | {"coverage": nothing, "cost": nothing, "day": nothing[0], "averted": np.zeros((1, count))}
-    objective = Objective(baseline, plan)
+    objective = Objective(baseline, plan, site.span)
     most = np.array([float(one.coverage) for one in offered])
     earliest = np.array([float(one.start) for one in offered])
+
+    def cases(coverages: np.ndarray, days: np.ndarray) -> Float[np.ndarray, " draw"]:
+        found = count * objective.parts(np.stack([coverages, days]))[:count]
+        if not np.isfinite(found).all():
+            raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
+        return found
 
     def price(one: Intervention, day: float) -> float:
         return price_of(one, site.fit.series, baseline.start, baseline.end, day - one.start)
@@ -221,17 +222,17 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
 
     days = np.array([best_day(at) for at in range(len(offered))])
     prices = most * np.array(list(map(price, offered, days)))
+    unspent = cases(0 * most, days)
     averted = {}
 
     def gain(mix: Mix) -> float:
-        cases = count * objective.parts(np.stack([most * LEVELS[list(mix)], days]))[:count]
-        if not np.isfinite(cases).all():
-            raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
-        averted[mix] = as_now.sum(axis=1) - cases if any(mix) or plan.stop else np.zeros(count)
+        averted[mix] = unspent - cases(most * LEVELS[list(mix)], days)
         return float(averted[mix].mean())
 
     mixes = near_frontier(prices, most > 0, gain)
     shares = LEVELS[np.array(mixes, int)]
     late = (baseline.start[site.span][0] - baseline.start[0]).item().days
     found = {"coverage": shares * most, "cost": shares * prices, "day": days - late}
+    as_now = unspent.mean() if baseline.past is None else cases_as_now(baseline, site.span)
+    about = {"people": site.fit.series.population[-1], "unspent": unspent, "as_now": np.array(as_now)}
     return about | found | {"averted": np.array([averted[mix] for mix in mixes])}

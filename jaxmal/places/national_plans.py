@@ -14,6 +14,7 @@ from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, requir
 from jaxmal._files import Json, PathLike
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Arrays, Checkpoints
+from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.results.result import Fit
 from jaxmal.interventions.base import Intervention, stated
 from jaxmal.models.plan import Plan, Target
@@ -22,15 +23,19 @@ from jaxmal.report import markup
 from jaxmal.scenarios.baseline import MOST_DRAWS
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import LateRoundsWarning, check_days, periods_after
-from jaxmal.scenarios.notes import FITTED, IMMUNITY, notes_on
+from jaxmal.scenarios.notes import notes_on, reading_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NationalPlans:
-    """Plans for a country. `start` and `end` date the periods after its data, and `plans` count days from the first."""
+    """Plans for a country. `start` and `end` date the periods after its data, and `plans` count days from the first.
+
+    So does the `past`, which all the places share.
+    """
 
     country: Country
     plans: dict[str, Plan]
+    past: Plan | None
     start: np.ndarray
     end: np.ndarray
     years: int
@@ -45,7 +50,7 @@ class NationalPlans:
         _ = country.calendar  # refuses places that count over different periods
         start, end = periods_after(country.latest, years)
         counted = {name: plan.counted_from(start[0].item()) for name, plan in plans.items()}
-        country_plans = cls(country, counted, start, end, years, draws, seed)
+        country_plans = cls(country, counted, past_of(country.settings, country.latest), start, end, years, draws, seed)
         for name, plan in counted.items():
             check_days(name, plan, start, end)
             for target in dict.fromkeys((*plan.targets, plan.stop_target)):
@@ -119,12 +124,15 @@ class NationalPlans:
     def slots(self, name: str, location: str) -> list[tuple[int, bool]]:
         """For each intervention of a place's plan: its index in the national plan, and whether it applies there.
 
-        Those that do not are padding at zero coverage, so that all places share one compiled program.
+        Those that do not are padding at zero coverage, so that all places share one compiled program. A kind that
+        the past has gets none, since it would replace the past's.
         """
         structures, most = self._structures[name]
         targeted = self._targeted(name, location)
         padding = most - collections.Counter(structures[at] for at in targeted)
-        slots = [*((at, True) for at in targeted), *((at, False) for at in padding.elements())]
+        past_kinds = {one.kind for one in (self.past or Plan()).interventions}
+        harmless = [at for at in padding.elements() if self.plans[name].interventions[at].kind not in past_kinds]
+        slots = [*((at, True) for at in targeted), *((at, False) for at in harmless)]
         return sorted(slots, key=lambda slot: structures[slot[0]])
 
     def _local(self, name: str, location: str, late: int) -> Plan:
@@ -141,12 +149,23 @@ class NationalPlans:
         if not stop and not any(applies for _, applies in slots):
             slots = []
         interventions = [local(plan.interventions[at], applies) for at, applies in slots]
-        return Plan(*interventions, feeding=plan.feeding, stop=stop, allowance=plan.allowance)
+        kept = {"top_up": plan.top_up, "keep_routines": plan.keep_routines, "allowance": plan.allowance}
+        return Plan(*interventions, feeding=plan.feeding, stop=stop, **kept)  # type: ignore[arg-type]
+
+    def local_plans(self, location: str, late: int = 0) -> dict[str, Plan]:
+        return {name: self._local(name, location, late) for name in self.plans}
+
+    def reading(self, name: str) -> str:
+        """What a plan does with the past's measures, and in how many places if they differ."""
+        counts = collections.Counter(reading_of(self._local(name, place, 0), self.past) for place in self.country)
+        if len(counts) == 1:
+            return next(iter(counts))
+        return "; ".join(f"{words} in {count} place{'s' * (count > 1)}" for words, count in counts.most_common())
 
     def setup(self, fit: Fit) -> PlaceSetup:
         """Prepare one place to run its share of the plans."""
         late = (self.start[0] - fit.series.end[-1]).item().days - 1
-        plans = {name: self._local(name, fit.series.location, late) for name in self.plans}
+        plans = self.local_plans(fit.series.location, late)
         return PlaceSetup.of(self.country, fit, plans, self.years, self.draws, self.seed)
 
     def checkpoints(self, kind: str) -> Checkpoints:
@@ -161,11 +180,9 @@ class NationalPlans:
         @in_float64
         def run_place(fit: Fit) -> Arrays:
             site = self.setup(fit)
-            model = {
-                "model": np.array(IMMUNITY if site.baseline.has_immunity else FITTED),
-                "has_past": np.array(site.baseline.past is not None),
-            }
-            return function(site) | model
+            found = function(site)
+            notes = notes_on(self.plans.values(), site.baseline.has_immunity, self.past)
+            return found | {"notes": np.array([*notes, *found.get("notes", ())])}
 
         with warnings.catch_warnings(record=True) as caught:
             for category in (ConvergenceWarning, LateRoundsWarning):  # `of` has warned for the whole country
@@ -174,12 +191,11 @@ class NationalPlans:
         for kind, message in dict.fromkeys((one.category, str(one.message)) for one in caught):
             warnings.warn(message, kind, stacklevel=3)  # once, however many places it concerns
 
-        results = (checkpoints[location] for location in self.country)
-        models = sorted({(str(result["model"]), bool(result["has_past"])) for result in results})
-        return list(dict.fromkeys(note for model in models for note in notes_on(self.plans.values(), *model)))
+        return list(dict.fromkeys(str(note) for location in self.country for note in checkpoints[location]["notes"]))
 
 
 def _described(plan: Plan) -> str:
     """A text that differs whenever the plan's results could."""
     measures = [(one.kind, stated(one)) for one in plan.interventions]
-    return repr([measures, plan.targets, stated(plan.feeding), plan.stop, plan.stop_target, plan.allowance])
+    about_the_past = plan.stop, plan.stop_target, plan.top_up, plan.keep_routines
+    return repr([measures, plan.targets, stated(plan.feeding), about_the_past, plan.allowance])

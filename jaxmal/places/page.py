@@ -28,6 +28,7 @@ from jaxmal.report.markup import render
 from jaxmal.report.page import REPORT_FILE, subject_of
 from jaxmal.report.sections.common import fan_of_quantiles, middles
 from jaxmal.scenarios.comparison import TABLE_FILE as SCENARIOS_FILE
+from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text
 
 MAP_FILE = "places_map.json"
 _STRATA = (0.1, 1, 10, 100, 250, 450)  # of cases per 1,000 people
@@ -168,20 +169,28 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
 
 
 def _scenarios(folder: Path) -> dict[str, Any] | None:
-    table = _read(folder / SCENARIOS_FILE, ["plan", "year", "start", "end"], [*_ESTIMATES, "cost", "averted_mean"])
+    numbers = [*_ESTIMATES, "cost", "cost_per_case_averted"]
+    table = _read(folder / SCENARIOS_FILE, ["plan", "year", "start", "end"], numbers, newer=["reading"])
     if table is None:
         return None
     table["plan"] = table["plan"].str.replace(r"^'(?=\s*[=+\-@])", "", regex=True)  # undoes `spreadsheet_safe`
     with _refusing_edits(folder / SCENARIOS_FILE):
         now, *plans = table[(table.index == TOTAL) & (table["year"] == "all")].to_dict("records")
-    return {"now": now, "plans": plans, "has_costs": any(plan["cost"] > 0 for plan in plans)}
+    has_costs = any(plan["cost"] > 0 for plan in (now, *plans))
+    has_past = now["reading"] not in ("", NO_PAST)
+    for row in (now, *plans):
+        row["cases_text"] = averted_text(row, "averted", markup.rounded)
+        row["share_text"] = averted_text(row, "share_averted", markup.percent)
+    shown = [now, *plans] if has_past else plans
+    return {"now": now, "plans": shown, "has_costs": has_costs, "comparator": NO_NEW_CAMPAIGNS if has_past else ""}
 
 
 def _budget(folder: Path) -> dict[str, Any] | None:
     if not (folder / CURVE_FILE).is_file():
         return None
     curve = _read(folder / CURVE_FILE, ["chosen"], ["budget", "averted", *_RULES])
-    mix = _read(folder / MIX_FILE, ["kind"], ["cost", "averted", "averted_q05", "averted_q95", "share_averted"])
+    numbers = ["cost", "averted", "averted_q05", "averted_q95", "share_averted"]
+    mix = _read(folder / MIX_FILE, ["kind"], numbers, newer=["note"])
     if curve is None or mix is None:
         return None
     *kinds, whole = mix[mix.index == TOTAL].to_dict("records")
@@ -195,15 +204,20 @@ def _budget(folder: Path) -> dict[str, Any] | None:
     for (name, label), colour in zip(_RULES.items(), (ORANGE, GREY), strict=True):
         chart.line(shown["budget"] / unit, shown[name], label, colour, dashed=name == "equal_split")
     chart.dots([chosen["budget"] / unit], [chosen["averted"]], "this budget", INK, width=9)
+    whole["span"] = averted_text(whole, "averted", markup.rounded)["span"]
     return {"kinds": kinds, "whole": whole, "chosen": chosen, "chart": chart if len(shown) > 1 else None}
 
 
-def _read(path: Path, words: Sequence[str], numbers: Sequence[str]) -> pd.DataFrame | None:
-    """Read these columns of another command's results, by location. None if that command has not been run."""
+def _read(path: Path, words: Sequence[str], numbers: Sequence[str], newer: Sequence[str] = ()) -> pd.DataFrame | None:
+    """Read these columns of another command's results, by location. None if that command has not been run.
+
+    The `newer` columns of words are empty if an earlier release wrote the file.
+    """
     if not path.is_file():
         return None
     with _refusing_edits(path):
-        table = pd.read_csv(path, dtype=str, keep_default_na=False).set_index("location")[[*words, *numbers]]
+        table = pd.read_csv(path, dtype=str, keep_default_na=False).set_index("location")
+        table = table[[*words, *numbers]].assign(**{name: table.get(name, "") for name in newer})
         if TOTAL not in table.index:
             raise KeyError(TOTAL)
         for name in numbers:  # a hub's ids are numbers only in the rows of quantiles

@@ -1,7 +1,7 @@
 """`compare_plans_by_place`: scenarios in each place of a country, and in their total from joint draws."""
 
-import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,26 +10,15 @@ from jaxmal._files import PathLike, write_csv
 from jaxmal.forecasting.panel import Arrays
 from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import Plan
-from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS
+from jaxmal.models.plan_file import DEFAULT_YEARS
 from jaxmal.places.country import by_location
 from jaxmal.places.national_plans import NationalPlans
 from jaxmal.places.page import write_national_page
-from jaxmal.scenarios.comparison import TABLE_FILE, PlaceSetup, Scenarios, named_plans, run_plans
-from jaxmal.scenarios.horizon import price_of
+from jaxmal.scenarios.comparison import TABLE_FILE, PlaceSetup, Scenarios, named_plans, run_plans, with_comparators
 
 DEFAULT_DRAWS = 50
 _ADDED = ("cases", "episodes", "cases_under_five", "deaths")
 _PREVALENCE = "prevalence_2_10"
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Priced(Scenarios):
-    """Scenarios whose `costs`, in the order of the plans, were computed place by place."""
-
-    costs: tuple[float, ...] = ()
-
-    def _cost(self, plan: Plan) -> float:
-        return next(cost for cost, one in zip(self.costs, self.plans.values(), strict=True) if one is plan)
 
 
 def compare_plans_by_place(
@@ -69,7 +58,7 @@ def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd
     total: Arrays = {}
     for location in country_plans.country:
         result = checkpoints[location]
-        tables[location] = _table(country_plans, result)
+        tables[location] = _table(country_plans, result, country_plans.local_plans(location))
         parts = {name: result[name] for name in (*_ADDED, "costs", "people") if name in result}
         if _PREVALENCE in result:
             parts[_PREVALENCE] = result[_PREVALENCE] * result["people"]
@@ -77,9 +66,12 @@ def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd
         total = {name: total[name] + parts[name] for name in total if name in parts} if total else parts
     if _PREVALENCE in total:
         total[_PREVALENCE] = total[_PREVALENCE] / total["people"]
-    total["R0"] = np.full((len(country_plans.plans) + 1, 1, country_plans.years), np.nan)
+    total["R0"] = np.full((len(total["costs"]), 1, country_plans.years), np.nan)
 
-    table = by_location(_table(country_plans, total).assign(chance_R0_below_1=np.nan), tables)
+    whole = _table(country_plans, total, country_plans.plans).assign(chance_R0_below_1=np.nan)
+    readings = {name: country_plans.reading(name) for name in country_plans.plans}
+    whole["reading"] = whole["plan"].map(readings).fillna(whole["reading"])
+    table = by_location(whole, tables)
     write_csv(country_plans.country.folder / TABLE_FILE, table)
     checkpoints.clear()
     write_national_page(country_plans.country.folder)
@@ -88,21 +80,16 @@ def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd
 
 def _outcomes(site: PlaceSetup) -> Arrays:
     """One place's draws over the country's years, and each plan's cost."""
-    series = site.fit.series
-    scenarios = run_plans(site.fit, site.baseline, site.plans)
-
-    def cost(one: Intervention) -> float:
-        coverage = float(one.coverage)
-        return coverage and coverage * price_of(one, series, site.baseline.start, site.baseline.end)
-
-    costs = [sum(map(cost, plan.interventions)) for plan in scenarios.plans.values()]
+    scenarios = run_plans(site.fit, site.baseline, site.plans, span=site.span)
     draws = {name: getattr(scenarios, name) for name in (*_ADDED, _PREVALENCE)}
     result = {name: values[..., site.span] for name, values in draws.items() if values is not None}
-    return result | {"R0": scenarios.R0, "costs": np.array(costs, float), "people": series.population[-1]}
+    result |= {"R0": scenarios.R0, "costs": scenarios.costs, "people": site.fit.series.population[-1]}
+    return result | ({"notes": np.array([scenarios.deaths_note])} if scenarios.deaths_note else {})
 
 
-def _table(country_plans: NationalPlans, result: Arrays) -> pd.DataFrame:
-    plans = {name: Plan() for name in (AS_NOW, *country_plans.plans)}
-    draws = {name: result[name] for name in (*_ADDED, _PREVALENCE, "R0") if name in result}
-    totals = {"population": float(result["people"]), "costs": tuple(result["costs"])}
-    return _Priced(plans, country_plans.start, country_plans.end, **totals, **draws).table()  # type: ignore[arg-type]
+def _table(country_plans: NationalPlans, result: Arrays, plans: Mapping[str, Plan]) -> pd.DataFrame:
+    found: dict[str, Any] = {name: result[name] for name in (*_ADDED, _PREVALENCE, "R0", "costs") if name in result}
+    found |= {"population": float(result["people"]), "past": country_plans.past}
+    return Scenarios(
+        with_comparators(plans, country_plans.past), country_plans.start, country_plans.end, **found
+    ).table()

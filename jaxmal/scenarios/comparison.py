@@ -19,13 +19,14 @@ from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Feeding
-from jaxmal.interventions.uncertainty import assumptions_of, normals
-from jaxmal.models.plan import Plan
+from jaxmal.interventions.uncertainty import assumptions_of
+from jaxmal.models.plan import Plan, no_new_campaigns
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS, check_names
 from jaxmal.reader.series import CaseSeries, population_note
 from jaxmal.scenarios.baseline import Baseline
-from jaxmal.scenarios.horizon import checked_plan, date_of, people_for, periods_after
-from jaxmal.scenarios.notes import FITTED, IMMUNITY, notes_on, trials_for
+from jaxmal.scenarios.deaths import fatality_of
+from jaxmal.scenarios.horizon import checked_plan, cost_of, date_of, periods_after
+from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text, notes_on, reading_of, trials_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,15 +35,15 @@ FORMAT_VERSION = 1
 TABLE_FILE, RECORD_FILE = "scenarios.csv", "scenarios.json"
 DEFAULT_DRAWS = 1000
 _LEVELS = {"": 0.5, "_q05": 0.05, "_q95": 0.95}
-# Deaths per episode, which WHO takes where it has no better figure; and an assumed sd of their log.
-_FATALITY, _FATALITY_SD = {"falciparum": 0.00256, "vivax": 0.000375}, 0.5
+IMMUNITY, FITTED = "immunity", "fitted"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Scenarios:
     """Draws under each of `plans`, the first of which is "as now". `compare_plans` returns one.
 
-    In a notebook it shows as a table of each plan's totals.
+    Where the fit has past campaigns, the last is "no new campaigns". In a notebook it shows as a table of each
+    plan's totals.
 
     Attributes:
         plans: Each `Plan`, by name.
@@ -52,13 +53,15 @@ class Scenarios:
         R0: The periodic R0 by plan, draw and year, which is that of the year's conditions repeated for ever.
         population: The people at the end of the data.
         series: The fit's counts, which say how the population goes on.
-        model: "immunity" or "fitted".
+        model: "immunity" for the model with ages and immunity, or "fitted" for the fit's own.
         past: The earlier campaigns that "as now" keeps up.
         episodes: As `cases`, but all the illness that malaria causes, reported or not.
         cases_under_five: As `cases`, among children under five, where the model has ages.
         episodes_under_five: As `episodes`, among those children.
         prevalence_2_10: The share of children aged 2 to 10 whom microscopy would find infected.
-        deaths: A rough figure, from the episodes and a published fatality ratio.
+        deaths: From the programme's own ratio to `cases`, or else, roughly, from a published one to `episodes`.
+        deaths_note: Which of the two.
+        costs: By plan, with what it keeps up of the past. NaN where a price is lacking.
     """
 
     plans: dict[str, Plan]
@@ -75,6 +78,8 @@ class Scenarios:
     episodes_under_five: np.ndarray | None = None
     prevalence_2_10: np.ndarray | None = None
     deaths: np.ndarray | None = None
+    deaths_note: str = ""
+    costs: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"<Scenarios: {len(self.plans) - 1} plans on {self.cases.shape[1]:,} draws, to {self.end[-1]}>"
@@ -88,19 +93,13 @@ class Scenarios:
     def notes(self) -> list[str]:
         """What a reader of the numbers must be told."""
         people = [] if self.series is None else [population_note(self.series, len(self.start))]
-        return [*notes_on(self.plans.values(), self.model, self.past is not None), *people]
+        deaths = [self.deaths_note] if self.deaths_note else []
+        return [*notes_on(self.plans.values(), self.model == IMMUNITY, self.past), *deaths, *people]
 
     @property
     def _edges(self) -> np.ndarray:
         """Of the periods, in days after the data end."""
         return np.append(day_number(self.start), day_number(self.end[-1]) + 1) - day_number(self.start[0])
-
-    def _cost(self, plan: Plan) -> float:
-        people = [
-            self.population if self.series is None else people_for(one, self.series) for one in plan.interventions
-        ]
-        pairs = zip(plan.interventions, people, strict=True)
-        return sum(float(one.coverage) * one.price(count, self._edges[-1]) for one, count in pairs)
 
     def _summed(self, outcome: str, at: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By draw, as now and under one plan. NaN if the model lacks that outcome."""
@@ -116,6 +115,8 @@ class Scenarios:
         years, edges = self.R0.shape[2], self._edges
         year_of = np.minimum((edges[:-1] + edges[1:]) / 2 // YEAR, years - 1)
         spans = {str(year + 1): year_of == year for year in range(years)} | {"all": year_of >= 0}
+        costs = np.zeros(len(self.plans)) if self.costs is None else self.costs
+        comparator = 0 if self.past is None else -1
         rows = []
         for at, (name, plan) in enumerate(self.plans.items()):
             for year, (label, within) in enumerate(spans.items()):
@@ -123,7 +124,7 @@ class Scenarios:
                     self._summed(outcome, at, within) for outcome in ("cases", "episodes", "cases_under_five", "deaths")
                 )
                 averted, is_year = cases[0] - cases[1], year < years
-                r0, cost = (self.R0[at, :, year], np.nan) if is_year else (np.array([np.nan]), self._cost(plan))
+                r0, cost = (self.R0[at, :, year], np.nan) if is_year else (np.array([np.nan]), costs[at])
                 row: dict[str, Json] = {"plan": name, "year": label, "start": str(self.start[within][0])}
                 row |= {
                     "end": str(self.end[within][-1]),
@@ -140,7 +141,9 @@ class Scenarios:
                 )
                 row |= _interval("prevalence_2_10", self._summed("prevalence_2_10", at, within / within.sum())[1])
                 row |= _interval("cases_under_five", children[1]) | _interval("deaths_averted", deaths[0] - deaths[1])
-                rows.append(row | {"cost_per_case_averted": cost / averted.mean() if averted.mean() > 0 else np.nan})
+                gained = ((self.cases[comparator] - self.cases[at]) @ within).mean()
+                row["cost_per_case_averted"] = (cost - costs[comparator]) / gained if gained > 0 else np.nan
+                rows.append(row | {"averted_vs_no_campaigns": gained, "reading": reading_of(plan, self.past)})
         return pd.DataFrame(rows)
 
     def plot(self) -> "Figure":
@@ -157,11 +160,22 @@ class Scenarios:
         from jaxmal._notebook import html_table
 
         totals = self.table().query("year == 'all'")
-        columns = ["plan", "cases", "averted", "averted_q05", "averted_q95", "share_averted"]
-        columns += ["cost", "cost_per_case_averted"] if (totals["cost"] > 0).any() else []
+        rows = totals.to_dict("records")
+        cases = [averted_text(row, "averted", "{:,.0f}".format) for row in rows]
+        shown = totals[["plan", "cases"]].assign(
+            averted=[one["median"] for one in cases],
+            interval=[one["span"] for one in cases],
+            share_averted=[averted_text(row, "share_averted", "{:.0%}".format)["median"] for row in rows],
+        )
         title = f"Reported cases under each plan, {self.start[0]} to {self.end[-1]}"
         note = "Medians, with the 90% interval of the cases averted. table() has each year and more outcomes."
-        return html_table(title, totals[columns], [note, *self.notes])
+        more = ["cost", "cost_per_case_averted"] if (totals["cost"] > 0).any() else []
+        if self.past is None:
+            title += f". Each {NO_PAST}"
+        else:
+            note += f' The cost per case averted is against "{NO_NEW_CAMPAIGNS}".' if more else ""
+            more.append("reading")
+        return html_table(title, shown.join(totals[more]), [note, *self.notes])
 
     def to_dict(self) -> dict[str, Any]:
         """The table, the cases by period, and what was assumed.
@@ -206,7 +220,9 @@ class Scenarios:
         found: dict[str, dict[str, Json]] = {}
         edges = self._edges
         for one in sorted(plan.interventions, key=lambda one: -one.times.min()) if self.model == IMMUNITY else ():
-            for trial in trials_for(one):
+            # Trials set a measure against none, and "as now" has the past's.
+            is_new = self.past is None or all(one.kind != earlier.kind for earlier in self.past.interventions)
+            for trial in trials_for(one) if is_new else ():
                 window = np.clip(edges, one.times.min(), one.times.min() + trial.days)
                 left = 1 - _share_averted(*self._summed(trial.outcome, at, np.diff(window) / np.diff(edges)))
                 about: dict[str, Json] = {"kind": one.kind, "days": float(window[-1] - window[0])}
@@ -251,14 +267,15 @@ def compare_plans(
 
     Args:
         fit: From `fit` or `load_fit`.
-        plans: By name. Their effects come on top of the control that is already in the data.
+        plans: By name. Each replaces the kinds of past campaign that it names, unless it has `top_up`.
         years: How many after the data end, up to 25.
         draws: How many draws of the fit and of the interventions to use.
         seed: The same one gives the same result.
         progress: Whether to show a bar.
 
     Returns:
-        The draws of cases and R0 under each plan, with "as now" first.
+        The draws of cases and R0 under each plan, with "as now" first and, after past campaigns, "no new campaigns"
+        last.
 
     Examples:
         >>> plans = {"nets": jaxmal.Nets(0.8)}
@@ -268,7 +285,7 @@ def compare_plans(
         >>> figure = outcomes.plot()
     """
     named = named_plans(plans)
-    with progress_bar("Comparing plans", len(named) + 1, progress) as advance:
+    with progress_bar("Comparing plans", len(named) + 1 + bool(settings_of(fit, "A plan").past), progress) as advance:
         site = PlaceSetup.of(Panel.of(fit), fit, named, years, draws, seed)
         return run_plans(fit, site.baseline, site.plans, advance)
 
@@ -278,6 +295,8 @@ def named_plans(plans: Mapping[str, Plan | Intervention]) -> dict[str, Plan]:
     if not isinstance(plans, Mapping) or not plans:
         raise InputError("plans must be a dictionary such as {'nets': Plan(Nets(0.8))}, or load_plans(file).plans.")
     check_names(list(plans))
+    if any(name.strip().casefold() == NO_NEW_CAMPAIGNS for name in plans):
+        raise InputError(f"{NO_NEW_CAMPAIGNS!r} is the name of a plan that is added to yours. Choose another.")
     return {name: plan if isinstance(plan, Plan) else Plan(plan) for name, plan in plans.items()}
 
 
@@ -299,22 +318,38 @@ class PlaceSetup(NamedTuple):
         return cls(fit, Baseline.of(fit, years, draws, seed, rng, span), checked, span)
 
 
+def with_comparators(plans: Mapping[str, Plan], past: Plan | None) -> dict[str, Plan]:
+    return {AS_NOW: Plan(), **plans} | ({} if past is None else {NO_NEW_CAMPAIGNS: no_new_campaigns(past)})
+
+
 def run_plans(
-    fit: Fit, baseline: Baseline, plans: Mapping[str, Plan], advance: Callable[[int], None] = lambda _: None
+    fit: Fit,
+    baseline: Baseline,
+    plans: Mapping[str, Plan],
+    advance: Callable[[int], None] = lambda _: None,
+    span: slice | None = None,
 ) -> Scenarios:
-    """Run the status quo and each of `plans`, which must have passed `checked_plan`."""
-    plans = {AS_NOW: Plan(), **plans}
+    """Run `plans`, which must have passed `checked_plan`, and their comparators. Costs are those of the `span`."""
+    plans = with_comparators(plans, baseline.past)
     runs = []
     for plan in plans.values():
         runs.append(baseline.run(plan))
         advance(1)
     outcomes, r0 = jax.tree.map(lambda *by_plan: np.stack(by_plan), *runs)
-    counted = {name: draws for name, draws in outcomes._asdict().items() if draws is not None}
-    disease = settings_of(fit).disease
-    # Without immunity, falciparum's episodes are infections, most of which would be no illness.
-    if disease == "vivax" or baseline.has_immunity:
-        spread = np.exp(_FATALITY_SD * normals(baseline.count, baseline.seed, "fatality"))
-        counted["deaths"] = counted["episodes"] * _FATALITY[disease] * spread[:, None]
-    about = {"population": float(fit.series.population[-1]), "series": fit.series, "past": baseline.past}
-    model = IMMUNITY if baseline.has_immunity else FITTED
-    return Scenarios(plans, baseline.start, baseline.end, R0=r0, model=model, **about, **counted)  # type: ignore[arg-type]
+    found: dict[str, Any] = outcomes._asdict()
+    if fatality := fatality_of(fit, baseline):
+        outcome, ratio, found["deaths_note"] = fatality
+        found["deaths"] = found[outcome] * ratio[:, None]
+    span = span or slice(0, len(baseline.start))
+    return Scenarios(
+        plans,
+        baseline.start,
+        baseline.end,
+        R0=r0,
+        population=float(fit.series.population[-1]),
+        series=fit.series,
+        model=IMMUNITY if baseline.has_immunity else FITTED,
+        past=baseline.past,
+        costs=np.array([cost_of(plan, baseline.past, fit.series, span) for plan in plans.values()]),
+        **found,
+    )

@@ -14,7 +14,7 @@ from jaxmal.interventions.base import Intervention, stated
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.elimination import ImportControl
 from jaxmal.interventions.medical import DrugRounds, clears_hypnozoites, for_vivax
-from jaxmal.models.plan import Plan
+from jaxmal.models.plan import Plan, upkeep_of
 from jaxmal.models.plan_file import MAX_YEARS
 from jaxmal.reader.series import CaseSeries
 
@@ -96,7 +96,7 @@ def date_of(origin: np.datetime64, day: float) -> datetime.date:
     return origin.astype(datetime.date) + datetime.timedelta(days=round(day))
 
 
-def people_for(one: Intervention, series: CaseSeries, delay: float | np.ndarray = 0.0) -> float:
+def _people_for(one: Intervention, series: CaseSeries, delay: float | np.ndarray = 0.0) -> float:
     """The mean population over its rounds, whose days count from the end of `series`.
 
     With several `delay`s of its start, in days, it is the largest of their means.
@@ -113,4 +113,21 @@ def price_of(
     """At full coverage, over the periods from `start` to `end`. With several `delay`s, it is the dearest."""
     days = float(day_number(end[-1]) - day_number(start[0])) + 1
     # Put off, a routine or an upkeep is paid for fewer days.
-    return one.price(people_for(one, series, delay), days - float(np.min(delay)))
+    return one.price(_people_for(one, series, delay), days - float(np.min(delay)))
+
+
+def cost_of(plan: Plan, past: Plan | None, series: CaseSeries, span: slice) -> float:
+    """The cost of `plan` and of what it keeps up of the `past`, in that `span` of the periods after `series`.
+
+    It is NaN if a price is lacking, unless that is a past routine's, which goes on under "no new campaigns" too.
+    """
+    start, end = series.future_periods(span.stop)
+    edges = np.append(day_number(start), day_number(end[-1]) + 1) - day_number(start[0])
+
+    def upkeep(days: float) -> float:
+        prices = upkeep_of(past, plan, days) if days else []
+        return sum(price for one, price in prices if one.cost is not None or not one.is_endless)
+
+    people = np.average(series.future_population(span.stop)[span], weights=np.diff(edges)[span])
+    own = sum(one.coverage * price_of(one, series, start, end) for one in plan.interventions if one.coverage)
+    return float(own + people * (upkeep(edges[-1]) - upkeep(edges[span.start])))

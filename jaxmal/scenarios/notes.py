@@ -1,42 +1,45 @@
 """What a reader of scenarios must be told."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.medical import DrugRounds, Vaccination
 from jaxmal.models.plan import Plan
 
-#: The names of the models that run plans: that with ages and immunity, and the fit's own.
-IMMUNITY, FITTED = "immunity", "fitted"
+#: The name of the plan that is added where there is a past, and against which money is judged.
+NO_NEW_CAMPAIGNS = "no new campaigns"
+NO_PAST = "assumes no nets or spraying today"
 
-_AS_NOW = {
-    False: '"As now" is the fit run on, and effects come on top of the control that is already in the data.',
-    True: (
-        '"As now" is the fit run on, with the past campaigns kept at the strength of the last twelve months: rounds of '
-        "those months repeat every year, and older nets are replaced as they wear. Effects come on top of the control "
-        "that is already in the data, unless a plan stops it."
-    ),
-}
+_WITHOUT_PAST = (
+    '"As now" is the model run on from the counts. No past campaigns were given, so effects come on top of the control '
+    "that is already in the data. If people already have nets or spraying, that overstates what more will avert: fit "
+    "again with --past."
+)
+_WITH_PAST = (
+    '"As now" is the model run on from the counts, with the past campaigns kept at the strength of the last twelve '
+    "months: rounds of those months repeat every year, and older nets are replaced as they wear. Under "
+    f'"{NO_NEW_CAMPAIGNS}" they wear off, and only routines go on. A plan replaces the kinds of measure that it names, '
+    "unless it has `top_up`."
+)
 _UNCERTAIN = (
-    "The intervals allow for each measure's efficacy, decay and true use, for the mosquitoes' habits, and for error "
-    "in the model itself."
+    "The intervals allow for future mosquito density, for each measure's efficacy, decay and true use, and for the "
+    "mosquitoes' habits and any resistance that is not stated."
 )
 
 
-def notes_on(plans: Iterable[Plan], model: str, has_past: bool = False) -> list[str]:
+def notes_on(plans: Iterable[Plan], has_immunity: bool, past: Plan | None) -> list[str]:
     used = [one for plan in plans for one in plan.interventions]
-    notes = [_AS_NOW[has_past]]
-    if model == IMMUNITY:
-        notes += [
-            _UNCERTAIN,
-            "Reported cases include other fevers in people who carry parasites, so they fall less than true episodes.",
-        ]
+    notes = [_WITHOUT_PAST if past is None else _WITH_PAST, _UNCERTAIN]
+    if has_immunity:
+        notes.append(
+            "The share of cases that is reported may drift, by about 15% a year. Reported cases include other fevers "
+            "in people who carry parasites, so they change less than true episodes."
+        )
     else:
-        notes += [
-            _UNCERTAIN,
-            "This model bites everyone alike, so in high transmission it overstates what plans avert, perhaps by far.",
-        ]
+        notes.append(
+            "This model bites everyone alike, so in high transmission it overstates what plans avert, perhaps by far."
+        )
         targeted = [
             one for one in used if isinstance(one, DrugRounds | Vaccination) and one.assumptions()["eligible"] < 1
         ]
@@ -47,7 +50,57 @@ def notes_on(plans: Iterable[Plan], model: str, has_past: bool = False) -> list[
                 "Each drug round clears its share of all infections, though the same children are dosed again. "
                 "That overstates what repeated rounds do to transmission."
             )
-    return notes + list(dict.fromkeys(filter(None, (one.unpriced() for one in used))))
+    omissions = [one.unpriced() for one in used]
+    if past is not None and any(one.cost is not None for one in used):
+        omissions += [_unpriced_past(one) for one in past.interventions if one.cost is None]
+    return notes + list(dict.fromkeys(filter(None, omissions)))
+
+
+def _unpriced_past(one: Intervention) -> str:
+    result = "costs leave that routine out" if one.is_endless else "a plan that keeps it up shows none"
+    return f"No `cost` was given for the past's {_names([one.kind])}, so {result}. Give one in the file of --past."
+
+
+def _names(kinds: Iterable[str]) -> str:
+    return " and ".join(kinds).replace("_", " ")
+
+
+def reading_of(plan: Plan, past: Plan | None) -> str:
+    """Say what `plan` does with each kind of the past's measures, in words that follow "This plan"."""
+    if past is None:
+        return NO_PAST
+    kinds: dict[str, dict[str, None]] = {verb: {} for verb in ("replaces", "tops up", "stops", "keeps up")}
+    own = {one.kind for one in plan.interventions}
+    for one in past.interventions:
+        if one.kind in plan.stop and not (plan.keep_routines and one.is_endless):
+            verb = "replaces" if one.kind in own else "stops"
+        else:
+            verb = "keeps up" if one.kind not in own else "tops up" if one.kind in plan.top_up else "replaces"
+        kinds[verb][one.kind] = None
+    return ", and ".join(f"{verb} the past's {_names(names)}" for verb, names in kinds.items() if names)
+
+
+def budget_note(options: Plan, past: Plan | None, more_than_now: float) -> str:
+    """Say what a budget's cases averted are counted against, and how the plan chosen differs from "as now"."""
+    note = f"Cases averted are against spending nothing, which {reading_of(options.with_interventions(), past)}."
+    if past is None:
+        return note
+    change = f"{abs(more_than_now):,.0f} {'extra' if more_than_now > 0 else 'fewer'} cases"
+    return f'{note} Against "as now", the plan chosen has {change} on average.'
+
+
+def averted_text(row: Mapping[Any, Any], name: str, style: Callable[[float], str]) -> dict[str, str]:
+    """Format the `median` and the `span` of the interval of a number or share averted. Harm is "extra" or "more"."""
+    values = (round(row[name + suffix], 4) for suffix in ("", "_q05", "_q95"))
+    median, low, high = (value if style(abs(value)) != style(0.0) else 0.0 for value in values)
+    harm, good = ("more", "fewer") if name.startswith("share") else ("extra", "averted")
+    if low >= 0:
+        span = f"{style(low)} to {style(high)}"
+    elif high <= 0:
+        span = f"{style(abs(high))} to {style(-low)} {harm}"
+    else:
+        span = f"{style(-low)} {harm} to {style(high)} {good}"
+    return {"median": f"{style(-median)} {harm}" if median < 0 else style(median), "span": span}
 
 
 _CHILDREN = 0.4  # the youngest share of the people, up to which drug rounds are chemoprevention

@@ -16,12 +16,14 @@ from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar, thread_map
 from jaxmal._runtime import in_float64
-from jaxmal.inference.results.result import Fit
+from jaxmal.inference.endemicity.history import past_of
+from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.interventions.control import Control
-from jaxmal.models.plan import Plan
+from jaxmal.models.plan import EVERYWHERE, Plan, no_new_campaigns
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget
 from jaxmal.scenarios.baseline import Baseline, PlanGrid, PlanStart
 from jaxmal.scenarios.horizon import checked_plan, date_of, periods_ahead, price_of
+from jaxmal.scenarios.notes import budget_note, notes_on
 
 DEFAULT_DRAWS = 200
 PLAN_FILE, PLAN_NAME = "optimised.toml", "Best use of the budget"
@@ -40,12 +42,14 @@ class Allocation:
     Attributes:
         plan: The best that was found.
         cost: What it costs, in the currency of the budget.
-        averted: The cases that it averts, on average over the draws of the search.
+        averted: The cases that it averts against spending nothing, on average over the draws of the search.
+        notes: What a reader of the numbers must be told.
     """
 
     plan: Plan
     cost: float
     averted: float
+    notes: list[str] = dataclasses.field(repr=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +105,16 @@ _batch_cases_and_gradient = jit(jax.value_and_grad(lambda values, grid, draws: _
 
 
 class Objective:
-    """Expected reported cases under a plan, whose coverages and starts are the two rows of `values`."""
+    """Expected reported cases under a plan, whose coverages and starts are the two rows of `values`.
 
-    def __init__(self, baseline: Baseline, plan: Plan) -> None:
+    Only those in the `span` of the periods count.
+    """
+
+    def __init__(self, baseline: Baseline, plan: Plan, span: slice = slice(None)) -> None:
         count = baseline.count
-        draws = _Draw(baseline.starts, baseline.control(plan), baseline.people * baseline.reporting / count)
+        weight = np.zeros_like(baseline.reporting)
+        weight[:, span] = (baseline.people * baseline.reporting / count)[:, span]
+        draws = _Draw(baseline.starts, baseline.control(plan), weight)
         # Dealt out like cards, so that the first batches span the draws. Repeats fill the last, and count for nothing.
         dealt = np.arange(-(-count // _BATCH) * _BATCH).reshape(_BATCH, -1).T
         self.grid = jax.device_put(baseline.grid)
@@ -178,6 +187,41 @@ def require_costs(options: Plan) -> None:
             raise InputError(f"Give {one.kind if one else 'an intervention with'} a cost, per person and round.")
 
 
+def paying_for_campaigns(options: Plan, past: Plan | None) -> Plan:
+    """Make the `options` stop the past's campaigns, but for those in `top_up`, and come on top of its routines.
+
+    At zero coverage they are then "no new campaigns". Replacing a routine would end it even if nothing were bought.
+    """
+    if past is None:
+        return options
+    routines = {one.kind for one in past.interventions if one.is_endless} - set(options.stop)
+    campaigns = set(no_new_campaigns(past).stop) - set(options.top_up)
+    stops_routines = not options.keep_routines and any(
+        one.is_endless and one.kind in options.stop for one in past.interventions
+    )
+    if campaigns and stops_routines and options.stop_target != EVERYWHERE:
+        raise InputError(
+            "A budget stops the past's campaigns everywhere, so it cannot also stop a routine in only some places. "
+            "Drop `stop`, or keep the campaigns with `top_up = true`."
+        )
+    stop = campaigns | set(options.stop)
+    top_up = set(options.top_up) | (routines & {one.kind for one in options.interventions})
+    return Plan(
+        *options.interventions,
+        feeding=options.feeding,
+        stop=list(stop),
+        top_up=bool(top_up & stop) or list(top_up),
+        keep_routines=not stops_routines and any(one.is_endless and one.kind in stop for one in past.interventions),
+        allowance=options.allowance,
+        targets=options.targets,
+        stop_target=EVERYWHERE if campaigns else options.stop_target,
+    )
+
+
+def cases_as_now(baseline: Baseline, span: slice = slice(None)) -> float:
+    return Objective(baseline, Plan(), span).cases(np.zeros((2, 0)))
+
+
 @in_float64
 def optimise(
     fit: Fit,
@@ -190,6 +234,9 @@ def optimise(
     progress: bool = True,
 ) -> Allocation:
     """Spend a budget so as to avert the most cases in expectation.
+
+    The budget pays for all campaigns, so spending nothing is "no new campaigns". Past campaigns of the kinds in the
+    options' `top_up` go on outside the budget instead, as the past's routines do.
 
     The search descends from the best of many scattered plans, so its optimum may be a local one.
 
@@ -207,6 +254,7 @@ def optimise(
         The best plan found, with its cost and the cases that it averts.
     """
     budget, options = checked_budget(budget), checked_plan("options", options, fit, years)
+    options = paying_for_campaigns(options, past_of(settings_of(fit), fit.series))
     start, end = periods_ahead(fit, years)
     offered = options.interventions
     require_costs(options)
@@ -224,7 +272,8 @@ def optimise(
     choices = _Choices(np.stack([0 * most, earliest]), np.stack([most, latest - earliest]), most * prices, budget)
 
     with progress_bar("Searching", _CANDIDATES + _DESCENTS * _STEPS + _LAST_STEPS, progress) as advance:
-        objective = Objective(Baseline.of(fit, years, draws, seed), options)
+        baseline = Baseline.of(fit, years, draws, seed)
+        objective = Objective(baseline, options)
 
         def cases(choice: np.ndarray, batches: int | None = _SCOUTING) -> tuple[float, np.ndarray]:
             value, gradient = objective.cases_and_gradient(choices.values(choice), batches)
@@ -250,6 +299,10 @@ def optimise(
         for one, coverage, day in zip(offered, coverages, days, strict=True)
     ]
     cost = float(coverages @ priced(days - earliest))
-    return Allocation(
-        options.with_interventions(*chosen), cost, objective.cases(np.stack([0 * most, earliest])) - after
-    )
+    averted = objective.cases(np.stack([0 * most, earliest])) - after
+    more_than_now = -averted if baseline.past is None else after - cases_as_now(baseline)
+    notes = [
+        budget_note(options, baseline.past, more_than_now),
+        *notes_on([options], baseline.has_immunity, baseline.past),
+    ]
+    return Allocation(options.with_interventions(*chosen), cost, averted, notes)

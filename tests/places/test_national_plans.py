@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import numpy as np
@@ -8,7 +9,7 @@ import jaxmal
 from jaxmal import LarvalControl, Nets, Plan
 from jaxmal.places import country, scenarios
 from jaxmal.places.country import Country
-from jaxmal.places.national_plans import NationalPlans
+from jaxmal.places.national_plans import NationalPlans, _described
 from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.comparison import run_plans
 from jaxmal.scenarios.optimisation import Objective
@@ -58,6 +59,7 @@ def test_one_command_runs_plans_in_the_places_they_name_and_adds_their_draws(fol
     assert found.R0[1].mean() < 0.9 * found.R0[0].mean()
     page = (folder / "index.html").read_text(encoding="utf-8")
     assert "Plans compared" in page and ">=high<" in page
+    assert all("Each plan assumes no nets or spraying today" in text for text in (page, done.out))
 
 
 def test_an_interrupted_run_goes_on_but_not_under_another_plan(folder, monkeypatch):
@@ -129,6 +131,18 @@ def test_places_with_different_measures_share_one_structure(folder):
         [("nets", 0.5), ("nets", 0.3), ("larval_control", 0)],
         [],
     ]
+
+
+def test_a_place_outside_a_plan_keeps_its_past_and_a_top_up_reaches_the_places(folder):
+    past = Plan(Nets(0.6, start=-100))
+    plan = Plan(Nets(0.5)).only_in("North") + Plan(LarvalControl(0.2)).only_in("../up")
+    plans = {"new": plan, "more": plan + Plan(top_up=True)}
+    country_plans = dataclasses.replace(NationalPlans.of(folder, plans, 1, 8, 0), past=past)
+    local = [country_plans.local_plans(name) for name in ALIKE]
+    assert [own["new"].replaced_kinds(past) for own in local] == [(), ("nets",), ()]
+    assert [own["more"].topped_up_kinds(past) for own in local] == [(), ("nets",), ()]
+    assert country_plans.reading("new") == "keeps up the past's nets in 3 places; replaces the past's nets in 1 place"
+    assert _described(plans["new"]) != _described(plans["more"])
 
 
 @pytest.mark.parametrize(

@@ -56,8 +56,11 @@ def test_r0_falls_in_proportion_to_the_larvae(found):
     assert np.all(found.R0[3, :, 1] == 0)
 
 
-def test_results_saved_from_the_simple_model_still_show_in_the_report(found, example_fit, folder):
-    (folder / "scenarios.json").write_text(json.dumps(found.to_dict() | {"model": "simple"}))
+def test_results_saved_by_earlier_releases_still_show_in_the_report(found, example_fit, folder):
+    record = found.to_dict() | {"model": "simple"}
+    for row in (row for plan in record["plans"] for row in plan["years"]):
+        del row["reading"], row["averted_vs_no_campaigns"], row["cost_per_case_averted"]
+    (folder / "scenarios.json").write_text(json.dumps(record))
     assert "half the larvae" in write_report(example_fit, folder).read_text(encoding="utf-8")
 
 
@@ -124,6 +127,7 @@ def test_a_name_stays_text_in_the_page_and_the_csv(run, folder, tmp_path):
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page
     for text in (page, result.out):
         assert "on top of the control that is already in the data" in text and "decay and true use" in text
+        assert "Each plan assumes no nets or spraying today" in text and "the ratio that WHO takes" in text
 
 
 def test_the_optimiser_beats_a_fine_grid_and_keeps_to_the_budget(example_fit):

@@ -6,7 +6,7 @@ The scenarios' table for the terminal is here too, since it formats the same num
 import itertools
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -23,6 +23,7 @@ from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
 from jaxmal.report.sections.common import fan_of_quantiles, is_surveillance, midpoints
 from jaxmal.report.terminal import aligned, printable
+from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text
 
 _SCENARIOS_FILE = "scenarios.json"
 _VECTOR_CONTROL_NAMES = {"spraying": "indoor spraying", "nets": "bed nets"}
@@ -87,6 +88,8 @@ class _PlanResults(TypedDict):
 
 
 def _format_estimate(row: Mapping[str, float], name: str, style: Callable[[float], str]) -> dict[str, str]:
+    if "averted" in name:
+        return averted_text(row, name, style)
     return {"median": style(row[name]), "span": f"{style(row[f'{name}_q05'])} to {style(row[f'{name}_q95'])}"}
 
 
@@ -96,6 +99,7 @@ def _whole_number(value: float) -> str:
 
 def _format_year(row: dict[str, Any]) -> dict[str, Any]:
     formatted: dict[str, Any] = {name: _format_estimate(row, name, _whole_number) for name in ("cases", "averted")}
+    formatted |= {"reading": row.get("reading", "")}
     formatted |= {"year": row["year"], "share": _format_estimate(row, "share_averted", markup.percent)}
     styles = {
         "share_episodes_averted": markup.percent,
@@ -110,9 +114,16 @@ def _format_year(row: dict[str, Any]) -> dict[str, Any]:
             "R0": _format_estimate(row, "R0", markup.number),
             "chance": markup.chance(row["chance_R0_below_1"]),
         }
-    is_priced = row["cost"] and row["averted_mean"] > 0
+    gained = row.get("averted_vs_no_campaigns", row["averted_mean"])
+    each = row["cost"] and gained > 0 and row.get("cost_per_case_averted", row["cost"] / gained)
     formatted["cost"] = _whole_number(row["cost"]) if row["cost"] else ""
-    return formatted | {"cost_per_case": markup.number(row["cost"] / row["averted_mean"]) if is_priced else ""}
+    formatted["gained"] = _whole_number(abs(gained)) + " extra" * (round(gained) < 0)
+    return formatted | {"cost_per_case": markup.number(each) if each else ""}
+
+
+def _has_past(as_now: Mapping[str, Any]) -> bool:
+    """Whether a row of "as now" is of a fit with past campaigns. Earlier releases' rows do not say."""
+    return as_now.get("reading", NO_PAST) != NO_PAST
 
 
 def _two_figures(value: float) -> str:
@@ -203,15 +214,21 @@ def _scenarios_values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
                 ],
                 "interventions": list(map(_format_intervention, plan["interventions"])),
                 "feeding": _format_assumptions(plan["feeding"], plan.get("feeding_ranges")) if affects_feeding else "",
+                "harms": plan["years"][-1]["averted"] <= -1,
                 "stop": list(map(_intervention_name, plan.get("stop", ()))),
                 "trials": list(map(_format_trial, plan.get("trials", ()))),
             }
         )
-    best = max(range(1, len(plans)), key=lambda at: record["plans"][at]["years"][-1]["averted"])
+    has_past = _has_past(status_quo["years"][-1])
+    own_plans = len(others) - has_past
+    best = max(range(1, own_plans + 1), key=lambda at: record["plans"][at]["years"][-1]["averted"])
     return {
         "chart": chart,
         "plans": plans,
         "best": plans[best],
+        "own_plans": own_plans,
+        "comparator": NO_NEW_CAMPAIGNS if has_past else "",
+        "heading": f"Each plan {NO_PAST}." if plans[0]["rows"][-1]["reading"] == NO_PAST else "",
         "unshown": max(len(others) - len(PLAN_COLOURS), 0),
         "dates": f"{markup.date(start[0], series.frequency)} to {markup.date(end[-1], series.frequency)}",
         "notes": record["notes"],
@@ -219,7 +236,7 @@ def _scenarios_values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
         "has_ages": record.get("model") == "immunity",
         "is_drawn": record.get("model", "simple") != "simple",
         "has_deaths": plans[0]["rows"][-1]["deaths_averted"] is not None,
-        "averts": record["plans"][best]["years"][-1]["averted"] > 0,
+        "averts": record["plans"][best]["years"][-1]["averted"] >= 1,
         "has_costs": any(plan["rows"][-1]["cost"] for plan in plans),
     }
 
@@ -239,11 +256,14 @@ def scenarios_section(fit: Fit, folder: Path | None) -> Section | None:
 def scenarios_text(record: dict[str, Any]) -> str:
     """Format the content of scenarios.json as a table for the terminal."""
     lines = [f"Expected reported cases from {record['start'][0]} to {record['end'][-1]}: medians (90% intervals)."]
+    totals = [plan["years"][-1] for plan in record["plans"]]
+    has_past = _has_past(totals[0])
+    lines += [] if has_past else [f"Each plan {NO_PAST}."]
     r0 = "R0 if none immune" if record.get("model") == "immunity" else "periodic R0"
     rows = [["year", "cases", "", "averted", "", r0, "", "chance below 1"]]
     headings = {0: [""]}  # the lines that go before a row
     for plan in record["plans"]:
-        headings[len(rows)] = ["", printable(plan["name"])]
+        headings[len(rows)] = ["", printable(plan["name"]) + f": {plan['years'][-1]['reading']}" * has_past]
         for row in map(_format_year, plan["years"]):
             cells = [row["year"]]
             for name in ("cases", "averted", "R0"):
@@ -252,4 +272,17 @@ def scenarios_text(record: dict[str, Any]) -> str:
             rows.append([*cells, row.get("chance", "")])
     for at, line in enumerate(aligned(rows, numeric=(0, 1, 3, 5, 7))):
         lines += [*headings.get(at, []), line]
-    return "\n".join([*lines, "", *record["notes"]])
+    return "\n".join([*lines, *cost_lines(totals), "", *record["notes"]])
+
+
+def cost_lines(totals: Sequence[Mapping[Any, Any]]) -> list[str]:
+    """Format the costs in the rows of all years as a table for the terminal, if any plan has one."""
+    known = [{name: None if pd.isna(value) else value for name, value in row.items()} for row in totals]
+    if not any(row["cost"] for row in known):
+        return []
+    rows = [["", "cost", "mean averted", "cost per case"]]
+    for row in known:
+        formatted = _format_year(row)
+        rows.append([printable(row["plan"]), *(formatted[name] for name in ("cost", "gained", "cost_per_case"))])
+    against = totals[-1 if _has_past(totals[0]) else 0]["plan"]
+    return ["", f'Costs, and the cases averted against "{against}":', *aligned(rows, numeric=(1, 2, 3))]
