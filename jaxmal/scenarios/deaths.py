@@ -13,6 +13,7 @@ from jaxmal.scenarios.baseline import Baseline
 
 # Deaths per episode, which WHO takes where it has no better figure; and an assumed sd of their log.
 _FATALITY, _FATALITY_SD = {"falciparum": 0.00256, "vivax": 0.000375}, 0.5
+_FEW_DEATHS = 2  # in a period, so that others must have had none
 
 
 def counted_deaths(series: CaseSeries) -> tuple[float, float] | None:
@@ -20,10 +21,14 @@ def counted_deaths(series: CaseSeries) -> tuple[float, float] | None:
     deaths = getattr(series, "deaths", None)
     if deaths is None or not (known := np.isfinite(deaths + series.cases)).any():
         return None
+    # DHIS2 stores no zeros. Leaving such blanks out would keep only the periods in which someone died.
+    stated = deaths[known & (series.cases > 0)]
+    if stated.size and 0 < stated.min() <= _FEW_DEATHS:
+        known = np.isfinite(series.cases) & (np.arange(len(known)) >= known.argmax())
     days = day_number(series.start)
     used = known & (days > day_number(series.end[known][-1]) - RECENT_YEARS * YEAR - 1)
     cases = series.cases[used].sum()
-    return (deaths[used].sum(), cases) if cases else None
+    return (np.nansum(deaths[used]), cases) if cases else None
 
 
 def fatality_of(fit: Fit, baseline: Baseline) -> tuple[str, Float[np.ndarray, " draw"], str] | None:

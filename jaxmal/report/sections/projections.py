@@ -28,6 +28,7 @@ from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text
 _SCENARIOS_FILE = "scenarios.json"
 _VECTOR_CONTROL_NAMES = {"spraying": "indoor spraying", "nets": "bed nets"}
 _IN_DAYS = ("half_life", "retention", "booster")
+_NEGLIGIBLE = 0.001  # share of cases, within which repeating a programme by its dates differs from "as now"
 _FORECAST_FILE = "forecast.csv"
 _FORECAST_SUMMARY_FILE = "forecast_summary.csv"
 _FORECAST_COLUMNS = ["horizon", "median", "q05", "q95", "threshold", "chance_above"]
@@ -127,7 +128,7 @@ def _has_past(as_now: Mapping[str, Any]) -> bool:
 
 
 def _two_figures(value: float) -> str:
-    return markup.plain(float(f"{value:.2g}"))
+    return markup.plain(float(f"{round(value, 2):.2g}"))
 
 
 def _format_assumptions(fixed: dict[str, str | float], ranges: list[dict[str, Any]] | None) -> str:
@@ -214,7 +215,7 @@ def _scenarios_values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
                 ],
                 "interventions": list(map(_format_intervention, plan["interventions"])),
                 "feeding": _format_assumptions(plan["feeding"], plan.get("feeding_ranges")) if affects_feeding else "",
-                "harms": plan["years"][-1]["averted"] <= -1,
+                "harms": plan["years"][-1]["share_averted"] <= -_NEGLIGIBLE,
                 "stop": list(map(_intervention_name, plan.get("stop", ()))),
                 "trials": list(map(_format_trial, plan.get("trials", ()))),
             }
@@ -236,7 +237,7 @@ def _scenarios_values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
         "has_ages": record.get("model") == "immunity",
         "is_drawn": record.get("model", "simple") != "simple",
         "has_deaths": plans[0]["rows"][-1]["deaths_averted"] is not None,
-        "averts": record["plans"][best]["years"][-1]["averted"] >= 1,
+        "averts": record["plans"][best]["years"][-1]["share_averted"] >= _NEGLIGIBLE,
         "has_costs": any(plan["rows"][-1]["cost"] for plan in plans),
     }
 
