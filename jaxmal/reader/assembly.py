@@ -11,13 +11,22 @@ from jaxmal._errors import InputError
 from jaxmal.reader import refusal
 from jaxmal.reader.columns import layouts, locations, roles, totals
 from jaxmal.reader.columns.counts import COMPLETENESS, COVARIATE, POPULATION, add_companion
-from jaxmal.reader.columns.layouts import spread_indicators
 from jaxmal.reader.columns.locations import Location
 from jaxmal.reader.columns.periods import require_periods
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.records import Records, read_records
 from jaxmal.reader.refusal import Refusal, as_flags
-from jaxmal.reader.series import COMPANION_COUNTS, DAY, STEPS, CaseSeries, flag_of, mid_year, middle, with_population
+from jaxmal.reader.series import (
+    COMPANION_COUNTS,
+    DAY,
+    PARTS_OF_CASES,
+    STEPS,
+    CaseSeries,
+    flag_of,
+    mid_year,
+    middle,
+    with_population,
+)
 from jaxmal.reader.tables.audit import Account, Reason
 from jaxmal.reader.tables.table import Column, Table, group_codes
 from jaxmal.reader.tables.words import is_total, listed, match_key, shared_length
@@ -25,6 +34,7 @@ from jaxmal.reader.tables.words import is_total, listed, match_key, shared_lengt
 Rows = dict[str, np.ndarray]  # One place's records, by column.
 Span = tuple[np.datetime64, np.datetime64]
 _FREQUENCIES = list(STEPS)
+_FEWEST_NEGATIVES = 10
 _A_MONDAY = 4  # 5 January 1970.
 _OUTSIDE = Reason("by --since or --until")
 _GIVEN_TWICE = Reason("as periods that are given twice alike")
@@ -123,7 +133,7 @@ def _records(tables: Sequence[Table], options: ReadOptions, account: Account) ->
         table = table.without(~roles.rows_where(table, others), roles.NOT_WANTED)
         if not len(table):
             continue
-        table = spread_indicators(table, own.cases, own.companion_patterns)
+        table = layouts.spread_indicators(table, own.cases, own.companion_patterns)
         periods = require_periods(table, own.period, own.notation)
         if own.leave_out:
             texts = [one for one in table.columns if not roles.holds_numbers(one) or roles.is_place(one)]
@@ -152,13 +162,18 @@ def _without_labelled_rows(table: Table, period: Column, texts: list[Column], pa
 
 def _stacked(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
     """Return the table in long format, and the options that are still to be applied to it."""
-    table = layouts.with_context(roles.without_deleted(table))
+    table = layouts.with_context(roles.without_deleted(table), options.period, options.frequency)
     if options.companions and options.places_across:
         raise InputError(f"{flag_of(next(iter(options.companions)))} needs a column of places, not --places-across.")
     table = roles.without_columns(table, options.leave_out)
     if not options.line_list:
         table = layouts.stack_periods(table)
-    if not options.line_list and not options.companions:
+    # A column that a flag names must not be lost to the guess that columns are places.
+    flagged = [*options.location, *options.sum_over, *(key for key in options.where if not roles.is_location(key))]
+    is_long = any(map(table.matches, options.location)) or any(
+        one.is_numeric and not roles.time_kind(one) for name in flagged for one in table.matches(name)
+    )
+    if not options.line_list and not options.companions and (options.places_across or not is_long):
         wants_one = any(map(roles.is_location, options.where))
         is_named = any(table.matches(pattern) for pattern in options.cases)
         long = layouts.stack_places(
@@ -167,11 +182,12 @@ def _stacked(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
         if long is not table and is_named:
             options = replace(options, cases=())
         table = long
-    for name in options.location:
-        origin = {"file": table.title, "sheet": table.sheet}.get(match_key(name))
+    rows = table.columns[0].rows
+    for name in (*options.location, *options.sum_over):
+        origin = {"file": table.title, "sheet": table.sheet, "row": "row {}"}.get(match_key(name))
         if origin and not table.matches(name):
-            cells = np.full(len(table), origin, dtype=object)
-            table = table.with_columns([*table.columns, Column(name, cells, table.columns[0].rows)])
+            cells = [origin.format(row) for row in rows] if match_key(name) == "row" else [origin] * len(rows)
+            table = table.with_columns([*table.columns, Column(name, np.array(cells, dtype=object), rows)])
     return table, options
 
 
@@ -212,6 +228,7 @@ class Assembler:
         self._spans = [one.span for one in records]
         self._first = min(first for first, _ in self._spans)
         self._last = max(last for _, last in self._spans)
+        self._daily = pd.concat([one.frame.groupby("start")["cases"].sum() for one in records])
         self._omits_zeros = self._is_line_list or options.blanks_as_zeros
         if self._is_line_list and (options.since is None or options.until is None):
             self._note("The list is taken to run from its first case to its last (--since and --until change that).")
@@ -249,11 +266,39 @@ class Assembler:
             for key, values in rows.items()
             if key.startswith(COVARIATE)
         }
-        companions: dict[str, Any] = {
-            key: self._companion(rows, key, at, cases) for key in COMPANION_COUNTS if key in rows
+        companions = {key: self._companion(rows, key, at, cases) for key in COMPANION_COUNTS if key in rows}
+        said = set(rows["disease"])
+        details: dict[str, Any] = self._informative(companions, cases) | {
+            "disease": said.pop() or None if len(said) == 1 else None
         }
-        series = CaseSeries(name, start, end, cases, np.array(np.nan), completeness, covariates, **companions)
+        series = CaseSeries(name, start, end, cases, np.array(np.nan), completeness, covariates, **details)
         return with_population(series, [people]) if len(people[0]) else series, rows["record"]
+
+    def _informative(self, companions: dict[str, np.ndarray], cases: np.ndarray) -> dict[str, np.ndarray]:
+        """Drop the companion counts that were not asked for, where they would tell a fit nothing or mislead it."""
+        kept: dict[str, np.ndarray] = {}
+        for name, counts in companions.items():
+            is_known = np.isfinite(counts + cases)
+            excess = (counts - kept.get("tested", cases))[is_known]
+            if name in PARTS_OF_CASES:
+                is_useful = bool(np.any(counts[is_known] > 0))
+                if name not in self._options.companions and np.sum(excess > 0) > max(1, len(excess) / 10):
+                    raise Refusal(
+                        f"{self._records[0].table.name}: {name} often exceeds the cases, which may not include it. "
+                        "Add its column to them by repeating --cases, or use --cases-only.",
+                        [{"cases_only": True}],
+                    )
+            else:
+                is_useful = bool(2 * np.sum(excess >= 0) > np.sum(cases >= 0)) and "tested" in (name, *kept)
+            if is_useful or name in self._options.companions:
+                kept[name] = counts
+        # Tests alone are judged by the negative ones, which must be too many to be noise.
+        is_alone = "tested" in kept and "suspected" not in kept and "tested" not in self._options.companions
+        if is_alone and np.nanmedian(kept["tested"] - 1.1 * cases) < _FEWEST_NEGATIVES:
+            del kept["tested"]
+        for name in (name for name in companions if name not in kept):
+            self._note(f"Where {name} would tell a fit nothing sound, it is not used ({flag_of(name)} uses it).")
+        return kept
 
     def _companion(self, rows: Rows, name: str, at: np.ndarray, cases: np.ndarray) -> np.ndarray:
         reported = np.nan_to_num(rows["cases"]) if self._options.blanks_as_zeros else rows["cases"]
@@ -302,7 +347,7 @@ class Assembler:
             f"{self._where(rows, odd)}: the period from {rows['start'][odd]} is {_FREQUENCIES[kinds[odd]]}, but "
             f"that in {self._where(rows, usual)} is {_FREQUENCIES[kinds[usual]]}. Keep periods of one kind: "
             f"--frequency {' or '.join(names)} leaves out longer ones, and adds up shorter ones.",
-            ({"frequency": name} for name in names),
+            [{"frequency": names[-1]}] if len({STEPS[one].unit for one in names if one != "daily"}) == 1 else [],
         )
 
     def _uneven(self, rows: Rows) -> Rows:
@@ -394,9 +439,8 @@ class Assembler:
         length = (end - start).astype(int) + 1
         cases = np.bincount(at, np.nan_to_num(rows["cases"]), len(start))
         if self._is_line_list:
-            # A first or last case does not show when the list began or ended.
-            first = start[0] if self._options.since is None else first
-            last = end[-1] if self._options.until is None else last
+            first = self._edge(first, start[0]) if self._options.since is None else first
+            last = self._edge(last, end[-1]) if self._options.until is None else last
         covered = (np.minimum(end, last) - np.maximum(start, first)).astype(int) + 1
         if self._is_line_list:
             reported = covered
@@ -412,6 +456,12 @@ class Assembler:
         if np.any(days < length[at]) and np.any(completeness[is_observed] < 1):
             self._note("A period that is only partly covered has a completeness below 1.")
         return np.where(is_observed, cases, np.nan), np.where(is_observed, completeness, 1.0)
+
+    def _edge(self, day: np.datetime64, limit: np.datetime64) -> np.datetime64:
+        """Return a list's first or last `day`, or its period's `limit` if chance explains the silence between them."""
+        near = self._daily[np.abs(self._daily.index - day) < 28 * DAY]
+        days = min(28, (self._last - self._first) / DAY + 1)
+        return day if near.sum() > 5 and near.sum() / days * abs((limit - day) / DAY) > 3 else limit
 
     def _covariate(self, place: str, name: str, at: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         """Return a covariate's mean in each period, interpolated where it has no value."""

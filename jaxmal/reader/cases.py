@@ -17,7 +17,7 @@ from jaxmal.reader.assembly import Assembler, RecordsByPlace, gather
 from jaxmal.reader.columns import dates
 from jaxmal.reader.options import Notation, ReadOptions
 from jaxmal.reader.second_files import SecondFiles
-from jaxmal.reader.series import COMPANION_COUNTS, CaseSeries
+from jaxmal.reader.series import COMPANION_COUNTS, DAY, MAX_RISES, RUNNING_TOTALS, STEPS, CaseSeries, running_rises
 from jaxmal.reader.tables.audit import Account, Reason
 from jaxmal.reader.tables.cells import readings, tidy
 from jaxmal.reader.tables.sources import Source, read_tables
@@ -65,6 +65,7 @@ def read_cases(
     missing: Names = None,
     time_zone: str | None = None,
     explain: bool = False,
+    cases_only: bool = False,
 ) -> list[CaseSeries]:
     """Read case counts from a file, several files or a DataFrame: one series for each place.
 
@@ -113,6 +114,8 @@ def read_cases(
         missing: What cells say, such as "<5" or "999", when a count is unknown. Their periods are unobserved.
         time_zone: The zone, such as "Africa/Nairobi" or "UTC+3", to which dates with a time of day are converted.
         explain: Print the account of cells in full to standard error.
+        cases_only: Use no companion count, completeness or disease that an argument does not name. By default, those
+            that the source plainly gives are used.
 
     Returns:
         A series for each place.
@@ -126,6 +129,9 @@ def read_cases(
     if time_zone:
         dates.time_zone(time_zone)  # An unknown zone is refused even if no date has a time of day.
     ranges = checks.read_ranges(_names(unobserved), notation.weeks)
+    first = None if since is None else checks.read_ranges(_names(since), notation.weeks, "--since")[0][0]
+    if first is not None:
+        notation = replace(notation, year=str(first + 3 * DAY)[:4])  # Week 1 may start in December.
     tables = read_tables(source, encoding, sheet)
     people = None if population is None else _population(population, tables, encoding)
     covariate_table = None if covariate_file is None else _one_table(covariate_file, encoding, "covariates")
@@ -145,13 +151,14 @@ def read_cases(
         frequency=frequency,
         places_across=places_across,
         line_list=line_list,
+        cases_only=cases_only,
         week_ending=week_ending,
         dashes=dashes,
         blanks_as_zeros=blanks_as_zeros,
         companions={name: patterns for name, patterns in companions.items() if patterns},
         leave_out=_names(leave_out),
         missing=_names(missing),
-        since=None if since is None else checks.read_ranges(_names(since), notation.weeks, "--since")[0][0],
+        since=first,
         until=None if until is None else checks.read_ranges(_names(until), notation.weeks, "--until")[0][1],
     )
     account = Account([table.audit for table in tables])
@@ -160,6 +167,7 @@ def read_cases(
         gathered.places, options, None if isinstance(people, str) else people, covariate_table, wanted
     )
     found = _series(gathered, options, second_files, account, on_fault)
+    _refuse_running_totals(tables[0].name, found)
     account.close(sum(np.nansum(series.cases) for series in found))
     if explain:
         print(account.in_full(), file=sys.stderr)
@@ -241,6 +249,18 @@ def _series(
     return found
 
 
+def _refuse_running_totals(source: str, found: list[CaseSeries]) -> None:
+    """Refuse counts that restart each year, or that rise month after month in most places."""
+    rises = [running_rises(one) for one in found]
+    restarts = any(
+        count >= MAX_RISES and np.any(np.diff(one.cases) < 0) for one, count in zip(found, rises, strict=True)
+    )
+    if restarts or (
+        len(found) > 1 and STEPS[found[0].frequency].unit == "M" and np.median(rises) >= 8 and sum(rises) >= MAX_RISES
+    ):
+        raise InputError(f"{source}: the counts of {found[np.argmax(rises)].location} {RUNNING_TOTALS}.")
+
+
 def _summary(found: list[CaseSeries], gathered: RecordsByPlace, sources: list[str]) -> str:
     """Return the first sentence of the notes: what was read, and from which columns."""
     first = min(found, key=lambda one: one.start[0])
@@ -252,5 +272,8 @@ def _summary(found: list[CaseSeries], gathered: RecordsByPlace, sources: list[st
     text = f"Read {size}, {frequencies}, {first.start[0]} to {last_day}: {total:,.0f} cases"
     if blanks:
         text += f", {blanks:,} unobserved period{'s' * (blanks > 1)}"
-    origins = ", ".join(filter(None, [*dict.fromkeys(one.origins for one in gathered.records), *sources]))
+    used = {name for one in found for name in one.companions_by_name()}
+    said = [f"{name} from {own}" for one in gathered.records for name, own in one.companions.items() if name in used]
+    said += [f"disease {one.disease}" for one in found if one.disease]
+    origins = ", ".join(filter(None, dict.fromkeys([*(one.origins for one in gathered.records), *sources, *said])))
     return f"{text}; {origins}." if origins else f"{text}."

@@ -28,6 +28,7 @@ class Notation:
     date_order: str | None = None
     weeks: str | None = None
     time_zone: str | None = None
+    year: str | None = None  # For weeks or months that have none.
 
     def __post_init__(self) -> None:
         _settle_choices(self)
@@ -55,6 +56,7 @@ class ReadOptions:
     frequency: str | None = None
     places_across: bool = False
     line_list: bool = False
+    cases_only: bool = False
     week_ending: bool = False
     dashes: str | None = None
     blanks_as_zeros: bool = False

@@ -7,20 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxmal.reader.columns import locations, roles, totals
-from jaxmal.reader.columns.counts import (
-    COMPLETENESS,
-    COVARIATE,
-    POPULATION,
-    CaseCounts,
-    add_companion,
-    companion_columns,
-    could_be_counts,
-    count_columns,
-    read_companions,
-    read_counts,
-    read_measures,
-)
+from jaxmal.reader.columns import counts as numeric
+from jaxmal.reader.columns import locations, meanings, roles, totals
+from jaxmal.reader.columns.counts import COMPLETENESS, COVARIATE, POPULATION, CaseCounts, add_companion
 from jaxmal.reader.columns.dates import date_fault
 from jaxmal.reader.columns.locations import Location, label_codes
 from jaxmal.reader.columns.periods import Periods, with_ends
@@ -34,6 +23,7 @@ from jaxmal.reader.tables.table import Column, Faults, Table, first_of_each, gro
 from jaxmal.reader.tables.words import listed
 
 _TOTAL_ROWS = Reason("as rows of totals")
+_NO_CASE = Reason("as not found to have the disease", "--where changes that")
 _UNDATED = Reason("for having no date")
 _BESIDE_UNKNOWN = Reason("since another part of the period's count is unknown")
 
@@ -42,9 +32,9 @@ _BESIDE_UNKNOWN = Reason("since another part of the period's count is unknown")
 class Records:
     """One table's records.
 
-    `frame` has the columns place, start, end, cases, row, fault, total and record, then the measures and companion
-    counts. `total` is a key of `totals.REASONS` or 0, and `record` is the row's number in the account. `span` is the
-    first and last day of the whole table, whichever places were asked for. `origins` says which columns were used.
+    `frame` has the columns place, start, end, cases, row, fault, total, disease and record, then the measures and
+    companion counts. `total` is a key of `totals.REASONS` or 0, and `record` is the row's number in the account. `span`
+    is the first and last day of the whole table. `origins` and `companions` say which columns were used.
     """
 
     table: Table
@@ -55,6 +45,7 @@ class Records:
     span: tuple[np.datetime64, np.datetime64]
     period_name: str
     origins: str
+    companions: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -67,6 +58,7 @@ class _Schema:
     units: list[Column]  # These identify the smallest places.
     places: list[Column]  # These identify the places to report, each of which is one or more units.
     claimed: list[Column]  # Periods, cases, companions and --location.
+    summed: list[Column]  # --sum-over.
 
 
 @dataclass(frozen=True)
@@ -102,7 +94,7 @@ def read_records(
 
     `wanted` are the --where conditions on places, and `dates` the start dates of all the files.
     """
-    counted = count_columns(table, options)
+    counted = numeric.count_columns(table, options)
     if counted:
         start, end = with_ends(table, periods, options, dates)
     else:
@@ -112,9 +104,9 @@ def read_records(
     schema, codes = _find_schema(table, periods, counted, period, options, wanted)
 
     faults = Faults(table, codes.unit)
-    counts = read_counts(table, counted, options, faults)
-    measures, sources = read_measures(table, options, counts.values, faults)
-    measures |= read_companions(table, schema.companions, options, counts.values if counted else None, faults)
+    counts = numeric.read_counts(table, counted, options, faults)
+    measures, sources = numeric.read_measures(table, options, counts.values, faults)
+    measures |= numeric.read_companions(table, schema.companions, options, counts.values if counted else None, faults)
     for column in schema.units:
         faults.of_cells(column, column.cells == FORMULA, "")
     rows = _RowFilter(table, counts.columns or [_row_marker(table)])
@@ -123,12 +115,16 @@ def read_records(
     rows.drop(~roles.rows_where(table, wanted), roles.NOT_WANTED)
     names = [column for column in table.columns if column in schema.units or roles.names_places(column)]
     rows.drop(roles.rows_named(names, options.leave_out, len(table)), roles.PASSED_OVER, schema.units[:1])
+    if not counted:
+        is_no_case, results = meanings.non_cases(table, options)
+        rows.drop(is_no_case, _NO_CASE, results)
+        sources += [f"positive by {listed(one.name for one in results)}"] * bool(results)
     has_all_rows = bool(rows.kept.all())
     _drop_undated(table, periods, counts, rows, faults)
     in_span = is_dated = ~np.isnat(start)
     total_kind = np.zeros(len(table), dtype=int)
     if counted:
-        _check_repeats(table, periods, schema, codes, is_dated, faults)
+        _check_repeats(table, periods, schema, codes, counts.values, faults)
         cases = _drop_stratum_totals(schema, codes, counts.values, is_dated, rows)
         found = totals.total_places(table, schema.units, codes.unit, period, cases)
         if schema.units and not any(map(roles.is_location, options.where)) and not faults.is_faulty.any():
@@ -142,6 +138,8 @@ def read_records(
     )
     frame["row"] = periods.label.rows
     frame["fault"] = pd.Series(faults.errors, dtype=object)
+    weights = np.nan_to_num(counts.values) * rows.kept
+    frame["disease"] = "" if options.cases_only else meanings.diseases(table, counts.columns, codes.place, weights)
     frame = _aggregate(table, frame, schema, codes, counts, rows, account)
 
     places = locations.places_of(schema.places, codes.place, table.title, total_kind > 0)
@@ -158,6 +156,7 @@ def read_records(
         span=(start[in_span].min(), end[in_span].max()),
         period_name=periods.columns[0].name,
         origins=_origins(schema, periods, sources),
+        companions={name: listed((one.name for one in own), 4) for name, own in schema.companions.items()},
     )
 
 
@@ -172,7 +171,7 @@ def _find_schema(
     """Find the columns of companions, strata and places, and group the rows by them."""
     length = len(table)
     summed = table.named(options.sum_over, "--sum-over")
-    companions = companion_columns(table, options, is_line_list=not counted)
+    companions = numeric.companion_columns(table, counted, options)
     claimed = [*periods.columns, *counted, *table.named(options.location, "--location")]
     claimed += [column for columns in companions.values() for column in columns]
 
@@ -189,7 +188,7 @@ def _find_schema(
         units, summed, length, is_named=bool(options.location), is_line_list=not counted
     )
     return (
-        _Schema(counted, companions, strata, units, places, claimed),
+        _Schema(counted, companions, strata, units, places, claimed, summed),
         _Codes(period, period_and_stratum, label_codes(units, length), label_codes(places, length)),
     )
 
@@ -217,7 +216,7 @@ def _set_others_aside(table: Table, periods: Periods, schema: _Schema, audited: 
         "places": schema.units,
         "groups": schema.strata,
         **schema.companions,
-        UNUSED: [column for column in rest if could_be_counts(column)],
+        UNUSED: [column for column in rest if roles.could_be_counts(column)],
         "other labels and measures": rest,
     }
     for use, columns in uses.items():
@@ -287,22 +286,24 @@ def _drop_totals_within_places(schema: _Schema, codes: _Codes, total_kind: np.nd
 
 
 def _check_repeats(
-    table: Table, periods: Periods, schema: _Schema, codes: _Codes, is_dated: np.ndarray, faults: Faults
+    table: Table, periods: Periods, schema: _Schema, codes: _Codes, cases: np.ndarray, faults: Faults
 ) -> None:
     """Record a fault for each row that repeats another's place, period and stratum."""
     cells = group_codes([codes.unit, codes.period_and_stratum], len(table))
     first = first_of_each(cells)[cells]
-    is_repeat = is_dated & (first != np.arange(len(table)))
+    is_repeat = ~np.isnat(periods.dates.start) & (first != np.arange(len(table)))
     if not is_repeat.any():
         return
     used = [*schema.claimed, *schema.units, *roles.value_columns(table.columns)]
     others = [one for one in table.columns if one.name and one not in used]
     label = periods.label
-    repeated = [str(cell) for cell in label.take(is_repeat).distinct]
+    if any(one in schema.units for one in schema.summed):
+        # Two small places may share a name, but a row that is the same throughout is a copy.
+        is_repeat &= (cases == cases[first]) | np.any([one.codes != one.codes[first] for one in others], axis=0)
 
     def error(at: int) -> Refusal:
-        advice = "Remove or correct one, name the column of places with --location, or use --line-list."
-        remedies: list[Remedy] = [{"leave_out": repeated}] if len(repeated) <= 8 else []
+        advice = "Remove or correct one, add them up with --sum-over row, or use --location or --line-list."
+        remedies: list[Remedy] = [{"sum_over": ["row"]}] if cases[at] != cases[first[at]] else []
         if differing := [one for one in others if one.cells[at] != one.cells[first[at]]]:
             name = differing[0].name
             value = differing[0].cells[first[at]]
@@ -310,7 +311,8 @@ def _check_repeats(
                 f"They differ in {listed(column.name for column in differing)}: keep some with --where "
                 f"'{name}={value}', add them up with --sum-over '{name}', or use --location '{name}'."
             )
-            remedies = [{"where": [f"{name}={value}"]}, {"sum_over": [name]}, {"location": [name]}]
+            remedies = [] if roles.names_places(differing[0]) else [{"where": [f"{name}={value}"]}]
+            remedies += [{"sum_over": [name]}, {"location": [name]}]
         rows = f"rows {label.rows[first[at]]} and {label.rows[at]}"
         return Refusal(f"{table.name}, {rows}: the period {str(label.cells[at])!r} is repeated. {advice}", remedies)
 
@@ -339,11 +341,12 @@ def _aggregate(
 
     summed = [one for one in [*schema.strata, *schema.units] if one not in schema.places and len(one.distinct) > 1]
     # A line list with companions is summed later, by whole periods, where the share of unstated values is known.
-    should_sum = bool(summed) if schema.cases else not schema.companions
+    should_sum = bool(summed or schema.summed) if schema.cases else not schema.companions
     if should_sum and record.max(initial=-1) + 1 < len(frame):
         frame = _add_up(table, frame, record, is_line_list=not schema.cases)
         if schema.cases:
-            table.note(f"Rows are added up over {listed(column.name for column in summed)} (--where picks some).")
+            names = listed(column.name for column in summed or schema.summed)
+            table.note(f"Rows are added up over {names} (--where picks some).")
     else:
         record = np.arange(len(frame))
 
@@ -389,5 +392,4 @@ def _origins(schema: _Schema, periods: Periods, sources: list[str]) -> str:
     for what, columns in (("periods", periods.columns), ("places", schema.places[:1])):
         if given := [column.name for column in columns if column.headers is None and column.name]:
             parts.append(f"{what} from {listed(given)}")
-    companions = [f"{name} from {listed((one.name for one in own), 4)}" for name, own in schema.companions.items()]
-    return ", ".join(parts + sources + companions)
+    return ", ".join(parts + sources)

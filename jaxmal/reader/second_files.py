@@ -11,16 +11,8 @@ import numpy as np
 from jaxmal._errors import InputError
 from jaxmal.reader.columns import counts, layouts, roles
 from jaxmal.reader.columns.dates import date_fault
-from jaxmal.reader.columns.layouts import spread_indicators
 from jaxmal.reader.columns.locations import Location, label_codes, region_header
-from jaxmal.reader.columns.periods import (
-    Periods,
-    find_periods,
-    require_periods,
-    spans_of_dates,
-    step_of_dates,
-    with_ends,
-)
+from jaxmal.reader.columns.periods import Periods, find_periods, require_periods, step_of_dates, with_ends
 from jaxmal.reader.columns.roles import is_location, rows_where, without_deleted
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.series import DAY, CaseSeries, mid_year, middle, with_population
@@ -107,7 +99,7 @@ def _long(table: Table, options: ReadOptions, places: Sequence[Location]) -> Tab
         table = layouts.stack_places(table, (), (), is_asked=True, wants_one=False)
     shared = {key: values for key, values in options.where.items() if table.matches(key) and not is_location(key)}
     kept = rows_where(table, shared)
-    return spread_indicators(table.take(kept) if kept.any() else table, ())
+    return layouts.spread_indicators(table.take(kept) if kept.any() else table, ())
 
 
 def _require_dated(table: Table, periods: Periods, values: Sequence[np.ndarray]) -> np.ndarray:
@@ -150,11 +142,11 @@ class PopulationFile:
             self._times += np.array([mid_year(year) for year in by_year])[:, None]
         elif periods:
             is_dated = _require_dated(table, periods, list(self._values))
-            start = periods.dates.start[is_dated]
-            end = periods.dates.end[is_dated]
-            step = step_of_dates(start)
-            if np.isnat(end).all() and step in ("weekly", "monthly"):
-                start, end = spans_of_dates(start, step, are_ends=options.week_ending)
+            start, end = periods.dates.start[is_dated], periods.dates.end[is_dated]
+            if np.isnat(end).all() and step_of_dates(start) in ("weekly", "monthly"):
+                start, end = (
+                    one[is_dated] for one in with_ends(table, periods, ReadOptions(week_ending=options.week_ending))
+                )
             self._values[:, ~is_dated] = np.nan
             self._times[:, is_dated] = middle(start, np.where(np.isnat(end), start, end))
         self.is_shared = not self._index.has_places
@@ -258,6 +250,10 @@ def _spellings(name: str) -> list[str]:
     return list(filter(None, (match_key(part) for part in (name, *(coded.groups() if coded else ())))))
 
 
+def _all_keys(name: str) -> list[str]:
+    return [*_spellings(name), words.place_key(name)]
+
+
 def _with_regions(name: str, regions: Iterable[str]) -> list[str]:
     """Return the keys of a name with its region before or after it: "Alvora (VN)", "VN - Alvora"."""
     return [match_key(one) for region in regions if match_key(region) for one in (name + region, region + name)]
@@ -275,9 +271,11 @@ class PlaceIndex:
         known = {spelling for place in places for spelling in _spellings(place.name)}
         known |= {spelling for place in places for spelling in _with_regions(place.name, place.within.values())}
         known |= {match_key(_BRACKETS.sub("", place.name)) for place in places}
+        self._shortened = collections.Counter(map(words.place_key, {place.name for place in places}))
+        known |= self._shortened.keys()
         free = [column for column in table.columns if column not in taken]
         named = [column for column in free if roles.is_place(column) or roles.could_be_place(column)]
-        hits = {one: sum(not known.isdisjoint(_spellings(str(cell))) for cell in one.distinct) for one in named}
+        hits = {one: sum(not known.isdisjoint(_all_keys(str(cell))) for cell in one.distinct) for one in named}
         key = [column for column in named if hits[column] or roles.is_place(column)]
         strata = [column for column in free if roles.is_stratum(column)]
         self.codes = label_codes(key + strata, len(table))
@@ -296,12 +294,14 @@ class PlaceIndex:
         self._entries = collections.defaultdict(list)
         self._qualified = collections.defaultdict(list)
         self._bare = collections.defaultdict(list)
+        self._plain = collections.defaultdict(list)
         for entry, name in enumerate(map(str, self._names.cells[self._first]) if self._names else ()):
             for spelling in _spellings(name):
                 self._entries[spelling].append(entry)
             for spelling in set(_with_regions(name, self._labels(self._regions, entry))):
                 self._qualified[spelling].append(entry)
             self._bare[match_key(_BRACKETS.sub("", name))].append(entry)
+            self._plain[words.place_key(name)].append(entry)
         self._serves_all = not key or (size == 1 and not places[0].header)
 
     @staticmethod
@@ -327,6 +327,9 @@ class PlaceIndex:
             if spelling in self._entries:
                 return self._entries[spelling]
         entries = next((self._entries[one] for one in _spellings(place.name) if one in self._entries), [])
+        if not entries and self._shortened[short := words.place_key(place.name)] == 1:
+            # One of the two names may add a word such as "District", but "Alvora City" is not "Alvora District".
+            entries = (self._plain if short == match_key(place.name) else self._entries).get(short, [])
         if not entries:
             # A region that the cases give must agree, so a bare name serves only where they give none.
             bare = {} if any(place.within.values()) else self._bare

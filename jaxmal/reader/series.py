@@ -75,6 +75,8 @@ def mid_year(year: str) -> float:
 
 MIN_OBSERVED_PERIODS = 12
 MAX_CASES_PER_PERSON_YEAR = 3.0
+MAX_RISES = 20
+RUNNING_TOTALS = "never fall within a year, so they are running totals. Subtract from each the count before"
 PARTS_OF_CASES = ("under_five", "imported")
 COMPANION_COUNTS = (*PARTS_OF_CASES, "tested", "suspected")
 # (companion, smaller, larger): in a period where smaller exceeds larger, the companion count becomes NaN.
@@ -304,6 +306,8 @@ class CaseSeries:
             raise InputError(
                 f"{self.location} has no population. Give --population a number, a column or a file of populations."
             )
+        if running_rises(self) >= MAX_RISES:
+            raise InputError(f"The counts of {self.location} {RUNNING_TOTALS}.")
         # A short outbreak is not scaled up to a year: it could not keep its pace.
         rate = np.nansum(self.cases / self.population) / max(observed * STEPS[self.frequency].days / 365.25, 1.0)
         if rate > MAX_CASES_PER_PERSON_YEAR:
@@ -312,6 +316,16 @@ class CaseSeries:
                 f"{self.population.mean():,.0f}. Give --population everyone whom these counts come from, and check "
                 "that --cases names cases, not tests or visits."
             )
+
+
+def running_rises(series: CaseSeries) -> int:
+    """Return how often the counts rise, if they hardly fall but to restart at one time of year, and otherwise 0."""
+    months = STEPS["monthly"].ticks(series.start[1:] + 3 * DAY) % 12
+    restarts = series.cases[1:] < series.cases[:-1] / 2
+    steps = np.diff(series.cases)[~(restarts & (months == np.bincount(months[restarts], minlength=1).argmax()))]
+    # New cases vary, so steps that never slow down are a trend.
+    is_running = 25 * np.sum(steps < 0) <= np.sum(steps > 0) and np.sum(np.diff(steps) < -1) > len(steps) / 8
+    return int(np.sum(steps > 0) * is_running)
 
 
 def with_population(series: CaseSeries, censuses: Sequence[tuple[np.ndarray, np.ndarray]]) -> CaseSeries:

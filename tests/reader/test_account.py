@@ -88,17 +88,18 @@ REFUSED = {
     "two faults in turn": ("date,PV,PF|01/02/2020,1,20|01/03/2020,2,30", [3, 50, 3, 50]),
     "species": ("month,species,cases|2020-01,P. vivax,1|2020-01,P. ovale,2", [1, 3, 3]),
     "text for a count": ("month,cases|2020-01,9|2020-02,<5", [9]),
-    "a week too many": ("year,week,origin,cases|2021,52,All,4|2021,53,All,5|2022,1,All,6", [10]),
-    "a blank period": ("month,cases|2020-01,4|,5|2020-02,6", [10]),
-    "years then months": ("period,cases|2019,100|202001,4|202002,6", [10, 110]),
-    "negative tests": ("id,date,result|1,2020-01-06,Positive|2,2020-01-07,negative|3,2020-01-08,POSITIVE", [2]),
-    "an unknown column": ("district,2020-01,what's this,2020-02|A,1,5,2", [3]),
-    "a month that ends early": ("start,end,cases|2020-01-01,2020-01-30,4|2020-02-01,2020-02-29,6", [10, 10]),
+    "a week too many": ("year,week,origin,cases|2021,52,All,4|2021,53,All,5|2022,1,All,6", []),
+    "a blank period": ("month,cases|2020-01,4|,5|2020-02,6", []),
+    "years then months": ("period,cases|2019,100|202001,4|202002,6", [110]),
+    "unclear tests": ("id,date,result|1,2020-01-06,Positive|2,2020-01-07,faint|3,2020-01-08,POSITIVE", [2]),
+    "an unknown column": ("district,2020-01,what's this,2020-02|A,1,5,2", []),
+    "a period listed twice": ("month,cases|2020-01,4|2020-01,5|2020-02,6", [15]),
+    "a month that ends early": ("start,end,cases|2020-01-01,2020-01-20,4|2020-02-01,2020-02-29,6", [10, 10]),
 }
 
 
 @pytest.mark.parametrize(("text", "totals"), REFUSED.values(), ids=REFUSED)
-def test_a_refusal_gives_commands_that_work(text, totals, run, write):
+def test_a_refusal_gives_commands_that_work_and_lose_no_counts(text, totals, run, write):
     refusal = run("read", write(text, "my cases.csv"))
     assert (refusal.code, refusal.out) == (2, "")
     commands = [shlex.split(line, comments=True) for line in refusal.err.splitlines() if line.startswith("  jaxmal ")]

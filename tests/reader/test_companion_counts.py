@@ -18,12 +18,12 @@ TABLE = (
 )
 
 
-def test_companions_are_read_only_when_named(read):
+def test_companions_are_read_when_named(read):
     (series,) = read(TABLE, **ALL)
     assert_array_equal(series.under_five, [4, NAN, 0, 3, 2, 1])
     assert list(series.to_frame())[5:] == list(ALL)
     assert_array_equal(series.head(2).suspected, [40, 60])
-    assert read(TABLE)[0].tested is None
+    assert read(TABLE, cases_only=True)[0].tested is None
 
 
 def test_a_named_column_is_no_candidate_for_the_cases(read):

@@ -86,10 +86,9 @@ def test_a_line_list_is_counted_and_its_case_numbers_are_not(read, counts):
     assert counts(read(text, frequency="monthly")) == {"A": [2, 1], "B": [1, 0]}
 
 
-def test_a_line_list_with_negative_tests_needs_a_choice(read):
+def test_a_line_list_with_negative_tests_counts_the_positive_ones(read):
     text = "id,date,age,result|1,2020-01-06,4,positive|2,2020-01-07,9,negative|3,2020-01-14,30,positive"
-    with pytest.raises(InputError, match="not every row is a case.*--where 'result=VALUE'"):
-        read(text)
+    assert read(text)[0].cases.tolist() == [1, 1]
     assert read(text, where={"result": "positive"})[0].cases.tolist() == [1, 1]
 
 

@@ -110,7 +110,7 @@ def test_days_add_up_to_weeks_and_a_part_week_lowers_completeness(read):
         ("2020-01,1|,2|2020-03,1", "row 3, column 'date': the date or period is blank"),
         ("2020-01-06,1|2020-01-13,2|2020-01-23,1|2020-01-27,1", "row 4.*not evenly spaced"),
         ("2020-01,1|2020W9,2|2020-04,1", "Keep periods of one kind"),
-        ("Meskerem 2015,1|Tikimt 2015,2", "'Meskerem 2015' is not a date"),
+        ("Meskerem 2015,1|Tikimt 2015,2", "Ethiopian calendar"),
     ],
 )
 def test_a_bad_period_is_named(rows, message, read):

@@ -1,7 +1,4 @@
-"""Chooses and parses the numeric columns: cases, companion counts, population, completeness and covariates.
-
-The companion counts are under five, imported, tested and suspected. They are read only when an option names them.
-"""
+"""Chooses and parses the numeric columns: cases, companion counts, population, completeness and covariates."""
 
 import itertools
 import re
@@ -12,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.reader.columns import roles
+from jaxmal.reader.columns import meanings, roles
 from jaxmal.reader.columns.totals import is_substantial, unlabelled_totals
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.refusal import Refusal, Remedy
@@ -25,11 +22,9 @@ from jaxmal.reader.tables.words import listed, mentions
 
 _MOST_CASES = 1e10
 _LOW_COUNT = 5
-_NOT_COUNTS = words.RATE | words.POPULATION | words.COMPLETENESS | words.COVARIATE | words.CUMULATIVE
 _SUMS = Reason("as the sum of other columns")
 _MISSING = Reason("by --missing")
 
-_MAX_AGE = 125
 # Nearly every large register has a few cases with no age or origin, which must not cost the whole period.
 _UNSTATED_SHARE = 0.05
 # A key from `read_measures` is one of these, followed by any census year or covariate's name.
@@ -41,7 +36,7 @@ _POPULATION_UNITS = {
     1_000_000: frozenset({"million", "millions", "milhoes", "millones"}),
     1_000: frozenset({"thousand", "thousands", "milliers", "milhares", "miles", "000", "1000"}),
 }
-_MISSING_CODES = (-99.9, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -32768.0)
+_MISSING_CODES = (-99.9, -999, -999.9, -9999, -9999.9, -99999, -32768, -32767, 9999, 9999.9, 32767, 65535, 99999)
 
 
 class CaseCounts(NamedTuple):
@@ -57,21 +52,23 @@ def count_columns(table: Table, options: ReadOptions) -> list[Column]:
     if options.line_list:
         if options.cases:
             raise InputError("--line-list counts rows, and --cases sums a column. Give only one of them.")
-        return _line_list(table)
+        return []
     if options.cases:
         return named_columns(table, options.cases, "--cases")
     counts = _candidate_columns(table, options)
     lists_people = any(mentions(name, words.PERSON) for name in table.names)
     if lists_people or len(counts) > 1:
-        counts = [one for one in counts if not _numbers_the_rows(one)]
+        counts = [one for one in counts if not _numbers_the_rows(one) and not mentions(one.name, words.OUTCOME)]
     likely = [column for column in counts if _sounds_like_cases(column.name)]
     plausible = likely or [one for one in counts if is_whole(one) and not mentions(one.name, words.NOT_CASES)]
     if lists_people and not counts:
-        return _line_list(table)
+        return []
     if lists_people and not likely:
         raise _choices(table, counts, " If each row is one case, use --line-list.")
     exact = [column for column in plausible if words.match_key(column.name) in words.JUST_CASES]
-    chosen = exact or plausible
+    rest = [column for column in plausible if not meanings.companion_kind(column.name)]
+    is_all = len(rest) == 1 and frozenset() < words.words(rest[0].name) - words.NUMBER <= meanings.ALL_CASES
+    chosen = exact or (rest if is_all else plausible)
     is_part = len(chosen) == 1 and (words.is_stratum(chosen[0].name) or mentions(chosen[0].name, words.LOCAL))
     if is_part and (parts := [one for name in PARTS_OF_CASES for one in options.companions.get(name, ())]):
         counts = [*counts, *(column for pattern in parts for column in table.matches(pattern))]
@@ -87,18 +84,8 @@ def _candidate_columns(table: Table, options: ReadOptions) -> list[Column]:
     values += [one for one in table.columns if words.match_key(one.name) in words.JUST_CASES and one not in values]
     values = [one for one in values if one.headers is not None] or [one for one in values if one.name] or values
     asked = {column for name in (*options.covariates, *options.companion_patterns) for column in table.matches(name)}
-    counts = [one for one in values if not mentions(one.name, _NOT_COUNTS) and one not in asked]
+    counts = [one for one in values if not mentions(one.name, roles.NOT_COUNTS) and one not in asked]
     return [one for one in counts if not all(map(is_blank, one.distinct))] or counts
-
-
-def could_be_counts(column: Column) -> bool:
-    return (
-        column.is_numeric
-        and bool(column.name)
-        and not mentions(column.name, _NOT_COUNTS)
-        and bool(roles.value_columns((column,)))
-        and is_whole(column)
-    )
 
 
 def _numbers_the_rows(column: Column) -> bool:
@@ -129,19 +116,6 @@ def _choices(table: Table, counts: list[Column], more: str = "") -> Refusal:
         + more,
         [*remedies, *({"cases": [column.name]} for column in counts)],
     )
-
-
-def _line_list(table: Table) -> list[Column]:
-    """Return no columns, as a line list has no counts, having refused a list that includes negative tests."""
-    for column in table.columns:
-        outcomes = [str(cell) for cell in column.distinct[:50]]
-        if len(outcomes) > 1 and any(mentions(cell, words.NEGATIVE) and len(cell) < 20 for cell in outcomes):
-            raise Refusal(
-                f"{table.name}: not every row is a case, as {column.name!r} holds {listed(outcomes)}. Keep the cases "
-                f"with --where '{column.name}=VALUE'.",
-                [{"where": [f"{column.name}={one}" for one in outcomes if one and not mentions(one, words.NEGATIVE)]}],
-            )
-    return []
 
 
 def named_columns(table: Table, patterns: Sequence[str], flag: str) -> list[Column]:
@@ -242,13 +216,14 @@ def _repeated_columns(table: Table, columns: list[Column], counts: np.ndarray) -
     return is_sum
 
 
-def companion_columns(table: Table, options: ReadOptions, *, is_line_list: bool) -> dict[str, list[Column]]:
-    """Return the columns of each companion count that was asked for."""
-    if not is_line_list:
-        return {name: named_columns(table, given, flag_of(name)) for name, given in options.companions.items()}
+def companion_columns(table: Table, counted: list[Column], options: ReadOptions) -> dict[str, list[Column]]:
+    """Return the columns of each companion count that was asked for, or that the table plainly holds."""
+    found = {} if options.cases_only else meanings.plain_companions(table, counted, options)
+    if counted:
+        return found | {name: named_columns(table, given, flag_of(name)) for name, given in options.companions.items()}
     if counts := [flag_of(name) for name in options.companions if name not in PARTS_OF_CASES]:
         raise InputError(f"{table.name} lists single cases, so it has no count for {counts[0]}. Leave that flag out.")
-    return {
+    return found | {
         name: list(dict.fromkeys(table.column(one.partition("=")[0], flag_of(name)) for one in given))
         for name, given in options.companions.items()
     }
@@ -277,14 +252,14 @@ def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions,
     column = columns[0]
     if len(columns) > 1:
         raise InputError(f"{table.name}: {flag} takes one column of a line list, not {len(columns)}.")
-    is_unstated = column.each(lambda cell: is_blank(cell) or words.match_key(cell) in words.UNKNOWN)
-    if values := [one.partition("=")[2] for one in options.companions[name] if "=" in one]:
+    is_unstated = column.each(meanings.is_unstated)
+    if values := [one.partition("=")[2] for one in options.companions.get(name, ()) if "=" in one]:
         picked = roles.pick(table.name, f"{flag} {column.name}", values, map(str, column.distinct))
         marks = column.each(picked.__contains__)
     elif name == "under_five":
         ages, is_bad = read_numbers(table, column, options.notation.decimal)
         complaint = f"is not an age in years. Correct it, or name an age group with {flag} '{column.name}=VALUE'"
-        faults.of_cells(column, (is_bad | (ages < 0) | (ages > _MAX_AGE)) & ~is_unstated, complaint)
+        faults.of_cells(column, (is_bad | (ages < 0) | (ages > meanings.MAX_AGE)) & ~is_unstated, complaint)
         marks = ages < 5
     else:
         marks = column.each(lambda cell: words.match_key(cell) in words.YES | words.IMPORTED)
@@ -329,14 +304,10 @@ def read_measures(
         if by_year:
             sources.append(f"population from {listed(column.name for column in by_year.values())}")
     found = [table.column(options.completeness, "--completeness")] if options.completeness else []
-    found = found or [one for one in table.columns if roles.is_completeness(one) and not one.is_empty]
-    if len(found) > 1:
-        message = f"{table.name}: completeness could be {listed(one.name for one in found)}. Use --completeness."
-        raise Refusal(message, ({"completeness": column.name} for column in found))
-    table.set_aside(found, "reporting completeness")
-    if found:
-        values[COMPLETENESS] = _completeness(table, found[0], decimal, cases, faults)
-        sources.append(f"reporting completeness from {found[0].name!r}")
+    if found := found or ([] if options.cases_only else meanings.completeness_columns(table)):
+        table.set_aside(found, "reporting completeness")
+        values[COMPLETENESS] = _completeness(table, found, decimal, cases, faults)
+        sources.append(f"reporting completeness from {' over '.join(repr(one.name) for one in found)}")
     for name in options.covariates:
         column = table.column(name, "--covariate")
         table.set_aside([column], "covariates")
@@ -347,12 +318,13 @@ def read_measures(
 
 
 def read_covariate(table: Table, column: Column, decimal: str | None) -> Numbers:
-    """Parse a covariate, taking codes such as -999, which weather records use, as missing."""
+    """Parse a covariate, taking codes such as -999 and -3.4e38, which weather records use, as missing."""
     values, is_bad = read_numbers(table, column, decimal)
-    return Numbers(np.where(np.isin(values, _MISSING_CODES), np.nan, values), is_bad)
+    is_code = np.isin(values, _MISSING_CODES) | (np.abs(values) > 1e15) | (np.abs(np.abs(values) - 2**31) <= 1)
+    return Numbers(np.where(is_code, np.nan, values), is_bad)
 
 
-def census_year(header: str) -> str:
+def _census_year(header: str) -> str:
     years = [number for number in re.findall("[0-9]+", header) if roles.is_year(number)]
     return years[0] if len(years) == 1 else ""
 
@@ -363,7 +335,11 @@ def population_columns(table: Table, name: str | None) -> dict[str, Column]:
     if name and not found:
         raise table.unknown(name, "--population")
     found = [column for column in found if not column.is_empty]
-    by_year = {census_year(column.name): column for column in found}
+    parts = [one for one in found if not name and words.is_stratum(re.sub("(?i)all.ages|both.sexes", "", one.name))]
+    found = [column for column in found if column not in parts]
+    if parts and not found:
+        table.note(f"{listed(one.name for one in parts)} is only a part of the population (--population uses it).")
+    by_year = {_census_year(column.name): column for column in found}
     if len(found) > 1 and (len(by_year) < len(found) or "" in by_year):
         whole = [one for one in found if words.words(one.name) <= words.POPULATION | {"total"}]
         if len(whole) != 1:
@@ -386,14 +362,21 @@ def read_population(table: Table, column: Column, decimal: str | None, faults: F
     return values * unit
 
 
-def _completeness(table: Table, column: Column, decimal: str | None, cases: np.ndarray, faults: Faults) -> np.ndarray:
-    """Parse reporting completeness, given as shares or percentages, into shares of at most 1."""
-    values, is_bad = read_numbers(table, column, decimal)
-    is_percent = column.each(lambda cell: cell.endswith("%")) | (np.mean(values > 1.5) > np.mean(values <= 1.5) / 4)
-    values = np.where(is_percent, values / 100, values)
-    faults.of_cells(
-        column, is_bad | (values < 0) | (values > 1.5), "is not a share from 0 to 1 or 0 to 100%. Correct it"
-    )
+def _completeness(
+    table: Table, columns: list[Column], decimal: str | None, cases: np.ndarray, faults: Faults
+) -> np.ndarray:
+    """Return shares of at most 1, from shares or percentages, or from the reports received and those expected."""
+    column = columns[0]
+    values, is_bad = read_numbers(table, column, decimal, is_count=len(columns) > 1)
+    if len(columns) > 1:
+        expected = read_numbers(table, columns[1], decimal, is_count=True).values
+        values = values / np.where(expected > 0, expected, np.nan)
+        complaint = f"is not a number from 0 to {columns[1].name!r}. Correct it, or use --cases-only"
+    else:
+        is_percent = column.each(lambda cell: cell.endswith("%")) | (np.mean(values > 1.5) > np.mean(values <= 1.5) / 4)
+        values = np.where(is_percent, values / 100, values)
+        complaint = "is not a share from 0 to 1 or 0 to 100%. Correct it"
+    faults.of_cells(column, is_bad | (values < 0) | (values > 1.5), complaint)
     faults.of_cells(column, (values == 0) & (cases > 0), "says that no report came, yet there are cases. Correct it")
     if np.any(values > 1):
         table.note("A completeness over 100% is taken as 100%.")

@@ -10,17 +10,16 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal.reader.options import Notation
-from jaxmal.reader.refusal import Refusal, Remedy
+from jaxmal.reader.refusal import Refusal, Remedy, as_flags
 from jaxmal.reader.series import DAY, STEPS
 from jaxmal.reader.tables import labels, words
-from jaxmal.reader.tables.cells import FORMULA
+from jaxmal.reader.tables.cells import FORMULA, NO_VALUE
 from jaxmal.reader.tables.labels import Style
 from jaxmal.reader.tables.table import Column, Table
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DECIMAL_YEAR = re.compile(r"[12][0-9]{3}(?:[.,][0-9]+)?")
 _FINANCIAL_YEAR = re.compile(r"([0-9]{4})(April|July|Sep|Oct|Nov)")
-_MOST_PASSED_OVER = 30
 
 _HOUR = 3600
 _WHOLE_DAY = 24 * _HOUR
@@ -54,15 +53,13 @@ def date_fault(table: Table, column: Column, dates: Dates, index: int) -> Refusa
     label = str(column.cells[index])
     where = table.at(column, index)
     if label == FORMULA:
-        return Refusal(f"{where} is a formula with no stored value. Open the workbook and save it, to work it out.")
+        return Refusal(f"{where} {NO_VALUE}.")
     problem = dates.problems.get(label, "")
     remedies: list[Remedy] = [{"weeks": dates.week_remedies[label]}] if label in dates.week_remedies else []
-    unread = column.take(np.isnat(dates.start)).distinct
-    if len(unread) <= _MOST_PASSED_OVER and not np.isnat(dates.start).all():
-        remedies.append({"leave_out": [str(cell) for cell in unread if not words.is_total(str(cell))]})
-    if not label:
-        return Refusal(f"{where}: the date or period is blank. Fill it in or remove the row.", remedies)
-    return Refusal(f"{where}: {label!r} is not a date or period: {problem}.", remedies)
+    fault = f"{label!r} is not a date or period: {problem}" if label else "the date or period is blank"
+    return Refusal(
+        f"{where}: {fault}. Correct it, or pass over such rows with {as_flags({'leave_out': label})}.", remedies
+    )
 
 
 def _parse_all(texts: list[str], style: Style) -> Dates:

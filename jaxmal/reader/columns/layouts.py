@@ -2,6 +2,7 @@
 
 import collections
 import difflib
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,9 +13,9 @@ import pandas as pd
 from jaxmal._errors import InputError
 from jaxmal.reader import refusal
 from jaxmal.reader.columns import roles
-from jaxmal.reader.refusal import Refusal
 from jaxmal.reader.tables import labels, words
 from jaxmal.reader.tables.audit import Reason
+from jaxmal.reader.tables.cells import is_blank
 from jaxmal.reader.tables.labels import month_in
 from jaxmal.reader.tables.table import Column, Table, first_of_each, group_codes
 from jaxmal.reader.tables.words import listed, matching, mentions
@@ -23,15 +24,20 @@ Spread = dict[Column, tuple[str, str]]  # For each column to be stacked: its mea
 VALUE = "value"
 _LONGEST_PERIOD = 9  # Words and numbers, as in "Week 1 - 2023-01-02 - 2023-01-08".
 _INDENT = re.compile(r"((?:\.\.+ ?|\. |\u2026 ?)*)(.*)")
+_BUDDHIST_YEAR = re.compile(r"(?<!\d)25[2-9]\d(?=(\d\d){0,2}(?!\d))")
 _TOTAL_COLUMNS = Reason("as columns of totals")
 _NO_PERIOD = Reason("for having no period")
 _OTHER_PLACES = Reason("as other columns", "--cases changes that")
 
 
-def with_context(table: Table) -> Table:
-    """Fill merged cells, turn indents into levels, and mark columns of counts or years that their neighbours reveal."""
+def with_context(table: Table, period: Sequence[str] = (), frequency: str | None = None) -> Table:
+    """Fill merged cells, turn indents into levels, and mark the times or counts that flags or neighbours reveal."""
     table = _unindented(fill_merged_cells(table))
-    columns = list(table.columns)
+    named = [one for names in period for name in {names, *names.split(",")} for one in table.matches(name.strip())]
+    columns = [_with_plain_years(table, one, is_named=one in named) for one in table.columns]
+    for at in dict.fromkeys(map(table.columns.index, named)):
+        kind = roles.time_kind(columns[at], is_named=True) or _kind_of_numbers(columns[at], columns, frequency)
+        columns[at] = replace(columns[at], kind=kind)
     # Under "Week 1", "Week 2", ... small numbers are counts, not the numbers of weeks.
     numbered = [one for one in columns if one.is_numeric and _is_dated(one.name)]
     if len(numbered) > 1:
@@ -40,7 +46,47 @@ def with_context(table: Table) -> Table:
     if kinds & {"month", "week", "quarter"} and not kinds & {"year", "period"}:
         years = [one for one in columns if not one.kind and _holds_only_years(one)]
         columns = [replace(one, kind="year") if [one] == years else one for one in columns]
-    return table.with_columns(columns)
+    year = next((one for one in columns if roles.time_kind(one) == "year"), None)
+    return table.with_columns(_months_of_each_year(one, year) if year else one for one in columns)
+
+
+def _with_plain_years(table: Table, column: Column, *, is_named: bool) -> Column:
+    """Write 2023.0, and the Buddhist year 2566, as 2023."""
+    cells = [str(cell) for cell in column.distinct[:300] if not is_blank(cell) and not words.is_total(str(cell))]
+    is_time = is_named or (mentions(column.name, words.TIME) and not mentions(column.name, words.MEASURE))
+    if cells and all(re.fullmatch(r"\d{4}[.,]0+", cell) for cell in cells):
+        column = replace(column, cells=column.each(lambda cell: re.sub("[.,]0+$", "", cell), object))
+    if cells and is_time and all(map(_BUDDHIST_YEAR.search, cells)):
+        table.note(f"{column.name!r} is in the Buddhist calendar, so 543 is taken from its years.")
+        in_gregorian = functools.partial(_BUDDHIST_YEAR.sub, lambda year: str(int(year[0]) - 543))
+        column = replace(column, cells=column.each(in_gregorian, object))
+    return column
+
+
+def _integers(column: Column) -> np.ndarray:
+    return column.each(lambda cell: int(cell) if cell.isdecimal() and len(cell) < 5 else 0, int)
+
+
+def _kind_of_numbers(column: Column, columns: list[Column], frequency: str | None) -> str:
+    """Return what a column that --period names holds, where its header does not say."""
+    most = _integers(column).max()
+    if not 0 < most <= 53:
+        return "period"
+    if most <= 31 and any(one.kind == "month" for one in columns):
+        return "day"
+    if most > 12 or frequency == "weekly":
+        return "week"
+    return "quarter" if most == 4 and any(one.kind == "year" and len(one.distinct) > 1 for one in columns) else "month"
+
+
+def _months_of_each_year(column: Column, year: Column) -> Column:
+    """Number months from 1 to 12 if they run on, 13, 14, ..., in step with the years."""
+    if not mentions(column.name, words.MONTH) or mentions(column.name, words.MEASURE):
+        return column
+    years_on, month = np.divmod(_integers(column) - 1, 12)
+    if years_on.min() < 0 or not np.ptp(years_on) or np.ptp(_integers(year) - years_on):
+        return column
+    return replace(column, cells=(month + 1).astype(str).astype(object), kind="month")
 
 
 def _is_dated(header: str) -> bool:
@@ -196,10 +242,9 @@ def _without_strays(table: Table, spread: Spread, kind: str) -> Table:
         elif could_be_period(at, name) and not mentions(name, words.RATE | words.COMPLETENESS | words.COVARIATE):
             unknown.append(name)
     if unknown:
-        raise Refusal(
+        raise InputError(
             f"{table.name}: the column {listed(dict.fromkeys(unknown), 4)} stands among the {kind}s but is not one. "
-            "Correct its header, or pass over it with --leave-out.",
-            [{"leave_out": list(dict.fromkeys(unknown))}],
+            "Correct its header, or pass over it with --leave-out."
         )
     return table.with_columns(column for column in table.columns if column not in dropped)
 

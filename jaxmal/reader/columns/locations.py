@@ -57,8 +57,10 @@ def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], c
         if is_nested and not is_row_number and 2 * repeats([*key, best]) <= left:
             key.append(best)
 
-    def fineness(column: Column) -> tuple[bool, int, bool, bool, int]:
-        is_name = not roles.is_code(column) and not roles.holds_numbers(column)
+    def fineness(column: Column) -> tuple[int, ...]:
+        is_name = (not roles.is_code(column) and not roles.holds_numbers(column)) - 2 * mentions(
+            column.name, words.PARENT
+        )
         is_site = mentions(column.name, words.SITE)
         is_wide = mentions(column.name, words.WIDE_AREA)
         # A lower level is the one that is blank for more of the wider areas.

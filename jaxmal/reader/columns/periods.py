@@ -19,6 +19,11 @@ from jaxmal.reader.tables.words import listed, mentions
 Spans = tuple[np.ndarray, np.ndarray]
 _NAMES = list(STEPS)
 _LENGTHS = np.array([step.days for step in STEPS.values()])
+# By calendar: how headers abbreviate it, and how its months begin.
+_CALENDARS = {
+    "Ethiopian": ("e[.]?c|efy|ethiopian", r"mesk t[ie][kq] h.dar tah t.rr?\b yek meg mi[ay] g.nb sen[ei] haml neh"),
+    "Nepali": ("b[.]?s|nepali", "bais je[sty] ash?a[rd] sh?r?aw bhad as..?[oi] kart ma[nr]g po?us magh p?[fh]al chai"),
+}
 
 
 class Periods(NamedTuple):
@@ -32,7 +37,8 @@ class Periods(NamedTuple):
 def find_periods(table: Table, named: Sequence[str], notation: Notation) -> Periods | None:
     """Return the periods from the `named` columns, or else from those that hold times. None if there are none."""
     if named:
-        kinds = {one: roles.time_kind(one, is_named=True) or "period" for one in table.named(named, "--period")}
+        columns = table.named(named, "--period")
+        kinds = {one: one.kind or roles.time_kind(one, is_named=True) or "period" for one in columns}
     else:
         kinds = {column: kind for column in table.columns if (kind := roles.time_kind(column))}
     whole = [column for column, kind in kinds.items() if kind == "period"]
@@ -43,7 +49,10 @@ def find_periods(table: Table, named: Sequence[str], notation: Notation) -> Peri
     if whole:
         found = _from_whole(table, whole, notation, is_named=bool(named))
         years = [column for column, kind in parts.items() if kind == "year" and column.is_numeric]
-        if years and len(parts) > 1 and not any(_are_years_of(column, found.dates.start) for column in years):
+        # One date throughout may only stamp the export.
+        is_stamp = len(found.label.distinct) == 1 and bool(np.isnat(found.dates.end).all())
+        agrees = any(_are_years_of(column, found.dates.start, 1 - is_stamp) for column in years)
+        if years and (len(parts) > 1 or is_stamp) and not agrees:
             raise _which_dates(table, [[found.label.name], [column.name for column in parts]])
     elif parts:
         days = [column for column in days if mentions(column.name, words.DAY_OF_YEAR)]
@@ -54,12 +63,12 @@ def find_periods(table: Table, named: Sequence[str], notation: Notation) -> Peri
     return _with_days(found, days[0]) if days and not np.isnat(found.dates.end).all() else found
 
 
-def _are_years_of(column: Column, days: np.ndarray) -> bool:
-    """Whether a column holds the years of `days`. A financial or epidemiological year may be one out."""
+def _are_years_of(column: Column, days: np.ndarray, slack: int) -> bool:
+    """Whether a column holds the years of `days`. A financial or epidemiological year needs a `slack` of one."""
     years = column.each(lambda cell: int(cell) if roles.is_year(cell) else -1, int)
     is_known = (years > 0) & ~np.isnat(days)
     apart = np.abs(days[is_known].astype("datetime64[Y]").astype(int) + 1970 - years[is_known])
-    return not is_known.any() or bool(np.mean(apart <= 1) >= 0.9)
+    return not is_known.any() or bool(np.mean(apart <= slack) >= 0.9)
 
 
 def _with_days(found: Periods, day: Column) -> Periods:
@@ -176,9 +185,8 @@ def _from_parts(table: Table, kinds: dict[Column, str], notation: Notation) -> P
         )
     columns = [parts[kind] for kind in chosen]
     finest = (columns or list(parts.values()))[-1]
-    years = parts["year"].cells if "year" in parts else np.full(len(table), _year_in_name(table, finest), dtype=object)
-    if chosen == ["month"]:
-        years = _calendar_years(table, years, finest, is_grid=any(one.headers is not None for one in parts.values()))
+    year = parts.get("year") or Column("", np.full(len(table), _year_in_name(table, finest, notation)), finest.rows)
+    years = _calendar_years(table, year, finest if chosen == ["month"] else None)
     codes = group_codes([years, *(column.codes for column in columns)], len(table))
     first = first_of_each(codes)
     marks = [{"week": "-W", "quarter": "-Q"}.get(kind, "-") for kind in chosen]
@@ -193,49 +201,106 @@ def _from_parts(table: Table, kinds: dict[Column, str], notation: Notation) -> P
     return Periods(dates, label, [*([parts["year"]] if "year" in parts else []), *columns])
 
 
-def _year_in_name(table: Table, column: Column) -> str:
-    """Return the year in the sheet's name, the caption or the file's name."""
+def _year_in_name(table: Table, column: Column, notation: Notation) -> str:
+    """Return the year in the sheet's name, the caption or the file's name, or else that of --since."""
     for name in (table.sheet, table.caption, table.title):
         years = [number for number in re.findall("[0-9]+", name) if roles.is_year(number)]
         span = labels.two_years_in(name)
         if len(set(years)) == 1 or (span and len(years) == 2):
             table.note("The year is taken from the title, or the name of the sheet or file.")
             return span[0] if span else years[0]
-    raise InputError(f"{table.name} gives the {column.name!r} but no year. Add a column 'year', or use --period.")
+    if notation.year:
+        return notation.year
+    raise InputError(
+        f"{table.name} gives the {column.name!r} but no year. Give it with --since YEAR, in the file's name, or in a "
+        "column 'year'."
+    )
 
 
-def _calendar_years(table: Table, years: np.ndarray, month: Column, *, is_grid: bool) -> np.ndarray:
+def _calendar_years(table: Table, year: Column, month: Column | None) -> np.ndarray:
     """Convert financial years to calendar years: in 2019/20, listed from July, January is in 2020."""
-    numbers = _numbers(month)
+    numbers = _numbers(month) if month else np.empty(0)
     order = list(dict.fromkeys(numbers[numbers > 0].tolist()))
-    spans = {year: match[1] for year in set(years) if (match := labels.two_years_in(str(year)))}
     wraps = len(order) == 12 and order[0] > 1 and np.all(np.diff(order) % 12 == 1)
+    spans = {one: int(match[1]) for one in year.distinct if month and (match := labels.two_years_in(str(one)))}
+    if wraps and mentions(year.name, words.START | words.END):
+        spans |= {one: int(one) - mentions(year.name, words.END) for one in year.distinct if roles.is_year(str(one))}
     if wraps and spans:
         table.note(f"Each year runs from month {order[0]} into the next.")
-        later = (numbers < order[0]).tolist()
-        given = zip(years, later, strict=True)
-        return np.array([str(int(spans[year]) + on) if year in spans else year for year, on in given], dtype=object)
-    if spans or (wraps and is_grid):
+        given = zip(year.cells, (numbers < order[0]).tolist(), strict=True)
+        return np.array([str(spans[one] + on) if one in spans else one for one, on in given], dtype=object)
+    if spans or (mentions(year.name, words.FISCAL) and not year.kind):
         raise InputError(
-            f"{table.name}: the year does not start in January, so a month's calendar year is unclear. Write years "
-            "like 2019/20 with all twelve months in their order, or give calendar years from January."
+            f"{table.name}: the year may not start in January, so the calendar year is unclear. Write years like "
+            "2019/20 with all twelve months in their order, or name calendar years with --period."
         )
-    return years
+    return year.cells
 
 
 def require_periods(table: Table, named: Sequence[str], notation: Notation) -> Periods:
-    """Like `find_periods`, but refuse a table without readable periods, and record the notes."""
+    """Like `find_periods`, but refuse a table without readable Gregorian periods, and record the notes."""
     periods = find_periods(table, named, notation)
+    if calendar := _other_calendar(table, periods):
+        raise InputError(
+            f"{table.name}: the periods seem to be in the {calendar} calendar. Add a column of the Gregorian months "
+            "that hold most of their days, and name it with --period."
+        )
     if periods is None:
         raise InputError(
             f"{table.name} has no column of dates or periods such as 2024-01-31, 2024-01 or 2024W05. It has "
-            f"{listed(table.names)}; name the column with --period."
+            f"{listed(filter(None, table.audit.headers))}; name the column with --period."
         )
     if np.isnat(periods.dates.start).all():
         raise date_fault(table, periods.label, periods.dates, 0)
+    _refuse_wrapped_years(table, periods)
     for note in periods.dates.notes:
         table.note(note)
     return periods
+
+
+def _other_calendar(table: Table, periods: Periods | None) -> str | None:
+    """Return the calendar that a header, the names of months, or years far in the future show."""
+    start = periods.dates.start if periods else np.full(len(table), "NaT", dtype="datetime64[D]")
+    months = STEPS["monthly"].ticks(start) % 12 + 1
+    used = " ".join(f"{one.name} {one.cells[0]}" for one in periods.columns) if periods else ""
+    for calendar, (marks, names) in _CALENDARS.items():
+        pattern = re.compile("|".join(rf"\b({name})" for name in names.split()))
+
+        def number(text: str, pattern: re.Pattern[str] = pattern) -> int:
+            return (match.lastindex or 0) if (match := pattern.search(words.fold(text))) else 0
+
+        in_headers = list(filter(None, map(number, table.audit.headers[:40])))
+        if re.search(rf"(?<![a-z])({marks})(?![a-z])", words.fold(used)) or np.sum(np.diff(in_headers) == 1) > 5:
+            return calendar
+        for column in (one for one in table.columns if mentions(one.name, words.TIME) and not one.is_numeric):
+            numbers = column.each(number, int)
+            # Beside Gregorian dates, the first month is not January.
+            if np.mean(numbers == months if np.ptp(months) else numbers > 0) > 0.5:
+                return calendar
+    is_far = start[~np.isnat(start)] > np.datetime64("today") + 20 * 365 * DAY
+    return "Nepali" if len(is_far) and is_far.all() else None
+
+
+def _refuse_wrapped_years(table: Table, periods: Periods) -> None:
+    """Refuse rows that run from the end of a year on to its own start, as a financial year of one number does."""
+    others = [one for one in table.columns if one not in periods.columns and not roles.value_columns((one,))]
+    dated = np.flatnonzero(~np.isnat(periods.dates.end))
+    groups = group_codes([one.codes[dated] for one in others if not roles.time_kind(one)], len(dated))
+    order = np.argsort(groups, kind="stable")
+    rows, groups = dated[order], groups[order]
+    start, after = periods.dates.start[rows], periods.dates.end[rows] + DAY
+    is_next = groups[1:] == groups[:-1]
+    gaps = (start[1:] - after[:-1]).astype(int)
+    is_new_year = is_next & ((after + 4 * DAY).astype("datetime64[Y]") > after - 4 * DAY)[:-1]
+    wraps = is_new_year & (np.abs(gaps + 367) <= 4) & (start[1:] < start[:-1])
+    is_in_order = np.sum(is_next & (gaps == 0) | wraps) >= 0.7 * is_next.sum()
+    has_repeats = group_codes([groups, start.astype(int)], len(rows)).max(initial=-1) + 1 < len(rows)
+    if 2 * wraps.sum() > is_new_year.sum() and is_in_order and not has_repeats:
+        at = int(wraps.argmax())
+        raise InputError(
+            f"{table.quote(periods.label, rows[at + 1])} follows {str(periods.label.cells[rows[at]])!r}. Correct its "
+            "year, or write a financial year like 2020-21."
+        )
 
 
 def step_of_dates(days: np.ndarray) -> str | None:
@@ -328,6 +393,8 @@ def _lone_spans(
         found = frequency
     if found == "weekly":
         table.note("Each date ends its week." if are_ends else "Each date starts its week (or use --week-ending).")
+    elif found == "monthly" and not is_longer.any() and (are_ends or mentions(periods.label.name, words.START)):
+        days = days + (-14 if are_ends else 14) * DAY  # A month from the 26th is mostly the next.
     steps[~is_longer] = _NAMES.index(found)
     start, end = days.copy(), days.copy()
     for step in np.unique(steps):
@@ -422,10 +489,15 @@ def _as_told(table: Table, periods: Periods, days: np.ndarray, options: ReadOpti
 def _regularised(
     table: Table, start: np.ndarray, end: np.ndarray, places: np.ndarray, others: np.ndarray | None
 ) -> Spans:
-    """Put weeks that slip by a day or two, and fortnights that restart after a 53rd week, on a regular grid."""
+    """Put on a regular grid weeks that slip, fortnights that restart each year, and months that close early."""
     first = start.astype(np.int64)
     lengths = (end - start).astype(int) + 1
     size = int(np.median(lengths))
+    if 29 <= size <= 31 and lengths.min() >= 27 and lengths.max() <= 32:
+        months = spans_of_dates(start + 14 * DAY, "monthly", are_ends=False)
+        if not np.array_equal(months, (start, end)):
+            table.note("Each period is taken as the calendar month that holds most of its days.")
+        return months
     # The 22nd to the 31st is a part of a month, and shows that the 1st to the 7th is one too.
     if size not in (7, 14, 28) or np.any((lengths > 9) & (lengths < 14)):
         return start, end

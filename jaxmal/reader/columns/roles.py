@@ -9,7 +9,7 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal.reader.tables import labels, words
 from jaxmal.reader.tables.audit import Reason
 from jaxmal.reader.tables.cells import is_blank, is_number
-from jaxmal.reader.tables.table import Column, Table
+from jaxmal.reader.tables.table import Column, Table, is_whole
 from jaxmal.reader.tables.words import mentions
 
 _SAMPLE = 60
@@ -21,6 +21,7 @@ _NUMBERED = {
     "day": (words.DAY, 31),
 }
 _NOT_TIME = (words.MEASURE - words.NUMBER) | words.AGE_OR_SEX
+NOT_COUNTS = words.RATE | words.POPULATION | words.COMPLETENESS | words.COVARIATE | words.CUMULATIVE
 
 Conditions = Mapping[str, Sequence[str]]
 NOT_WANTED = Reason("by --where")
@@ -59,7 +60,7 @@ def time_kind(column: Column, *, is_named: bool = False) -> str | None:
     name = column.name
     if not is_named:
         if column.kind:
-            return "year" if column.kind == "year" else None
+            return None if column.kind == "count" else column.kind
         if mentions(name, words.BOOKKEEPING | words.BIRTH):
             return None
         has_time_header = mentions(name, words.TIME | words.START | words.END) and not mentions(name, _NOT_TIME)
@@ -152,6 +153,11 @@ def could_be_place(column: Column) -> bool:
 def is_population(column: Column) -> bool:
     is_other = mentions(column.name, words.RATE | words.CASES | words.NOT_CASES | words.BOOKKEEPING | words.DENSITY)
     return mentions(column.name, words.POPULATION) and not is_other
+
+
+def could_be_counts(column: Column) -> bool:
+    is_measure = column.is_numeric and bool(column.name) and bool(value_columns((column,)))
+    return is_measure and not mentions(column.name, NOT_COUNTS) and is_whole(column)
 
 
 def is_completeness(column: Column) -> bool:

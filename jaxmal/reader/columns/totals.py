@@ -118,9 +118,13 @@ def total_places(table: Table, key: list[Column], unit: np.ndarray, when: np.nda
     if units:
         why[np.any([column.each(words.is_total) for column in units], axis=0)] = BY_NAME
         is_grand = (why > 0) & np.all([one.each(lambda cell: words.words(cell) <= _GRAND) for one in units], axis=0)
-    tiers = [one.take(first) for one in table.columns if words.words(one.name) & words.TIER and not one.is_numeric]
-    for is_above in (locations.has_lower_levels(key, len(unit))[first], *(_upper_tiers(one, counts) for one in tiers)):
-        why[is_above & (why == 0)] = BY_LEVEL
+    # The columns that describe each place, whether or not they are needed to tell places apart.
+    texts = [one for one in table.columns if one in key or not (roles.holds_numbers(one) or roles.time_kind(one))]
+    traits = [one.take(first) for one in texts if np.array_equal(one.codes[first][unit], one.codes)]
+    traits = [one for one in traits if len(one.distinct) > 1]
+    is_above = [locations.has_lower_levels(key, len(unit))[first], *(_upper_tiers(one, counts) for one in traits)]
+    is_above += [_parents(one, units, counts) for one in traits if words.mentions(one.name, words.PARENT)]
+    why[np.any(is_above, axis=0) & (why == 0)] = BY_LEVEL
     why[_wider_areas([one.take(first) for one in key if not roles.is_code(one)], counts, why > 0)] = BY_LEVEL
     names = [str(cell) for cell in key[0].cells[first]]
     largest = int(counts.sum(axis=1).argmax())
@@ -130,6 +134,10 @@ def total_places(table: Table, key: list[Column], unit: np.ndarray, when: np.nda
         is_near = 3 * own >= 0.9 * counts[why == 0].sum() - own >= 0.8 * own
         why[largest] = BY_NAME * is_near
         is_grand[largest] = is_near
+    for column in sorted(traits, key=lambda one: -len(one.distinct)):
+        wider = [one.codes for one in units if len(one.distinct) < len(column.distinct)]
+        areas = group_codes([column.codes, *wider], len(first))
+        why[_area_totals(areas, counts * (why == 0)[:, None], np.array(names, dtype=object), column)] = BY_COUNTS
     grand = counts[is_grand].sum(axis=0) if is_grand.any() else None
     found = totals_by_counts(table, counts * (why == 0)[:, None], names, grand)
     why[found.is_total] = BY_COUNTS
@@ -152,9 +160,45 @@ def _upper_tiers(column: Column, counts: CountMatrix) -> np.ndarray:
     places = np.bincount(column.codes)
     cases = np.bincount(column.codes, counts.sum(axis=1))
     lowest = int(places.argmax())
-    is_wide = column.each(lambda cell: bool(cell) and words.words(cell) <= words.WIDE_AREA | words.NATION)
+    level = str(column.distinct[lowest])
+    wide = words.WIDE_AREA | words.NATION | (words.AREA if words.mentions(level, words.SITE) else frozenset())
+    is_wide = column.each(lambda cell: frozenset() < words.words(cell) <= wide)
     is_above = (places < places[lowest]) & (2 * cases >= cases[lowest])
-    return is_wide & is_above[column.codes] & words.mentions(str(column.distinct[lowest]), words.PLACE)
+    return is_wide & is_above[column.codes] & words.mentions(level, words.PLACE)
+
+
+def _parents(parent: Column, names: list[Column], counts: CountMatrix) -> np.ndarray:
+    """Mark the places that others name as their parent, if they have at least half of those others' cases."""
+    sizes = counts.sum(axis=1)
+    below = pd.Series(sizes).groupby(parent.cells).sum().drop("", errors="ignore")
+    own = [one for one in names if not words.mentions(one.name, words.PARENT)]
+    return np.any(
+        [(one.cells != parent.cells) & (2 * sizes >= below.reindex(one.cells).to_numpy()) for one in own]
+        or [sizes < 0],
+        axis=0,
+    )
+
+
+def _area_totals(areas: np.ndarray, counts: CountMatrix, names: np.ndarray, column: Column) -> np.ndarray:
+    """Return the rows that equal the sum of the others in their area.
+
+    Where most areas have such a row they are judged together, which finds those of small areas, or of one place.
+    """
+    rows = np.flatnonzero(counts.any(axis=1))
+    rows = rows[np.bincount(areas[rows])[areas[rows]] > 1]
+    if not len(rows):
+        return rows
+    sums = pd.DataFrame(counts[rows]).groupby(areas[rows]).transform("sum").to_numpy()
+    sizes = np.bincount(areas[rows])[areas[rows]]
+    scores = _match_score(counts[rows], sums - counts[rows])
+    is_exact = np.all(2 * counts[rows] == sums, axis=1)
+    # Of an area's two equal rows, the total is the one that bears the area's name.
+    is_namesake = [words.place_key(str(column.cells[row])) in words.match_key(names[row]) for row in rows]
+    order = np.lexsort((np.logical_not(is_namesake), -scores))
+    best = order[first_of_each(areas[rows][order])]
+    evidence = np.where(sizes > 2, scores - np.log(sizes), 0)[best]
+    is_usual = np.mean(is_exact[best]) > 0.5 and evidence[is_exact[best]].sum() >= _MARGIN + 2
+    return rows[best[(evidence >= _MARGIN + np.log(len(best))) | (is_usual & is_exact[best])]]
 
 
 def _wider_areas(columns: list[Column], counts: CountMatrix, is_known: np.ndarray) -> np.ndarray:
@@ -176,7 +220,9 @@ def _wider_areas(columns: list[Column], counts: CountMatrix, is_known: np.ndarra
         is_shared = (own > 0) & (parts > 0)
         share = 0.9 if pattern.all() else 0.5
         is_large = (own * is_shared).sum(axis=1) >= share * (parts * is_shared).sum(axis=1)
-        is_large &= is_shared.any(axis=1) | ~pattern.all()
+        if pattern.all():  # A lone "NA" may be Namibia, so it must also be no more than its parts can explain.
+            is_word = np.any([one[rows] != "" for one in labels], axis=0)
+            is_large &= is_shared.any(axis=1) & ~(is_word & (own.sum(axis=1) > 1.1 * parts.sum(axis=1)))
         # Beside one other place, the blank may instead be a missing region, or a namesake's.
         is_finer = is_shared.any(axis=1) & (not pattern.all() and sizes[pattern].max() >= sizes[~pattern].max())
         found[rows] = is_large & (np.bincount(area[is_below], minlength=len(below))[area[rows]] > 1 - is_finer)

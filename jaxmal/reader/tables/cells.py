@@ -29,8 +29,9 @@ _ESCAPED = re.compile(r'="(.*)"|\'([-=+@].*)')
 
 DASHES = frozenset("-\u2013\u2014\u2212")
 ERRORS = frozenset({"#n/a", "#ref!", "#value!", "#div/0!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
-BLANKS = DASHES | ERRORS | {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "none", "nd", "n/d", "nr", ".", "..", "..."}
+BLANKS = DASHES | ERRORS | {"", "na", "n/a", "n.a.", "<na>", "null", "none", "nd", "n/d", "nr", ".", "..", "..."}
 FORMULA = "formula with no value"  # Stands for a number that a workbook does not hold.
+NO_VALUE = "is a formula with no stored value. Open the workbook and save it, which works the formulas out"
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def _separator(sample: list[str]) -> str:
         return width * lines * (1 if separator == "," else 1.4)
 
     best = max(",\t;|", key=score)
-    by_spaces = {len(line.split()) for line in sample if line.strip()}
+    by_spaces = {len(re.findall(r'"[^"]*"|\S+', line)) for line in sample[1:] if line.strip()}
     return " " if not score(best) and len(by_spaces) == 1 and by_spaces != {1} else best
 
 
@@ -133,6 +134,8 @@ def _split(name: str, text: str, notes: tuple[str, ...]) -> CellGrid:
             numbers.append(reader.line_num + 1)
     except csv.Error:
         raise InputError(f"{name}, row {numbers[-1]}: a quotation mark is never closed. Close or remove it.") from None
+    if re.match(r'".*\n"\d+"', text) and {len(row) for row in rows[1:] if row} == {len(rows[0]) + 1}:
+        rows = [rows[0], *(row[1:] for row in rows[1:])]  # R's write.table gives its row names no header.
     return grid_of(name, rows, numbers[:-1], separator=separator, notes=notes)
 
 
@@ -198,4 +201,5 @@ def is_number(cell: str | float) -> bool:
 
 
 def is_blank(cell: str | float) -> bool:
-    return isinstance(cell, str) and cell.casefold() in BLANKS
+    # Only as programs spell it, since Nan is a province.
+    return isinstance(cell, str) and (cell.casefold() in BLANKS or cell in ("nan", "NaN"))

@@ -6,27 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmal._errors import InputError
-from jaxmal.reader.tables import labels
+from jaxmal.reader.tables import labels, words
 from jaxmal.reader.tables.audit import Reason
 from jaxmal.reader.tables.cells import CellGrid, is_blank, is_number, readings
 from jaxmal.reader.tables.table import Table, table_of
-from jaxmal.reader.tables.words import (
-    BOOKKEEPING,
-    DATE,
-    GROUP,
-    KNOWN,
-    PERIOD,
-    PLACE,
-    TIME,
-    fold,
-    is_total,
-    mentions,
-    words,
-)
+from jaxmal.reader.tables.words import fold, is_total, mentions
 
 _SEARCHED_ROWS = 60
 _SEARCHED_COLUMNS = 400
-_STAMP = BOOKKEEPING | (DATE - PERIOD) | {"printed", "generated", "downloaded", "extracted"}
+_STAMP = words.BOOKKEEPING | (words.DATE - words.PERIOD)
 _IN_NOTES = Reason("as notes below the table")
 _IN_HEADERS = Reason("as a repeated header")
 _NOTE = re.compile(r"#.*|(sources?|fontes?|fuentes?|notes?|notas?|nb|legend[ae]?)\b.*|[^:]*[^\W\d] ?:( .*)?")
@@ -108,15 +96,17 @@ def _could_be_header(row: list, below: list[list]) -> bool:
 
 def _is_heading(cell: str | float, under: list) -> bool:
     """Whether a cell is "month" or the like over numbers or dates, or is just "district" or the like."""
-    if words(str(cell)) and words(str(cell)) <= PLACE | GROUP:
+    if frozenset() < words.words(str(cell)) <= words.PLACE | words.GROUP:
         return True
-    return mentions(str(cell), TIME) and not _is_value(cell) and bool(under) and all(map(_is_value, under))
+    return mentions(str(cell), words.TIME) and not _is_value(cell) and bool(under) and all(map(_is_value, under))
 
 
 def _header_score(row: list) -> int:
     """Score a row by its distinct cells, counting known column names twice."""
     cells = {str(cell) for cell in row if cell != ""}
-    return len(cells) + sum(mentions(cell, KNOWN) and len(cell.split()) <= 4 and cell[-1] != ":" for cell in cells)
+    return len(cells) + sum(
+        mentions(cell, words.KNOWN) and len(cell.split()) <= 4 and cell[-1] != ":" for cell in cells
+    )
 
 
 def _names(grid: CellGrid, at: int, is_header: list[bool]) -> tuple[list[str], int]:

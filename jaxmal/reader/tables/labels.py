@@ -4,17 +4,17 @@ import collections
 import datetime
 import difflib
 import functools
-import itertools
 import re
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from babel.dates import get_month_names
 
 from jaxmal._errors import InputError
 from jaxmal.reader.tables import words
 from jaxmal.reader.tables.table import Column, Table
-from jaxmal.reader.tables.words import MONTH_NUMBERS, fold
+from jaxmal.reader.tables.words import fold
 
 YEARS = range(1850, 2101)
 DECIMAL_YEAR = re.compile(r"(18|19|20)[0-9]{2}[.,][0-9]+")
@@ -41,7 +41,15 @@ _SYMBOLS = {
 
 _WORD = re.compile(r"[^\W\d_]+")
 _SAMPLE = 60
-_ENGLISH = [names.split()[0].title() for names in words.MONTH_NAMES]
+_LANGUAGES = ("en", "fr", "pt", "es", "es_PE", "id", "ms", "sw")
+_MONTHS = {fold(name): number for one in _LANGUAGES for number, name in get_month_names(locale=one).items()}
+# Any three or more letters that begin only one month: "jui" could be juin or juillet.
+MONTH_NUMBERS = {
+    name[:length]: number
+    for name, number in _MONTHS.items()
+    for length in range(3, len(name) + 1)
+    if all(its == number for other, its in _MONTHS.items() if other.startswith(name[:length]))
+}
 
 
 class Span(NamedTuple):
@@ -209,7 +217,6 @@ def could_be_period(label: str) -> bool:
 def normalise_months(table: Table) -> Table:
     """Rewrite misspelt months and those of financial years as plain months, in headers and in cells."""
     headers = _in_calendar_years(table, _respelt(table, [column.name for column in table.columns]))
-    _refuse_wrapped_years(table, headers)
     mended = zip(map(functools.partial(_normalised_column, table), table.columns), headers, strict=True)
     return table.with_columns(one if one.name == name else replace(one, name=name) for one, name in mended)
 
@@ -229,7 +236,8 @@ def _normalised_column(table: Table, column: Column) -> Column:
 @functools.lru_cache(maxsize=1 << 16)
 def month_in(label: str) -> int:
     """Return the number of the month that a label names, or 0 if it names none or several."""
-    found = {MONTH_NUMBERS.get(word, 0) for word in words.words(label)} - {0}
+    # Among other words, "des" is French and not the Indonesian December.
+    found = {MONTH_NUMBERS.get(word, 0) for word in words.words(re.sub(r"(?i)\bdes (?=\D)", "", label))} - {0}
     return found.pop() if len(found) == 1 else 0
 
 
@@ -250,7 +258,7 @@ def _months_like(word: str) -> frozenset[int]:
         is_near = any(difflib.SequenceMatcher(None, word, one).ratio() >= least for one in spellings)
         return is_near or bool(shortened.match(name))
 
-    return frozenset(at for at, names in enumerate(words.MONTH_NAMES, start=1) if any(map(is_like, names.split())))
+    return frozenset(number for name, number in _MONTHS.items() if is_like(name))
 
 
 def _respelt(table: Table, texts: list[str]) -> list[str]:
@@ -280,7 +288,7 @@ def _respelt(table: Table, texts: list[str]) -> list[str]:
                 like = _months_like(fold(word))
                 fits = (like & counted & near or like & counted or like & near) if is_in_order else like
                 if len(fits) == 1:
-                    changes[word] = _ENGLISH[min(fits) - 1]
+                    changes[word] = get_month_names(locale="en")[min(fits)]
                     mended[at] = texts[at].replace(word, changes[word])
     if changes:
         table.note(", ".join(f"{word!r} is read as {month}" for word, month in changes.items()) + ".")
@@ -308,15 +316,3 @@ def _in_calendar_years(table: Table, texts: list[str]) -> list[str]:
     table.note(f"Each year runs from month {first} into the next.")
     plain = {text: text.replace(span[0], str(int(span[1]) + (month_in(text) < first))) for text, span in spans.items()}
     return [plain.get(text, text) for text in texts]
-
-
-def _refuse_wrapped_years(table: Table, headers: list[str]) -> None:
-    """Refuse a January that follows December of the same year, which is financial or mistyped."""
-    dated = [header for header in headers if month_in(header) and "Y" in shape(header)[0]]
-    for before, after in itertools.pairwise(dated):
-        is_alike = words.words(before) - MONTH_NUMBERS.keys() == words.words(after) - MONTH_NUMBERS.keys()
-        if (month_in(before), month_in(after)) == (12, 1) and is_alike:
-            raise InputError(
-                f"{table.name}: the column {after!r} follows {before!r}. Correct its year, or write a financial year "
-                "like 2020-21."
-            )

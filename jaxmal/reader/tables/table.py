@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmal._errors import InputError, unknown_name
 from jaxmal.reader.refusal import Refusal
 from jaxmal.reader.tables.audit import CellAudit, Reason
-from jaxmal.reader.tables.cells import FORMULA, Readings, is_blank, is_number, readings
+from jaxmal.reader.tables.cells import FORMULA, NO_VALUE, Readings, is_blank, is_number, readings
 from jaxmal.reader.tables.words import listed, match_key, matching
 
 OTHER_MEASURES = Reason("as other indicators", "--cases changes that")
@@ -24,8 +24,8 @@ class Column:
     """A column of cells, with their row numbers in the file.
 
     `headers` holds each cell's original header if several columns were stacked into this one. `ids` are the cells' ids
-    in the audit, which a derived column lacks. `kind` is "year" or "count" where the neighbouring columns show that and
-    the header would mislead.
+    in the audit, which a derived column lacks. `kind` is "count", or a kind of time such as "year", where a flag or the
+    neighbouring columns show that, whatever the header.
     """
 
     name: str
@@ -160,7 +160,8 @@ class Table:
         return [self.column(name.strip(), flag) for name in apart]
 
     def unknown(self, name: str, flag: str) -> InputError:
-        return InputError(f"{self.name}: {unknown_name(f'{flag} column', name, self.names)}")
+        names = [one for one in dict.fromkeys([*self.audit.headers, *self.names]) if one and one != name]
+        return InputError(f"{self.name}: {unknown_name(f'{flag} column', name, names)}")
 
 
 def table_of(name: str, title: str, headers: list[str], cells: np.ndarray, rows: np.ndarray) -> Table:
@@ -213,13 +214,9 @@ class Faults:
         remedies = [{"missing": texts}] if 0 < len(texts) <= _MOST_TEXTS else []
 
         def error(at: int) -> InputError:
-            if column.cells[at] != FORMULA:
-                return Refusal(f"{self._table.quote(column, at)} {complaint}.", remedies)
-            return Refusal(
-                f"{self._table.at(column, at)} is a formula with no stored value. Open the workbook in a spreadsheet "
-                "program and save it, which works the formulas out.",
-                remedies,
-            )
+            if column.cells[at] == FORMULA:
+                return Refusal(f"{self._table.at(column, at)} {NO_VALUE}.")
+            return Refusal(f"{self._table.quote(column, at)} {complaint}.", remedies)
 
         self.add(is_bad, error)
 

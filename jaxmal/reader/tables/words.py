@@ -64,6 +64,7 @@ MONTH = _set("month months mo mon mois mes yearmonth monthyear")
 WEEK = _set("week weeks wk epiweek isoweek mmwrweek yearweek semaine semana sem se")
 DAY_OF_YEAR = _set("doy dayofyear yday")
 DAY = DAY_OF_YEAR | _set("day dy jour dia")
+FISCAL = _set("fiscal fiscale financial fy exercice")
 PERIOD = _set("period periode periodo periodid periodname periodcode competencia")
 DATE = PERIOD | _set("date dates fecha data dt time onset")
 BIRTH = _set("birth born birthday birthdate dateofbirth dob ddn naiss naissance nac nacimiento nasc nascimento dtnasc")
@@ -84,9 +85,10 @@ SITE = _set(
     "organizacional organizativa"
 )
 PLACE = WIDE_AREA | AREA | SITE
+_KINDS_OF_PLACE = WIDE_AREA | AREA | _set("thana lg government local health council de of")
 LEVEL = _set("orgunitlevel level")
-TIER = LEVEL | _set("nivel niveau type tipo")
-NATION = _set("national nacional country pays pais")
+NATION = _set("national nacional regional provincial global world continent")
+PARENT = _set("parent parents parentid parentname")
 SETTING = _set("urban urbain urbaine urbana urbano rural rurale periurban periurbana semiurban")
 ELSEWHERE = _set("infection infeccao infeccion origin origine origem origen travel voyage viagem viaje birth exposure")
 DELETED = _set("deleted isdeleted supprime eliminado excluido voided")
@@ -99,23 +101,36 @@ JUST_CASES = _set("cases cas casos diseasecases")
 NUMBER = _set("count counts n no nb num number nombre numero value valeur valor total")
 SERIAL = _set("no n nb num number numero sn sl case")
 PLAIN = CASES | NUMBER | _set("malaria paludisme palu paludismo disease of de new reported monthly weekly daily all")
-DIAGNOSIS = _set(
-    "confirmed confirmes confirmados positive positives positifs positivos pos suspected suspects suspeitos "
-    "sospechosos clinical clinically presumed probable severe uncomplicated imported indigenous rdt tdr microscopy "
-    "pf pv falciparum vivax mixed malaria paludisme palu paludismo dengue zika admissions opd ipd inpatient outpatient"
+POSITIVE = _set(
+    "positive positives positif positifs positivo positivos positiva positivas pos confirmed confirme confirmes "
+    "confirmado confirmados"
 )
-POSITIVE = _set("positive positives positifs positivos pos confirmed confirmes confirmados")
 NEGATIVE = _set("negative negatif negativo negativa neg discarded descartado")
+MALARIA = _set("malaria paludisme palu paludismo")
+SPECIES = _set("pf pv falciparum vivax ovale malariae knowlesi")
+DISEASES = SPECIES | _set("dengue zika chikungunya")
+METHOD = _set("rdt rdts mrdt tdr micr microscopy microscopie microscopia smear slide slides bs ge pcr lab blood")
+SUSPECTED = _set("suspected suspect suspects suspeitos sospechosos")
+TESTED = _set("tested tests test testes testados examined examines examinados exames examens pruebas")
+DIAGNOSIS = _set(
+    "clinical clinically presumed probable severe uncomplicated imported indigenous rdt tdr microscopy mixed "
+    "admissions opd ipd inpatient outpatient"
+).union(POSITIVE, SUSPECTED, MALARIA, DISEASES)
 YES = _set("yes y true t 1 oui sim si")
 NO = _set("no n false f 0 non nao")
-IMPORTED = _set("imported import importe importee importado importada")
+IMPORTED = _set("imported import imports importe importes importee importado importados importada")
 LOCAL = _set("local locale locallyacquired indigenous introduced autochthonous autochtone autoctone autoctono")
+NOT_FOUND = NEGATIVE | _set("no n 0 false nao not none nil nps nmps nmpf nonreactive")
+FOUND = POSITIVE | MALARIA | DISEASES | YES | _set("p pm po mixed mixte mista reactive")
+PEOPLE = _set("people persons patients personnes pessoas personas children enfants for in by with done performed final")
+AGE = _set("age aged idade edad y yr yrs year years ans anos months")
+REPORTS = _set("reports report facilities rapports relatorios informes reportes")
+RECEIVED = _set("received actual submitted reporting reported recus recebidos recibidos")
+EXPECTED = _set("expected due attendus esperados")
 UNKNOWN = _set("unknown unk undetermined unclassified inconnu indetermine ignorado desconhecido desconocido")
 UNSTATED = UNKNOWN | _set("ign ignorada branco blank missing unspecified undated")
-NOT_CASES = _set(
-    "tested tests test testes testados examined examinados exames deaths death deces obitos muertes defunciones "
-    "treated visits consultations nets itn llin negative"
-)
+_EVENTS = _set("deaths death deces obitos muertes defunciones treated visits consultations nets itn llin")
+NOT_CASES = TESTED | NEGATIVE | _EVENTS
 RATE = _set("rate ratio percent pct per taux taxa tasa incidence incidencia prevalence positivity proportion api tpr")
 CUMULATIVE = _set("cumulative cum cumul cumules cumulatif acumulado acumulados")
 POPULATION = _set("population pop populacao poblacion inhabitants habitants habitantes")
@@ -133,13 +148,13 @@ CATEGORY = _set(
 PREGNANT = _set("pregnant pregnancy enceintes gestantes embarazadas")
 STRATUM = _set(
     "male males female females men women boys girls m f masculin feminin hommes femmes masculino feminino femenino "
-    "under over u y yrs years ans anos adult adults children species espece especie category combo type"
+    "under over u y yrs years ans anos adult adults children enfants moins menores species espece especie category "
+    "combo type"
 ).union(AGE_OR_SEX, CATEGORY, PREGNANT)
 PERSON = _set("patient paciente caseid age sex gender sexe sexo idade edad onset id")
-RESULT = _set(
-    "result resultat resultado classification diagnosis diagnostic diagnostico disease maladie doenca enfermedad "
-    "agravo evento parasite"
-)
+OUTCOME = _set("result results resultat resultado")
+ILLNESS = _set("diagnosis diagnostic diagnostico disease maladie doenca enfermedad agravo evento")
+RESULT = OUTCOME | ILLNESS | _set("classification parasite")
 INDICATOR = _set(
     "data dataname dataelement dataelementname donnees dados datos dx indicator indicateur indicador variable measure"
 )
@@ -147,7 +162,8 @@ BOOKKEEPING = _set(
     "numerator denominator factor multiplier divisor storedby lastupdated updated created modified exported comment "
     "comments commentaire comentario note notes remark remarks observacao observaciones flwup followup deleted status "
     "source version user description perioddescription organisationunitdescription dataid datacode datadescription "
-    "birth naissance nascimento nacimiento dob"
+    "birth naissance nascimento nacimiento dob download downloaded export extracted extraction generated printed "
+    "retrieved accessed telechargement extracao extraccion descarga"
 )
 MEASURE = CASES | NUMBER | DIAGNOSIS | NOT_CASES | RATE | POPULATION | COMPLETENESS | COVARIATE
 KNOWN = TIME | PLACE | MEASURE | STRATUM | INDICATOR
@@ -179,24 +195,11 @@ def is_total(label: str) -> bool:
     return kind is None or not KNOWN.isdisjoint({kind, f"{kind}e", f"{kind[:-1]}y"})
 
 
-MONTH_NAMES = (
-    "january janvier janeiro enero",
-    "february fevrier fevereiro febrero",
-    "march mars marco marzo",
-    "april avril abril",
-    "may mai maio mayo",
-    "june juin junho junio",
-    "july juillet julho julio",
-    "august aout agosto",
-    "september septembre setembro septiembre setiembre",
-    "october octobre outubro octubre",
-    "november novembre novembro noviembre",
-    "december decembre dezembro diciembre",
-)
-MONTH_NUMBERS = {
-    name[:length]: number
-    for number, names in enumerate(MONTH_NAMES, start=1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"  # Either juin or juillet.
-}
+def place_key(name: str) -> str:
+    """Return a name's `match_key` without a leading code, or words such as "District of" at either end."""
+    parts = re.findall(r"[^\W_]+", fold(name))
+    while len(parts) > 1 and parts[-1] in _KINDS_OF_PLACE:
+        parts.pop()
+    while len(parts) > 1 and (parts[0] in _KINDS_OF_PLACE or parts[0].isdigit()):
+        parts.pop(0)
+    return "".join(parts)
