@@ -29,7 +29,7 @@ def fit_command(
     ] = None,
     earlier: Annotated[
         Path | None,
-        typer.Option("--from", metavar="DIR", help="Update an earlier fit of this place or country with new months."),
+        typer.Option("--from", metavar="DIR", help="Update an earlier fit with new months, keeping its options."),
     ] = None,
     pool: Annotated[
         bool, typer.Option("--pool", help="Let the places of a file learn from one another, and save them small.")
@@ -43,10 +43,12 @@ def fit_command(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace results already in DIR.")] = False,
 ) -> None:
     """Estimate R0 and the transmission parameters from case counts, and write a report."""
-    from jaxmal.reader.checks import series_warnings
+    from jaxmal.reader.checks import screened, series_warnings
 
     assert out is not None
-    doubts = ((one.location, text) for one in series for text in series_warnings(one, bool(settings.reporting_change)))
+    kept = [screened(one, settings.keep_counts)[0] for one in series]  # each fit gives its own warning of this
+    echo_some((note for one, new in zip(series, kept, strict=True) for note in new.notes[len(one.notes) :]), "notes")
+    doubts = ((one.location, text) for one in kept for text in series_warnings(one, bool(settings.reporting_change)))
     echo_some((f"Warning: {place}: {text}" for place, text in doubts), "warnings")
     if len(series) + len(faults) == 1 and scheduler is None and not pool and map_file is None:
         _fit_one(series[0], settings, evidence, earlier, out, overwrite)
@@ -93,6 +95,8 @@ def _fit_one(
     fit = fit_series(series, settings, surveys, progress=True, earlier=load_fit(earlier) if earlier else None)
     save_or_rescue(fit, out, overwrite)
     typer.echo(terminal_summary(fit))
+    if reason := fit.summary()["diagnostics"].get("nuts_took_over"):
+        typer.echo(f"NUTS took over from the fast method: {reason}.")
     typer.echo(f"Report: {write_report(fit, out)}")
 
 

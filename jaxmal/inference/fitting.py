@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +13,9 @@ from jaxmal._runtime import in_float64
 from jaxmal._types import Array
 from jaxmal.inference.derived import derive
 from jaxmal.inference.endemicity.history import past_of
-from jaxmal.inference.inputs import Data, Population, first_stage_surveys, observed_span, one_series
+from jaxmal.inference.inputs import Data, Population, counts_to_fit, first_stage_surveys, observed_span, one_series
 from jaxmal.inference.results.assembly import assemble, interval
-from jaxmal.inference.results.result import Fit, attach_model, load_fit
+from jaxmal.inference.results.result import Fit, attach_model, load_fit, settings_of
 from jaxmal.inference.results.storage import SURVEILLANCE
 from jaxmal.inference.surveillance.density import DensityPrior
 from jaxmal.inference.surveillance.imports import import_basis
@@ -27,10 +28,10 @@ from jaxmal.inference.surveillance.settings import (
     gather_settings,
 )
 from jaxmal.inference.surveillance.timeline import Timeline, period_edges, standard_length
-from jaxmal.inference.surveillance.updating import earlier_draws, require_same_model, resized, start_from
+from jaxmal.inference.surveillance.updating import carried_over, earlier_draws, require_same_model, resized, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
-from jaxmal.posterior.calibration import calibrate
+from jaxmal.posterior.calibration import Calibration, calibrate
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.priors import PriorLike
@@ -82,13 +83,15 @@ def fit(
     past: Plan | PathLike | None = None,
     under_five: str | None = None,
     earlier: Fit | PathLike | None = None,
+    keep_counts: bool = False,
 ) -> Fit:
     """Estimate R0 and the transmission parameters of one place from its case counts.
 
     Args:
         data: A DataFrame, a file, or a CaseSeries from `read_cases`, which has more options for reading.
         population: A number or a column, unless the data have a column that is plainly it.
-        disease: "falciparum" (the default), "vivax", "dengue" or "zika". It sets the priors and the structure.
+        disease: "falciparum", "vivax", "dengue" or "zika". It sets the priors and the structure. By default it is the
+            one that the data name, or else falciparum.
         region: Whose strains of vivax relapse here: "temperate", "tropical", "south-east-asia", "melanesia",
             "south-america", "south-asia" or "africa".
         imported: The column of imported cases, which are part of the cases.
@@ -101,7 +104,7 @@ def fit(
         temperature: A column in degrees C that drives biting, mosquito survival and the incubation period.
         evidence: Surveys to fit with the counts, in any form that `read_evidence` takes.
         priors: By parameter, a `Prior`, or a number that fixes it.
-        method: "nuts" (the default), or "fast" for a shorter and rougher run.
+        method: "nuts" (the default), or "fast" for a shorter and rougher run. NUTS takes over where that fails.
         seed: The same one gives the same result.
         config: A TOML file or a dictionary of settings. The other arguments override it.
         progress: Whether to show a progress bar.
@@ -109,7 +112,10 @@ def fit(
         past: Dated earlier campaigns, as a `Plan` or a plan file. The fit says what they averted, and plans can stop
             them.
         under_five: A column of the cases in children under five, which narrows the EIR.
-        earlier: A fit of this place with the same options and fewer months, or its folder, to start from.
+        earlier: A fit of this place with fewer months, or its folder, to start from. Its options, columns, priors and
+            surveys hold unless you give others.
+        keep_counts: Fit every count as it stands. Otherwise those that the series cannot have produced, such as final
+            zeros or 9999, are taken as unobserved, and more cases than the population can have had are refused.
 
     Returns:
         The draws, with the data and settings that gave them. Check its `converged` before you use it.
@@ -135,18 +141,19 @@ def fit(
         seed=seed,
         model=model,
         past=past,
+        keep_counts=keep_counts or None,
     )
-    series = one_series(
-        data,
-        population,
-        covariates_named(settings),
-        imported=imported,
-        tested=tested,
-        suspected=suspected,
-        under_five=under_five,
-    )
+    given = {"imported": imported, "tested": tested, "suspected": suspected, "under_five": under_five}
+    columns: dict[str, Any] = {name: column for name, column in given.items() if column is not None}
+    if earlier is not None:
+        earlier = earlier if isinstance(earlier, Fit) else load_fit(earlier)
+        before = settings_of(earlier, "An update")
+        settings = carried_over(settings, before)
+        if not isinstance(data, CaseSeries):
+            columns = {name: before.reading[name] for name in given if name in before.reading} | columns
+    series = one_series(data, population, covariates_named(settings), **columns)
+    settings = gather_settings(settings, reading=columns or None)
     surveys = None if evidence is None else read_evidence(evidence)
-    earlier = earlier if earlier is None or isinstance(earlier, Fit) else load_fit(earlier)
     return fit_series(series, settings, surveys, progress=progress, earlier=earlier)
 
 
@@ -161,11 +168,15 @@ def fit_series(
     earlier: Fit | None = None,
 ) -> Fit:
     """Fit a series that is already read. It is padded to at least `periods`, so that fits share compiled programs."""
-    series = observed_span(series)
-    settings = complete_settings(settings, series)
+    settings = complete_settings(settings, observed_span(series))
+    series, set_aside = counts_to_fit(series, settings)
     past_of(settings, series)  # so that bad dates of campaigns are refused before sampling
+    took_over = ""
     if earlier is not None:
         require_same_model(earlier, series, settings)
+        evidence = earlier.evidence if evidence is None else evidence
+        if took_over := earlier.summary()["diagnostics"].get("nuts_took_over", "") if settings.method == "fast" else "":
+            settings = settings.model_copy(update={"method": "nuts"})  # which can carry the earlier draws on
     periods = standard_length(series, settings, periods)
     problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, settings), periods)
     rng = np.random.default_rng(settings.seed)
@@ -173,9 +184,22 @@ def fit_series(
     reused = None if earlier is None else earlier_draws(earlier, problem, series, settings, rng)
     if reused is not None:
         starts = [start_from(reused, starts[0])]
-    found = estimate(problem, starts, settings.method, settings.sampler, rng, progress, reused)
+    found = estimate(
+        problem,
+        starts,
+        settings.method,
+        settings.sampler,
+        rng,
+        progress,
+        reused,
+        falls_back=True,
+        doubt=_near_saturation,
+    )
+    settings = settings.model_copy(update={"method": found.method})
     if earlier is not None:
         found.account.setdefault("carried_draws", 0)
+    if took_over:
+        found.account["nuts_took_over"] = took_over
 
     timeline = Timeline.of(series, settings)
     years = year_edges(series)[0]
@@ -209,7 +233,7 @@ def fit_series(
         coordinates={"year": years, "block": block_starts},
         extra=extra | {"disease": settings.disease, "transmission": settings.transmission, "R0_by_year": by_year},
         rng=rng,
-        cautions=_winter_cautions(problem, blocks) + _saturation_cautions(found, settings) + derived.cautions,
+        cautions=set_aside + _winter_cautions(problem, blocks) + derived.cautions,
         derived=derived.priors,
     )
     if settings.model is not None:
@@ -239,13 +263,11 @@ def _without_padding(
     return found._replace(draws={name: rows for name, rows in draws.items() if rows.size}, statistics=statistics)
 
 
-def _saturation_cautions(found: Estimate, settings: Settings) -> list[str]:
-    caution = (
-        "Cases are so common that a low share reported would leave few people uninfected, and R0 would then be high. "
-        "The fast method can miss that reading, and give an upper limit of R0 that is far too low. Use --method nuts."
-    )
-    wall = found.calibration.linearisation.probes.get("probe_wall", -np.inf)
-    return [caution] if settings.method == "fast" and wall > _FURTHEST_WALL else []
+def _near_saturation(calibration: Calibration) -> str:
+    """Say why the fast method could pass its checks and still give an upper limit of R0 that is far too low."""
+    if calibration.linearisation.probes.get("probe_wall", -np.inf) <= _FURTHEST_WALL:
+        return ""
+    return "cases are so common that R0 may be high with few of them reported, a reading that the fast method can miss"
 
 
 def _winter_cautions(problem: SurveillanceProblem, blocks: int) -> list[str]:
@@ -269,6 +291,7 @@ def laplace_approximation(series: CaseSeries, settings: Settings, periods: int) 
     `settings` are complete. Each free parameter has a column, on the scale where its prior is standard. "season" has
     one for each harmonic and "shocks" one for each block, on the scale of log density.
     """
+    series, _ = counts_to_fit(series, settings)
     problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
     found = calibrate(problem, starting_points(problem, series, settings))
     if not found.converged:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._files import PathLike
+from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.interventions.ages import MAX_AGE
 from jaxmal.reader.cases import read_cases
+from jaxmal.reader.checks import screened, too_few_people
 from jaxmal.reader.evidence import with_age_and_test
 from jaxmal.reader.series import CaseSeries
 from jaxmal.reader.tables.sources import Source
@@ -24,7 +26,7 @@ Population: TypeAlias = float | PathLike | pd.DataFrame | None
 
 
 def one_series(
-    data: Data, population: Population = None, covariates: Sequence[str] = (), **columns: str | None
+    data: Data, population: Population = None, covariates: Sequence[str] = (), **columns: str | Sequence[str] | None
 ) -> CaseSeries:
     """Return the one place in `data`: a CaseSeries, a DataFrame or a file. `columns` name further counts in it."""
     named: dict[str, Any] = {name: column for name, column in columns.items() if column is not None}
@@ -56,6 +58,21 @@ def observed_span(series: CaseSeries) -> CaseSeries:
             "Add them up with --frequency weekly."
         )
     return series._sliced(span)
+
+
+def counts_to_fit(series: CaseSeries, settings: Settings) -> tuple[CaseSeries, list[str]]:
+    """Return the observed span without the counts that it cannot have produced, and any warning that names them.
+
+    Such counts stay in the span, as unobserved, so that a forecast still starts after the last period reported.
+    """
+    kept, warnings = screened(observed_span(series), settings.keep_counts)
+    if settings.keep_counts:
+        return kept, warnings
+    if not np.nansum(kept.cases):
+        raise InputError(" ".join([f"{series.location} has no case that can be fitted.", *warnings]))
+    if fault := too_few_people(kept, infects_once=DISEASES[settings.disease].vector == "aedes"):
+        raise InputError(f"{series.location}: {fault} If both are right, add --keep-counts.")
+    return kept, warnings
 
 
 def is_age_specific(surveys: pd.DataFrame | Mapping[str, Any]) -> pd.Series | bool:

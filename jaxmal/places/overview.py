@@ -1,5 +1,6 @@
 """places.csv: a row for each place, with its R0, its last year's burden, and its last months against a forecast."""
 
+import contextlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from jaxmal.forecasting.panel import Calendar
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges
 from jaxmal.places.country import TABLE_FILE
+from jaxmal.reader.checks import screened
 from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 from jaxmal.report import markup
 from jaxmal.report.terminal import aligned, printable
@@ -39,17 +41,31 @@ _LEVELS = (np.arange(1000) + 0.5) / 1000
 
 
 def write_overview(
-    folder: Path, names: Mapping[str, str], places: Mapping[str, CaseSeries], faults: Mapping[str, str]
+    folder: Path,
+    names: Mapping[str, str],
+    places: Mapping[str, CaseSeries],
+    faults: Mapping[str, str],
+    keep_counts: bool = False,
 ) -> pd.DataFrame:
-    """Write and return the table. `names` gives each place's folder, which has a fit unless it is in `faults`."""
-    rows: list[dict[str, Any]] = [
-        {"location": place, "status": FAILED, "message": why} for place, why in faults.items()
-    ]
-    fitted = sorted(places.keys() - faults.keys())
-    recent = recent_rows([observed_span(places[place]) for place in fitted]) if fitted else {}
-    for place in fitted:
-        summary = json.loads((folder / names[place] / "summary.json").read_bytes())
-        rows.append(_row(places[place], summary) | recent[place] | {"folder": names[place]})
+    """Write and return the table. `names` gives each place's folder, which has a fit unless it is in `faults`.
+
+    A place without a fit still has what its counts alone say.
+    """
+    counts = {}
+    for place, series in sorted(places.items()):
+        with contextlib.suppress(InputError):  # too little to say anything from
+            counts[place] = screened(observed_span(series), keep_counts)[0]
+    recent = recent_rows(list(counts.values())) if counts else {}
+    rows: list[dict[str, Any]] = []
+    for place in {*places, *faults}:
+        row: dict[str, Any] = {"location": place} | recent.get(place, {})
+        if place in places:
+            row |= _counted(counts.get(place, places[place]))
+        if place in faults:
+            rows.append(row | {"status": FAILED, "message": faults[place]})
+        else:
+            summary = json.loads((folder / names[place] / "summary.json").read_bytes())
+            rows.append(row | _estimated(summary) | {"folder": names[place]})
     statuses = [CONVERGED, NOT_CONVERGED, FAILED]
     rows.sort(key=lambda row: (statuses.index(row["status"]), -(row.get("R0") or 0.0), row["location"]))
     table = pd.DataFrame([dict.fromkeys(_TEXT, "") | row for row in rows], columns=_COLUMNS)
@@ -59,21 +75,28 @@ def write_overview(
     return table
 
 
-def _row(series: CaseSeries, summary: Mapping[str, Any]) -> dict[str, Any]:
-    data = summary["data"]
-    diagnostics = summary["diagnostics"]
-    person_days = series.population * series.completeness * np.diff(period_edges(series))
-    row = {
-        "location": series.location,
+def _counted(series: CaseSeries) -> dict[str, Any]:
+    seen = np.isfinite(series.cases)
+    person_days = (series.population * series.completeness * np.diff(period_edges(series)))[seen].sum()
+    return {
         "region": series.region,
         "population": series.population[-1],
+        "start": str(series.start[0]),
+        "end": str(series.end[-1]),
+        "observed": seen.sum(),
+        "cases": np.nansum(series.cases),
+        "cases_per_1000_per_year": 1000 * YEAR * np.nansum(series.cases) / (person_days or np.nan),
+    }
+
+
+def _estimated(summary: Mapping[str, Any]) -> dict[str, Any]:
+    diagnostics = summary["diagnostics"]
+    row = {
         "status": CONVERGED if diagnostics["converged"] else NOT_CONVERGED,
         "R0_contraction": summary["parameters"]["R0"]["contraction"],
-        **{name: data[name] for name in ("start", "end", "observed", "cases")},
-        "cases_per_1000_per_year": 1000 * YEAR * data["cases"] / person_days[np.isfinite(series.cases)].sum(),
         "method": summary["method"],
         "message": "; ".join(diagnostics["problems"]),
-        "warnings": " ".join(data["warnings"]),
+        "warnings": " ".join(summary["data"]["warnings"]),
     }
     for name in ("R0", "reporting"):
         estimate = summary["parameters"][name]
@@ -153,5 +176,7 @@ def terminal_overview(table: pd.DataFrame) -> str:
     counts = [f"{times} {status}" for status, times in table["status"].value_counts(sort=False).items()]
     lines += ["", f"{len(table)} place{'s' * (len(table) > 1)}: {markup.listed(counts)}."]
     if (table["method"] == "fast").any():
+        if exact := int((table["method"] == "nuts").sum()):
+            lines.append(f"NUTS took over from the fast method in {exact} of them.")
         lines.append("The fast method is an approximation. Confirm what matters with --method nuts.")
     return "\n".join(lines).strip("\n")

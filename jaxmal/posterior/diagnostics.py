@@ -28,14 +28,7 @@ class ConvergenceLimits(NamedTuple):
 
 
 STRICT = ConvergenceLimits(headline=(1.01, 400), others=(1.02, 200), divergent=0.005)
-
-
-def loose_limits(draws: int) -> ConvergenceLimits:
-    """Return the fast method's limits. They test how well the chains mix, so they ease for fewer than 1,000 `draws`."""
-    share = min(draws / 1000, 1)
-    headline = round(1 + 0.1 / share, 2), round(40 * share)
-    others = round(1 + 0.2 / share, 2), round(15 * share)
-    return ConvergenceLimits(headline, others, divergent=0.1)
+LOOSE = ConvergenceLimits(headline=(1.1, 40), others=(1.2, 15), divergent=0.1)  # for the fast method
 
 
 class Convergence(NamedTuple):

@@ -1,6 +1,6 @@
 """Posterior draws as arrays by name: evaluating them, checking their convergence, and the `Estimate` of a fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,7 +25,12 @@ class Estimate(NamedTuple):
     verdict: Convergence
     calibration: Calibration
     positions: Float[np.ndarray, "chain draw position"]
-    account: dict[str, float]  # further diagnostics for the summary, which depend on the method
+    account: dict[str, Any]  # further diagnostics for the summary, which depend on the method
+
+    @property
+    def method(self) -> str:
+        """The method that made the draws, which is NUTS where it took over from the fast method."""
+        return "nuts" if self.statistics else "fast"
 
 
 def estimate_of(

@@ -5,16 +5,17 @@ A restart refines the transport map from the draws so far, and after divergences
 
 import dataclasses
 import enum
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar
 from jaxmal.posterior.calibration import Calibration, calibrate, recalibrate
-from jaxmal.posterior.diagnostics import HEADLINE, STRICT, Convergence, ConvergenceLimits, loose_limits
+from jaxmal.posterior.diagnostics import HEADLINE, LOOSE, STRICT, Convergence, ConvergenceLimits
 from jaxmal.posterior.draws import (
     STATISTICS,
     Estimate,
@@ -44,7 +45,7 @@ _HIGHER_TARGETS = (0.95, 0.99)  # of the acceptance rate, tried in turn while to
 _STEPS_PER_DRAW = 128  # a draw of more steps counts as several against max_draws, which so bounds the time
 _MAX_EFFICIENT_STEPS = 8  # more in a draw mean that the initial transport map is poor
 _ESS_MARGIN = 1.25  # R-hat seldom passes before the ESS is this far above its limit
-_MIN_DRAWS_TO_REFINE = 400
+_FAST_DRAWS = 1000  # over all chains: a fast run of fewer draws on to this many before it counts as failed
 _MAX_REWEIGHTED = 4  # times `draws`, so that repeated updates do not grow for ever
 
 
@@ -56,30 +57,60 @@ def estimate(
     rng: np.random.Generator,
     progress: bool = False,
     earlier: EarlierFit | None = None,
+    *,
+    falls_back: bool = False,
+    doubt: Callable[[Calibration], str] = lambda _: "",
 ) -> Estimate:
     """Draw from the posterior by `method`, "nuts" or "fast". Call it in double precision.
 
     The fast method is importance sampling for a problem without anomalies, and otherwise a short run of NUTS.
-    The draws of an `earlier` fit by the same method are reweighted if they can be, and `carried_draws` counts them.
+    With `falls_back`, NUTS takes over if it fails or if `doubt` gives a reason not to try it, and `nuts_took_over`
+    says why. The draws of an `earlier` fit are reweighted if they can be, and `carried_draws` counts them.
     """
     if not len(starts[0]):
         raise InputError("Every parameter of the model is fixed, so there is nothing to fit. Give one a prior.")
-    policy = _fast_policy(problem, sampler) if method == "fast" else _nuts_policy(problem, sampler)
     # The matrices are small: threads of the linear algebra library would only compete with the chains.
     with threadpool_limits(1, "blas"):
         with progress_bar("Compiling and calibrating", None, progress):
             calibration, reweighted = _calibrate_or_update(problem, starts, earlier, sampler, rng)
-        if method == "fast" and not problem.active.size:
-            transport = _initial_transport(problem, calibration, policy)
-            return importance_sample(problem, calibration, transport, sampler.chains * sampler.draws, rng)
-        draws = reweighted
-        verdict = diagnose_draws(problem, draws, policy.limits) if draws else None
-        if verdict is None or verdict.problems:
-            run = _AdaptiveRun(problem, calibration, policy, rng, progress)
-            draws, verdict = run.sample(reweighted if policy.can_extend else {})
+        sample = functools.partial(_sample, problem, calibration, sampler, rng, progress)
+        carried = None if earlier is None else reweighted
+        if method == "nuts" or not falls_back:
+            return sample(method, carried)
+        if not (reason := doubt(calibration)):
+            try:
+                found = sample("fast", carried)
+                if not found.verdict.problems:
+                    return found
+                reason = found.verdict.problems[0]
+            except SolverError as error:
+                reason = str(error).rstrip(".")
+        found = sample("nuts", carried and {})  # a fast fit's draws lack what NUTS needs to go on from them
+        return found._replace(account=found.account | {"nuts_took_over": reason})
+
+
+def _sample(
+    problem: Problem,
+    calibration: Calibration,
+    sampler: SamplerOptions,
+    rng: np.random.Generator,
+    progress: bool,
+    method: str,
+    reweighted: Arrays | None,
+) -> Estimate:
+    """Run one method. `reweighted` is None for a fresh fit, and empty for an update that can carry no draws."""
+    policy = _fast_policy(problem, sampler) if method == "fast" else _nuts_policy(problem, sampler)
+    if method == "fast" and not problem.active.size:
+        transport = _initial_transport(problem, calibration, policy)
+        return importance_sample(problem, calibration, transport, sampler.chains * sampler.draws, rng)
+    draws = reweighted or {}
+    verdict = diagnose_draws(problem, draws, policy.limits) if draws else None
+    if verdict is None or verdict.problems:
+        run = _AdaptiveRun(problem, calibration, policy, rng, progress)
+        draws, verdict = run.sample(draws if policy.can_extend else {})
 
     diagnostics: dict[str, float] = {}
-    if earlier is not None:
+    if reweighted is not None:
         were_kept = bool(reweighted) and np.array_equal(reweighted["_scales"][:, 0], draws["_scales"][:, 0])
         diagnostics["carried_draws"] = reweighted["_potential"].size if were_kept else 0
     if method == "fast":
@@ -121,7 +152,8 @@ class _Policy(NamedTuple):
     warmup: int
     draws: int
     budget: int  # of draws, over all attempts
-    can_extend: bool  # whether an attempt may go on past `draws`
+    fair_trial: int  # an attempt that fails with fewer draws than this draws on
+    can_extend: bool  # whether it may go on past that
     can_refine: bool  # whether a restart refines the transport map
     patience: tuple[float, ...]  # restart when the draws still needed exceed `patience[attempt] * draws`
     target_accepts: tuple[float, ...]
@@ -140,6 +172,7 @@ def _nuts_policy(problem: Problem, sampler: SamplerOptions) -> _Policy:
         warmup=sampler.warmup or (30 if has_anomalies else 500),
         draws=sampler.draws,
         budget=max(sampler.max_draws, sampler.draws),
+        fair_trial=0,
         can_extend=True,
         can_refine=has_anomalies,
         patience=(2.0, 3.2) if has_anomalies else (),
@@ -152,14 +185,14 @@ def _nuts_policy(problem: Problem, sampler: SamplerOptions) -> _Policy:
 
 
 def _fast_policy(problem: Problem, sampler: SamplerOptions) -> _Policy:
-    total = sampler.chains * sampler.draws
-    attempts = 2 if total >= _MIN_DRAWS_TO_REFINE else 1
+    fair_trial = max(sampler.draws, _FAST_DRAWS // sampler.chains)
     return _Policy(
-        limits=loose_limits(total),
+        limits=LOOSE,
         chains=sampler.chains,
         warmup=sampler.warmup or 20,
         draws=sampler.draws,
-        budget=attempts * sampler.draws,
+        budget=min(2 * fair_trial, max(sampler.max_draws, sampler.draws)),
+        fair_trial=fair_trial,
         can_extend=False,
         can_refine=bool(problem.active.size),
         patience=(-np.inf,),
@@ -220,6 +253,8 @@ def _next_action(
     A pilot run is made only to refine the transport map. Divergences lead to a first refinement, and after that to a
     higher target.
     """
+    if verdict.problems and drawn < policy.fair_trial and budget >= 1:
+        return _Action.EXTEND
     diverges = divergent_share > policy.limits.divergent
     is_unrefined = policy.can_refine and attempt.number == 0
     has_higher_target = len(attempt.target_accepts) > 1
@@ -290,6 +325,7 @@ class _AdaptiveRun:
         # Where steps must be short, a few draws are enough to refine the map from.
         is_pilot = (
             policy.can_refine
+            and policy.can_extend
             and attempt.number == 0
             and chains.steps_per_draw() > _MAX_EFFICIENT_STEPS
             and self._budget > 2 * policy.draws

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 from jaxmal._errors import SolverError
 from jaxmal.posterior.calibration import Calibration
-from jaxmal.posterior.diagnostics import MAX_PARETO_K, Convergence, pareto_smoothed
+from jaxmal.posterior.diagnostics import LOOSE, MAX_PARETO_K, Convergence, pareto_smoothed
 from jaxmal.posterior.draws import Estimate, apply_transport, estimate_of, is_solved
 from jaxmal.posterior.forward import Arrays, evaluate
 from jaxmal.posterior.problem import Problem
@@ -42,7 +42,7 @@ def _propose(
     draws = evaluate(problem, positions, scales) | {"_coordinates": centre + offsets}
     solved = is_solved(draws)
     if solved.sum() < _MIN_DRAWS:
-        raise SolverError("The model cannot be solved over most of the Laplace approximation. Use --method nuts.")
+        raise SolverError("The model cannot be solved over most of the Laplace approximation.")
     draws = {name: values[solved] for name, values in draws.items()}
     log_weights, k = pareto_smoothed(-draws["_potential"] + (log_jacobians - log_proposal)[solved])
     return draws, log_weights, k
@@ -68,6 +68,9 @@ def importance_sample(
         problems.append(f"the approximation is too far off to correct (Pareto k {k:.2f}, above {MAX_PARETO_K})")
 
     chosen = rng.permutation(systematic_resample(log_weights, max(round(solved_share * count), _MIN_DRAWS), rng))
-    diagnostics = {"pareto_k": k, "effective_draws": min(float(importance_ess(log_weights)), len(chosen))}
+    effective = min(float(importance_ess(log_weights)), len(chosen))
+    if effective < LOOSE.headline[1]:
+        problems.append(f"there are {effective:.0f} effective draws, fewer than {LOOSE.headline[1]}")
+    diagnostics = {"pareto_k": k, "effective_draws": effective}
     draws = {name: values[None, chosen] for name, values in draws.items()}
     return estimate_of(draws, {}, Convergence({}, {}, problems), calibration, diagnostics)

@@ -1,28 +1,39 @@
-"""Data-quality checks of a series, which only warn, and the corrections that their flags apply."""
+"""Data-quality checks of a series: the counts that a fit sets aside, warnings, and the corrections that flags apply."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmal._errors import InputError
-from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 from jaxmal.reader.tables import labels
 
-MIN_ZERO_RUN = 3
-CREDIBLE_CASES_PER_PERSON_YEAR = 3.0
+_MIN_ZERO_RUN = 3
+_CREDIBLE_CASES_PER_PERSON_YEAR = 3.0
 _NEIGHBOURS = 3
+_OTHER_CYCLES = (-4, -3, -2, -1, 1, 2, 3, 4)
 _BUSY = 10.0  # Cases a period at which a zero is hardly ever chance.
+_MIN_BUSY_PERIODS = 6  # To learn how much a series varies.
+# The least factor and z-score by which a count must miss what its neighbours predict. A last period is often only
+# partly reported, so it needs less.
+_LAST_FALL = (2.2, 2.75)
+_FALL_TO_ZERO = (2.2, 4.5)
+_LONE_DIP = (5.0, 6.5)
+_LONE_SPIKE = (5.0, 5.0)
+_ABSURD_FACTOR = 30.0
+_CODE = re.compile(r"9{2,}|9{3,}[78]|8{3,}|7{3,}|32767|65535|2147483647")  # That systems write for "unknown".
 _SPIKE_FACTOR = 10.0
 _SPIKE_FLOOR = 50.0
-_PARTIAL_SHARE = 0.3
 _MOST_NAMED = 5
 _STRAY_DAYS = 3 * 365
 _MIN_RISES = 11
 _JUMP_FACTOR = 2.0  # The smallest change of level that is reported.
 _JUMP_Z_SCORE = 5.0
+_EPIDEMIC_SWING = 1.6  # A usual change of level, by which a series counts as one of epidemics.
 
 Range = tuple[np.datetime64, np.datetime64]
 
@@ -34,18 +45,19 @@ def check_series(series: CaseSeries) -> list[str]:
         series: One of those that `read_cases` returns.
 
     Returns:
-        Warnings in plain words, each with the flag that deals with it. None found gives an empty list.
+        Warnings in plain words, each with the flag that deals with it. They name the counts that a fit would take as
+        unobserved, other than a missed report or two within the series. None found gives an empty list.
     """
-    return series_warnings(series, expects_jump=False)
+    kept, warnings = screened(series)
+    return [*warnings, *series_warnings(kept, expects_jump=False)]
 
 
 def series_warnings(series: CaseSeries, expects_jump: bool) -> list[str]:
-    """Run the checks, leaving out that for a lasting jump if the user has declared a change in reporting."""
+    """Check a `screened` series, but not for a lasting jump if the user has declared a change in reporting."""
     checks = (
         _zero_runs,
         _spikes,
-        _too_many_cases,
-        _partial_last_period,
+        too_few_people,
         _blanks_without_zeros,
         _stray_date,
         _running_totals,
@@ -54,13 +66,152 @@ def series_warnings(series: CaseSeries, expects_jump: bool) -> list[str]:
     return [warning for check in checks if (warning := check(series))]
 
 
+def screened(series: CaseSeries, keep_counts: bool = False) -> tuple[CaseSeries, list[str]]:
+    """Return the series with the counts that it cannot have produced as unobserved, and any warning that names them.
+
+    A missed report or two within a series is too common for a warning, and is named in the series' notes.
+    """
+    is_aside = _implausible(series)
+    kept = series if keep_counts else _without(series, is_aside)
+    routine: list[str] = []
+    unusual: list[str] = []
+    for first, stop in _runs(is_aside):
+        counts = series.cases[first:stop]
+        later = series.cases[stop:][np.isfinite(series.cases[stop:]) & ~is_aside[stop:]]
+        is_routine = stop - first < _MIN_ZERO_RUN and later.size and counts.max() < later[0]
+        dates = " to ".join(dict.fromkeys(map(series.label, (first, stop - 1))))
+        values = ", ".join(dict.fromkeys(f"{count:,.0f}" for count in counts))
+        (routine if is_routine else unusual).append(f"{dates} ({values})")
+
+    def note(named: list[str]) -> list[str]:
+        fault = f"The counts of {series.location} for {_some(named)} are too far from those around them to be believed"
+        outcome = (
+            "but are fitted as they stand (--keep-counts)"
+            if keep_counts
+            else "so a fit takes them as unobserved. If they are right, add --keep-counts"
+        )
+        return [f"{fault}, {outcome}."] if named else []
+
+    return replace(kept, notes=(*series.notes, *note(routine))), note(unusual)
+
+
 def _rates(series: CaseSeries) -> np.ndarray:
     """Return the counts scaled up to complete reporting."""
     return series.cases / series.completeness
 
 
+def _rates_if_all_tested(series: CaseSeries) -> np.ndarray:
+    if series.tested is None or series.suspected is None:
+        return _rates(series)
+    return _rates(series) / np.where(series.tested > 0, series.tested / series.suspected.clip(1), np.nan)
+
+
 def _days(series: CaseSeries) -> np.ndarray:
     return (series.end - series.start).astype(int) + 1
+
+
+def _runs(is_in: np.ndarray) -> np.ndarray:
+    """Return the first index and the stop of each run of True."""
+    return np.flatnonzero(np.diff(np.concatenate([[False], is_in, [False]]))).reshape(-1, 2)
+
+
+def _finite_median(rows: np.ndarray) -> np.ndarray:
+    """Return the median of each column's finite values, or NaN if it has none."""
+    count = np.isfinite(rows).sum(axis=0)
+    return np.take_along_axis(np.sort(rows, axis=0), np.stack([(count - 1) // 2, count // 2]), axis=0).mean(axis=0)
+
+
+class _Surprise(NamedTuple):
+    """How far each observed count is from what the counts before it predict. NaN where that cannot be said."""
+
+    expected: np.ndarray
+    log_ratio: np.ndarray
+    z_score: np.ndarray
+
+    @classmethod
+    def of(cls, counts: np.ndarray, cycle: int) -> "_Surprise":
+        """Predict from each of the last counts, by the change between the same periods in other years (`cycle`)."""
+        logs = np.log1p(counts)
+        seen = np.flatnonzero(np.isfinite(logs))
+
+        def log_at(periods: np.ndarray) -> np.ndarray:
+            return np.where((periods >= 0) & (periods < len(logs)), logs.take(periods, mode="clip"), np.nan)
+
+        shifts = cycle * np.array(_OTHER_CYCLES)[:, None]
+        predictions = np.full((_NEIGHBOURS, len(seen)), np.nan)
+        for lag in range(1, _NEIGHBOURS + 1):
+            since, until = log_at(seen[:-lag] + shifts), log_at(seen[lag:] + shifts)
+            usual = _finite_median(np.where(since + until > 0, until - since, np.nan))
+            predictions[lag - 1, lag:] = logs[seen[:-lag]] + np.nan_to_num(usual)
+        # The least of three misses, since a count may be returning from an odd one, or carrying on a steep fall.
+        step = logs[seen] - predictions[0]
+        fall = np.fmin(np.maximum(np.roll(step, 1), np.roll(step, 2)), 0)
+        misses = np.stack([step, logs[seen] - _finite_median(predictions), step - fall])
+        log_ratio = np.clip(0, misses.min(axis=0), misses.max(axis=0))
+        expected = np.exp(logs[seen] - log_ratio)
+        typical = np.abs(step[(predictions[0] > np.log(_BUSY)) & (counts[seen] > 0)])
+        spread = 1.48 * np.median(typical) if len(typical) >= _MIN_BUSY_PERIODS else np.nan
+        poisson_variance = 2 / np.sqrt(expected * (counts[seen] + 1))
+        return cls(expected, log_ratio, log_ratio / np.sqrt(spread**2 + poisson_variance))
+
+    def is_low(self, factor: float, z_score: float) -> np.ndarray:
+        return (self.expected >= 2 * _BUSY) & (self.log_ratio < -np.log(factor)) & (self.z_score < -z_score)
+
+    def is_high(self, factor: float, z_score: float) -> np.ndarray:
+        return (self.expected >= _BUSY) & (self.log_ratio > np.log(factor)) & (self.z_score > z_score)
+
+
+def _implausible(series: CaseSeries) -> np.ndarray:
+    """Mark codes, zeros that begin and end abruptly, lone spikes and dips, and a last period that is far too low.
+
+    Transmission takes time to rise and to fall, so a true outbreak or fall leaves a trace in the periods beside it.
+    """
+    is_aside = _codes(series.cases)
+    rates = np.where(is_aside, np.nan, _rates_if_all_tested(series))
+    seen = np.flatnonzero(np.isfinite(rates))
+    if len(seen) < MIN_OBSERVED_PERIODS:
+        return is_aside
+    counts = rates[seen]
+    year = round(365.25 / _days(series).mean())
+    cycle = 7 if series.frequency == "daily" else year
+    onward = _Surprise.of(rates, cycle)
+    backward = _Surprise(*(values[::-1] for values in _Surprise.of(rates[::-1], cycle)))
+
+    is_odd = np.zeros(len(seen), bool)
+    if year >= 12:  # A longer period can hold a whole outbreak.
+        is_odd |= onward.is_low(*_LONE_DIP) & backward.is_low(*_LONE_DIP)
+        is_odd |= onward.is_high(*_LONE_SPIKE) & backward.is_high(*_LONE_SPIKE) & (counts > 3 * _nearby(counts))
+        is_odd |= np.isin(seen, _spikes_over(series, rates, _ABSURD_FACTOR, _ABSURD_FACTOR * _BUSY))
+    begins, ends = onward.is_low(*_FALL_TO_ZERO), backward.is_low(*_FALL_TO_ZERO)
+    is_cut_short = onward.is_low(*_LAST_FALL)
+    for first, stop in _runs(counts == 0):
+        if stop == len(seen):
+            is_odd[first:] = is_cut_short[first]
+        elif first:
+            is_odd[first:stop] |= stop - first > 1 and begins[first] and ends[stop - 1]
+        else:  # They may come before an outbreak, unless a whole year without a lull follows.
+            is_odd[:stop] = ends[stop - 1] and len(counts) >= stop + year and counts[stop:][:year].min() >= _BUSY
+    last = np.flatnonzero((counts > 0) | ~is_odd)[-1]
+    is_odd[last] |= is_cut_short[last]
+    is_aside[seen[is_odd]] = True
+    return is_aside
+
+
+def _codes(cases: np.ndarray) -> np.ndarray:
+    """Mark numbers such as 9999 that are over twice the counts beside them, or under half. 99 needs four times."""
+    is_code = np.array([bool(_CODE.fullmatch(f"{count:.15g}")) for count in cases])
+    others = np.flatnonzero(np.isfinite(cases) & ~is_code)
+    if not others.size:
+        return np.zeros_like(is_code)
+    beside = cases[others.take(np.searchsorted(others, np.arange(len(cases))) - [[1], [0]], mode="clip")]
+    factor = np.where(cases < 100, 4, 2)
+    return is_code & ((cases > factor * beside.max(axis=0)) | (cases < beside.min(axis=0) / factor))
+
+
+def _nearby(counts: np.ndarray) -> np.ndarray:
+    """Return the largest of the few counts on either side of each."""
+    windows = sliding_window_view(np.pad(counts, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
+    return np.delete(windows, _NEIGHBOURS, axis=1).max(axis=1)
 
 
 def _a_year_apart(series: CaseSeries, periods: np.ndarray) -> np.ndarray:
@@ -72,19 +223,18 @@ def _a_year_apart(series: CaseSeries, periods: np.ndarray) -> np.ndarray:
 
 
 def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+    earlier = len(names) - _MOST_NAMED
+    return ", ".join(names[-_MOST_NAMED:]) + (f" and {earlier} earlier" if earlier > 0 else "")
 
 
 def suspect_zero_runs(series: CaseSeries) -> list[np.ndarray]:
     """Return the periods of each run of zeros that starts or ends too abruptly to be real."""
     observed = np.flatnonzero(np.isfinite(series.cases))
     counts = _rates(series)[observed]
-    edges = np.flatnonzero(np.diff(np.concatenate([[False], counts == 0, [False]])))
     runs = []
-    for first, stop in edges.reshape(-1, 2):
+    for first, stop in _runs(counts == 0):
         sides = [side for side in (counts[:first][::-1][:_NEIGHBOURS], counts[stop:][:_NEIGHBOURS]) if len(side)]
-        if stop - first < MIN_ZERO_RUN or not sides:
+        if stop - first < _MIN_ZERO_RUN or not sides:
             continue
         is_abrupt = all(min(side[0], np.median(side)) >= _BUSY for side in sides)
         other_years = _a_year_apart(series, observed[first:stop])
@@ -104,19 +254,21 @@ def _zero_runs(series: CaseSeries) -> str | None:
     )
 
 
-def _spikes(series: CaseSeries) -> str | None:
-    observed = np.flatnonzero(np.isfinite(series.cases))
-    counts = _rates(series)[observed]
+def _spikes_over(series: CaseSeries, rates: np.ndarray, factor: float, floor: float) -> list[int]:
+    """Return the periods whose `rates` reach `floor` and are over `factor` times any near them."""
+    observed = np.flatnonzero(np.isfinite(rates))
+    counts = rates[observed]
     if len(counts) <= 2 * _NEIGHBOURS:
-        return None
-    windows = sliding_window_view(np.pad(counts, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
-    nearby = np.delete(windows, _NEIGHBOURS, axis=1).max(axis=1)
-    stands_out = (counts >= _SPIKE_FLOOR) & (counts > _SPIKE_FACTOR * nearby)
-    spikes = [
+        return []
+    return [
         at
-        for at in observed[stands_out]
+        for at in observed[(counts >= floor) & (counts > factor * _nearby(counts))]
         if not np.any(_a_year_apart(series, np.array([at])) > series.cases[at] / 3)  # A sharp season recurs.
     ]
+
+
+def _spikes(series: CaseSeries) -> str | None:
+    spikes = _spikes_over(series, _rates(series), _SPIKE_FACTOR, _SPIKE_FLOOR)
     if not spikes:
         return None
     named = _some([f"{series.label(at)} ({series.cases[at]:,.0f})" for at in spikes])
@@ -126,45 +278,24 @@ def _spikes(series: CaseSeries) -> str | None:
     )
 
 
-def _too_many_cases(series: CaseSeries) -> str | None:
+def too_few_people(series: CaseSeries, infects_once: bool = False) -> str | None:
+    """Say so if the population cannot have had these cases, of malaria or of a disease that `infects_once`."""
     known = np.isfinite(series.cases) & np.isfinite(series.population)
     if not known.any():
         return None
     per_person = np.where(known, series.cases / series.population, 0.0)
     # A short outbreak is not scaled up to a year: it could not keep its pace.
     rate = per_person.sum() / max(_days(series)[known].sum() / 365.25, 1.0)
-    if rate > CREDIBLE_CASES_PER_PERSON_YEAR:
-        return (
-            f"There are {rate:.1f} cases per person a year, more than is credible. Check that --population covers "
-            "everyone whom these counts come from, and that --cases names cases rather than tests or visits."
-        )
     at = int(per_person.argmax())
-    if per_person[at] > max(1.0, CREDIBLE_CASES_PER_PERSON_YEAR * _days(series)[at] / 365.25):
-        return (
-            f"{series.label(at)} has more cases ({series.cases[at]:,.0f}) than people ({series.population[at]:,.0f}). "
-            f"Check --population, or leave the period out with --unobserved {series.label(at)}."
-        )
-    return None
-
-
-def _partial_last_period(series: CaseSeries) -> str | None:
-    observed = np.flatnonzero(np.isfinite(series.cases))
-    if len(observed) <= _NEIGHBOURS:
-        return None
-    counts = _rates(series)
-    last = observed[-1]
-    expected = counts[observed[-1 - _NEIGHBOURS : -1]].min()
-    year = round(365.25 / _days(series).mean())
-    earlier = np.arange(last - year, 0, -year)
-    falls = (counts[earlier] + 1) / (counts[earlier - (last - observed[-2])].clip(0) + 1) if len(earlier) else earlier
-    falls = falls[np.isfinite(falls)]
-    if len(falls):  # The season may explain a fall.
-        expected = min(expected, counts[observed[-2]] * np.median(falls))
-    if expected < 2 * _BUSY or counts[last] >= _PARTIAL_SHARE * expected:
+    if rate > (1.0 if infects_once else _CREDIBLE_CASES_PER_PERSON_YEAR):
+        excess = f"{rate:.1f} cases per person a year"
+    elif per_person[at] > max(1.0, _CREDIBLE_CASES_PER_PERSON_YEAR * _days(series)[at] / 365.25):
+        excess = f"{series.cases[at]:,.0f} cases in {series.label(at)}"
+    else:
         return None
     return (
-        f"The last period, {series.label(last)}, has {series.cases[last]:,.0f} cases where {expected:,.0f} or more "
-        "would be usual. It may be only partly reported; if so, --drop-last leaves it out."
+        f"A population of {series.population[at]:,.0f} has {excess}, more than is credible. Check that --population "
+        "covers everyone whom these counts come from, and that --cases names cases rather than tests or visits."
     )
 
 
@@ -205,10 +336,9 @@ def _monthly_counts(series: CaseSeries) -> tuple[np.ndarray, np.ndarray]:
 
     Returns the first period of each block that has cases, and its count.
     """
-    tested = 1.0 if series.tested is None or series.suspected is None else series.tested / series.suspected.clip(1)
     size = max(round(30.4 / _days(series).mean()), 1)
     firsts = np.arange(0, len(series) - size + 1, size)
-    counts = (_rates(series) / np.maximum(tested, 1e-3))[firsts[:, None] + np.arange(size)].sum(axis=1)
+    counts = _rates_if_all_tested(series)[firsts[:, None] + np.arange(size)].sum(axis=1)
     return firsts[counts > 0], counts[counts > 0]
 
 
@@ -242,6 +372,11 @@ def _lasting_jump(series: CaseSeries) -> str | None:
     if z_scores.max() < _JUMP_Z_SCORE:
         return None
     best = z_scores.argmax()
+    # Epidemics move the level at many dates, so there the step must stand out from those that remain without it.
+    others = np.einsum("dj,dj->d", inverse[:, 0], design @ (logs - step[best] * (since[dates[best]] >= 0)))
+    swing = np.sqrt(np.mean(others**2))
+    if swing > max(np.log(_EPIDEMIC_SWING), abs(step[best]) / _JUMP_Z_SCORE):
+        return None
     label = series.label(firsts[dates[best]])
     flags = "" if series.tested is not None else "give --tested and --suspected, or "
     return (
@@ -286,8 +421,11 @@ def _with_unobserved(series: CaseSeries, runs: list[np.ndarray], flag: str) -> C
     periods = sorted({int(period) for run in runs for period in run})
     if not periods:
         return series
-    is_unobserved = np.isin(np.arange(len(series)), periods)
+    note = f"{series.location}: {len(periods)} period{'s' * (len(periods) > 1)} taken as unobserved ({flag})."
+    return replace(_without(series, np.isin(np.arange(len(series)), periods)), notes=(*series.notes, note))
+
+
+def _without(series: CaseSeries, is_unobserved: np.ndarray) -> CaseSeries:
     counts = {"cases": series.cases, **series.companions_by_name()}
     changes: dict[str, Any] = {name: np.where(is_unobserved, np.nan, values) for name, values in counts.items()}
-    note = f"{series.location}: {len(periods)} period{'s' * (len(periods) > 1)} taken as unobserved ({flag})."
-    return replace(series, **changes, notes=(*series.notes, note))
+    return replace(series, **changes)

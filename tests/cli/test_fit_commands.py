@@ -14,7 +14,7 @@ def test_from_example_to_forecast(run, tmp_path, monkeypatch):
     assert done.code == 0 and "R0" in done.out and "report.html" in done.out
     assert {path.name for path in out.iterdir()} == {"summary.json", "fitted.csv", "posterior.nc", "report.html"}
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["format_version"] == 2 and {"converged", "divergences", "draws"} <= set(summary["diagnostics"])
+    assert summary["format_version"] == 3 and {"converged", "divergences", "draws"} <= set(summary["diagnostics"])
     for name in ("R0", "a", "e1", "e2", "tau1", "tau2", "reporting"):
         assert {"median", "q05", "q95", "rhat", "ess_bulk", "prior_median", "contraction"} <= set(
             summary["parameters"][name]
@@ -40,6 +40,8 @@ def test_backtest_prints_scores_by_horizon(run, example_file, tmp_path):
     ("change", "options", "message"),
     [
         (lambda table: table.assign(cases=0), [], "every count is zero"),
+        (lambda table: table.assign(cases=4000 * (table.index == 30)), [], "2022-07 (4,000)"),
+        (lambda table: table.assign(population=150), [], "population of 150"),
         (lambda table: table.head(5), [], "at least 12"),
         (lambda table: table.drop(columns="population"), [], "--population"),
         (lambda table: table, ["--disease", "measles"], "falciparum"),

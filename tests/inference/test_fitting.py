@@ -189,12 +189,37 @@ def test_with_nothing_free_there_is_nothing_to_fit(example_file):
         jaxmal.fit(example_file, transmission="constant", priors=priors)
 
 
-def test_the_fast_method_says_when_its_draws_leave_a_curved_ridge(example_fit):
-    flat = dataclasses.replace(example_fit.series.head(36), cases=np.random.default_rng(0).poisson(300, 36))
-    with pytest.warns(jaxmal.JaxmalWarning, match="too far off to correct"):  # Pareto k scatters about its limit here
-        fits = [jaxmal.fit(flat, transmission="constant", method="fast", progress=False, seed=at) for at in range(8)]
-    shapes = np.array([fit.summary()["diagnostics"]["pareto_k"] for fit in fits])
-    assert [fit.converged for fit in fits] == list(shapes <= 0.7) and np.median(shapes) > 0.5
+def test_nuts_takes_over_when_the_fast_method_may_miss_a_reading(example_fit, monkeypatch):
+    monkeypatch.setattr("jaxmal.inference.fitting._near_saturation", lambda _: "cases are so common")
+    fit = jaxmal.fit(example_fit.series.head(-1), method="fast", progress=False)
+    updated = jaxmal.fit(example_fit.series, method="fast", earlier=fit, progress=False)
+    for summary in (fit.summary(), updated.summary()):
+        assert summary["method"] == "nuts" and summary["diagnostics"]["nuts_took_over"] == "cases are so common"
+        assert summary["diagnostics"]["converged"] and summary["parameters"]["R0"]["ess_bulk"] >= 400
+    assert updated.summary()["diagnostics"]["carried_draws"] > 0
+
+
+@pytest.mark.parametrize("last", [[0, 0, 0], [9999]])
+def test_counts_that_are_set_aside_do_not_steer_the_forecast(example_fit, last):
+    series = dataclasses.replace(example_fit.series, cases=np.append(example_fit.series.cases[: -len(last)], last))
+    with pytest.warns(jaxmal.JaxmalWarning, match="2024-12 .* unobserved"):
+        fit = jaxmal.fit(series, method="fast", progress=False)
+    ahead, clean = (jaxmal.forecast(one, 6, draws=1000).summary() for one in (fit, example_fit))
+    assert np.isnan(fit.series.cases).sum() == len(last) and ahead["start"].equals(clean["start"])
+    np.testing.assert_allclose(ahead["median"], clean["median"], rtol=0.3)
+
+
+def test_kept_counts_are_fitted_as_they_stand(example_fit):
+    series = dataclasses.replace(example_fit.series, cases=np.append(example_fit.series.cases[:-1], 100))
+    with pytest.warns(jaxmal.JaxmalWarning, match="fitted as they stand"):
+        fit = jaxmal.fit(series, method="fast", keep_counts=True, progress=False)
+    assert fit.series.cases[-1] == 100
+
+
+def test_dengue_cannot_have_more_cases_than_people(example_fit):
+    series = example_fit.series.head(12)
+    with pytest.raises(jaxmal.InputError, match="A population of .* 1.5 cases per person"):
+        jaxmal.fit(series, population=series.cases.sum() / 1.5, disease="dengue")
 
 
 def test_a_winter_brings_a_caution_about_r0(example_fit):
@@ -213,7 +238,7 @@ def test_where_there_is_a_winter_the_report_leads_with_the_periodic_r0(tmp_path)
     table = pd.DataFrame({"month": pd.period_range("2020-01", periods=24, freq="M"), "degrees": 13 + 13 * summer})
     table["cases"] = np.round(30 * np.exp(3 * np.roll(summer, 1) - 1))
     with pytest.warns(jaxmal.JaxmalWarning, match="Read R0_periodic"):
-        brief = {"method": "fast", "sampler": {"draws": 50}}
+        brief = {"method": "fast", "sampler": {"draws": 50, "max_draws": 50}}
         fit = jaxmal.fit(table, population=1e5, temperature="degrees", config=brief, progress=False)
     rows = fit.summary()["parameters"]
     # The cases repeat from year to year, so the true threshold is near 1.

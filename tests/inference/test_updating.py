@@ -49,11 +49,11 @@ def test_an_update_agrees_with_a_fresh_fit(table, earlier, tmp_path):
 
 
 def test_an_update_that_fails_the_checks_goes_on_from_its_last_draws(table, earlier, monkeypatch):
-    seen, judged = {}, estimation.judged
+    seen, diagnose = {}, estimation.diagnose_draws
 
     def failing(problem, draws, limits):
         seen["carried"] = draws
-        return judged(problem, draws, limits)._replace(problems=["imagined"])
+        return diagnose(problem, draws, limits)._replace(problems=["imagined"])
 
     class Watched(estimation.Chains):
         def __init__(self, problem, transport, starts, *others):
@@ -64,7 +64,7 @@ def test_an_update_that_fails_the_checks_goes_on_from_its_last_draws(table, earl
             seen["accepted"] = super().draw(*arguments)["acceptance_rate"]
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(estimation, "judged", failing)
+    monkeypatch.setattr(estimation, "diagnose_draws", failing)
     monkeypatch.setattr(estimation, "Chains", Watched)
     with pytest.raises(KeyboardInterrupt):
         jaxmal.fit(table, config=LONG, earlier=earlier, progress=False)
@@ -124,6 +124,25 @@ def test_a_fit_of_the_old_revision_is_updated_to_the_current_one(table, earlier)
     old = jaxmal.Fit(tree)
     updated = jaxmal.fit(table, config=LONG, earlier=old, progress=False)
     assert updated.converged and (settings_of(old).revision, settings_of(updated).revision) == (1, 2)
+
+
+def test_an_update_keeps_the_options_and_columns_of_the_earlier_fit(table, earlier, monkeypatch):
+    tree = tree_of(earlier).copy()
+    stored = json.loads(tree.attrs["settings"]) | {"keep_counts": True, "reading": {"tested": "slides"}}
+    stored["priors"]["tau1"] = jaxmal.Prior("fixed", value=19).to_dict()
+    tree.attrs["settings"] = json.dumps(stored | {"reporting_change": "2022-01-01"})
+    monkeypatch.setattr("jaxmal.inference.fitting.fit_series", lambda series, settings, *_, **__: (series, settings))
+    series, settings = jaxmal.fit(table.assign(slides=9000), earlier=jaxmal.Fit(tree), method="fast")
+    assert (series.tested == 9000).all() and settings.reading == {"tested": "slides"}
+    assert settings.keep_counts and str(settings.reporting_change) == "2022-01-01" and settings.method == "fast"
+    assert list(settings.priors) == ["tau1"]
+
+
+def test_an_update_without_a_column_of_the_earlier_fit_is_refused(earlier):
+    with_tests = jaxmal.Fit(tree_of(earlier))
+    with_tests.series = dataclasses.replace(earlier.series, tested=9000, completeness=0.9)
+    with pytest.raises(jaxmal.InputError, match="used --tested and --completeness"):
+        jaxmal.fit(earlier.series, earlier=with_tests)
 
 
 def test_padding_is_added_and_removed_with_its_log_density():

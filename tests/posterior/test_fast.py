@@ -36,10 +36,10 @@ def problem():
     return Sums(parameters, scales, CountLikelihood(CASES), SurveyLikelihood(None), np.ones(MONTHS * len(CASES), bool))
 
 
-def fast(problem, draws=250):
-    return estimation.estimate(
-        problem, [np.zeros(1 + problem.active.size)], "fast", SamplerOptions(draws=draws), np.random.default_rng(0)
-    )
+def fast(problem, draws=250, chains=4, **options):
+    sampler = SamplerOptions(draws=draws, chains=chains)
+    starts = [np.zeros(1 + problem.active.size)]
+    return estimation.estimate(problem, starts, "fast", sampler, np.random.default_rng(0), **options)
 
 
 def test_the_sums_match_importance_sampling_from_the_prior(problem):
@@ -62,12 +62,12 @@ def test_chains_that_cannot_move_are_not_called_converged(problem, monkeypatch):
 def test_a_second_try_of_short_paths_is_thinned_to_the_draws_asked_for(problem, monkeypatch):
     counts, draw = [], estimation.Chains.draw
     verdicts = iter([Convergence({}, {}, ["the chains disagree"]), Convergence({}, {}, [])])
-    monkeypatch.setattr(estimation, "judged", lambda *_: next(verdicts))
+    monkeypatch.setattr(estimation, "diagnose_draws", lambda *_: next(verdicts))
     monkeypatch.setattr(estimation.Chains, "steps_per_draw", lambda _: 7)
     monkeypatch.setattr(estimation.Chains, "draw", lambda *given: counts.append(given[1]) or draw(*given))
-    found = fast(problem, draws=100)
-    assert [count for count in counts if count >= 100] == [100, 300]
-    assert found.draws["x"].shape == (1, 400) and found.draws["x"].std() == pytest.approx(1, abs=0.15)
+    found = fast(problem)
+    assert [count for count in counts if count >= 100] == [250, 750]
+    assert found.draws["x"].shape == (1, 1000) and found.draws["x"].std() == pytest.approx(1, abs=0.15)
 
 
 class Rate(Problem):
@@ -106,13 +106,23 @@ class Spike(Problem):
         return Prediction(log_expected, jnp.zeros(0), rest, solved), jnp.array(True), {"x": solved[0]}
 
 
-def test_the_pareto_diagnostic_says_when_nuts_is_needed():
+def test_nuts_takes_over_where_the_pareto_diagnostic_fails():
     parameters, scales = (
         ParameterSpace({"x": Prior("normal", mean=0, sd=1)}),
         ParameterSpace({"noise": Prior("fixed", value=0.04)}),
     )
-    found = fast(
-        Spike(parameters, scales, CountLikelihood(np.array([1e3])), SurveyLikelihood(None), np.zeros(0, bool)),
-        draws=2500,
-    )
-    assert found.account["pareto_k"] > 0.7 and "Pareto k" in found.verdict.problems[0]
+    spike = Spike(parameters, scales, CountLikelihood(np.array([1e3])), SurveyLikelihood(None), np.zeros(0, bool))
+    found = fast(spike, draws=2500)
+    assert found.method == "fast" and found.account["pareto_k"] > 0.7 and "Pareto k" in found.verdict.problems[0]
+
+    found = fast(spike, draws=2500, falls_back=True)
+    assert found.method == "nuts" and "Pareto k" in found.account["nuts_took_over"]
+    x = np.linspace(-6, 6, 20_001)
+    weights = stats.norm.pdf(x) * stats.nbinom.pmf(1000, 625, 1 / (1 + 1e3 * np.exp(0.1 * np.tanh(10 * x)) / 625))
+    assert found.draws["x"].std() == pytest.approx(np.sqrt(np.average(x**2, weights=weights)), rel=0.2)
+
+
+def test_a_sound_fast_fit_stands_unless_there_is_a_doubt():
+    assert fast(rate(2, 4.0), draws=2500, falls_back=True).method == "fast"
+    found = fast(rate(2, 4.0), falls_back=True, doubt=lambda _: "a second mode")
+    assert found.method == "nuts" and found.account == {"nuts_took_over": "a second mode"}

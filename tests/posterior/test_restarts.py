@@ -18,12 +18,11 @@ SECOND = _Attempt(1, (0.8, 0.95, 0.99))
 LAST = _Attempt(3, (0.99,))
 
 
-def action(policy, attempt, ess=1000, divergent_share=0.0, budget=2000, is_pilot=False):
-    """After 250 draws a chain."""
+def action(policy, attempt, ess=1000, divergent_share=0.0, budget=2000, is_pilot=False, drawn=250):
     fails = ess < policy.limits.headline[1] or divergent_share > policy.limits.divergent
     verdict = Convergence({}, {"R0": ess}, ["a problem"] if fails else [])
     return _next_action(
-        policy, attempt, verdict, drawn=250, divergent_share=divergent_share, budget=budget, is_pilot=is_pilot
+        policy, attempt, verdict, drawn=drawn, divergent_share=divergent_share, budget=budget, is_pilot=is_pilot
     )
 
 
@@ -56,6 +55,15 @@ def test_a_restart_needs_the_budget_for_a_whole_batch():
 def test_the_fast_method_restarts_once_and_never_extends():
     assert action(FAST, _Attempt(0, FAST.target_accepts), ess=39, budget=250) is _Action.RESTART
     assert action(FAST, _Attempt(1, FAST.target_accepts), ess=5) is _Action.STOP
+
+
+def test_a_fast_run_of_few_draws_is_held_to_the_same_limits_and_draws_on():
+    brief = _fast_policy(WITH_ANOMALIES, SamplerOptions(draws=20))
+    first = _Attempt(0, brief.target_accepts)
+    assert brief.limits == FAST.limits
+    assert action(brief, first, ess=13, drawn=20) is _Action.EXTEND
+    assert action(brief, first, ess=45, drawn=60) is _Action.STOP
+    assert action(brief, first, ess=13, drawn=250) is _Action.RESTART
 
 
 def test_the_last_attempt_takes_a_third_of_the_shortest_step_that_diverged():

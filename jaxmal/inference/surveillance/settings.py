@@ -102,6 +102,8 @@ class Settings(Strict):
     temperature: str | None = None
     imported_share: float | None = None
     reporting_change: datetime.date | None = None
+    keep_counts: bool = False  # fit even those that the series cannot have produced
+    reading: dict[str, Any] = {}  # the columns and flags with which the counts were read, for an update to repeat
     priors: dict[str, Any] = {}
     method: Literal["nuts", "fast"] = "nuts"
     seed: int = pydantic.Field(default=0, ge=0, lt=2**32)

@@ -10,18 +10,27 @@ from jaxmal.inference.inputs import first_stage_surveys
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.reparameterisation import entries_of
-from jaxmal.inference.surveillance.settings import Settings
+from jaxmal.inference.surveillance.settings import Settings, gather_settings
 from jaxmal.posterior.draws import STATISTICS
 from jaxmal.posterior.forward import Arrays
-from jaxmal.posterior.priors import ParameterSpace, unbounded
+from jaxmal.posterior.priors import USER_SOURCE, ParameterSpace, unbounded
 from jaxmal.posterior.reweighting import EarlierFit
-from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.series import CaseSeries, flag_of
 
 _LATEST_BLOCKS = 16  # whose anchors follow the new counts, and any late reports among the last ones
 _MUST_MATCH = (
     *("disease", "region", "transmission", "latency1", "latency2", "temperature"),
     *("imported_share", "covariates", "reporting_change", "imports"),
 )
+_MAY_CHANGE = ("outbreak", "past", "keep_counts", "statistical_weight", "model")
+
+
+def carried_over(settings: Settings, before: Settings) -> Settings:
+    """Fill the choices that `settings` leave open from those of an earlier fit. How to sample is not one of them."""
+    names = {*_MUST_MATCH, *_MAY_CHANGE} - {"imports"} - settings.model_fields_set
+    chosen = {name: getattr(before, name) for name in names & before.model_fields_set}
+    priors = {name: prior for name, prior in before.priors.items() if prior.source == USER_SOURCE} | before.second_stage
+    return gather_settings(settings, **chosen, priors=settings.priors or priors)
 
 
 def require_same_model(fit: Fit, series: CaseSeries, settings: Settings) -> None:
@@ -38,6 +47,12 @@ def require_same_model(fit: Fit, series: CaseSeries, settings: Settings) -> None
             f"The fit given by --from is of {fit.series.location}, whose counts are not those of {series.location}. "
             "Give an earlier fit of the same place, or drop --from."
         )
+    forgotten = [flag_of(name) for name in fit.series.companions_by_name() if getattr(series, name) is None]
+    forgotten += ["--completeness"] * bool(fit.series.completeness.min() < 1 == series.completeness.min())
+    forgotten += ["--past"] * bool(before.past and not settings.past)
+    forgotten += [f"model={before.own_model.name}"] if before.own_model and not settings.own_model else []
+    if forgotten:
+        raise InputError(f"The fit given by --from used {' and '.join(forgotten)}. Give that again, or drop --from.")
     for name in _MUST_MATCH:
         if (old := getattr(before, name)) != (new := getattr(settings, name)):
             raise InputError(
