@@ -134,8 +134,8 @@ def _plan(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> Plan:
     places = [location for location in chosen if country_plans.holds(options.stop_target, location)]
     stopped = EVERYWHERE if options.stop_target == EVERYWHERE else Target(places or None)
     if not measures:  # a plan file needs one
-        unused = {"coverage": 0.0, "start": date_of(country_plans.start[0], 0), "latest_start": None}
-        measures = [dataclasses.replace(options.interventions[0], **unused)]
+        start = date_of(country_plans.start[0], 0)
+        measures = [dataclasses.replace(options.interventions[0], coverage=0.0, start=start, latest_start=None)]
         targets = [stopped]
     kept = {name: getattr(options, name) for name in ("feeding", "allowance", "top_up", "keep_routines")}
     return Plan(*measures, **kept, stop=options.stop if places else (), targets=targets, stop_target=stopped)

@@ -16,6 +16,7 @@ from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar, thread_map
 from jaxmal._runtime import in_float64
+from jaxmal._types import Array
 from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.interventions.control import Control
@@ -83,7 +84,7 @@ class _Choices:
 class _Draw(NamedTuple):
     start: PlanStart
     control: Control
-    weight: Float[jax.Array, " period"]  # of the cases per person, in the mean of reported cases over the draws
+    weight: Float[Array, " period"]  # of the cases per person, in the mean of reported cases over the draws
 
 
 def _cases(values: jax.Array, grid: PlanGrid, draws: _Draw) -> Float[jax.Array, " draw"]:

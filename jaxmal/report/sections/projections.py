@@ -278,7 +278,9 @@ def scenarios_text(record: dict[str, Any]) -> str:
 
 def cost_lines(totals: Sequence[Mapping[Any, Any]]) -> list[str]:
     """Format the costs in the rows of all years as a table for the terminal, if any plan has one."""
-    known = [{name: None if pd.isna(value) else value for name, value in row.items()} for row in totals]
+    known: list[dict[str, Any]] = [
+        {name: None if pd.isna(value) else value for name, value in row.items()} for row in totals
+    ]
     if not any(row["cost"] for row in known):
         return []
     rows = [["", "cost", "mean averted", "cost per case"]]
