@@ -19,6 +19,7 @@ from jaxmal.posterior.priors import Prior, from_unbounded
 from jaxmal.posterior.problem import EVIDENCE_KINDS, SHARE_KINDS, Problem
 
 INFORMED = 0.5  # the contraction above which the data count as having determined something
+_VAGUE = 100  # the ratio of a 90% interval's ends at which it determines nothing, however much wider the prior was
 _MIN_WEIGHT = 0.25  # relative to a combination's largest, for a parameter to be named in it
 _COLLINEAR = 0.995
 _MIN_INFORMATION = 0.1  # relative to the prior's
@@ -56,6 +57,11 @@ class _Findings(TypedDict):
     confounded: list[_Combination]
     undetermined: list[str]
     measurements: list[_Measurement]
+
+
+def is_informed(contraction: float | None, q05: float, q95: float) -> bool:
+    """Whether the data determine a parameter with this contraction and 90% interval."""
+    return bool(contraction is not None and contraction > INFORMED and not 0 <= _VAGUE * q05 <= q95)
 
 
 def identifiability(problem: Problem, calibration: Calibration, priors: Mapping[str, Prior]) -> _Findings:

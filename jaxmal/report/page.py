@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxmal._files import PathLike, write_text
-from jaxmal.inference.results.assembly import interval
+from jaxmal.inference.results.assembly import has_second_stage_burden
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.report import markup
 from jaxmal.report.markup import Section, render
-from jaxmal.report.sections.common import estimated, has_draws, is_surveillance, meaning, topic
+from jaxmal.report.sections.common import burden_of, estimated, is_method_only, is_surveillance, meaning, topic
 from jaxmal.report.sections.endemicity import (
     elimination_section,
     endemicity_section,
@@ -29,6 +29,7 @@ from jaxmal.report.sections.fitted import (
 )
 from jaxmal.report.sections.posterior import (
     MOSTLY_DATA,
+    OF_BURDEN,
     Residuals,
     diagnostics_section,
     identifiability_section,
@@ -124,15 +125,16 @@ def _findings(fit: Fit) -> dict[str, Any]:
     rows = estimated(fit)
     labels = verdicts(fit)
     named = [name for name in rows if name != "R0" and (name in HEADLINE or settings is None)]
+    if has_second_stage_burden(summary):
+        named = [name for name in (*named, *OF_BURDEN) if not is_method_only(fit, name) and labels[name] != "fixed"]
 
     whole_years = [year for year in summary.get("R0_by_year", {}) if year not in incomplete_years(fit)]
     varies = summary.get("transmission") == "flexible" and len(whole_years) > 1
     periodic = parameters.get("R0_periodic") if settings and settings.temperature else None
     periodic_leads = periodic and periodic["median"] > _PERIODIC_R0_RATIO * parameters["R0"]["median"]
-    last_year = fit.series.end > fit.series.end[-1] - np.timedelta64(365, "D")
-    shows_prevalence = settings and has_draws(fit, "prevalence") and not settings.outbreak
     return {
         "r0": parameters.get("R0"),
+        "r0_informed": labels.get("R0") == MOSTLY_DATA,
         "r0_naive": parameters.get("R0_without_immunity") if settings and settings.has_immunity else None,
         "r0_periodic": periodic if periodic_leads else None,
         "if_imported": r0_if_imported(fit),
@@ -141,8 +143,8 @@ def _findings(fit: Fit) -> dict[str, Any]:
         "depends_on": _topics(fit, r0_depends_on(fit)),
         "best_measurement": next(iter(useful_measurements(fit)), None),
         "latest_year": whole_years[-1] if varies else None,
-        "prevalence": interval(fit.draws("prevalence")[:, last_year].mean(axis=1)) if shows_prevalence else None,
-        "reporting": rows["reporting"] | {"verdict": labels["reporting"]} if "reporting" in rows else None,
+        "burden": burden_of(fit) if settings else None,
+        "verdicts": labels,
     }
 
 

@@ -7,13 +7,17 @@ import numpy as np
 from jaxmal.inference.results.result import Fit
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.report import markup
-from jaxmal.report.sections.common import is_surveillance, meaning
+from jaxmal.report.sections.common import burden_of, is_method_only, is_surveillance, meaning
 from jaxmal.report.sections.posterior import verdicts
 
 if TYPE_CHECKING:
     from jaxmal.sensitivity.summary import Sensitivity
 
-_ALSO_SHOWN = ("R0_periodic", "R0_without_immunity", "EIR")
+_ALSO_SHOWN = ("R0_periodic", "R0_without_immunity", "EIR", "fever_reporting")
+_PREVALENCES = {
+    "prevalence": "share of people who are infectious",
+    "prevalence_2_10": "share of children aged 2 to 10 with parasites, by microscopy",
+}
 
 NEGLIGIBLE = 1e-12  # a smaller elasticity is shown as 0
 INPUT_SOURCES = {"prior": "the prior", "posterior": "the posterior", "ranges": "the ranges given"}
@@ -46,9 +50,12 @@ def terminal_summary(fit: Fit) -> str:
     rows = [["", "median", "90% interval", "rests on", ""]]
     for name, row in summary["parameters"].items():
         is_shown = name in (*HEADLINE, *_ALSO_SHOWN) if is_surveillance(fit) else (name == "R0" or not row["fixed"])
-        if is_shown:
+        if is_shown and not is_method_only(fit, name):
             ends = "" if row["fixed"] else markup.span(row)
             rows.append([name, markup.number(row["median"]), ends, labels[name], meaning(fit, name)])
+    if is_surveillance(fit) and (found := burden_of(fit)["prevalence"]):
+        words = f"{_PREVALENCES[found['name']]}, since {markup.date(found['start'], fit.series.frequency)}"
+        rows.append([found["name"], markup.number(found["median"]), markup.span(found), "", words])
     lines = [
         f"{printable(summary['location'])}: {markup.count(data['cases'])} cases in {data['observed']:,} "
         f"{markup.period_noun(fit.series)}s, {markup.dates(fit.series)}",

@@ -2,17 +2,20 @@ import dataclasses
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from jaxmal._errors import InputError
+from jaxmal.inference.results.assembly import convergence_remedy
 from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.results.storage import data_group
 from jaxmal.posterior.priors import Prior
+from jaxmal.report import markup
 from jaxmal.report.page import report_html, write_report
-from jaxmal.report.sections.posterior import r0_depends_on
+from jaxmal.report.sections.posterior import r0_depends_on, verdicts
 from jaxmal.report.terminal import terminal_summary
 
 USUAL = [
@@ -121,14 +124,14 @@ def test_the_page_says_when_r0_leans_on_a_prior(variant, read):
         tree["posterior"]["R0"] = 1 / tree["posterior"]["reporting"]
 
     assert r0_depends_on(variant(tied))[0] == "reporting"
-    assert "R₀ depends on what was assumed for the share of infections reported" in read(variant(tied))["top"]
+    assert "R₀ depends on what was assumed for the method's own scale" in read(variant(tied))["top"]
 
 
 def test_identifiability_is_put_in_words(variant, read):
     def account(tree, summary, settings):
         group = {"name": "m × a^2", "powers": {"m": 1.0, "a": 2.0}, "contraction": 0.914}
         survey = {"kind": "eir", "design": "four inoculation rates", "narrowing": 0.4}
-        summary["parameters"]["m"] |= {"informed": True, "contraction": 0.8}
+        summary["parameters"]["m"] |= {"informed": True, "contraction": 0.8, "q05": 1.0, "q95": 4.0}
         summary["identifiability"] |= {"determined": [group], "confounded": [group], "measurements": [survey]}
 
     page = read(variant(account))
@@ -142,6 +145,7 @@ def test_a_year_covered_in_part_is_marked_and_not_headlined(example_fit, variant
     def cut_short(tree, summary, settings):
         for group in ("posterior", "posterior_predictive", "log_likelihood", "observed_data", "constant_data"):
             tree[group] = tree[group].to_dataset().isel(period=slice(54))
+        del summary["endemicity"]["prevalence_2_10_by_period"]
 
     *_, before, last = example_fit.summary()["R0_by_year"]
     whole, cut = read(example_fit), read(variant(cut_short))
@@ -172,7 +176,14 @@ def test_covariate_effects_add_over_their_lags(example_fit, variant, read):
     assert "0 days −20%" in text and "30 days +50%" in text
 
 
-def test_surveys_stand_beside_the_fitted_prevalence(example_fit, variant, read):
+def without_immunity(summary):
+    del summary["endemicity"]
+    for name in ("EIR", "fever_reporting", "R0_without_immunity"):
+        del summary["parameters"][name]
+
+
+@pytest.mark.parametrize("has_immunity", [True, False])
+def test_a_survey_stands_beside_one_model(example_fit, variant, read, has_immunity):
     surveys = pd.DataFrame(
         [(example_fit.series.end[7], "prevalence", 30, 200, np.nan, np.nan)]
         + [(example_fit.series.start[9], "eir", np.nan, np.nan, 12.5, 0.3)],
@@ -182,10 +193,78 @@ def test_surveys_stand_beside_the_fitted_prevalence(example_fit, variant, read):
     def surveyed(tree, summary, settings):
         with_data(tree, example_fit.series, surveys)
         tree["posterior"]["prevalence"].values[..., 7] = 0.42
+        summary["endemicity"]["surveys"] = {"0": {"median": 0.17, "q05": 0.11, "q95": 0.23}}
+        if not has_immunity:
+            without_immunity(summary)
 
     page = read(variant(surveyed))
-    assert "15% 30 of 200 42%" in page["surveys"] and "per year 12.5 ± 30%" in page["surveys"]
-    assert "median survey" in page["transmission"]
+    assert (
+        f"15% 30 of 200 {17 if has_immunity else 42}%" in page["surveys"] and "per year 12.5 ± 30%" in page["surveys"]
+    )
+    # A survey of all ages does not belong on a chart of children.
+    assert ("median survey" in page["transmission"]) != has_immunity
+
+
+def test_the_page_the_terminal_and_the_summary_give_one_burden(example_fit, read):
+    summary, page = example_fit.summary(), read(example_fit)
+    table = {line.split()[0]: line.split()[1] for line in terminal_summary(example_fit).splitlines() if line}
+    for key, name, tile, form in (
+        ("prevalence", "prevalence_2_10", "Prevalence at ages 2 to 10", markup.percent),
+        ("share_reported", "fever_reporting", "Cases reported", markup.percent),
+        ("EIR", "EIR", "(EIR)", markup.number),
+    ):
+        median = (summary["parameters"] | summary["endemicity"])[name]["median"]
+        assert summary["burden"][key]["median"] == median and table[name] == markup.number(median)
+        assert tile + form(median) in page["top"] and form(median) in page["endemicity"]
+    assert not {"reporting", "prevalence"} & set(table) and summary["method_only"] == ["reporting", "prevalence"]
+    assert "nfections reported" not in page["top"] and "who are infectious" not in page["transmission"]
+    assert "reporting of the method" in page["parameters"] and "reporting" in summary["parameters"]
+    assert f"has {summary['endemicity']['effective_draws']:.0f} effective draws" in page["diagnostics"]
+
+
+def test_without_immunity_the_burden_is_the_first_stages_and_a_past_is_shown(example_fit, variant, read):
+    def with_past(tree, summary, settings):
+        without_immunity(summary)
+        past = {"start": str(example_fit.series.start[30]), "averted": {"median": 900, "q05": 500, "q95": 1300}}
+        past["share_averted"] = {"median": 0.3, "q05": 0.2, "q95": 0.4}
+        past["cases_without"] = dict.fromkeys(("median", "q05", "q95"), list(1.5 * example_fit.series.cases))
+        summary["endemicity"] = {"effective_draws": 321.0, "past": past}
+
+    fit = variant(with_past)
+    page, terminal = read(fit), terminal_summary(fit)
+    assert f"Infections reported{markup.percent(np.median(fit.draws('reporting')))}" in page["top"]
+    assert f"Prevalence{markup.percent(np.median(fit.draws('prevalence')[:, -12:].mean(axis=1)))}" in page["top"]
+    assert "\nreporting " in terminal and "\nprevalence " in terminal and "averted 900 cases" in terminal
+    assert "900 reported cases" in page["past"] and "321 effective" in page["diagnostics"] and "endemicity" not in page
+
+
+@pytest.mark.parametrize(("q95", "verdict"), [(0.099, "mostly data"), (0.101, "data and prior")])
+def test_an_interval_that_spans_a_factor_of_100_is_not_mostly_data(variant, read, q95, verdict):
+    def as_stored(tree, summary, settings):
+        summary["identifiability"]["confounded"] = []
+        for name in ("R0", "start"):
+            summary["parameters"][name] |= {"informed": True, "contraction": 0.9, "q05": 0.001, "q95": q95}
+
+    fit = variant(as_stored)
+    assert verdicts(fit)["start"] == verdict
+    assert ("The data say little about R₀" in read(fit)["top"]) == (verdict != "mostly data")
+
+
+def test_the_remedy_suits_the_stage_that_did_not_converge():
+    def remedy(*first):
+        return convergence_remedy("fast", {"problems": ["few draws", *first], "second_stage_problems": ["few draws"]})
+
+    assert "past campaigns" in remedy() and "nuts" not in remedy() and "nuts" in remedy("the search failed")
+    assert convergence_remedy("fast", {"problems": ["the search failed"]}) == "Use --method nuts."
+
+
+@pytest.mark.parametrize("name", ["format1/fit", "format2/pooled", "format2/sprayed", "format2/vivax"])
+def test_a_stored_fit_shows_one_share_reported(name):
+    fit = load_fit(Path(__file__).parents[1] / "data" / name)
+    page, terminal = report_html(fit, simulates=False), terminal_summary(fit)
+    has_immunity = "EIR" in fit.summary()["parameters"]
+    assert ("<div>Cases reported" in page) == ("\nfever_reporting " in terminal) == has_immunity
+    assert ("<div>Infections reported" in page) == ("\nreporting " in terminal) == (not has_immunity)
 
 
 def test_another_model_gets_the_sections_that_apply(variant, read):
@@ -194,7 +273,7 @@ def test_another_model_gets_the_sections_that_apply(variant, read):
         tree["posterior"] = tree["posterior"].to_dataset()[["expected", "a", "noise"]]
         summary["parameters"] = {name: summary["parameters"][name] for name in ("a", "noise")}
         summary["identifiability"] = {"determined": [], "confounded": [], "undetermined": ["a"], "measurements": []}
-        for name in ("disease", "transmission", "R0_by_year"):
+        for name in ("disease", "transmission", "R0_by_year", "endemicity", "burden"):
             del summary[name]
 
     fit = variant(own_model)

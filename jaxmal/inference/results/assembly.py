@@ -19,7 +19,7 @@ from jaxmal.inference.results.result import Fit
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.forward import Arrays
-from jaxmal.posterior.identifiability import INFORMED, identifiability
+from jaxmal.posterior.identifiability import identifiability, is_informed
 from jaxmal.posterior.priors import Prior, unbounded, unbounded_moments
 from jaxmal.posterior.problem import Problem, draw_counts
 from jaxmal.reader.checks import series_warnings
@@ -41,6 +41,41 @@ def interval(draws: np.ndarray) -> dict[str, float]:
     return dict(zip(_QUANTILES, np.quantile(draws, list(_QUANTILES.values())).tolist(), strict=True))
 
 
+def has_second_stage_burden(summary: Mapping[str, Any]) -> bool:
+    """Whether the model with immunity gives the burden. The first stage's versions then only serve the method."""
+    return "prevalence_2_10" in summary.get("endemicity", {})
+
+
+def burden(summary: Mapping[str, Any], series: CaseSeries, prevalence: np.ndarray | None) -> dict[str, Any]:
+    """Return the one `prevalence`, `share_reported` and `EIR` of a surveillance fit. One that it lacks is None.
+
+    `prevalence` holds the first stage's draws by period, or is None for an outbreak.
+    """
+
+    def parameter(name: str) -> dict[str, Json]:
+        return {key: summary["parameters"][name][key] for key in _QUANTILES} | {"name": name}
+
+    if has_second_stage_burden(summary):
+        endemicity = summary["endemicity"]
+        in_children = endemicity["prevalence_2_10"] | {"name": "prevalence_2_10", "start": endemicity["start"]}
+        return {"prevalence": in_children, "share_reported": parameter("fever_reporting"), "EIR": parameter("EIR")}
+    in_all = None
+    if prevalence is not None:
+        last_year = series.end > series.end[-1] - np.timedelta64(365, "D")
+        start = str(series.start[last_year][0])
+        in_all = interval(prevalence[..., last_year].mean(axis=-1)) | {"name": "prevalence", "start": start}
+    return {"prevalence": in_all, "share_reported": parameter("reporting"), "EIR": None}
+
+
+def convergence_remedy(method: str, diagnostics: Mapping[str, Any]) -> str:
+    """Say what to try for a fit that did not converge. No option of the first stage's sampler helps the second."""
+    second = diagnostics.get("second_stage_problems", [])
+    remedies = ["Check the population, any surveys, and the dates and coverages of any past campaigns."] * bool(second)
+    if len(diagnostics["problems"]) > len(second):
+        remedies.append("Use --method nuts." if method == "fast" else "Raise max_draws or narrow the priors.")
+    return " ".join(remedies)
+
+
 def assemble(
     problem: Problem,
     estimate: Estimate,
@@ -56,6 +91,7 @@ def assemble(
     rng: np.random.Generator,
     cautions: Sequence[str] = (),
     derived: Mapping[str, Prior | None] | None = None,
+    second_stage_problems: Sequence[str] = (),
 ) -> Fit:
     """Build the `Fit`, and issue the `cautions` and any failure to converge as warnings.
 
@@ -66,7 +102,7 @@ def assemble(
     priors = {name: Prior(**table) for name, table in settings["priors"].items()}
     headline = [name for name in HEADLINE if name in priors or name in estimate.draws]
     summarised = {name: priors.get(name) for name in (*headline, *priors)} | dict(derived or {})
-    summary = {
+    summary: dict[str, Any] = {
         "format_version": storage.FORMAT_VERSION,
         "jaxmal_version": __version__,
         "location": series.location,
@@ -79,14 +115,17 @@ def assemble(
         ),
         "parameters": {name: _parameter_summary(name, one, estimate, prior_sample) for name, one in summarised.items()},
         **extra,
-        "diagnostics": _diagnostics(estimate),
+        "diagnostics": _diagnostics(estimate, second_stage_problems),
         "identifiability": identifiability(problem, estimate.calibration, priors),
     }
+    if model == storage.SURVEILLANCE:
+        summary["burden"] = burden(summary, series, None if settings["outbreak"] else estimate.draws["prevalence"])
+        summary["method_only"] = ["reporting", "prevalence"] if has_second_stage_burden(summary) else []
     for caution in cautions:
         warnings.warn(caution, JaxmalWarning, stacklevel=4)
-    if problems := estimate.verdict.problems:
-        remedy = "Use --method nuts" if settings["method"] == "fast" else "Raise max_draws or narrow the priors"
-        message = f"The fit of {series.location} did not converge: {'; '.join(problems[:3])}. {remedy}."
+    if problems := summary["diagnostics"]["problems"]:
+        remedy = convergence_remedy(settings["method"], summary["diagnostics"])
+        message = f"The fit of {series.location} did not converge: {'; '.join(problems[:3])}. {remedy}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     noise = estimate.draws.get("noise", priors["noise"].arguments[0])
@@ -129,27 +168,30 @@ def _parameter_summary(name: str, prior: Prior | None, estimate: Estimate, prior
         prior_interval = dict(zip(_QUANTILES, prior.quantile(list(_QUANTILES.values())).tolist(), strict=True))
         if not prior.is_fixed:
             contraction = 1 - np.var(unbounded(prior, draws)) / unbounded_moments(prior)[1] ** 2
+    found = interval(draws)
     return {
-        **interval(draws),
+        **found,
         "rhat": estimate.verdict.rhat.get(name),
         "ess_bulk": estimate.verdict.ess_bulk.get(name),
         **{f"prior_{key}": value for key, value in prior_interval.items()},
         "contraction": contraction,
-        "informed": bool(contraction is not None and contraction > INFORMED),
+        "informed": is_informed(contraction, found["q05"], found["q95"]),
         "fixed": contraction is None,
         "prior": str(prior or "follows from the other priors"),
         "source": prior.source if prior else "",
     }
 
 
-def _diagnostics(estimate: Estimate) -> dict[str, Json]:
+def _diagnostics(estimate: Estimate, second_stage_problems: Sequence[str]) -> dict[str, Json]:
     chains, draws = estimate.draws["expected"].shape[:2]
+    problems = [*second_stage_problems, *estimate.verdict.problems]
     return {
-        "converged": not estimate.verdict.problems,
+        "converged": not problems,
         "divergences": int(np.sum(estimate.statistics.get("diverging", 0))),
         "draws": chains * draws,
         "chains": chains,
-        "problems": estimate.verdict.problems,
+        "problems": problems,
+        **({"second_stage_problems": list(second_stage_problems)} if second_stage_problems else {}),
         **estimate.account,
     }
 

@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._charting import FAN_LEVELS, OPACITY_50, OPACITY_90, middles
+from jaxmal.inference.results.assembly import burden, has_second_stage_burden
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.results.storage import SURVEILLANCE
 from jaxmal.inference.surveillance.parameters import MEANINGS
+from jaxmal.posterior.identifiability import is_informed
 from jaxmal.reader.series import DAY, CaseSeries
 from jaxmal.report.charts import Chart
 
@@ -21,8 +23,26 @@ def has_draws(fit: Fit, name: str) -> bool:
     return name in tree_of(fit)["posterior"].data_vars
 
 
+def burden_of(fit: Fit) -> dict[str, Any]:
+    """Return the `burden` of a surveillance fit, which the summaries of older fits lack."""
+    has_prevalence = has_draws(fit, "prevalence") and not settings_of(fit).outbreak
+    return burden(fit.summary(), fit.series, fit.draws("prevalence") if has_prevalence else None)
+
+
+def is_method_only(fit: Fit, name: str) -> bool:
+    """Whether this is the first stage's version of something that the second stage estimates."""
+    return name == "reporting" and has_second_stage_burden(fit.summary())
+
+
+def is_from_data(row: dict[str, Any]) -> bool:
+    """Whether the data determine a summary's parameter. Older fits marked it `informed` by contraction alone."""
+    return is_informed(row["contraction"], row["q05"], row["q95"])
+
+
 def meaning(fit: Fit, name: str) -> str:
     """Describe a parameter. Those of other models get no description, as they may use a familiar letter otherwise."""
+    if is_method_only(fit, name):
+        return "a parameter of the method, not a finding: the share of cases reported is fever_reporting"
     if is_surveillance(fit):
         return settings_of(fit).words_for(name)[0]
     return {"R0": "basic reproduction number", "noise": MEANINGS["noise"].text}.get(name, "")
@@ -30,6 +50,8 @@ def meaning(fit: Fit, name: str) -> str:
 
 def topic(fit: Fit, name: str) -> str:
     """Return the short phrase by which a sentence refers to a parameter, or else its name."""
+    if is_method_only(fit, name):
+        return "the method's own scale from infections to cases"
     return settings_of(fit).words_for(name)[1] if is_surveillance(fit) else name
 
 

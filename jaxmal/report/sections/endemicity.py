@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmal._charting import BLUE, GREY, ORANGE
 from jaxmal.forecasting.elimination import FREE_YEARS, YEARS_AHEAD, repeated_years, years_to_freedom
-from jaxmal.inference.results.assembly import interval
+from jaxmal.inference.results.assembly import has_second_stage_burden, interval
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.reporting import step_factor, testing_rate
 from jaxmal.inference.surveillance.settings import has_imports
@@ -28,12 +28,15 @@ _SUPPOSED_SHARES = (0.25, 0.5)  # of the cases, that might be imported
 
 def endemicity_section(fit: Fit) -> Section | None:
     summary = fit.summary()
-    if (endemicity := summary.get("endemicity")) is None or "EIR" not in summary["parameters"]:
+    if not has_second_stage_burden(summary):
         return None
+    endemicity = summary["endemicity"]
+    shared = settings_of(fit).shared
     ranked = sorted(endemicity["would_narrow_EIR"].items(), key=lambda pair: -pair[1])
     values = endemicity | {
         "since": markup.date(endemicity["start"], fit.series.frequency),
         "parameters": summary["parameters"],
+        "is_pooled": bool(shared and shared.second_stage),
         "helps": [(_ADDITIONS[kind], gain) for kind, gain in ranked if gain >= _WORTH_ADDING],
         "helps_little": [_ADDITIONS[kind] for kind, gain in ranked if gain < _WORTH_ADDING],
     }

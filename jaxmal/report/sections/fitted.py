@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxmal._charting import BLUE, INK, ORANGE
 from jaxmal.inference.inputs import is_age_specific
-from jaxmal.inference.results.assembly import interval
+from jaxmal.inference.results.assembly import has_second_stage_burden, interval
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.inference.surveillance.problem import year_edges
 from jaxmal.inference.surveillance.settings import coefficient_name
@@ -49,20 +49,29 @@ def surveys_section(fit: Fit) -> Section | None:
     if fit.evidence is None or fit.evidence.empty:
         return None
     rows = []
-    by_age = fit.summary().get("endemicity", {}).get("surveys", {})
+    summary = fit.summary()
+    in_second_stage = has_second_stage_burden(summary)
     for at, survey in with_age_and_test(fit.evidence).sort_values("date", kind="stable").to_dict("index").items():
         day = np.datetime64(survey["date"], "D")
         fitted = None
-        if survey["kind"] == "prevalence" and has_draws(fit, "prevalence"):
+        if in_second_stage:
+            fitted = summary["endemicity"]["surveys"].get(str(at))
+        elif survey["kind"] == "prevalence" and has_draws(fit, "prevalence") and day >= fit.series.start[0]:
             period = min(int(np.searchsorted(fit.series.end, day)), len(fit.series) - 1)
             fitted = interval(fit.draws("prevalence")[:, period])
         name = _SURVEY_NAMES.get(survey["kind"], survey["kind"])
         if is_age_specific(survey):
-            fitted = by_age.get(str(at), fitted)
             youngest = np.nan_to_num(survey["age_from"])
             name += f", ages {youngest:g} " + (f"to {survey['age_to']:g}" if survey["age_to"] > 0 else "and over")
+        name += ", by PCR" * (survey["test"] == "pcr")
         rows.append(survey | {"date": day, "name": name, "is_share": np.isfinite(survey["tested"]), "fitted": fitted})
-    return Section("surveys", "Surveys", {"rows": rows, "has_fitted": any(row["fitted"] for row in rows)})
+    values = {
+        "rows": rows,
+        "has_fitted": any(row["fitted"] for row in rows),
+        "in_second_stage": in_second_stage,
+        "any_earlier": rows[0]["date"] < fit.series.start[0],
+    }
+    return Section("surveys", "Surveys", values)
 
 
 def cases_section(fit: Fit) -> Section:
@@ -90,25 +99,45 @@ def transmission_section(fit: Fit) -> Section | None:
     fan(effective, times, draws)
     effective.level(1)
 
-    prevalence = Chart("Estimated share of people who are infectious", unit="%", xlim=date_limits(series))
-    fan(prevalence, times, fit.draws("prevalence"))
-    if fit.evidence is not None:
-        surveys = fit.evidence[
-            (fit.evidence["kind"] == "prevalence") & ~is_age_specific(with_age_and_test(fit.evidence))
-        ]
-        value, low, high = _jeffreys_intervals(surveys)
-        prevalence.ranges(surveys["date"], low, high, colour=ORANGE, width=2, opacity=1)
-        prevalence.dots(surveys["date"], value, "survey", ORANGE)
-
     varies = len({round(row["median"], 6) for row in by_year.values()}) > 1
     values = {
         "yearly": _yearly_chart(by_year) if varies else None,
         "by_year": by_year,
         "part_years": incomplete_years(fit),
         "effective": effective,
-        "prevalence": prevalence,
+        "prevalence": _prevalence_chart(fit),
+        "in_children": has_second_stage_burden(fit.summary()),
     }
     return Section("transmission", "Transmission through time", values)
+
+
+def _prevalence_chart(fit: Fit) -> Chart | None:
+    """Draw the fit's one prevalence, with the surveys that measured the same thing. Older second stages kept none."""
+    summary = fit.summary()
+    times = midpoints(fit.series)
+    in_children = has_second_stage_burden(summary)
+    title = (
+        "Prevalence at ages 2 to 10, by microscopy" if in_children else "Estimated share of people who are infectious"
+    )
+    chart = Chart(title, unit="%", xlim=date_limits(fit.series))
+    if not in_children:
+        fan(chart, times, fit.draws("prevalence"))
+    elif by_period := summary["endemicity"].get("prevalence_2_10_by_period"):
+        chart.band(times[by_period["first"] :], by_period["q05"], by_period["q95"], "90% interval")
+        chart.line(times[by_period["first"] :], by_period["median"], "median")
+    else:
+        return None
+    if fit.evidence is not None:
+        surveys = with_age_and_test(fit.evidence)
+        is_alike = ~is_age_specific(surveys)
+        if in_children:
+            is_alike = (surveys["age_from"] == 2) & (surveys["age_to"] == 10) & (surveys["test"] != "pcr")
+        surveys = surveys[is_alike & (surveys["kind"] == "prevalence") & (surveys["date"] >= fit.series.start[0])]
+        if not surveys.empty:
+            value, low, high = _jeffreys_intervals(surveys)
+            chart.ranges(surveys["date"], low, high, colour=ORANGE, width=2, opacity=1)
+            chart.dots(surveys["date"], value, "survey", ORANGE)
+    return chart
 
 
 def incomplete_years(fit: Fit) -> list[str]:

@@ -7,14 +7,27 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxmal._charting import BLUE, GREY, INK, ORANGE
+from jaxmal.inference.endemicity.estimation import LEAST_EFFECTIVE
+from jaxmal.inference.results.assembly import convergence_remedy, has_second_stage_burden
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
 from jaxmal.posterior.diagnostics import HEADLINE, STRICT
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart, linear_ticks, log_ticks
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.common import date_limits, estimated, is_surveillance, meaning, midpoints, thinned, topic
+from jaxmal.report.sections.common import (
+    date_limits,
+    estimated,
+    is_from_data,
+    is_method_only,
+    is_surveillance,
+    meaning,
+    midpoints,
+    thinned,
+    topic,
+)
 
 MOSTLY_DATA = "mostly data"
+OF_BURDEN = ("EIR", "fever_reporting")  # the second stage's parameters among the findings
 
 _SOME_CONTRACTION = 0.3
 _MIN_RANK_CORRELATION = 0.45  # with R0, for a parameter to be named
@@ -39,7 +52,7 @@ def _verdict(row: dict[str, Any], is_confounded: bool) -> str:
     if row["fixed"]:
         return "fixed"
     # One factor of a product narrows only as far as the priors hold the others.
-    if row["informed"] and not is_confounded:
+    if is_from_data(row) and not is_confounded:
         return MOSTLY_DATA
     # Data can move a parameter far without narrowing it.
     is_moved = abs(row["median"] - row["prior_median"]) > (row["prior_q95"] - row["prior_q05"]) / 3
@@ -52,7 +65,7 @@ def r0_depends_on(fit: Fit) -> list[str]:
     if "R0" not in rows:
         return []
     # Density only passes on to R0 what the counts say of transmission.
-    names = [name for name, row in rows.items() if not row["informed"] and name not in ("R0", "m", "relapse_share")]
+    names = [name for name, row in rows.items() if not is_from_data(row) and name not in ("R0", "m", "relapse_share")]
     ranks = {name: fit.draws(name).argsort().argsort() for name in ("R0", *names)}
     strength = {name: abs(np.corrcoef(ranks["R0"], ranks[name])[0, 1]) for name in names}
     return sorted((name for name in names if strength[name] > _MIN_RANK_CORRELATION), key=lambda name: -strength[name])
@@ -72,7 +85,7 @@ def identifiability_section(fit: Fit) -> Section | None:
     groups = [set(one["powers"]) for one in identifiability["confounded"]]
     values = {
         "verdicts": verdicts(fit),
-        "topics": {name: topic(fit, name) for name in rows},
+        "topics": {name: topic(fit, name) for name in fit.summary()["parameters"]},
         "signed": [name for name, prior in fit.priors.items() if prior.support[0] < 0],
         "determined": [one for one in products if not any(set(one["powers"]) <= group for group in groups)],
         "confounded": identifiability["confounded"],
@@ -85,14 +98,21 @@ def identifiability_section(fit: Fit) -> Section | None:
 
 def parameters_section(fit: Fit) -> Section | None:
     labels = verdicts(fit)
+    labels |= {name: "of the method" for name in labels if is_method_only(fit, name)}
+    summary = fit.summary()
+    rows = estimated(fit)
+    if has_second_stage_burden(summary):
+        rows |= {name: summary["parameters"][name] for name in OF_BURDEN if labels[name] != "fixed"}
     cards = [
         row
         | {"name": name, "meaning": meaning(fit, name), "verdict": labels[name], "chart": _density_chart(fit, name)}
         | {"is_surprising": not row["prior_q05"] <= row["median"] <= row["prior_q95"]}
-        for name, row in estimated(fit).items()
+        for name, row in rows.items()
     ]
     if is_surveillance(fit):
-        cards.sort(key=lambda card: card["name"] not in (*HEADLINE, "m"))
+        cards.sort(
+            key=lambda card: card["name"] not in (*HEADLINE, *OF_BURDEN, "m") or is_method_only(fit, card["name"])
+        )
     return Section("parameters", "Parameters", {"cards": cards}) if cards else None
 
 
@@ -143,6 +163,9 @@ def diagnostics_section(fit: Fit) -> Section:
         "trace": _trace_plot(fit, rows[0]["name"], summary["diagnostics"]["chains"]) if rows else None,
         "headline": [row["name"] for row in rows if row["name"] in HEADLINE],
         "limits": STRICT,
+        "second_stage_draws": summary.get("endemicity", {}).get("effective_draws"),
+        "least_effective": LEAST_EFFECTIVE,
+        "remedy": convergence_remedy(summary["method"], summary["diagnostics"]),
     }
     return Section("diagnostics", "Diagnostics", values)
 
