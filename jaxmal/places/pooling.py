@@ -1,29 +1,38 @@
 """Partial pooling across places by empirical Bayes, expressed as the settings of each place's own fit.
 
 Up to 32 reference places get a Laplace approximation. Their estimates set the centres of the priors, and the
-seasonality and monthly shocks that all places share. Each place is then fitted alone, with those taken as known.
+seasonality and monthly shocks that all places share. Up to 16 of them also get a second stage, for `centres`. Each
+place is then fitted alone, with all that taken as known.
 """
 
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from jaxmal._errors import InputError, SolverError
 from jaxmal._files import Json
+from jaxmal._runtime import in_float64
+from jaxmal._types import Array
 from jaxmal.forecasting.gaussian_process import extrapolate
 from jaxmal.forecasting.panel import Arrays, ArrayStore, Calendar, resumable_map
-from jaxmal.inference.fitting import laplace_approximation
+from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
 from jaxmal.inference.surveillance.settings import PooledTerms, Settings, complete_settings, gather_settings
-from jaxmal.inference.surveillance.timeline import month_number
+from jaxmal.inference.surveillance.timeline import month_number, period_edges, standard_length
+from jaxmal.places.centres import shared_centres, standard_draws
+from jaxmal.posterior.calibration import Calibration, calibrate
+from jaxmal.posterior.forward import evaluate
 from jaxmal.posterior.priors import Prior, from_unbounded, unbounded_moments
 from jaxmal.posterior.problem import SCALE_NAMES
 from jaxmal.reader.series import CaseSeries
 
 _MAX_REFERENCES = 32
 _MIN_REFERENCES = 8
+_MAX_SECOND_STAGES = 16
+_DRAWS_OF = "draws of "  # marks the second stage's arrays among a place's stored `Moments`
 _AMPLE_CASES = 3  # in the median period, for a series to be informative about its season and shocks
 _CENTRE_ARGUMENT = {"normal": "mean", "lognormal": "median", "logitnormal": "median"}
 _NOT_POOLED = ("start",)  # it follows a place's burden, which is not shared
@@ -41,18 +50,25 @@ class _SharedEffect(NamedTuple):
 
 
 def pooled_settings(
-    places: Sequence[CaseSeries], settings: Settings, periods: int, store: ArrayStore, progress: bool = False
+    places: Sequence[CaseSeries],
+    settings: Settings,
+    periods: int,
+    store: ArrayStore,
+    progress: bool = False,
+    *,
+    second_stage: bool = True,
 ) -> dict[str, Settings]:
     """Return each place's settings by location. A prior that the user set is left alone.
 
     The series must be fittable and have no unobserved ends. The reference places are padded to `periods`. The
-    statistical model learns from all the places.
+    statistical model learns from all the places. Forecasts do not use the `second_stage`, so backtests leave it out.
     """
     if settings.method == "fast" and "draws" not in settings.sampler.model_fields_set:
         settings = gather_settings(settings, sampler=settings.sampler.model_copy(update={"draws": _FAST_DRAWS}))
     calendar = Calendar(places)
     own_settings = [complete_settings(settings, series) for series in places]
-    estimates = _reference_estimates(places, own_settings, periods, store, progress)
+    estimates, draws = _reference_estimates(places, own_settings, periods, store, progress, second_stage)
+    centres = shared_centres(draws, len(places))
     regions = np.array([series.region for series in places])
     first_months = np.array([month_number(series.start[0]) for series in places])
     first_months -= first_months.min()
@@ -74,6 +90,7 @@ def pooled_settings(
             if name in population and prior.type in _CENTRE_ARGUMENT
         }
         shared: dict[str, Json] = {"places": len(places), "extrapolation": extrapolations[at]}
+        shared["second_stage"] = centres[at]
         if season and "season_sd" in free:
             shared["season"] = np.round(season.values[at], 5).tolist()
             priors["season_sd"] = Prior("fixed", value=max(season.variance**0.5, _MIN_SEASON_SD), source=source)
@@ -100,20 +117,87 @@ def _reference_places(places: Sequence[CaseSeries]) -> list[int]:
     return [at for at in in_turn if at is not None][:_MAX_REFERENCES]
 
 
+def _spread_over_incidence(places: Sequence[CaseSeries], among: Sequence[int]) -> set[int]:
+    """Choose from these indices evenly by rank, from the lowest incidence to the highest."""
+
+    def incidence(series: CaseSeries) -> float:
+        return float(
+            np.nanmean(series.cases / (series.population * series.completeness * np.diff(period_edges(series))))
+        )
+
+    ranked = sorted(among, key=lambda at: (incidence(places[at]), places[at].location))
+    return {ranked[round(rank)] for rank in np.linspace(0, len(ranked) - 1, _MAX_SECOND_STAGES)}
+
+
 def _reference_estimates(
-    places: Sequence[CaseSeries], settings: Sequence[Settings], periods: int, store: ArrayStore, progress: bool
-) -> dict[int, Arrays]:
-    """The `Moments` of each reference place's Laplace approximation, by the place's index and the parameter."""
+    places: Sequence[CaseSeries],
+    settings: Sequence[Settings],
+    periods: int,
+    store: ArrayStore,
+    progress: bool,
+    second_stage: bool,
+) -> tuple[dict[int, Arrays], dict[int, Arrays]]:
+    """The `Moments` of each reference place, and the `standard_draws` of some, by the place's index and by name."""
+    references = {f"{places[at].location} to {places[at].end[-1]}": at for at in _reference_places(places)}
+    sampled = _spread_over_incidence(places, list(references.values())) if second_stage else set()
 
     def approximate(at: int) -> Arrays:
         try:
-            return laplace_approximation(places[at], settings[at], periods)
+            return _approximation(places[at], settings[at], periods, at in sampled)
         except (InputError, SolverError):  # its own fit will say why
             return {}
 
-    references = {f"{places[at].location} to {places[at].end[-1]}": at for at in _reference_places(places)}
     resumable_map(approximate, references, store, "Learning what the places share" if progress else "")
-    return {at: estimate for name, at in references.items() if (estimate := store[name])}
+    moments: dict[int, Arrays] = {}
+    draws: dict[int, Arrays] = {}
+    for key, at in references.items():
+        for name, values in store[key].items():
+            (draws if name.startswith(_DRAWS_OF) else moments).setdefault(at, {})[name.removeprefix(_DRAWS_OF)] = values
+    return moments, draws
+
+
+@in_float64
+def _approximation(series: CaseSeries, settings: Settings, periods: int, second_stage: bool) -> Arrays:
+    """A place's Laplace approximation, and any second stage at its centre. Empty if the optimiser failed."""
+    problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
+    found = calibrate(problem, starting_points(problem, series, settings))
+    if not found.converged:
+        return {}
+    draws = {}
+    if second_stage and (settings.has_immunity or settings.past):
+        centre = {name: np.array(prior.arguments) for name, prior in settings.priors.items() if prior.is_fixed}
+        centre |= evaluate(problem, found.linearisation.position[None], found.scales[None])
+        centre["expected"] = np.asarray(problem.reporting.totals(centre["expected"]))[:, : len(series)]
+        draws = standard_draws(series, settings, centre)
+    return _moments(problem, found) | {_DRAWS_OF + name: column for name, column in draws.items()}
+
+
+def _moments(problem: SurveillanceProblem, found: Calibration) -> dict[str, Moments]:
+    """Each free parameter has a column, on the scale where its prior is standard.
+
+    "season" has one for each harmonic and "shocks" one for each block, on the scale of log density.
+    """
+    at = found.linearisation.prediction
+    jacobian = found.linearisation.jacobian
+    basis = np.asarray(found.rescaling.basis)
+
+    def moments(mean: Array, root: Array, prior_variance: float = 1.0) -> np.ndarray:
+        return np.array([mean, np.sum(np.asarray(root) ** 2, axis=1), np.full(len(mean), prior_variance)])
+
+    standard = moments(at.standard, jacobian.standard @ basis)
+    scales = moments(found.scales, found.scale_spread)
+    estimates = {name: standard[:, [index]] for index, name in enumerate(problem.parameters.names)}
+    estimates |= {name: scales[:, [index]] for index, name in enumerate(problem.scales.names)}
+    values = problem.parameters.values(at.standard[: len(problem.parameters)])
+    values |= problem.scales.values(jnp.asarray(found.scales))
+    if harmonics := problem.density_prior.waves.shape[1]:
+        size = float(values["season_sd"]) ** np.array([[1], [2], [2]])
+        estimates["season"] = size * standard[:, problem.latent_slice("import_coefficients").stop :][:, :harmonics]
+    if problem.active.size:
+        stationary = float(values["anomaly_sd"] ** 2 / (1 - values["anomaly_ar"] ** 2))
+        shocks = moments(at.anomalies, jacobian.anomalies @ basis, stationary)
+        estimates["shocks"] = shocks[:, problem.active]
+    return estimates
 
 
 def _contraction(moments: Moments) -> Float[np.ndarray, " column"]:

@@ -65,6 +65,15 @@ def test_pooling_moves_default_priors_and_leaves_the_users_alone(pooled, example
     assert priors["m"].arguments[0] != 3 and priors["m"].arguments[1] == example_fit.priors["m"].arguments[1]
 
 
+def test_places_share_the_centres_of_the_second_stage_unless_the_user_set_them(pooled, panel):
+    centres = [settings_of(jaxmal.load_fit(pooled / name)).shared.second_stage for name in ("all", "north")]
+    assert set(centres[0]) == {"fever_reporting", "fever_treated"} and centres[0] != centres[1]
+    settings = gather_settings(CONFIG, priors={"fever_reporting": 0.4})
+    for second_stage, names in ((True, {"fever_treated"}), (False, set())):
+        found = pooling.pooled_settings(panel[:2], settings, 60, {}, second_stage=second_stage)
+        assert set(found["North"].shared.second_stage) == names
+
+
 def test_a_pooled_fit_is_small_and_opens_alone_with_every_group(pooled, example_fit, tmp_path):
     assert sum(path.stat().st_size for path in (pooled / "north").iterdir()) < 1e6
     fit = jaxmal.load_fit(shutil.copytree(pooled / "north", tmp_path / "north"))
