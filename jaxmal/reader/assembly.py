@@ -9,24 +9,14 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal.reader import refusal
-from jaxmal.reader.columns import layouts, locations, roles, totals
+from jaxmal.reader.columns import layouts, locations, meanings, roles, totals
 from jaxmal.reader.columns.counts import COMPLETENESS, COVARIATE, POPULATION, add_companion
 from jaxmal.reader.columns.locations import Location
 from jaxmal.reader.columns.periods import require_periods
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.records import Records, read_records
 from jaxmal.reader.refusal import Refusal, as_flags
-from jaxmal.reader.series import (
-    COMPANION_COUNTS,
-    DAY,
-    PARTS_OF_CASES,
-    STEPS,
-    CaseSeries,
-    flag_of,
-    mid_year,
-    middle,
-    with_population,
-)
+from jaxmal.reader.series import COMPANION_COUNTS, DAY, STEPS, CaseSeries, flag_of, mid_year, middle, with_population
 from jaxmal.reader.tables.audit import Account, Reason
 from jaxmal.reader.tables.table import Column, Table, group_codes
 from jaxmal.reader.tables.words import is_total, listed, match_key, shared_length
@@ -34,8 +24,8 @@ from jaxmal.reader.tables.words import is_total, listed, match_key, shared_lengt
 Rows = dict[str, np.ndarray]  # One place's records, by column.
 Span = tuple[np.datetime64, np.datetime64]
 _FREQUENCIES = list(STEPS)
-_FEWEST_NEGATIVES = 10
 _A_MONDAY = 4  # 5 January 1970.
+_NO_ROWS = "no row meets all the --where conditions at once. Drop one of them"
 _OUTSIDE = Reason("by --since or --until")
 _GIVEN_TWICE = Reason("as periods that are given twice alike")
 
@@ -50,7 +40,6 @@ class RecordsByPlace:
     frame: pd.DataFrame
 
     def by_place(self) -> Iterator[tuple[str, Location, Rows]]:
-        """Yield each wanted place's display name, its location and its rows."""
         frame = self.frame.sort_values("place", kind="stable")
         rows = {key: frame[key].to_numpy() for key in frame.columns}
         rows["start"], rows["end"] = (rows[key].astype("datetime64[D]") for key in ("start", "end"))
@@ -61,7 +50,6 @@ class RecordsByPlace:
 
 
 def gather(tables: Sequence[Table], options: ReadOptions, account: Account) -> RecordsByPlace:
-    """Read the tables' records, match places across tables, and drop totals and unwanted places."""
     records = _records(tables, options, account)
     source = records[0].table
     if len({one.has_names for one in records}) > 1 and any(len(one.places) > 1 for one in records):
@@ -94,13 +82,11 @@ def _wanted_places(
     """Keep the places that `--where location=...` picks, and drop totals unless nothing else is left."""
     for patterns in (values for key, values in options.where.items() if roles.is_location(key)):
         picked = roles.pick(source.name, "location", patterns, dict.fromkeys([*names, *(p.name for p in places)]))
-        is_picked = np.array(
-            [name in picked or place.name in picked for name, place in zip(names, places, strict=True)]
-        )
+        is_picked = np.array([bool({name, place.name} & picked) for name, place in zip(names, places, strict=True)])
         account.leave_out(frame["record"].to_numpy()[~is_picked[frame["place"]]], roles.NOT_WANTED)
         frame = frame[is_picked[frame["place"]]]
     if frame.empty:
-        raise InputError(f"{source.name}: no row meets all the --where conditions at once. Drop one of them.")
+        raise InputError(f"{source.name}: {_NO_ROWS}.")
     if not frame["total"].all():
         for why, reason in totals.REASONS.items():
             rows = frame[frame["total"] == why]
@@ -116,13 +102,11 @@ def _totals_across_tables(source: Table, frame: pd.DataFrame, places: list[Locat
     why = np.where((why == 0) & np.array([is_total(name) for name in names])[place], totals.BY_NAME, why)
     when = group_codes([frame[key].to_numpy().astype(np.int64) for key in ("start", "end")], len(frame))
     counts = totals.by_period(place, when, frame["cases"].to_numpy() * (why == 0))
-    return np.where(
-        totals.totals_by_counts(source, counts, names[: len(counts)]).is_total[place], totals.BY_COUNTS, why
-    )
+    is_sum = totals.totals_by_counts(source, counts, names[: len(counts)]).is_total
+    return np.where(is_sum[place], totals.BY_COUNTS, why)
 
 
 def _records(tables: Sequence[Table], options: ReadOptions, account: Account) -> list[Records]:
-    """Reshape and filter each table, then read its records in the light of the dates of all the tables."""
     stacked = [_stacked(table, options) for table in tables]
     roles.require_known_values([table for table, _ in stacked], options.where)
     prepared = []
@@ -144,7 +128,7 @@ def _records(tables: Sequence[Table], options: ReadOptions, account: Account) ->
             periods = require_periods(table, own.period, own.notation)
         prepared.append((table, periods, own, on_places))
     if not prepared:
-        raise InputError(f"{tables[0].name}: no row meets all the --where conditions at once. Drop one of them.")
+        raise InputError(f"{tables[0].name}: {_NO_ROWS}.")
     unmatched = [one for one in options.leave_out if not any(table.matches(one) for table in tables)]
     roles.pick(tables[0].name, "--leave-out label", unmatched, dict.fromkeys(labels))
     dates = np.unique(np.concatenate([periods.dates.start for _, periods, _, _ in prepared]))
@@ -161,7 +145,6 @@ def _without_labelled_rows(table: Table, period: Column, texts: list[Column], pa
 
 
 def _stacked(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
-    """Return the table in long format, and the options that are still to be applied to it."""
     table = layouts.with_context(roles.without_deleted(table), options.period, options.frequency)
     if options.companions and options.places_across:
         raise InputError(f"{flag_of(next(iter(options.companions)))} needs a column of places, not --places-across.")
@@ -169,10 +152,8 @@ def _stacked(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
     if not options.line_list:
         table = layouts.stack_periods(table)
     # A column that a flag names must not be lost to the guess that columns are places.
-    flagged = [*options.location, *options.sum_over, *(key for key in options.where if not roles.is_location(key))]
-    is_long = any(map(table.matches, options.location)) or any(
-        one.is_numeric and not roles.time_kind(one) for name in flagged for one in table.matches(name)
-    )
+    flagged = [one for name in (*options.sum_over, *options.where) for one in table.matches(name)]
+    is_long = any(map(table.matches, options.location)) or roles.value_columns(tuple(flagged))
     if not options.line_list and not options.companions and (options.places_across or not is_long):
         wants_one = any(map(roles.is_location, options.where))
         is_named = any(table.matches(pattern) for pattern in options.cases)
@@ -267,38 +248,11 @@ class Assembler:
             if key.startswith(COVARIATE)
         }
         companions = {key: self._companion(rows, key, at, cases) for key in COMPANION_COUNTS if key in rows}
-        said = set(rows["disease"])
-        details: dict[str, Any] = self._informative(companions, cases) | {
-            "disease": said.pop() or None if len(said) == 1 else None
-        }
-        series = CaseSeries(name, start, end, cases, np.array(np.nan), completeness, covariates, **details)
+        sound: dict[str, Any] = meanings.informative(self._records[0].table, companions, cases, self._options)
+        disease = rows["disease"][0] if len(set(rows["disease"])) == 1 else ""
+        sound["disease"] = disease or None
+        series = CaseSeries(name, start, end, cases, np.array(np.nan), completeness, covariates, **sound)
         return with_population(series, [people]) if len(people[0]) else series, rows["record"]
-
-    def _informative(self, companions: dict[str, np.ndarray], cases: np.ndarray) -> dict[str, np.ndarray]:
-        """Drop the companion counts that were not asked for, where they would tell a fit nothing or mislead it."""
-        kept: dict[str, np.ndarray] = {}
-        for name, counts in companions.items():
-            is_known = np.isfinite(counts + cases)
-            excess = (counts - kept.get("tested", cases))[is_known]
-            if name in PARTS_OF_CASES:
-                is_useful = bool(np.any(counts[is_known] > 0))
-                if name not in self._options.companions and np.sum(excess > 0) > max(1, len(excess) / 10):
-                    raise Refusal(
-                        f"{self._records[0].table.name}: {name} often exceeds the cases, which may not include it. "
-                        "Add its column to them by repeating --cases, or use --cases-only.",
-                        [{"cases_only": True}],
-                    )
-            else:
-                is_useful = bool(2 * np.sum(excess >= 0) > np.sum(cases >= 0)) and "tested" in (name, *kept)
-            if is_useful or name in self._options.companions:
-                kept[name] = counts
-        # Tests alone are judged by the negative ones, which must be too many to be noise.
-        is_alone = "tested" in kept and "suspected" not in kept and "tested" not in self._options.companions
-        if is_alone and np.nanmedian(kept["tested"] - 1.1 * cases) < _FEWEST_NEGATIVES:
-            del kept["tested"]
-        for name in (name for name in companions if name not in kept):
-            self._note(f"Where {name} would tell a fit nothing sound, it is not used ({flag_of(name)} uses it).")
-        return kept
 
     def _companion(self, rows: Rows, name: str, at: np.ndarray, cases: np.ndarray) -> np.ndarray:
         reported = np.nan_to_num(rows["cases"]) if self._options.blanks_as_zeros else rows["cases"]
@@ -433,7 +387,6 @@ class Assembler:
     def _counts(
         self, rows: Rows, at: np.ndarray, start: np.ndarray, end: np.ndarray, first: np.datetime64, last: np.datetime64
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each period's cases and completeness. Days without a report lower the completeness."""
         share = np.nan_to_num(rows.get(COMPLETENESS, np.ones(len(at))), nan=1.0)
         days = (rows["end"] - rows["start"]).astype(int) + 1
         length = (end - start).astype(int) + 1
@@ -464,7 +417,6 @@ class Assembler:
         return day if near.sum() > 5 and near.sum() / days * abs((limit - day) / DAY) > 3 else limit
 
     def _covariate(self, place: str, name: str, at: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-        """Return a covariate's mean in each period, interpolated where it has no value."""
         known, means = _means(at, values, count)
         if not len(known):
             raise InputError(f"{self._records[0].table.name} has no {name} for {place}. Fill it in.")
@@ -484,7 +436,6 @@ def _overlaps(rows: Rows, is_chosen: np.ndarray) -> np.ndarray:
 
 
 def _means(at: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the periods that have a value, and the mean in each."""
     is_known = np.isfinite(values)
     sizes = np.bincount(at[is_known], minlength=count)
     known = np.flatnonzero(sizes)

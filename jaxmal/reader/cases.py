@@ -202,7 +202,6 @@ def _one_table(source: PathLike | pd.DataFrame, encoding: str | None, what: str)
 def _population(
     given: float | PathLike | pd.DataFrame, tables: list[Table], encoding: str | None
 ) -> float | str | Table:
-    """Resolve the `population` argument to a number, a column's name or a table."""
     number = float(given) if isinstance(given, numbers.Real) else None
     if isinstance(given, str):
         # People come whole, so 7,391 and 7.391 are both thousands.
@@ -251,18 +250,14 @@ def _series(
 
 def _refuse_running_totals(source: str, found: list[CaseSeries]) -> None:
     """Refuse counts that restart each year, or that rise month after month in most places."""
-    rises = [running_rises(one) for one in found]
-    restarts = any(
-        count >= MAX_RISES and np.any(np.diff(one.cases) < 0) for one, count in zip(found, rises, strict=True)
-    )
-    if restarts or (
-        len(found) > 1 and STEPS[found[0].frequency].unit == "M" and np.median(rises) >= 8 and sum(rises) >= MAX_RISES
-    ):
+    rises = np.array([running_rises(one) for one in found])
+    restarts = np.array([np.any(np.diff(one.cases) < 0) for one in found])
+    is_shared = len(found) > 1 and STEPS[found[0].frequency].unit == "M" and np.median(rises) >= 8
+    if (rises.sum() if is_shared else np.max(rises * restarts)) >= MAX_RISES:
         raise InputError(f"{source}: the counts of {found[np.argmax(rises)].location} {RUNNING_TOTALS}.")
 
 
 def _summary(found: list[CaseSeries], gathered: RecordsByPlace, sources: list[str]) -> str:
-    """Return the first sentence of the notes: what was read, and from which columns."""
     first = min(found, key=lambda one: one.start[0])
     last_day = max(one.end[-1] for one in found)
     total = sum(np.nansum(one.cases) for one in found)

@@ -75,7 +75,6 @@ class ReadOptions:
 
 
 def _settle_choices(options: object) -> None:
-    """Check each option that has fixed choices, and store it in its canonical form."""
     for name, choices in _CHOICES.items():
         if (given := getattr(options, name, None)) is not None:
             choice = _SYNONYMS.get(given, str(given).lower())

@@ -168,12 +168,11 @@ def _find_schema(
     options: ReadOptions,
     wanted: roles.Conditions,
 ) -> tuple[_Schema, _Codes]:
-    """Find the columns of companions, strata and places, and group the rows by them."""
     length = len(table)
     summed = table.named(options.sum_over, "--sum-over")
     companions = numeric.companion_columns(table, counted, options)
     claimed = [*periods.columns, *counted, *table.named(options.location, "--location")]
-    claimed += [column for columns in companions.values() for column in columns]
+    claimed += [column for columns in companions.values() for column in columns if not counted or column.is_numeric]
 
     strata = [column for column in summed if not roles.is_place(column)]
     if counted:
@@ -288,7 +287,6 @@ def _drop_totals_within_places(schema: _Schema, codes: _Codes, total_kind: np.nd
 def _check_repeats(
     table: Table, periods: Periods, schema: _Schema, codes: _Codes, cases: np.ndarray, faults: Faults
 ) -> None:
-    """Record a fault for each row that repeats another's place, period and stratum."""
     cells = group_codes([codes.unit, codes.period_and_stratum], len(table))
     first = first_of_each(cells)[cells]
     is_repeat = ~np.isnat(periods.dates.start) & (first != np.arange(len(table)))
@@ -357,7 +355,6 @@ def _aggregate(
 
 
 def _add_up(table: Table, frame: pd.DataFrame, record: np.ndarray, *, is_line_list: bool) -> pd.DataFrame:
-    """Sum cases, populations and companions over the rows of each record, and average the other measures."""
     groups = frame.groupby(record)
     added = groups.first()
     added["cases"] = groups["cases"].sum(min_count=1)

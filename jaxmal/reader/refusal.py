@@ -32,7 +32,6 @@ class Refusal(InputError):
 
 
 def as_flags(options: Remedy) -> str:
-    """Return arguments of `read_cases` as command-line flags, quoted for a shell."""
     typed = []
     for name, given in options.items():
         flag = "--covariate" if name == "covariates" else f"--{name.replace('_', '-')}"
@@ -71,7 +70,6 @@ def suggested_commands(
 
 
 def _with(options: Remedy, remedy: Remedy) -> Remedy:
-    """Merge a remedy into the options, extending those that are repeatable."""
     merged = {**options, **remedy}
     for name in ("where", "sum_over", "leave_out", "missing"):
         before, added = options.get(name), remedy.get(name)
@@ -81,7 +79,6 @@ def _with(options: Remedy, remedy: Remedy) -> Remedy:
 
 
 def _outcome(found: list[CaseSeries]) -> str:
-    """Return a shell comment that says what a suggested command reads."""
     cases = sum(np.nansum(one.cases) for one in found)
     first = min(one.start[0] for one in found)
     blanks = sum(np.isnan(one.cases).sum() for one in found)
@@ -91,6 +88,5 @@ def _outcome(found: list[CaseSeries]) -> str:
 
 
 def require_within(name: str, size: int, limit: int, unit: str) -> None:
-    """Raise InputError if `size` is over `limit`."""
     if size > limit:
         raise InputError(f"{name} is over the limit of {limit:,} {unit}. Split it, or keep only what you need.")

@@ -13,7 +13,6 @@ from jaxmal.reader.columns import counts, layouts, roles
 from jaxmal.reader.columns.dates import date_fault
 from jaxmal.reader.columns.locations import Location, label_codes, region_header
 from jaxmal.reader.columns.periods import Periods, find_periods, require_periods, step_of_dates, with_ends
-from jaxmal.reader.columns.roles import is_location, rows_where, without_deleted
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.series import DAY, CaseSeries, mid_year, middle, with_population
 from jaxmal.reader.tables import words
@@ -56,7 +55,6 @@ class SecondFiles:
             self.sources.append(f"each period's mean of {averaged} from {Path(covariate_table.name).name}")
 
     def added_to(self, series: CaseSeries, place: Location) -> CaseSeries:
-        """Return `series` with its region, population and covariates."""
         self._count += 1
         if self._region:
             series = replace(series, region=place.within[self._region])
@@ -92,13 +90,13 @@ class SecondFiles:
 
 def _long(table: Table, options: ReadOptions, places: Sequence[Location]) -> Table:
     """Reshape a second file to long format, applying those --where conditions whose columns it has."""
-    table = layouts.stack_periods(layouts.with_context(without_deleted(table)))
+    table = layouts.stack_periods(layouts.with_context(roles.without_deleted(table)))
     known = {match_key(place.name) for place in places}
     has_places_across = sum(match_key(name) in known for name in table.names) >= min(2, len(known))
     if has_places_across and not any(map(roles.is_place, table.columns)):
         table = layouts.stack_places(table, (), (), is_asked=True, wants_one=False)
-    shared = {key: values for key, values in options.where.items() if table.matches(key) and not is_location(key)}
-    kept = rows_where(table, shared)
+    shared = {key: own for key, own in options.where.items() if table.matches(key) and not roles.is_location(key)}
+    kept = roles.rows_where(table, shared)
     return layouts.spread_indicators(table.take(kept) if kept.any() else table, ())
 
 
@@ -113,7 +111,6 @@ def _require_dated(table: Table, periods: Periods, values: Sequence[np.ndarray])
 
 
 def _repeated(table: Table, rows: np.ndarray, times: np.ndarray, values: np.ndarray, what: str) -> None:
-    """Refuse two different values for one time. The arrays are in order of time."""
     clash = np.flatnonzero((np.diff(times) == 0) & (np.diff(values) != 0))
     if len(clash):
         first, second = table.columns[0].rows[rows[clash[0] : clash[0] + 2]]
@@ -144,9 +141,8 @@ class PopulationFile:
             is_dated = _require_dated(table, periods, list(self._values))
             start, end = periods.dates.start[is_dated], periods.dates.end[is_dated]
             if np.isnat(end).all() and step_of_dates(start) in ("weekly", "monthly"):
-                start, end = (
-                    one[is_dated] for one in with_ends(table, periods, ReadOptions(week_ending=options.week_ending))
-                )
+                spans = with_ends(table, periods, ReadOptions(week_ending=options.week_ending))
+                start, end = spans[0][is_dated], spans[1][is_dated]
             self._values[:, ~is_dated] = np.nan
             self._times[:, is_dated] = middle(start, np.where(np.isnat(end), start, end))
         self.is_shared = not self._index.has_places
@@ -161,7 +157,6 @@ class PopulationFile:
         return with_population(series, found) if len(found) == len(parts) > 0 else None
 
     def _of_part(self, series: CaseSeries, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the census times and sizes in these rows, in order of time."""
         if fault := next(filter(None, self._faults.errors[rows]), None):
             raise fault
         times = self._times[:, rows].ravel()
@@ -250,10 +245,6 @@ def _spellings(name: str) -> list[str]:
     return list(filter(None, (match_key(part) for part in (name, *(coded.groups() if coded else ())))))
 
 
-def _all_keys(name: str) -> list[str]:
-    return [*_spellings(name), words.place_key(name)]
-
-
 def _with_regions(name: str, regions: Iterable[str]) -> list[str]:
     """Return the keys of a name with its region before or after it: "Alvora (VN)", "VN - Alvora"."""
     return [match_key(one) for region in regions if match_key(region) for one in (name + region, region + name)]
@@ -275,7 +266,8 @@ class PlaceIndex:
         known |= self._shortened.keys()
         free = [column for column in table.columns if column not in taken]
         named = [column for column in free if roles.is_place(column) or roles.could_be_place(column)]
-        hits = {one: sum(not known.isdisjoint(_all_keys(str(cell))) for cell in one.distinct) for one in named}
+        keys = {one: [{*_spellings(cell), words.place_key(cell)} for cell in map(str, one.distinct)] for one in named}
+        hits = {one: sum(not known.isdisjoint(own) for own in keys[one]) for one in named}
         key = [column for column in named if hits[column] or roles.is_place(column)]
         strata = [column for column in free if roles.is_stratum(column)]
         self.codes = label_codes(key + strata, len(table))
@@ -291,10 +283,9 @@ class PlaceIndex:
         others = [column for column in key if column is not self._names and not roles.is_code(column)]
         self._regions = [one for one in others if len(one.distinct) <= size or self._is_region(one, places[0])]
         self._parts = [column for column in others if column not in self._regions] + strata
-        self._entries = collections.defaultdict(list)
-        self._qualified = collections.defaultdict(list)
-        self._bare = collections.defaultdict(list)
-        self._plain = collections.defaultdict(list)
+        self._entries, self._qualified, self._bare, self._plain = (
+            collections.defaultdict[str, list[int]](list) for _ in range(4)
+        )
         for entry, name in enumerate(map(str, self._names.cells[self._first]) if self._names else ()):
             for spelling in _spellings(name):
                 self._entries[spelling].append(entry)
@@ -322,7 +313,6 @@ class PlaceIndex:
         return tuple(words.fold(str(column.cells[self._first[entry]])) for column in columns)
 
     def _find(self, name: str, place: Location) -> list[int]:
-        """Return the entries whose name, and region where both files give one, match the place."""
         for spelling in [match_key(name)] * (name != place.name) + _with_regions(place.name, place.within.values()):
             if spelling in self._entries:
                 return self._entries[spelling]

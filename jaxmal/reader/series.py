@@ -28,11 +28,9 @@ class Step(NamedTuple):
         return np.asarray(days).astype(f"datetime64[{self.unit}]").astype(np.int64)
 
     def first_days(self, ticks: np.ndarray) -> np.ndarray:
-        """Return the date on which each of `ticks` begins."""
         return ticks.astype(f"datetime64[{self.unit}]").astype("datetime64[D]")
 
     def last_days(self, start: np.ndarray) -> np.ndarray:
-        """Return the last day of each period that begins at `start`."""
         return self.first_days(self.ticks(start) + self.size) - DAY
 
     def periods(self, first: np.datetime64 | np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +53,6 @@ STEPS = {
 
 
 def frequency_of(start: np.ndarray, end: np.ndarray) -> str | None:
-    """Return the key of STEPS that fits all these periods, or None."""
     # Months come first, so that a lone February is not four weeks.
     for name, step in reversed(STEPS.items()):
         if np.array_equal(step.last_days(start), end) and np.array_equal(step.first_days(step.ticks(start)), start):
@@ -94,7 +91,6 @@ _CONTENT = {"case", "cases", "counts", "data", "export", "malaria", "daily", "we
 
 
 def flag_of(companion: str) -> str:
-    """Return the command-line flag of a companion count."""
     return f"--{companion.replace('_', '-')}"
 
 
@@ -175,7 +171,6 @@ class CaseSeries:
         self._set("growth", growth[: len(np.trim_zeros(np.diff(growth, prepend=1.0), "b"))].copy())
 
     def companions_by_name(self) -> dict[str, np.ndarray]:
-        """Return the companion counts that the series has, by name."""
         return {name: counts for name in COMPANION_COUNTS if (counts := getattr(self, name)) is not None}
 
     def _require_order(self, companion: str, smaller: str, larger: str) -> None:

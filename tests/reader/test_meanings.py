@@ -57,6 +57,14 @@ def test_two_readings_stop_the_reader(other):
         year_of({"cases": CASES, **other})
 
 
+def test_rows_of_ages_or_origins_give_their_parts(read):
+    text = "month,{0},cases|2020-01,{1},4|2020-01,{2},9|2020-02,{1},3|2020-02,{2},7"
+    (series,) = read(text.format("age", "0-4 years", "5+"))
+    assert (series.cases.tolist(), series.under_five.tolist()) == ([13, 10], [4, 3])
+    assert read(text.format("origin", "local", "Imported"), sum_over="origin")[0].imported.tolist() == [9, 7]
+    assert read(text.format("age", "<5", "All ages"))[0].under_five is None
+
+
 def test_reports_received_give_the_completeness():
     columns = {"cases": CASES, "Expected reports": 20, "Actual reports": [20] * 11 + [5], "Actual reports on time": 3}
     assert year_of(columns).completeness.tolist() == [1] * 11 + [0.25]
@@ -115,7 +123,13 @@ def test_a_register_counts_only_its_cases(header, results, read):
 
 @pytest.mark.parametrize(
     ("header", "results"),
-    [("result", "12212"), ("diagnosis", ["B50", "J18"]), ("disease", ["Malaria", "Dengue"]), ("rdt", ["P", ""])],
+    [
+        ("result", "12212"),
+        ("diagnosis", ["B50", "J18"]),
+        ("disease", ["Malaria", "Dengue"]),
+        ("rdt", ["P", ""]),
+        ("hasil", "PNP"),
+    ],
 )
 def test_an_unclear_register_is_refused_until_a_flag_settles_it(header, results, read):
     with pytest.raises(InputError, match=f"--where '{header}=VALUE'"):

@@ -42,10 +42,11 @@ def test_each_areas_own_row_is_left_out_in_any_order(seed, level):
     assert total(read_cases(table, location="district")) == total(read_cases(parts)) == parts["cases"].sum()
 
 
-@pytest.mark.parametrize("header", ["parent", "kind of area"])
+@pytest.mark.parametrize("header", ["parent", "kind of area", "level"])
 def test_rows_that_a_column_shows_to_be_wider_are_left_out(header, read):
     labels = ["", "North", "North", "", "South", "South", "South"]
-    labels = labels if header == "parent" else ["district" if one else "region" for one in labels]
+    levels = ("region", "district") if header == "kind of area" else (2, 3)
+    labels = labels if header == "parent" else [levels[bool(one)] for one in labels]
     rows = zip(["North", "A", "B", "South", "C", "D", "E"], labels, [95, 40, 50, 70, 11, 22, 33], strict=True)
     found = read("|".join([f"location,{header},year,cases", *(f"{a},{b},2020,{n}" for a, b, n in rows)]))
     assert [one.location for one in found] == list("ABCDE")

@@ -102,7 +102,6 @@ def _sounds_like_cases(name: str) -> bool:
 
 
 def _choices(table: Table, counts: list[Column], more: str = "") -> Refusal:
-    """Return the refusal that asks the user to choose among `counts`."""
     if not counts:
         return Refusal(
             f"{table.name} has no column of case counts among {listed(table.names)}. Name it with --cases, or use "
@@ -129,8 +128,7 @@ def named_columns(table: Table, patterns: Sequence[str], flag: str) -> list[Colu
             counts = roles.value_columns(tuple(found))
             counts = [one for one in counts if not mentions(one.name, words.RATE) or is_whole(one)] or found
             counts = [one for one in counts if not roles.is_population(one) and not roles.is_completeness(one)] or found
-            counts = [one for one in counts if not words.is_total(one.name)] or counts
-            found = counts
+            found = [one for one in counts if not words.is_total(one.name)] or counts
         chosen += found
     return list(dict.fromkeys(chosen))
 
@@ -191,7 +189,6 @@ def _read_count_column(
 
 
 def _dash_value(table: Table, counts: np.ndarray, options: ReadOptions) -> float:
-    """Return what a dash stands for: 0 or NaN."""
     meaning = options.dashes
     if not meaning:
         # A table that has low counts but never a zero writes its zeros as dashes.
@@ -217,7 +214,6 @@ def _repeated_columns(table: Table, columns: list[Column], counts: np.ndarray) -
 
 
 def companion_columns(table: Table, counted: list[Column], options: ReadOptions) -> dict[str, list[Column]]:
-    """Return the columns of each companion count that was asked for, or that the table plainly holds."""
     found = {} if options.cases_only else meanings.plain_companions(table, counted, options)
     if counted:
         return found | {name: named_columns(table, given, flag_of(name)) for name, given in options.companions.items()}
@@ -237,6 +233,10 @@ def read_companions(
         return {name: _marks(table, name, own, options, faults) for name, own in columns.items()}
     found = {}
     for name, own in columns.items():
+        if not roles.holds_numbers(own[0]) and name not in options.companions:
+            marks = own[0].each(meanings.companion_kind, object) == name
+            found[name] = np.where(own[0].each(words.is_total), np.nan, cases * marks)
+            continue
         # The audit follows the cases alone, and a companion may share columns with them.
         values, is_unknown, _ = read_counts(table, [replace(column, ids=None) for column in own], options, faults)
         is_none = cases == 0 if name in PARTS_OF_CASES else np.zeros(len(table), dtype=bool)

@@ -49,7 +49,6 @@ def read_dates(table: Table, column: Column, notation: Notation, *, are_months: 
 
 
 def date_fault(table: Table, column: Column, dates: Dates, index: int) -> Refusal:
-    """Return the refusal for a row whose label is not a date or period."""
     label = str(column.cells[index])
     where = table.at(column, index)
     if label == FORMULA:
@@ -57,9 +56,8 @@ def date_fault(table: Table, column: Column, dates: Dates, index: int) -> Refusa
     problem = dates.problems.get(label, "")
     remedies: list[Remedy] = [{"weeks": dates.week_remedies[label]}] if label in dates.week_remedies else []
     fault = f"{label!r} is not a date or period: {problem}" if label else "the date or period is blank"
-    return Refusal(
-        f"{where}: {fault}. Correct it, or pass over such rows with {as_flags({'leave_out': label})}.", remedies
-    )
+    flag = as_flags({"leave_out": label})
+    return Refusal(f"{where}: {fault}. Correct it, or pass over such rows with {flag}.", remedies)
 
 
 def _parse_all(texts: list[str], style: Style) -> Dates:
@@ -74,7 +72,6 @@ def _parse_all(texts: list[str], style: Style) -> Dates:
 
 
 def _labelled(table: Table, column: Column, texts: list[str], notation: Notation) -> Dates:
-    """Infer the style of the labels, and parse them in it."""
     shapes = [labels.shape(re.sub(r"^([0-9]{4})([0-9]{2})$", r"\1-\2", text)) for text in texts]
     patterns = {pattern for pattern, _ in shapes}
     beside_year = [min(numbers) for pattern, numbers in shapes if pattern in ("Yn", "nY")]
@@ -210,7 +207,6 @@ def _offset(zone: str) -> int | None:
 
 
 def time_zone(name: str) -> datetime.tzinfo:
-    """Parse --time-zone, which is an IANA name or an offset from UTC."""
     if (offset := _offset(words.fold(name))) is not None:
         return datetime.timezone(datetime.timedelta(seconds=offset))
     try:

@@ -326,8 +326,10 @@ def stack_places(
         if asks_for_sum or not has_evidence or not _could_be_places(table, names):
             return table
 
-    numbered = zip(candidates, _numbered_if_repeated(names), strict=True)
-    spread = {column: (VALUE, name) for column, name in numbered if not matched or column in matched}
+    given = pd.Series(names, index=candidates)
+    is_repeated = given.duplicated(keep=False)
+    numbered = given.mask(is_repeated, given + given.groupby(given).cumcount().add(1).map(" ({})".format))
+    spread = {column: (VALUE, name) for column, name in numbered.items() if not matched or column in matched}
     if not spread:
         return table
     has_one_place = len(spread) == 1
@@ -335,8 +337,8 @@ def stack_places(
     if not matched:
         # A total is stacked too: it is left out later, like any total, and checks the other places.
         spread |= {column: (VALUE, column.name) for column in totals if column not in measures}
-        if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-            table.note(f"Columns of one name are kept apart as (1), (2): {listed(repeated, 3)}.")
+        if is_repeated.any():
+            table.note(f"Columns of one name are kept apart as (1), (2): {listed(given[is_repeated].unique(), 3)}.")
 
     # One column of population or completeness cannot describe several places.
     kept = shared_covariates.union(spread, measures if has_one_place else ())
@@ -353,19 +355,7 @@ def _could_be_places(table: Table, names: list[str]) -> bool:
     return bool(np.mean([mentions(name, words.MEASURE) or words.is_stratum(name) for name in names]) <= 0.2)
 
 
-def _numbered_if_repeated(names: list[str]) -> list[str]:
-    """Return the names with (1), (2), ... after any that occur more than once."""
-    repeats = collections.Counter(names)
-    seen = collections.Counter[str]()
-    numbered = []
-    for name in names:
-        seen[name] += 1
-        numbered.append(name if repeats[name] == 1 else f"{name} ({seen[name]})")
-    return numbered
-
-
 def _without_unstacked(table: Table, dropped: list[Column], measures: set[Column]) -> Table:
-    """Remove the numeric columns that are not stacked as places, giving the audit a reason for each."""
     if unused := [column for column in dropped if column in measures]:
         table.note(f"Not used: {listed((column.name for column in unused), 3)}.")
         table.set_aside(unused, "other labels and measures")

@@ -58,13 +58,12 @@ def place_columns(table: Table, named: Sequence[str], taken: Sequence[Column], c
             key.append(best)
 
     def fineness(column: Column) -> tuple[int, ...]:
-        is_name = (not roles.is_code(column) and not roles.holds_numbers(column)) - 2 * mentions(
-            column.name, words.PARENT
-        )
+        is_name = not roles.is_code(column) and not roles.holds_numbers(column)
         is_site = mentions(column.name, words.SITE)
         is_wide = mentions(column.name, words.WIDE_AREA)
         # A lower level is the one that is blank for more of the wider areas.
-        return is_name, len(column.distinct), is_site, not is_wide, int(column.each(is_blank).sum()) * is_wide
+        blanks = int(column.each(is_blank).sum()) * is_wide
+        return not mentions(column.name, words.PARENT), is_name, len(column.distinct), is_site, not is_wide, blanks
 
     is_finest = [column for column in key if words.match_key(column.name) in ("location", "organisationunitname")]
     first = max(chosen or is_finest or key, key=fineness, default=None)

@@ -7,13 +7,14 @@ import numpy as np
 from jaxmal.reader.columns import roles
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.refusal import Refusal, Remedy
-from jaxmal.reader.series import flag_of
+from jaxmal.reader.series import PARTS_OF_CASES, flag_of
 from jaxmal.reader.tables import words
 from jaxmal.reader.tables.cells import is_blank, readings
 from jaxmal.reader.tables.table import Column, Table
 from jaxmal.reader.tables.words import listed, match_key, mentions
 
 MAX_AGE = 125
+_FEWEST_NEGATIVES = 10
 ALL_CASES = words.PLAIN.union(words.POSITIVE, words.DISEASES)
 _UNDER_FIVE = re.compile(r"((\bu|under|below|<|\blt|moins de|menores de)\W?(5|five)|\b0(\W| to )(4|59))(?!\d)")
 _FILLERS = words.PLAIN | words.PEOPLE
@@ -45,6 +46,11 @@ def plain_companions(table: Table, counted: list[Column], options: ReadOptions) 
     taken = [one for name in (*options.covariates, *options.companion_patterns) for one in table.matches(name)]
     free = [one for one in table.columns if one not in taken]
     kinds = _kinds_beside(counted, free) if counted else {one: _describes(table, one) for one in free}
+    if counted:  # Rows that are added up may be the ages or origins.
+        strata = [one for one in free if roles.is_stratum(one) or one in table.named(options.sum_over, "--sum-over")]
+        by_rows = {one: set(map(companion_kind, map(str, one.distinct))) for one in strata if not one.is_numeric}
+        parts = set(PARTS_OF_CASES) - set(kinds.values())
+        kinds |= {one: kind for one, own in by_rows.items() for kind in own & parts if None in own}
     found = {}
     for kind in dict.fromkeys(one for one in kinds.values() if one and one not in options.companions):
         columns = [one for one in kinds if kinds[one] == kind]
@@ -75,9 +81,33 @@ def _describes(table: Table, column: Column) -> str | None:
     ages = [one for one in table.columns if mentions(one.name, frozenset({"age", "idade", "edad"}))]
     if ages != [column] or not words.words(column.name) - words.GROUP <= words.AGE | words.PERSON:
         return None
-    years = column.each(lambda cell: 0 if is_unstated(cell) else readings(cell).point, float)
+    years = column.each(lambda cell: 5 if is_unstated(cell) else readings(cell).point, float)
     # Codes of age groups stay small.
-    return "under_five" if years.min() >= 0 and 15 < years.max() <= MAX_AGE else None
+    return "under_five" if 0 <= years.min() < 5 and 15 < years.max() <= MAX_AGE else None
+
+
+def informative(table: Table, counts: dict[str, np.ndarray], cases: np.ndarray, options: ReadOptions) -> dict:
+    """Return a place's companion counts, without any not asked for that would tell a fit nothing or mislead it."""
+    kept: dict[str, np.ndarray] = {}
+    for name, own in counts.items():
+        excess = own - kept.get("tested", cases)
+        is_part = name in PARTS_OF_CASES
+        is_useful = np.any(own[cases >= 0] > 0) if is_part else 2 * np.sum(excess >= 0) > np.sum(cases >= 0)
+        if name in options.companions or (is_useful and (name != "suspected" or "tested" in kept)):
+            kept[name] = own
+        if is_part and name not in options.companions and np.sum(excess > 0) > max(1, np.sum(own >= 0) / 10):
+            raise Refusal(
+                f"{table.name}: {name} often exceeds the cases, which may not include it. Add its column to them by "
+                "repeating --cases, or use --cases-only.",
+                [{"cases_only": True}],
+            )
+    # Tests alone are judged by the negative ones, which must be too many to be noise.
+    is_alone = "tested" in kept and "suspected" not in kept and "tested" not in options.companions
+    if is_alone and np.nanmedian(kept["tested"] - 1.1 * cases) < _FEWEST_NEGATIVES:
+        del kept["tested"]
+    for name in (name for name in counts if name not in kept):
+        table.note(f"Where {name} would tell a fit nothing sound, it is not used ({flag_of(name)} uses it).")
+    return kept
 
 
 def _require_one(table: Table, columns: list[Column], name: str) -> None:
@@ -123,11 +153,13 @@ def _result_columns(table: Table) -> tuple[list[Column], bool]:
         own, cells = words.words(column.name), [str(cell) for cell in column.distinct[:200] if cell != ""]
         is_plain = own <= _TESTS | _FILLERS | words.RESULT
         is_coded = len(cells) > 1 and not any(mentions(cell, words.METHOD | words.DIAGNOSIS) for cell in cells)
+        short = [cell for cell in cells if len(cell) < 20 and not is_blank(cell)]
+        could_be_test = own & (words.METHOD | words.OUTCOME) or {"p", "pos", "pf", "pv"} & set(map(match_key, short))
         if is_plain and own & _TESTS and own != {"tested"} and (any(map(_outcome, cells)) or own & words.OUTCOME):
             tests.append(column)
         elif is_plain and own & (words.ILLNESS | words.MALARIA) and (is_coded or any(map(_outcome, cells))):
             diagnoses.append(column)
-        elif any(mentions(cell, words.NEGATIVE) and len(cell) < 20 for cell in cells):
+        elif any(_outcome(cell) < 0 and (could_be_test or mentions(cell, words.NEGATIVE)) for cell in short):
             others.append(column)
     return tests or diagnoses or others, bool(tests or diagnoses)
 
@@ -178,9 +210,10 @@ def diseases(table: Table, counted: list[Column], places: np.ndarray, cases: np.
     labels += [Column("", one.headers, places) for one in counted if one.headers is not None and len(counted) == 1]
     labels += [one for one in table.columns if not (roles.holds_numbers(one) or roles.is_place(one))]
     says = (one for one in labels if np.mean(one.each(lambda cell: mentions(cell, words.DISEASES))) >= 0.5)
-    named = next(says, title).each(_disease_in, object)
+    source = next(says, title)
+    named = source.each(_disease_in, object)
     found = np.full(places.max() + 1, "", dtype=object)
-    weights = cases + 1e-9  # A place with no case goes by its rows.
+    weights = cases * ~source.each(is_unstated) + 1e-9  # A place with no case goes by its rows.
     for name in set(named) - {""}:
         found[np.bincount(places, weights * (named == name)) >= 0.9 * np.bincount(places, weights)] = name
     return found[places]

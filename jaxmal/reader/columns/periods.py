@@ -72,7 +72,6 @@ def _are_years_of(column: Column, days: np.ndarray, slack: int) -> bool:
 
 
 def _with_days(found: Periods, day: Column) -> Periods:
-    """Combine months or years with a column that numbers the day within each."""
     days = _numbers(day).astype("timedelta64[D]")
     start = found.dates.start + days - DAY
     start[(days < DAY) | (start > found.dates.end)] = np.datetime64("NaT", "D")
@@ -122,9 +121,7 @@ def _from_whole(table: Table, whole: list[Column], notation: Notation, *, is_nam
 def _holds(dates: Dates, days: np.ndarray) -> bool:
     """Whether `dates` are `days` again, or their weeks or months, and not the dates of another event."""
     is_known = ~np.isnat(dates.start) & ~np.isnat(days)
-    start = dates.start[is_known]
-    end = dates.end[is_known]
-    days = days[is_known]
+    start, end, days = dates.start[is_known], dates.end[is_known], days[is_known]
     if not np.isnat(end).all():
         # A week may be numbered in another system, or named for the month in which it ends.
         return bool(np.mean((days >= start - 7 * DAY) & (days <= end + 7 * DAY)) >= 0.95)
@@ -168,7 +165,6 @@ def _numbers(column: Column) -> np.ndarray:
 
 
 def _from_parts(table: Table, kinds: dict[Column, str], notation: Notation) -> Periods:
-    """Combine a year with a quarter, a month, a week, or a month and a day."""
     parts: dict[str, Column] = {}
     for column, kind in kinds.items():
         other = parts.setdefault(kind, column)
@@ -202,7 +198,6 @@ def _from_parts(table: Table, kinds: dict[Column, str], notation: Notation) -> P
 
 
 def _year_in_name(table: Table, column: Column, notation: Notation) -> str:
-    """Return the year in the sheet's name, the caption or the file's name, or else that of --since."""
     for name in (table.sheet, table.caption, table.title):
         years = [number for number in re.findall("[0-9]+", name) if roles.is_year(number)]
         span = labels.two_years_in(name)
@@ -238,7 +233,6 @@ def _calendar_years(table: Table, year: Column, month: Column | None) -> np.ndar
 
 
 def require_periods(table: Table, named: Sequence[str], notation: Notation) -> Periods:
-    """Like `find_periods`, but refuse a table without readable Gregorian periods, and record the notes."""
     periods = find_periods(table, named, notation)
     if calendar := _other_calendar(table, periods):
         raise InputError(
@@ -330,7 +324,6 @@ def _nearest(days: np.ndarray, size: int) -> np.ndarray:
 
 
 def spans_of_dates(days: np.ndarray, frequency: str, *, are_ends: bool) -> Spans:
-    """Return the first and last days of the period for which each date stands."""
     step = STEPS[frequency]
     ticks = step.ticks(days)
     if step.unit == "D":

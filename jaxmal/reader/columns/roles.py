@@ -81,7 +81,6 @@ def time_kind(column: Column, *, is_named: bool = False) -> str | None:
 
 
 def _holds_years(column: Column) -> bool:
-    """Whether a column holds years such as 2019 or 2019/20, and not decimal years."""
     sample = column.distinct[:_SAMPLE]
     if _mostly(column, is_year) and not any(labels.DECIMAL_YEAR.fullmatch(str(cell)) for cell in sample):
         return True
@@ -99,7 +98,6 @@ def _holds_numbers_up_to(column: Column, most: int) -> bool:
 
 
 def holds_numbers(column: Column) -> bool:
-    """Whether a column is numeric or wholly blank."""
     return column.is_numeric or all(map(is_blank, column.distinct))
 
 
@@ -108,7 +106,6 @@ def _is_only(column: Column, vocabulary: frozenset[str]) -> bool:
 
 
 def is_stratum(column: Column) -> bool:
-    """Whether a column gives each row's age group, sex or DHIS2 category."""
     if not mentions(column.name, words.AGE_OR_SEX | words.CATEGORY) or mentions(column.name, words.PLACE):
         return False
     return not holds_numbers(column) or _is_only(column, words.AGE_OR_SEX | words.TIME | words.GROUP)
@@ -119,7 +116,6 @@ def is_code(column: Column) -> bool:
 
 
 def is_place(column: Column) -> bool:
-    """Whether a column's header and contents both say that it holds places."""
     if (
         not mentions(column.name, words.PLACE)
         or mentions(column.name, words.BOOKKEEPING | words.KIND)
@@ -180,7 +176,6 @@ def is_location(key: str) -> bool:
 
 
 def rows_where(table: Table, conditions: Conditions) -> np.ndarray:
-    """Mark the rows that meet all the --where conditions."""
     kept = np.ones(len(table), dtype=bool)
     for key, values in conditions.items():
         kept &= rows_named([table.column(key, "--where")], values, len(table))
@@ -188,7 +183,6 @@ def rows_where(table: Table, conditions: Conditions) -> np.ndarray:
 
 
 def without_deleted(table: Table) -> Table:
-    """Drop the rows that a database export, such as DHIS2's, marks as deleted."""
     for column in (one for one in table.columns if words.match_key(one.name) in words.DELETED):
         table.set_aside([column], "marks of deletion")
         is_deleted = column.each(lambda cell: words.match_key(cell) in words.YES | {"vrai", "verdadeiro", "verdadero"})
@@ -199,7 +193,6 @@ def without_deleted(table: Table) -> Table:
 
 
 def without_columns(table: Table, patterns: Sequence[str]) -> Table:
-    """Drop the columns that --leave-out names."""
     named = [column for column in table.columns if any(column in table.matches(one) for one in patterns)]
     if len(named) == len(table.columns):
         raise InputError(f"{table.name}: --leave-out leaves no column. Name fewer.")
@@ -208,7 +201,6 @@ def without_columns(table: Table, patterns: Sequence[str]) -> Table:
 
 
 def rows_named(columns: Sequence[Column], patterns: Sequence[str], length: int) -> np.ndarray:
-    """Mark the rows whose label in any of the columns matches one of the patterns."""
     found = np.zeros(length, dtype=bool)
     for column in columns if patterns else ():
         cells = [str(cell) for cell in column.distinct]
@@ -236,7 +228,6 @@ def about_places(table: Table, conditions: Conditions) -> dict[str, Sequence[str
 
 
 def require_known_values(tables: Sequence[Table], conditions: Conditions) -> None:
-    """Refuse a --where value that occurs in none of the tables."""
     for key, values in conditions.items():
         if not is_location(key):
             cells = (str(cell) for table in tables for cell in table.column(key, "--where").distinct)

@@ -66,17 +66,13 @@ class SumMatches(NamedTuple):
 
 
 def by_period(groups: np.ndarray, when: np.ndarray, cases: np.ndarray) -> CountMatrix:
-    """Sum the cases into a matrix with a row for each group and a column for each period."""
     shape = (int(groups.max()) + 1, int(when.max()) + 1)
-    refusal.require_within(
-        "The table, with every period for every place,", shape[0] * shape[1], refusal.MAX_CELLS, "cells"
-    )
+    refusal.require_within("The table, with each period of each place,", math.prod(shape), refusal.MAX_CELLS, "cells")
     return np.bincount(groups * shape[1] + when, np.nan_to_num(cases), shape[0] * shape[1]).reshape(shape)
 
 
 @functools.lru_cache(maxsize=1 << 16)
 def is_suspect(label: str) -> bool:
-    """Whether a label is blank, or could be a misspelt "Total"."""
     is_short = len(label) <= len("subtotal")
     return is_blank(label) or (is_short and difflib.SequenceMatcher(None, words.fold(label), "total").ratio() >= 0.75)
 
@@ -123,7 +119,8 @@ def total_places(table: Table, key: list[Column], unit: np.ndarray, when: np.nda
     traits = [one.take(first) for one in texts if np.array_equal(one.codes[first][unit], one.codes)]
     traits = [one for one in traits if len(one.distinct) > 1]
     is_above = [locations.has_lower_levels(key, len(unit))[first], *(_upper_tiers(one, counts) for one in traits)]
-    is_above += [_parents(one, units, counts) for one in traits if words.mentions(one.name, words.PARENT)]
+    parents = [one for one in traits if words.mentions(one.name, words.PARENT)]
+    is_above += [_is_parent(one, parent, counts) for parent in parents for one in traits if one not in parents]
     why[np.any(is_above, axis=0) & (why == 0)] = BY_LEVEL
     why[_wider_areas([one.take(first) for one in key if not roles.is_code(one)], counts, why > 0)] = BY_LEVEL
     names = [str(cell) for cell in key[0].cells[first]]
@@ -147,7 +144,6 @@ def total_places(table: Table, key: list[Column], unit: np.ndarray, when: np.nda
 def totals_by_counts(
     table: Table, counts: np.ndarray, names: Sequence[str], grand: np.ndarray | None = None
 ) -> SumMatches:
-    """Run `unlabelled_totals`, and note the doubtful matches for the user."""
     found = unlabelled_totals(counts, names, np.array([is_suspect(name) for name in names]), grand)
     if found.is_doubtful.any():
         doubtful = listed(np.array(names, dtype=object)[found.is_doubtful], 4)
@@ -163,20 +159,16 @@ def _upper_tiers(column: Column, counts: CountMatrix) -> np.ndarray:
     level = str(column.distinct[lowest])
     wide = words.WIDE_AREA | words.NATION | (words.AREA if words.mentions(level, words.SITE) else frozenset())
     is_wide = column.each(lambda cell: frozenset() < words.words(cell) <= wide)
+    if column.is_numeric and words.words(column.name) <= words.LEVEL:
+        is_wide = column.each(lambda cell: cell < level)
     is_above = (places < places[lowest]) & (2 * cases >= cases[lowest])
-    return is_wide & is_above[column.codes] & words.mentions(level, words.PLACE)
+    return is_wide & is_above[column.codes] & (column.is_numeric or words.mentions(level, words.PLACE))
 
 
-def _parents(parent: Column, names: list[Column], counts: CountMatrix) -> np.ndarray:
+def _is_parent(names: Column, parent: Column, counts: CountMatrix) -> np.ndarray:
     """Mark the places that others name as their parent, if they have at least half of those others' cases."""
-    sizes = counts.sum(axis=1)
-    below = pd.Series(sizes).groupby(parent.cells).sum().drop("", errors="ignore")
-    own = [one for one in names if not words.mentions(one.name, words.PARENT)]
-    return np.any(
-        [(one.cells != parent.cells) & (2 * sizes >= below.reindex(one.cells).to_numpy()) for one in own]
-        or [sizes < 0],
-        axis=0,
-    )
+    below = pd.Series(counts.sum(axis=1)).groupby(parent.cells).sum().drop("", errors="ignore")
+    return (names.cells != parent.cells) & (2 * counts.sum(axis=1) >= below.reindex(names.cells).to_numpy())
 
 
 def _area_totals(areas: np.ndarray, counts: CountMatrix, names: np.ndarray, column: Column) -> np.ndarray:
@@ -418,7 +410,6 @@ class _TotalSearch:
         self._index()
 
     def _index(self) -> None:
-        """Recompute the cumulative sums, and their sorted hashes, over the rows that are not totals."""
         self._rows = np.flatnonzero((self._sizes > 0) & ~self._found.is_total)
         self._running, hashes = (
             np.cumsum(np.vstack([np.zeros_like(values[:1]), values[self._rows]]), axis=0)
@@ -526,11 +517,8 @@ class _TotalSearch:
         is_fit = ((stop <= at) | (first > at)) & (_match_score(own, running[stop] - running[first]) > 0)
         for since, until in sorted(set(zip(first[is_fit], stop[is_fit], strict=True))):
             is_beside = at in (since - 1, until)
-            yield (
-                rows[since:until],
-                running[until] - running[since],
-                np.log(len(rows) * (2 if is_beside else len(rows))),
-            )
+            ways = len(rows) * (2 if is_beside else len(rows))
+            yield rows[since:until], running[until] - running[since], np.log(ways)
         if not may_be_scattered:
             return
         # A region is the sum of its smallest places, and also of the fewer totals that were found among them.

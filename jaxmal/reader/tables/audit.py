@@ -175,7 +175,6 @@ class Account:
         return f"{count:,} {'row' if self._audits[0].counts_rows else 'number'}{'s' * (count != 1)}"
 
     def summary(self) -> str:
-        """Return a sentence on how many numbers were counted and left out."""
         read = sum(one.read.size for one in self._balances)
         others = sum(entry.size for one in self._balances for entry in one.left_out.values())
         if not others:
@@ -183,7 +182,6 @@ class Account:
         return f"Of {self._unit(read + others)}, {read:,} counted and {others:,} left out."
 
     def remarks(self) -> list[str]:
-        """Return a sentence for each reason, and on unused columns and hidden cells."""
         entries = collections.defaultdict(list)
         for balance in self._balances:
             for reason, entry in balance.left_out.items():
@@ -202,7 +200,6 @@ class Account:
         return remarks
 
     def in_full(self) -> str:
-        """Return the text of --explain: for each table and outcome, where the numbers are and their sum."""
         lines = []
         for audit, balance in zip(self._audits, self._balances, strict=True):
             outcomes = {"Counted": balance.read} | {

@@ -75,7 +75,6 @@ def tidy(cell: Any) -> str | float:
 
 
 def tidy_all(cells: np.ndarray) -> np.ndarray:
-    """Apply `tidy` to an array, once for each distinct cell."""
     try:
         codes, distinct = pd.factorize(cells.ravel())
     except TypeError:  # A data frame may have a list in each cell.
@@ -85,7 +84,6 @@ def tidy_all(cells: np.ndarray) -> np.ndarray:
 
 
 def text_grid(name: str, raw: bytes, encoding: str | None) -> CellGrid:
-    """Decode and split a delimited text file."""
     for signature, kind in _OTHER_FORMATS.items():
         if raw.startswith(signature):
             raise InputError(f"{name} is {kind}. Give the table as CSV, TSV, .xlsx or .xls.")
@@ -104,8 +102,6 @@ def text_grid(name: str, raw: bytes, encoding: str | None) -> CellGrid:
 
 
 def _separator(sample: list[str]) -> str:
-    """Return the separator that splits the most lines into the same number of fields."""
-
     def score(separator: str) -> float:
         widths = collections.Counter(len(row) for row in csv.reader(sample, delimiter=separator) if len(row) > 1)
         width, lines = max(widths.items(), key=lambda item: item[1] * item[0], default=(0, 0))
@@ -145,7 +141,6 @@ def _holds_rows(cell: str, separator: str) -> bool:
 
 
 def grid_of(name: str, rows: list[list[Any]], numbers: ArrayLike, **details: Any) -> CellGrid:
-    """Build a grid from ragged rows and their row `numbers`, dropping the empty ones."""
     lengths = np.fromiter(map(len, rows), dtype=int, count=len(rows))
     width = int(lengths.max(initial=0))
     refusal.require_within(name, len(rows), refusal.MAX_ROWS, "rows")
@@ -176,7 +171,6 @@ class Readings(NamedTuple):
 
 @functools.lru_cache(maxsize=1 << 16)
 def readings(cell: str | float) -> Readings:
-    """Parse a cell as a number under both decimal marks."""
     if not isinstance(cell, str):
         return Readings(cell, cell) if np.isfinite(cell) else Readings(None, None)
     if cell.isascii() and cell.isdigit() and len(cell) < 20:

@@ -94,7 +94,6 @@ class _SheetDetails:
 
 
 def workbook_grids(name: str, raw: bytes) -> list[CellGrid]:
-    """Return a grid for each sheet of an .xlsx or .xls file."""
     import python_calamine as calamine
 
     damage = (zipfile.BadZipFile, zlib.error, ElementTree.ParseError, RuntimeError, EOFError, OSError)
@@ -170,7 +169,7 @@ def _inspect_xlsx(name: str, raw: bytes) -> dict[str, _SheetDetails]:
             declared = _DECLARED_CORNER.search(sheet, 0, 4000)
             # The declared corner also counts cells that are formatted but empty, which cost nothing.
             if not declared or _column(declared[1].decode()) * int(declared[2]) > refusal.MAX_CELLS:
-                _require_extent(name, *_last_filled(sheet))
+                _require_extent(name, sheet)
             if part.filename in titles and _WORTH_PARSING.search(sheet):
                 found[titles[part.filename]] = _inspect_sheet(name, sheet, is_stale)
     return found
@@ -226,22 +225,17 @@ def _inspect_sheet(name: str, sheet: bytes, is_stale: bool) -> _SheetDetails:
 
 
 def _column(letters: str) -> int:
-    """Return a column's number from its letters: 1 for A, 27 for AA."""
     return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
-def _require_extent(name: str, letters: str, row: int) -> None:
-    extent = f"{name}, with cells as far as {letters}{row},"
-    refusal.require_within(extent, _column(letters) * row, refusal.MAX_CELLS, "cells")
-
-
-def _last_filled(sheet: bytes) -> tuple[str, int]:
-    """Return the last column and the last row that hold anything."""
+def _require_extent(name: str, sheet: bytes) -> None:
     columns, row = {b"A"}, 1
     for cell in _FILLED_CELL.finditer(sheet):
         columns.add(cell[1])
         row = max(row, int(cell[2]))
-    return max((letters.decode() for letters in columns), key=_column), row
+    last = max((letters.decode() for letters in columns), key=_column)
+    extent = f"{name}, with cells as far as {last}{row},"
+    refusal.require_within(extent, _column(last) * row, refusal.MAX_CELLS, "cells")
 
 
 def read_frames(name: str, raw: bytes) -> Frames | None:

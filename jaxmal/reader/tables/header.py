@@ -60,7 +60,6 @@ def find_table(grid: CellGrid, title: str) -> Table:
 
 
 def _header_row(name: str, top: list[list], is_header: list[bool]) -> int:
-    """Return the index of the likeliest header that has data within three rows below it."""
     candidates = [at for at in range(len(top)) if is_header[at] and not all(is_header[at : at + 4])]
     if candidates:
         return max(candidates, key=lambda at: _header_score(top[at]))
@@ -102,7 +101,6 @@ def _is_heading(cell: str | float, under: list) -> bool:
 
 
 def _header_score(row: list) -> int:
-    """Score a row by its distinct cells, counting known column names twice."""
     cells = {str(cell) for cell in row if cell != ""}
     return len(cells) + sum(
         mentions(cell, words.KNOWN) and len(cell.split()) <= 4 and cell[-1] != ":" for cell in cells
@@ -121,17 +119,13 @@ def _names(grid: CellGrid, at: int, is_header: list[bool]) -> tuple[list[str], i
     def has_years(upper: int) -> bool:
         return are_adjacent(upper) and _are_years_over_parts(row(upper), row(upper + 1))
 
-    names = row(at)
-    first = at
-    last = at
+    names, first, last = row(at), at, at
     for upper in filter(are_adjacent, (at - 1, at)):
         groups = row(upper)
         joined = _joined(row(upper), row(upper + 1))
         are_groups = sum(map(bool, groups)) >= 2 and all(is_header[upper : upper + 2]) and not has_years(upper)
         if are_groups and len(set(joined) - {""}) > len(set(names) - {""}):
-            names = joined
-            first = upper
-            last = upper + 1
+            names, first, last = joined, upper, upper + 1
             break
     if has_years(first - 1):
         return _joined(row(first - 1), names), last

@@ -104,7 +104,6 @@ def week(year: int, number: int, first_weekday: int, length: int = 7) -> Span:
 
 
 def months(year: int, first: int, count: int = 1) -> Span:
-    """Return the span of `count` months, from month `first` of `year`."""
     years_on, following = divmod(first - 1 + count, 12)
     return Span(datetime.date(year, first, 1), datetime.date(year + years_on, following + 1, 1) - datetime.timedelta(1))
 
@@ -202,7 +201,6 @@ _STYLES = (Style(), Style(order="mdy"), Style(numbers_are_weeks=True), Style(wee
 
 @functools.lru_cache(maxsize=1 << 16)
 def could_be_period(label: str) -> bool:
-    """Whether some style reads `label` as a period."""
     if DECIMAL_YEAR.fullmatch(label):
         return True
     for style in _STYLES:

@@ -30,7 +30,6 @@ _NUMBERS_IN_NOTES = 12
 def read_tables(
     source: Source, encoding: str | None, sheet: str | None = None, *, can_choose_sheet: bool = True
 ) -> list[Table]:
-    """Return a table for each file, chosen sheet or DataFrame."""
     tables = []
     for one in source if isinstance(source, Sequence) and not isinstance(source, str) else [source]:
         if isinstance(one, pd.DataFrame | pd.Series):
@@ -61,9 +60,8 @@ def _frame_grid(name: str, frame: pd.DataFrame, first_row: int | None = None) ->
         return " ".join(str(tidy(part)) for part in (label if isinstance(label, tuple) else [label])).strip()
 
     cells = np.column_stack([tidy_all(values.to_numpy(dtype=object)) for _, values in columns])
-    return CellGrid(
-        name, cells, rows, np.full(len(rows), len(columns)), headers=[header(label) for label, _ in columns]
-    )
+    headers = [header(label) for label, _ in columns]
+    return CellGrid(name, cells, rows, np.full(len(rows), len(columns)), headers=headers)
 
 
 def _table(grid: CellGrid, title: str) -> Table:
@@ -136,7 +134,6 @@ def _chosen_tables(path: Path, grids: list[CellGrid], sheet: str | None, can_cho
 
 
 def _sheet_tables(grids: list[CellGrid], title: str, *, is_asked: bool) -> list[Table]:
-    """Return the tables of those sheets that hold data, with a note on the others."""
     if len(grids) == 1:
         return [_table(grids[0], title)]
     tables, errors = [], []

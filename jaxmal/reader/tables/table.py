@@ -92,12 +92,10 @@ class Table:
         return [column.name for column in self.columns if column.name]
 
     def note(self, text: str) -> None:
-        """Add a note for the user, once."""
         if text not in self.notes:
             self.notes.append(text)
 
     def at(self, column: Column, index: int) -> str:
-        """Return a cell's file, row and column, for a message."""
         header = column.name if column.headers is None else column.headers[index]
         return f"{self.name}, row {column.rows[index]}, column {header!r}"
 
@@ -119,19 +117,16 @@ class Table:
         names: Iterable[str | float],
         rows: np.ndarray | slice = slice(None),
     ) -> None:
-        """Record in the audit why these columns' cells, or those in `rows`, are not counted."""
         if ids := [column.ids[rows] for column in columns if column.ids is not None]:
             self.audit.leave_out(np.concatenate(ids), reason, names)
 
     def without(self, is_dropped: np.ndarray, reason: Reason, names: Iterable[str | float] = ()) -> "Table":
-        """Return the table without some rows, recording the reason in the audit."""
         if not is_dropped.any():
             return self
         self.leave_out(self.columns, reason, names, is_dropped)
         return self.take(~is_dropped)
 
     def set_aside(self, columns: Iterable[Column], use: str) -> None:
-        """Record in the audit that these columns hold something other than cases."""
         for column in columns:
             if column.ids is not None and column.headers is None:
                 self.audit.set_aside(column.ids, use)
@@ -145,7 +140,6 @@ class Table:
         return [column for column in self.columns if column.name in names]
 
     def column(self, name: str, flag: str) -> Column:
-        """Return the one column that matches `name`, or raise an InputError that names `flag`."""
         found = self.matches(name)
         if not found:
             raise self.unknown(name, flag)
@@ -165,7 +159,6 @@ class Table:
 
 
 def table_of(name: str, title: str, headers: list[str], cells: np.ndarray, rows: np.ndarray) -> Table:
-    """Build a table from a grid of cells, with a new audit."""
     audit = CellAudit(name, headers, cells, rows)
     ids = audit.ids
     columns = (Column(header, cells[:, at], rows, ids=ids[:, at]) for at, header in enumerate(headers))
@@ -182,7 +175,6 @@ def group_codes(keys: Sequence[np.ndarray], length: int) -> np.ndarray:
 
 
 def first_of_each(codes: np.ndarray) -> np.ndarray:
-    """Return the index at which each code first appears."""
     return np.unique(codes, return_index=True)[1]
 
 
@@ -229,7 +221,6 @@ class Numbers(NamedTuple):
 
 
 def is_whole(column: Column) -> bool:
-    """Whether a column's numbers could all be counts."""
     found = (readings(cell) for cell in column.distinct if is_number(cell) and cell != FORMULA)
     return all(any(value is not None and value.is_integer() for value in pair) for pair in found)
 

@@ -37,7 +37,6 @@ def match_key(text: str) -> str:
 
 
 def shared_length(names: Sequence[Sequence[str]]) -> int:
-    """Return the length of the common prefix of the names, which are strings or lists of words."""
     return sum(1 for _ in itertools.takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False)))
 
 
@@ -53,7 +52,6 @@ def matching(pattern: str, names: Iterable[str], *, any_case: bool = False) -> l
 
 
 def listed(names: Iterable[str | float], most: int = 8) -> str:
-    """Quote names for a message, cutting the list short after `most`."""
     shown = [repr(str(name)[:80]) for name in names]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
