@@ -87,4 +87,4 @@ def test_a_partly_reported_last_month(real_data):
     table = pd.read_csv(real_data / "series/malawi_muloza.csv")
     assert check_series(read_cases(table)[0]) == []
     table.loc[table.index[-1], "cases"] = 70
-    assert "--drop-last" in check_series(read_cases(table)[0])[0]
+    assert "2021-12 (70)" in check_series(read_cases(table)[0])[0]
