@@ -15,6 +15,7 @@ from jaxmal._errors import InputError
 from jaxmal._types import Array
 from jaxmal.forecasting.copula import common_rng, correlated_noise
 from jaxmal.inference.results.result import Fit, settings_of, stored_draws
+from jaxmal.inference.surveillance.continuation import LONGEST_OUTLOOK_YEARS
 from jaxmal.inference.surveillance.density import SLOW_TERMS, DensityPrior
 from jaxmal.inference.surveillance.dynamics import Dynamics, ModelDraw, PlaceInputs
 from jaxmal.inference.surveillance.fitted import FittedModel, StoredDraws
@@ -26,7 +27,6 @@ from jaxmal.reader.series import CaseSeries
 
 T = TypeVar("T")
 
-LONGEST_OUTLOOK_YEARS = 30
 WEATHER_YEARS = 10  # future covariates repeat one of this many past years
 
 

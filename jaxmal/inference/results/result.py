@@ -8,13 +8,17 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxmal._errors import ConvergenceWarning, InputError, unknown_name
 from jaxmal._files import PathLike
+from jaxmal._runtime import in_float64
+from jaxmal._types import Array
 from jaxmal.inference.results import storage
+from jaxmal.inference.surveillance.continuation import Continuation
 from jaxmal.inference.surveillance.fitted import StoredDraws
 from jaxmal.inference.surveillance.parameters import declared_defaults, declared_parameters
 from jaxmal.inference.surveillance.settings import Settings, as_saved
@@ -23,11 +27,11 @@ from jaxmal.models.flows import FlowModel
 from jaxmal.posterior.diagnostics import inference_data
 from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
+from jaxmal.solving.delays.past import End
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    import jax
     from matplotlib.figure import Figure
 
 
@@ -131,6 +135,44 @@ class Fit:
         from jaxmal._notebook import fit_figure
 
         return fit_figure(self.series, self.draws("cases", "posterior_predictive"), self.converged)
+
+    @in_float64
+    def model(self, draw: int | Array) -> FlowModel:
+        """The fitted model at one draw, to simulate on from `state(draw)`. Day 0 is the end of the data.
+
+        Its mosquito density `m`, and any temperature and imports, are functions of time. They follow the draw through
+        the data, and then go on with its season and no new shocks.
+
+        Args:
+            draw: A row of `draws`. It may be traced, as under `jax.vmap`.
+
+        Returns:
+            A `SurveillanceModel`, or an instance of your own class if you fitted one.
+        """
+        warn_unless_converged(self)
+        return self._continuation.model(draw)
+
+    @in_float64
+    def state(self, draw: int | Array) -> End:
+        """One draw's state at the end of the data, with all who are then waiting in a latency.
+
+        Args:
+            draw: A row of `draws`. It may be traced, as under `jax.vmap`.
+
+        Returns:
+            The start for `simulate`, in the form of a run's `end`. Its `state` holds the value of each state by name.
+        """
+        return self._continuation.state(draw)
+
+    @functools.cached_property
+    def _continuation(self) -> Continuation:
+        if self._tree.attrs["model"] != storage.SURVEILLANCE:
+            raise InputError(
+                "A result of fit_model does not hold your model. Give `model.replace` the values in `fit.draws`, and "
+                "simulate from your own initial state."
+            )
+        with jax.ensure_compile_time_eval():  # the result is kept, so it must hold no tracer
+            return Continuation.of(self.series, settings_of(self), stored_draws(self))
 
     def numpyro_model(self) -> "Callable[[], dict[str, jax.Array]]":
         """The model and counts of this fit as a NumPyro model function, for your own kernel, SVI or further terms.
