@@ -46,7 +46,9 @@ def main() -> None:
     count, results, rng = options.sets, study.Results("endemicity", options), np.random.default_rng(options.seed)
     eirs = PRIORS["EIR"].quantile(rng.random(10 * count))
     others = (PRIORS[name].quantile(rng.random(count)) for name in ("fever_treated", "fever_reporting", "other_fevers"))
-    setting = simulator.Setting(eirs[(eirs > LOWEST_EIR) & (eirs < HIGHEST_EIR)][:count], *others, PEOPLE)
+    treated, reporting, other_fevers = others
+    eirs = eirs[(eirs > LOWEST_EIR) & (eirs < HIGHEST_EIR)][:count]
+    setting = simulator.Setting(eirs, np.maximum(treated, reporting), reporting, other_fevers, PEOPLE)
     density = simulator.draw_density(rng, MONTHS, count)
     free, netted = (simulator.simulate(setting, MONTHS, density, x) for x in (None, factors(NETS, count, options.seed)))
     cases, positive = simulator.draw_cases(rng, setting, free)[0], rng.binomial(SURVEYED, free.prevalence()[FITTED - 6])
@@ -74,22 +76,30 @@ def main() -> None:
     print(f"A survey narrows that of its log by {1 - np.nanmean(widths['surveyed'] / widths['EIR']):.0%} on average.")
     print(f"The share averted is off by {100 * np.nanmean(np.abs(found['share'][1] - true_share)):.1f} points.")
 
-    for name, plan in CAMPAIGNS.items():
+    for first, (name, plan) in enumerate(CAMPAIGNS.items()):
         under = simulator.simulate(setting, MONTHS, density, factors(plan, count, options.seed))
         cases = simulator.draw_cases(rng, setting, under)[0]
-        truth = 1 - under.expected[FITTED - 24 : FITTED].sum(axis=0) / free.expected[FITTED - 24 : FITTED].sum(axis=0)
+        left = under.expected[FITTED - 24 : FITTED].sum(axis=0) / free.expected[FITTED - 24 : FITTED].sum(axis=0)
+        truths = {"EIR": under.eir[FITTED - 36 : FITTED].mean(axis=0), "share": 1 - left}
 
         def past(at: int, plan: jaxmal.Plan = plan, cases: np.ndarray = cases) -> study.Record:
-            return fitted(cases[:, at], past=plan).summary()["endemicity"]["past"]["share_averted"]
+            summary = fitted(cases[:, at], past=plan).summary()
+            return {
+                "EIR": ends(summary["parameters"]["EIR"]),
+                "share": ends(summary["endemicity"]["past"]["share_averted"]),
+            }
 
-        low, median, high = np.transpose(
-            [ends(results.get(f"{name}{at}", lambda at=at: past(at))) for at in range(count // 5)]
-        )
-        misses, truth = 100 * np.abs(median - truth[: len(low)]), truth[: len(low)]
+        sets = np.arange(first, count, len(CAMPAIGNS))
+        records = [results.get(f"{name}{at}", lambda at=at: past(at)) for at in sets]
+        found = {key: np.array([record.get(key, [np.nan] * 3) for record in records]).T for key in truths}
+        held = {
+            key: int(np.sum((low <= truths[key][sets]) & (truths[key][sets] <= high)))
+            for key, (low, _, high) in found.items()
+        }
+        misses = 100 * np.abs(found["share"][1] - truths["share"][sets])
         print(
-            f"Past {name}, {len(low)} sets: off by {misses.mean():.1f} points on average and "
-            f"{misses.max():.1f} at most; {np.sum(misses <= 10)} within 10; "
-            f"{np.sum((low <= truth) & (truth <= high))} intervals hold the truth."
+            f"Past {name}: of {len(sets)} intervals, these hold the truth: {held}. "
+            f"The share averted is off by {np.nanmean(misses):.1f} points on average, and {np.nanmax(misses):.1f} at most."
         )
 
 

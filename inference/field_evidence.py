@@ -18,9 +18,10 @@ import study
 from scipy.optimize import brentq
 
 import jaxmal
-from jaxmal.inference.endemicity import runs
-from jaxmal.scenarios.baseline import Baseline
-from jaxmal.scenarios.branch_state import Fork
+from jaxmal.cli import configure_jax
+from jaxmal.inference.endemicity.clinic import by_period, count_outcomes
+from jaxmal.inference.endemicity.reconstruction import kinetics_of
+from jaxmal.scenarios.baseline import Baseline, PlanStart
 from jaxmal.solving.positive.stepping import integrate_positive
 
 PEOPLE, DRAWS = 50_000, 400
@@ -61,26 +62,25 @@ def among_the_vaccinated(ahead: Baseline, product: str) -> np.ndarray:
     """Episodes in young children without and with the vaccine, if too few are vaccinated to change transmission."""
     plan, grid = jaxmal.Plan(jaxmal.Vaccination(1.0, product=product, eligible=1.0, use=1)), ahead.grid
 
-    def one(fork: Fork, control: jaxmal.Plan) -> jax.Array:
-        kinetics, effects = grid.dynamics.kinetics(fork.values, grid.one_person)[0], grid.effects(fork, control)
+    def one(start: PlanStart, control: jaxmal.Plan) -> jax.Array:
+        kinetics = kinetics_of(grid.dynamics, start.values, grid.one_person)
+        effects = grid.effects(start, control)
         # Nobody unvaccinated grows into the oldest group in these years, so its protection is that of a cohort.
         protection = jnp.broadcast_to(effects.exposure[:, -1:], effects.exposure.shape)
         found = []
         for exposure in (protection**0, protection):
             inputs = grid.dynamics.controlled_inputs(kinetics, None, effects._replace(exposure=exposure))
             if not found:
-                biting = integrate_positive(kinetics, fork.state, fork.density, inputs)[0].pools["I2"]
+                biting = integrate_positive(kinetics, start.state, start.density, inputs)[0].pools["I2"]
                 model = kinetics.model
-                force = fork.density * model.a * model.e1 * ((biting[:-1] + biting[1:]) / 2 + model.epsilon)
-            steps = runs.counted(
-                kinetics, fork.values, integrate_positive(kinetics, fork.state, force, inputs, is_force=True)[0]
-            )
-            whole = runs.joined(fork.recent, steps)
-            found.append(runs.by_period(grid.dynamics, fork.values, whole, grid.edges).episodes_under_five)
+                force = start.density * model.a * model.e1 * ((biting[:-1] + biting[1:]) / 2 + model.epsilon)
+            levels = integrate_positive(kinetics, start.state, force, inputs, is_force=True)[0]
+            steps = count_outcomes(kinetics, start.values, levels)
+            whole = jax.tree.map(lambda *rows: jnp.concatenate(rows), start.recent, steps)
+            found.append(by_period(grid.dynamics, start.values, whole, grid.edges).episodes_under_five)
         return jnp.stack(found)
 
-    now, vaccinated = np.moveaxis(jax.lax.map(lambda draw: one(*draw), (ahead.forks, ahead.control(plan))), 1, 0)
-    return np.stack([now, now * runs.stretched(vaccinated, now, ahead.powers(plan)[:, None])])
+    return np.moveaxis(jax.vmap(one)(ahead.starts, ahead.control(plan)), 1, 0)
 
 
 def ratios(folder: Path, seed: int) -> list[Ratio]:
@@ -93,7 +93,7 @@ def ratios(folder: Path, seed: int) -> list[Ratio]:
     found = [
         Ratio(f"Spraying, Ugandan clinics, year {at + 1}", x, left(cases, years[at])) for at, x in enumerate(UGANDA)
     ]
-    episodes = compared(mild, {"nets": jaxmal.Nets(0.75, use=1)}).episodes
+    episodes = compared(mild, {"nets": jaxmal.Nets(0.75, use=1, resistance=0)}).episodes
     found += [Ratio(f"Nets, trials, year {at + 1}", 0.55, left(episodes, years[at])) for at in range(2)]
 
     seasonal = baseline(0.5, brentq(lambda sharpness: wet_share(sharpness) - 0.7, 0, 10), seed + 2)
@@ -135,6 +135,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
+    configure_jax()
     jax.config.update("jax_enable_x64", True)
     rows = [
         (one.label, one.measured, *np.quantile(one.draws, [0.5, 0.05, 0.95]))

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 import jaxmal
 from jaxmal.drivers.effects import Effects
-from jaxmal.inference.endemicity import runs
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, PRIORS, Steady
-from jaxmal.inference.endemicity.past import powers
-from jaxmal.inference.endemicity.weights import SURVEY_ERROR, normalised, share_log_likelihood
+from jaxmal.inference.endemicity.posterior import SURVEY_ERROR, share_log_likelihood
+from jaxmal.inference.endemicity.reconstruction import effects_by_step
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.interventions.control import Control
 from jaxmal.models.immunity import age_band_mean, daily_bites, detectable
-from jaxmal.solving.positive.stepping import integrate_positive
+from jaxmal.solving.positive.stepping import integrate_positive, steady_state
 
 DRAWS, STEPS = 200, 16 * 42
 DYNAMICS = Dynamics(jaxmal.ImmunityModel, (), 16, ("fixed", "fixed"), (("L1", 14), ("L2", 8)), 3)
@@ -45,7 +45,7 @@ def plan_of(arm: pd.Series) -> jaxmal.Plan:
 
 @jax.jit
 def effects_of(control: Control, death: jax.Array) -> Effects:
-    return jax.vmap(lambda one, rate: runs.effects_of(DYNAMICS, one, jnp.asarray(MIDDLES), rate))(control, death)
+    return jax.vmap(lambda one, rate: effects_by_step(DYNAMICS, one, jnp.asarray(MIDDLES), rate))(control, death)
 
 
 @jax.jit
@@ -54,11 +54,11 @@ def carriers(values: dict, effects: Effects) -> jax.Array:
 
     def one(draw: tuple[dict, Effects]) -> jax.Array:
         kinetics = DYNAMICS.kinetics(draw[0] | {"tau1": 22.0, "tau2": 10.0, "importation": 0.0}, 0.0)[0]
-        force = jnp.full(STEPS, kinetics.model.e1 * daily_bites(kinetics.model, draw[0]["EIR"]))
-        free = runs.uncontrolled(DYNAMICS, kinetics, force, None)
-        levels = integrate_positive(
-            kinetics, free.first, free.density, DYNAMICS.controlled_inputs(kinetics, None, draw[1])
-        )[0]
+        model = kinetics.model
+        force = model.e1 * daily_bites(model, draw[0]["EIR"])
+        first = steady_state(kinetics, force)
+        density = jnp.full(STEPS, force / (model.a * model.e1 * first.levels.pools["I2"]))
+        levels = integrate_positive(kinetics, first, density, DYNAMICS.controlled_inputs(kinetics, None, draw[1]))[0]
         return detectable(kinetics.model, levels.pools)[::16]
 
     return jax.lax.map(one, (values, effects))
@@ -78,11 +78,11 @@ def predicted(surveys: pd.DataFrame, seed: int) -> pd.DataFrame:
         ages = arm["age_from"], arm["age_to"]
         shares = age_band_mean(steady.model, detectable(steady.model, steady.y), *ages)
         fits = share_log_likelihood(SURVEYED * arm["baseline_prevalence"], SURVEYED, shares, SURVEY_ERROR * 2**0.5)
-        kept = rng.choice(len(eir), DRAWS, p=normalised(fits))
+        kept = rng.choice(len(eir), DRAWS, p=softmax(fits))
         values = {"EIR": eir[kept], "treated": treated[kept], "d2": death}
         found = carriers(values, effects_of(plan.drawn(DRAWS, seed), death))
         prevalence = age_band_mean(steady.model, np.asarray(found), *ages)
-        left = runs.stretched(prevalence[:, rows["months"]], prevalence[:, :1], powers(plan, DRAWS, seed)[:, None])
+        left = prevalence[:, rows["months"]] / prevalence[:, :1]
         surveys.loc[rows.index, "predicted"] = arm["baseline_prevalence"] * np.median(left, axis=0)
     return surveys
 

@@ -58,6 +58,15 @@ def effective_size(positions: Positions, ancestors: Int[np.ndarray, " particle"]
     return float(len(positions) / max(design_effect.max(), 1.0))
 
 
+def _fitted_normal(positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mean and a root of the covariance. Variances within sampling noise of the prior's are taken as 1."""
+    count, size = positions.shape
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(positions.T)))
+    noise = np.sqrt(2 * size / count)  # resampling leaves about half of the particles distinct
+    is_informed = (variances < (1 - min(noise, 0.5)) ** 2) | (variances > (1 + noise) ** 2)
+    return positions.mean(axis=0), axes * np.sqrt(np.where(is_informed, np.maximum(variances, 1e-8), 1.0))
+
+
 class _Mover:
     """The Metropolis kernel, with the step size that it has adapted so far."""
 
@@ -74,19 +83,20 @@ class _Mover:
 
     def step(self, particles: Particles, temperature: float) -> tuple[Particles, float]:
         """One step of every particle, and the mean squared jump as a share of that of independent draws."""
-        count, size = particles.positions.shape
-        mean = particles.positions.mean(axis=0)
-        root = np.linalg.cholesky(np.atleast_2d(np.cov(particles.positions.T)) + 1e-8 * np.eye(size))
-        white = np.linalg.solve(root, (particles.positions - mean).T).T
         kept = np.sqrt(1 - self._step_size**2)
-        proposed_white = kept * white + self._step_size * self._rng.standard_normal(white.shape)
-        proposed = self.evaluated(mean + proposed_white @ root.T)
-
-        def log_ratio_to_normal(one: Particles, whitened: Positions) -> np.ndarray:
-            return temperature * one.log_likelihood + np.sum(whitened**2 - one.positions**2, axis=1) / 2
-
-        log_odds = log_ratio_to_normal(proposed, proposed_white) - log_ratio_to_normal(particles, white)
-        accepted = np.log(self._rng.random(count)) < log_odds
+        proposals = []
+        log_corrections = []
+        # A normal fitted to the particle that it moves would favour it, so each half takes the other's.
+        halves = np.array_split(particles.positions, 2)
+        for own, other in zip(halves, halves[::-1], strict=True):
+            mean, root = _fitted_normal(other)
+            white = np.linalg.solve(root, (own - mean).T).T
+            new_white = kept * white + self._step_size * self._rng.standard_normal(white.shape)
+            proposals.append(mean + new_white @ root.T)
+            log_corrections.append(np.sum(new_white**2 - proposals[-1] ** 2 - white**2 + own**2, axis=1) / 2)
+        proposed = self.evaluated(np.vstack(proposals))
+        log_odds = temperature * (proposed.log_likelihood - particles.log_likelihood) + np.concatenate(log_corrections)
+        accepted = np.log(self._rng.random(len(log_odds))) < log_odds
         self._step_size = min(self._step_size * np.exp(2 * (accepted.mean() - _TARGET_ACCEPTANCE)), 1.0)
         moved = Particles(
             np.where(accepted[:, None], proposed.positions, particles.positions),
@@ -119,6 +129,7 @@ def sample(
         raise SolverError("no draw from the priors can produce the counts")
     state = base.init(particles, {})
     temperature = 0.0
+    ancestors = np.arange(count)  # among the first particles
 
     def move(keys: jax.Array, particles: Particles, parameters: dict) -> tuple[Particles, None]:
         return (mover.mix(particles, temperature) if temperature else particles), None
@@ -134,12 +145,13 @@ def sample(
     for _ in range(_MOST_TEMPERATURES):
         is_last = temperature == 1
         state, info = base.step(jax.random.key(rng.integers(2**31)), state, move, reweight, _resample)
+        ancestors = ancestors[np.asarray(info.ancestors)]
         if is_last:
             break
     else:
         return SMCResult(state.particles.positions, 0.0, mover.evaluations)
 
-    particles, ancestors = state.particles, np.asarray(info.ancestors)
+    particles = state.particles
     for _ in range(_MOST_FINAL_MOVES):
         if effective_size(particles.positions, ancestors) >= least_effective:
             break

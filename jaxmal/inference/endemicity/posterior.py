@@ -4,6 +4,8 @@ A draw is likely if the mosquito density that it implies is ordinary, and if it 
 whose campaigns explain a fall in the counts needs no trend in the density, and so gains weight.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -43,6 +45,7 @@ Arrays = dict[str, np.ndarray]
 LEVEL_ERROR = 0.2  # it is within 10% of its peer, and a population at risk is never exact
 SURVEY_ERROR = 0.2  # once for the model, which all surveys share, and once for each survey's clusters
 AGE_ERROR = 0.3  # children are not brought to care as adults are, and ages are not quite exponential
+_EIR_ERROR = 0.05  # the recent EIR is a result of the run, so a prior cannot fix it exactly
 _ERROR_BEFORE_COUNTS = 0.15  # of a survey, for each root of a year before the counts, when transmission is unseen
 
 #: The unknowns of the model with immunity. Those of the past campaigns follow them.
@@ -57,6 +60,7 @@ _FOLLOWED_YEARS = 8  # by when the start is forgotten
 _PADDED_BLOCKS = 24  # runs are a multiple of this long, so that series share what is compiled
 _GAP_SD = 0.7  # of the first proposals for the log of `reporting_gap`
 _LEVEL_SD, _FREE_LEVEL_SD = 0.3, 3.0  # of log density: about that of the steady state, or about its own mean
+_NUDGE, _NUDGED_EVERY = 0.01, 3  # the log cases of every third half-year are raised, to find the Jacobian
 _BATCH = 128
 
 
@@ -89,7 +93,7 @@ class LogScalePrior:
 
 
 class ByBlock(NamedTuple):
-    """Means over each block of a draw's reconstructed past. The last four are None without the model with immunity."""
+    """Means over each block of a draw's reconstructed past. The last five are None without the model with immunity."""
 
     log_density: Any
     log_bite_share: Any
@@ -98,13 +102,24 @@ class ByBlock(NamedTuple):
     eir: Any = None
     microscopy: Any = None  # the share who would test positive, by class
     pcr: Any = None
+    nudged_log_density: Any = None
     needed_reporting: Any = None  # one number, which may pass 1
 
 
 @jit
-def _reconstruct(run: Reconstruction, shared: Values, own: Values, control: Control | None) -> ByBlock:
+def _reconstruct(
+    run: Reconstruction, nudged: jax.Array | None, shared: Values, own: Values, control: Control | None
+) -> ByBlock:
+    """`nudged` is another rate of cases for the model with immunity to follow, which shows how the density responds."""
+
     def of_draw(own: Values, control: Control | None) -> ByBlock:
-        past = run({**shared, **own}, control)
+        values = {**shared, **own}
+        if nudged is None:
+            past = run(values, control)
+        else:
+            rates = jnp.stack([jnp.asarray(run.reported), nudged])
+            both = jax.vmap(lambda rate: dataclasses.replace(run, reported=rate)(values, control))(rates)
+            past = jax.tree.map(lambda pair: pair[0], both)
         logs = jnp.log(past.density), jnp.log(past.bite_share)
         found = ByBlock(*jax.tree.map(run.by_block, (*logs, past.overshoot, run.outcomes(past))))
         if run.reported is None:
@@ -119,6 +134,7 @@ def _reconstruct(run: Reconstruction, shared: Values, own: Values, control: Cont
             eir=run.by_block(bites) / daily_bites(model, 1.0),
             microscopy=detectable(model, pools),
             pcr=detectable(model, pools, "pcr"),
+            nudged_log_density=run.by_block(jnp.log(both.density[1])),
             needed_reporting=past.values["needed_reporting"],
         )
 
@@ -264,6 +280,7 @@ class SecondStagePosterior:
         self.stage = stage
         self._process = stage.density_process()
         self._pooled = stage.settings.shared.second_stage if stage.settings.shared else {}
+        self._nudged = None
         if not stage.has_immunity:
             log_density = np.log(stage.first["density"])
             typical = int(np.argmin(np.sum((log_density - log_density.mean(axis=0)) ** 2, axis=1)))
@@ -272,9 +289,12 @@ class SecondStagePosterior:
             return
         self._shared = stage.medians()
         self._run = stage.reconstruction(_STEPS_PER_BLOCK, -(stage.stop - stage.followed_from) % _PADDED_BLOCKS)
+        is_nudged = np.repeat(self._process.averaging[:, ::_NUDGED_EVERY].any(axis=1), _STEPS_PER_BLOCK)
+        self._nudged = np.array(self._run.reported)
+        self._nudged[: len(is_nudged)] *= np.exp(_NUDGE * is_nudged)
         self._recent = stage.to_periods(stage.delay) @ stage.history.recent
         self._priors = priors_of(stage.settings) | {"outside_share": _OUTSIDE_SHARE}
-        self._eir_prior = self._on_log_scale("EIR", LEVEL_ERROR / 2)
+        self._eir_prior = self._on_log_scale("EIR", _EIR_ERROR)
         self._reporting_prior = self._on_log_scale("fever_reporting", LEVEL_ERROR)
         self._log_eirs, self._eir_proposal = self._propose_eir()
 
@@ -331,17 +351,19 @@ class SecondStagePosterior:
         if self.stage.past is not None:
             control = Plan().drawn(len(positions), 0, self.stage.past, normals=self.campaign_normals(positions))
         draws = self.values(positions), control
-        return map_batches(lambda batch: function(self._run, self._shared, *batch), draws, _BATCH)
+        return map_batches(lambda batch: function(self._shared, *batch), draws, _BATCH)
 
     def reconstruct(self, positions: Positions) -> ByBlock:
         """Run each position through the past."""
         blocks = self.stage.stop - self.stage.start
-        found = self._mapped(_reconstruct, positions)
+        found = self._mapped(functools.partial(_reconstruct, self._run, self._nudged), positions)
         return jax.tree.map(lambda rows: rows[:, :blocks] if rows.ndim > 1 else rows, found)
 
     def cases_left(self, positions: Positions) -> Float[np.ndarray, "draw block"]:
         """Return the share of cases that the past campaigns left."""
-        return self._mapped(_cases_left, positions)[:, : self.stage.stop - self.stage.start]
+        return self._mapped(functools.partial(_cases_left, self._run), positions)[
+            :, : self.stage.stop - self.stage.start
+        ]
 
     def log_likelihood(self, positions: Positions) -> Float[np.ndarray, " draw"]:
         """Return the log of the posterior density over that of standard normal numbers, up to a constant."""
@@ -354,10 +376,20 @@ class SecondStagePosterior:
                 2 * LEVEL_ERROR**2
             )
             if self.stage.has_immunity:
-                # The Jacobian: the more of a year's cases are other fevers, the more the bites must change for them.
-                total -= past.log_bite_share.sum(axis=1) / 12
+                total += self._log_jacobian(past, followed)
                 total += self._log_prior_over_proposal(positions, past) + self._log_evidence(past)
         return total
+
+    def _log_jacobian(self, past: ByBlock, followed: slice) -> np.ndarray:
+        """Return the log Jacobian of the map from the half-yearly log cases to the log densities, which is triangular.
+
+        Without it low transmission would be favoured, where a small change in density makes a large one in the cases.
+        """
+        averaging = self._process.averaging
+        change = (past.nudged_log_density - past.log_density)[:, followed] @ averaging[:, ::_NUDGED_EVERY]
+        within = averaging.shape[1] * np.log(np.maximum(change / _NUDGE, 0.1)).mean(axis=1)
+        # Over a year, the more of the cases are other fevers, the more the bites must change.
+        return within - past.log_bite_share.sum(axis=1) / 12
 
     def _log_prior_over_proposal(self, positions: Positions, past: ByBlock) -> np.ndarray:
         log_initial = np.log(self.values(positions)["initial_EIR"])
