@@ -33,7 +33,7 @@ USUAL_USE = 0.7  # where a trial gives none
 
 
 def plan_of(arm: pd.Series) -> jaxmal.Plan:
-    resistance, measures = min(np.nan_to_num(arm["resistance"]), 0.9), []
+    resistance, measures = np.nan_to_num(arm["resistance"]), []
     if arm["net"] not in ("none", "untreated"):  # untreated nets were there at the baseline
         measures.append(jaxmal.Nets(arm["net_use"], product=arm["net"], resistance=resistance, use=1))
     for day in SPRAYED.get(arm["trial"], (0,)) if arm["spray"] != "none" else ():

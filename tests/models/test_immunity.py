@@ -8,14 +8,14 @@ import pytest
 import jaxmal
 from jaxmal import ImmunityModel
 from jaxmal._compiling import filter_jit
-from jaxmal.inference.endemicity import runs
-from jaxmal.inference.endemicity.clinic import Steady
+from jaxmal.inference.endemicity.clinic import Steady, count_outcomes
+from jaxmal.inference.endemicity.reconstruction import effects_by_step
 from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.models import flows
 from jaxmal.models.immunity import AGES_BY_BITING, daily_bites
 from jaxmal.solving.delays.grid import as_arrays
-from jaxmal.solving.positive.stepping import integrate_positive
+from jaxmal.solving.positive.stepping import StepInputs, integrate_positive, steady_state
 
 # Imperial's own output with 40% treated: prevalence at 2 to 10, episodes a year, Rc; and the per cent averted by
 # halved emergence in years 1, 3 and 10.
@@ -56,12 +56,14 @@ def test_the_steady_state_is_within_a_tenth_of_imperials(eir):
 @filter_jit
 def ten_years(eir, control):
     """The levels as now and under control, and what is counted of each."""
-    kinetics, middles = DYNAMICS.kinetics(VALUES, 0.0)[0], DYNAMICS.step * (np.arange(1920) + 0.5)
-    free = runs.uncontrolled(DYNAMICS, kinetics, jnp.full(1920, 0.59 * daily_bites(kinetics.model, eir)), None)
-    levels = integrate_positive(
-        kinetics, free.first, free.density, runs.controlled(DYNAMICS, kinetics, None, control, middles)
-    )[0]
-    return levels, [runs.counted(kinetics, VALUES, each) for each in (free.levels, levels)]
+    kinetics = DYNAMICS.kinetics(VALUES, 0.0)[0]
+    force = 0.59 * daily_bites(kinetics.model, eir)
+    first = steady_state(kinetics, force)
+    density = jnp.full(1920, force / (0.3 * 0.59 * first.levels.pools["I2"]))
+    effects = effects_by_step(DYNAMICS, control, DYNAMICS.step * (np.arange(-8, 1920) + 0.5), 0.132)
+    inputs = StepInputs(), DYNAMICS.controlled_inputs(kinetics, None, effects)
+    free, levels = (integrate_positive(kinetics, first, density, each)[0] for each in inputs)
+    return levels, [count_outcomes(kinetics, VALUES, each) for each in (free, levels)]
 
 
 @pytest.mark.parametrize("eir", IMPERIAL)
@@ -105,7 +107,7 @@ def test_one_level_of_biting_gives_the_same_periodic_r0_which_at_a_steady_densit
     @filter_jit
     def radius(classes, density):
         dynamics = Dynamics(ImmunityModel, (("classes", classes),), 8, ("fixed", "fixed"), (("L1", 8), ("L2", 5)), 3)
-        none = runs.effects_of(dynamics, jaxmal.Plan().control, jnp.zeros(96), 0.132)
+        none = effects_by_step(dynamics, jaxmal.Plan().control, jnp.zeros(96), 0.132)
         return dynamics.periodic_r0(dynamics.kinetics(VALUES, 0.0)[0], density, None, none)
 
     steady, seasonal = np.full(96, model.m), model.m * (1 + np.cos(2 * np.pi * np.arange(96) / 96))

@@ -60,7 +60,7 @@ _FOLLOWED_YEARS = 8  # by when the start is forgotten
 _PADDED_BLOCKS = 24  # runs are a multiple of this long, so that series share what is compiled
 _GAP_SD = 0.7  # of the first proposals for the log of `reporting_gap`
 _LEVEL_SD, _FREE_LEVEL_SD = 0.3, 3.0  # of log density: about that of the steady state, or about its own mean
-_NUDGE, _NUDGED_EVERY = 0.01, 3  # the log cases of every third half-year are raised, to find the Jacobian
+_NUDGE, _NUDGED_EVERY = 0.01, 3  # the log cases of every third half-year are raised, to find the elasticity
 _BATCH = 128
 
 
@@ -371,25 +371,26 @@ class SecondStagePosterior:
         departures = self.stage.departures(past.log_density)[1]
         followed = slice(-departures.shape[1], None)
         with np.errstate(all="ignore"):
-            total = self._process.log_density(departures)
+            total = self._process.log_density(departures / self._elasticity(past, followed))
             total -= np.sum(np.log(past.overshoot[:, followed] @ self._process.averaging) ** 2, axis=1) / (
                 2 * LEVEL_ERROR**2
             )
             if self.stage.has_immunity:
-                total += self._log_jacobian(past, followed)
+                # A Jacobian: the more of a year's cases are other fevers, the more the bites must change for them.
+                total -= past.log_bite_share.sum(axis=1) / 12
                 total += self._log_prior_over_proposal(positions, past) + self._log_evidence(past)
         return total
 
-    def _log_jacobian(self, past: ByBlock, followed: slice) -> np.ndarray:
-        """Return the log Jacobian of the map from the half-yearly log cases to the log densities, which is triangular.
+    def _elasticity(self, past: ByBlock, followed: slice) -> Float[np.ndarray, "draw 1"] | float:
+        """Return how much a half-year's log density must change for a change in its log cases.
 
-        Without it low transmission would be favoured, where a small change in density makes a large one in the cases.
+        The density is judged in these units. Otherwise any draw of low transmission would seem more ordinary, since
+        there a small change in density makes a large one in the cases.
         """
-        averaging = self._process.averaging
-        change = (past.nudged_log_density - past.log_density)[:, followed] @ averaging[:, ::_NUDGED_EVERY]
-        within = averaging.shape[1] * np.log(np.maximum(change / _NUDGE, 0.1)).mean(axis=1)
-        # Over a year, the more of the cases are other fevers, the more the bites must change.
-        return within - past.log_bite_share.sum(axis=1) / 12
+        if self._nudged is None:  # a fit's own model has the same people in every draw
+            return 1.0
+        change = (past.nudged_log_density - past.log_density)[:, followed] @ self._process.averaging[:, ::_NUDGED_EVERY]
+        return np.exp(np.log(np.maximum(change / _NUDGE, 0.1)).mean(axis=1, keepdims=True))
 
     def _log_prior_over_proposal(self, positions: Positions, past: ByBlock) -> np.ndarray:
         log_initial = np.log(self.values(positions)["initial_EIR"])

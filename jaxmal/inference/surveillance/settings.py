@@ -31,7 +31,7 @@ from jaxmal.inference.surveillance.parameters import (
 from jaxmal.models.flow_analysis import check_declaration
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
-from jaxmal.models.plan_file import load_plans, plan_table
+from jaxmal.models.plan_file import load_plans, plan_table, with_units
 from jaxmal.models.transmission import SurveillanceModel
 from jaxmal.posterior.options import SamplerOptions, Strict, validated
 from jaxmal.posterior.priors import Prior, PriorLike, as_prior, require_within
@@ -149,8 +149,10 @@ class Settings(Strict):
         if isinstance(given, str | os.PathLike | Mapping):
             given = functools.reduce(operator.add, load_plans(given).plans.values())
         plan = given if isinstance(given, Plan) else Plan(given)  # type: ignore[arg-type]
-        if plan.stop or not plan.control.interventions:
-            raise InputError("The past must list campaigns, and cannot have `stop`. That belongs in a later plan.")
+        if plan.stop or plan.top_up or not plan.control.interventions:
+            raise InputError(
+                "The past must list campaigns, and cannot have `stop` or `top_up`. Those belong in a later plan."
+            )
         return plan_table(plan, "past")
 
     @pydantic.field_validator("model")
@@ -381,7 +383,8 @@ def _priors_in_use(settings: Settings, days: int) -> dict[str, Prior]:
 
 def as_saved(stored: Mapping[str, Any], model: type[FlowModel] | None = None) -> Settings:
     """Read the settings of a saved fit. Whatever has been added to the model since is switched off."""
-    settings = validated(Settings, {"revision": 1, **stored, "model": model}, "The saved fit")
+    past = stored.get("past") and with_units(stored["past"])
+    settings = validated(Settings, {"revision": 1, **stored, "past": past, "model": model}, "The saved fit")
     # The declaration's own parameters need no entry: they fall back on their defaults.
     defaults = {name: prior for name, prior in DISEASES[settings.disease].priors.items() if name in MEANINGS}
     off = {
