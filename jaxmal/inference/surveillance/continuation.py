@@ -87,10 +87,12 @@ class Continuation(eqx.Module):
     def model(self, draw: int | Array) -> FlowModel:
         model = _model(self, self._checked(draw))
         # The solver cannot see how much history a traced latency needs.
-        hidden = [(name, reach) for name, reach in self.reaches if is_traced(getattr(model, name))]
-        return dataclasses.replace(
-            model, **{name: Mixture([getattr(model, name)], [1.0], reach=reach) for name, reach in hidden}
-        )
+        bounded: dict[str, Any] = {
+            name: Mixture([getattr(model, name)], [1.0], reach=reach)
+            for name, reach in self.reaches
+            if is_traced(getattr(model, name))
+        }
+        return dataclasses.replace(model, **bounded)
 
     def state(self, draw: int | Array) -> End:
         return _state(self, self._checked(draw))
@@ -121,7 +123,7 @@ class Continuation(eqx.Module):
 
     def declared(self, draw: ModelDraw, log_density: Float[jax.Array, " block"]) -> FlowModel:
         """Return the draw's model, with what the fit's solver takes by step as functions of time."""
-        drivers = {"m": Stepwise(jnp.exp(log_density), self.origin, BLOCK)}
+        drivers: dict[str, Any] = {"m": Stepwise(jnp.exp(log_density), self.origin, BLOCK)}
         if self.degrees is not None:
             drivers["temperature"] = Stepwise(self.degrees, self.origin, self.dynamics.step)
         if draw.inputs.imported is not None:
