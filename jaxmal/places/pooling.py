@@ -19,6 +19,7 @@ from jaxmal._runtime import in_float64
 from jaxmal._types import Array
 from jaxmal.forecasting.gaussian_process import extrapolate
 from jaxmal.forecasting.panel import Arrays, ArrayStore, Calendar, resumable_map
+from jaxmal.inference.inputs import counts_to_fit
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
 from jaxmal.inference.surveillance.settings import PooledTerms, Settings, complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import month_number, period_edges, standard_length
@@ -159,6 +160,7 @@ def _reference_estimates(
 @in_float64
 def _approximation(series: CaseSeries, settings: Settings, periods: int, second_stage: bool) -> Arrays:
     """A place's Laplace approximation, and any second stage at its centre. Empty if the optimiser failed."""
+    series, _ = counts_to_fit(series, settings)
     problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
     found = calibrate(problem, starting_points(problem, series, settings))
     if not found.converged:
