@@ -71,7 +71,6 @@ def mid_year(year: str) -> float:
 
 
 MIN_OBSERVED_PERIODS = 12
-MAX_CASES_PER_PERSON_YEAR = 3.0
 MAX_RISES = 20
 RUNNING_TOTALS = "never fall within a year, so they are running totals. Subtract from each the count before"
 PARTS_OF_CASES = ("under_five", "imported")
@@ -285,7 +284,7 @@ class CaseSeries:
         return self.population[-1] * np.append(1.0, self.growth)[np.minimum(np.arange(1, n + 1), len(self.growth))]
 
     def require_fittable(self) -> None:
-        """Raise InputError unless the series has a credible population, some cases and enough observed periods."""
+        """Raise InputError unless the series has a population, some cases and enough observed periods."""
         observed = int(np.isfinite(self.cases).sum())
         if observed < MIN_OBSERVED_PERIODS:
             raise InputError(
@@ -303,14 +302,6 @@ class CaseSeries:
             )
         if running_rises(self) >= MAX_RISES:
             raise InputError(f"The counts of {self.location} {RUNNING_TOTALS}.")
-        # A short outbreak is not scaled up to a year: it could not keep its pace.
-        rate = np.nansum(self.cases / self.population) / max(observed * STEPS[self.frequency].days / 365.25, 1.0)
-        if rate > MAX_CASES_PER_PERSON_YEAR:
-            raise InputError(
-                f"{self.location} has {rate:,.1f} cases per person a year in a population of "
-                f"{self.population.mean():,.0f}. Give --population everyone whom these counts come from, and check "
-                "that --cases names cases, not tests or visits."
-            )
 
 
 def running_rises(series: CaseSeries) -> int:

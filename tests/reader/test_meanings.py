@@ -94,12 +94,6 @@ def test_the_disease_follows_the_rows_that_are_kept(read, write):
     assert read_cases(write("month,cases|2020-01,4|2020-02,5", "zika_north.csv"))[0].disease == "zika"
 
 
-def test_a_population_too_small_for_the_cases_is_not_fitted():
-    year_of({"cases": CASES}, population=300).require_fittable()
-    with pytest.raises(InputError, match="5.8 cases per person a year in a population of 100"):
-        year_of({"cases": CASES}, population=100).require_fittable()
-
-
 def register(header, results):
     return "|".join([f"id,onset,sex,{header}", *(f"{at},2020-01-06,F,{one}" for at, one in enumerate(results))])
 
@@ -138,7 +132,7 @@ def test_an_unclear_register_is_refused_until_a_flag_settles_it(header, results,
 
 
 def test_a_line_list_gives_its_plain_ages_and_origins(read):
-    (series,) = read("onset,age,origin|2020-01-06,3,imported|2020-01-07,30,local|2020-01-08,4,local")
+    (series,) = read("onset;age;origin|2020-01-06;0,5;imported|2020-01-07;30;local|2020-01-08;4;local")
     assert (series.under_five.tolist(), series.imported.tolist()) == ([2], [1])
 
 

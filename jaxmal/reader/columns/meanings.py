@@ -81,7 +81,7 @@ def _describes(table: Table, column: Column) -> str | None:
     ages = [one for one in table.columns if mentions(one.name, frozenset({"age", "idade", "edad"}))]
     if ages != [column] or not words.words(column.name) - words.GROUP <= words.AGE | words.PERSON:
         return None
-    years = column.each(lambda cell: 5 if is_unstated(cell) else readings(cell).point, float)
+    years = column.each(lambda cell: 5 if is_unstated(cell) else readings(cell.replace(",", ".")).point, float)
     # Codes of age groups stay small.
     return "under_five" if 0 <= years.min() < 5 and 15 < years.max() <= MAX_AGE else None
 
