@@ -1,5 +1,6 @@
 """Posterior predictive forecasts of reported cases, blended with a statistical model, and their hubverse tables."""
 
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +34,7 @@ MAX_HORIZON = 3660
 THRESHOLD_YEARS = (3, 5)  # the fewest and the most past years behind an epidemic threshold
 HUB_FILE = "forecast.csv"
 SUMMARY_FILE = "forecast_summary.csv"
+_LONGEST_ID = 15  # characters, in FluSight's hub
 _MAX_VALUES = 50_000_000
 _LOG_OFFSET = 0.1  # cases; on the log scale, either model's certainty of none would otherwise overrule the other
 
@@ -86,7 +88,8 @@ class Forecast:
     def hubverse(self, samples: int = 0) -> pd.DataFrame:
         """The long table of forecast hubs: 23 quantiles for each horizon, then that many sample trajectories.
 
-        Hubs read rows that share a sample id as one joint draw. A place is drawn alone, so its ids hold its name.
+        Hubs read rows that share a sample id as one joint draw. A place is drawn alone, so its ids hold its name, or
+        a checksum of it where they would pass the 15 characters that hubs allow.
 
         Args:
             samples: How many sample trajectories to add after the quantiles.
@@ -99,9 +102,11 @@ class Forecast:
         ends = self.series.future_periods(self.draws.shape[1])[1]
         reference = str(self.series.end[-1])
         place = self.series.location
+        name_fits = len(f"s{samples}-{place}") <= _LONGEST_ID
+        tag = place if name_fits else f"{zlib.crc32(place.encode(errors='backslashreplace')):08x}"
         kinds = {
             "quantile": ([f"{level:g}" for level in LEVELS], quantiles(self.draws, LEVELS)),
-            "sample": ([f"s{index + 1}-{place}" for index in range(samples)], chosen),
+            "sample": ([f"s{index + 1}-{tag}"[:_LONGEST_ID] for index in range(samples)], chosen),
         }
         rows = [
             (reference, "inc cases", at + 1, str(end), place, kind, label, value)

@@ -113,7 +113,7 @@ def _save(folder: Path, forecasts: Mapping[str, Forecast], samples: int) -> None
     for label, ahead in forecasts.items():
         table = ahead.hubverse(samples)
         # These draws are joint, which hubs are told by ids that all places share.
-        hub.append(table.assign(output_type_id=table["output_type_id"].str.removesuffix(f"-{label}")))
+        hub.append(table.assign(output_type_id=table["output_type_id"].str.partition("-")[0]))
         summary = ahead.summary()
         summary.insert(0, "location", label)
         summaries.append(summary)

@@ -39,7 +39,7 @@ def test_the_hub_file_has_literal_levels_and_rising_whole_values(example_fit, tm
         assert list(rows["output_type_id"]) == HUB_LEVELS.split()
         assert rows["value"].is_monotonic_increasing
         assert set(rows["target_end_date"]) == {str(pd.Period(f"2025-{horizon}").end_time.date())}
-    first = table["output_type_id"] == f"s1-{example_fit.series.location}"
+    first = table["output_type_id"].str.startswith("s1-")
     np.testing.assert_array_equal(table.loc[first, "value"], ahead.draws[0])
     spread = np.log1p(ahead.draws).std(axis=0)
     assert spread[-1] > spread[0] > np.median(example_fit.draws("noise"))
@@ -47,12 +47,15 @@ def test_the_hub_file_has_literal_levels_and_rising_whole_values(example_fit, tm
 
 def test_a_sample_id_names_one_trajectory_of_one_place(series):
     draws = np.arange(48).reshape(12, 4)
-    places = [dataclasses.replace(series, location=name) for name in ("1", "11", "=North")]
+    places = [
+        dataclasses.replace(series, location=name)
+        for name in ("1", "11", "=North", "Upper Nile East", "Upper Nile West")
+    ]
     table = pd.concat(jaxmal.Forecast(place, draws).hubverse(samples=12) for place in places)
     samples = table[table["output_type"] == "sample"].groupby("output_type_id")
-    assert len(samples) == 36
+    assert len(samples) == 60 and "s12-=North" in samples.groups
     for label, rows in samples:
-        assert rows["location"].nunique() == 1 and label.startswith("s")
+        assert rows["location"].nunique() == 1 and label.startswith("s") and len(label) <= 15
         assert list(rows["value"]) in draws.tolist()
 
 
