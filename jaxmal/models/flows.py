@@ -72,6 +72,7 @@ class FlowModel(Model):
     Args:
         control: What a `Plan` supplies.
         temperature: Degrees C, which drive biting, mosquito deaths and the incubation in the mosquito.
+        imported_force: Infections from elsewhere, per person per day. In a plan, only import control lowers it.
         vector: "anopheles" or "aedes", which chooses those curves.
     """
 
@@ -91,6 +92,7 @@ class FlowModel(Model):
     m: Coefficient = parameter("mosquitoes per human", topic="mosquito density")
     control: Coefficient = eqx.field(default=None, kw_only=True)
     temperature: Coefficient = eqx.field(default=None, kw_only=True)
+    imported_force: Coefficient = eqx.field(default=None, kw_only=True)
     vector: str = eqx.field(default="anopheles", static=True, kw_only=True)
     epsilon: Coefficient = parameter(
         "share of mosquitoes that importation keeps infectious", high=1.0, default=0.0, optional=True
@@ -201,7 +203,7 @@ class FlowModel(Model):
             Infections per person per day.
         """
         p = self.at(t)
-        return p.m * force_per_mosquito(p, y["I2"], p.effects(t))
+        return _force(p, y["I2"], p.effects(t))
 
     def channels(self) -> dict[str, Channel]:
         def deaths(t: Number) -> Number:
@@ -226,7 +228,7 @@ class FlowModel(Model):
         p = self.at(t)  # only once, since the control is costly to trace
         effects = p.effects(t)
         sizes = by_pool(p, y)
-        force = p.m * force_per_mosquito(p, y["I2"], effects)
+        force = _force(p, y["I2"], effects)
         hosts = [human_host(p, sizes, force, effects), mosquito_host(p, infectiousness(p, sizes), effects)]
         channels = {name: _channel_of(name) for host in hosts for name in host.waits}
         leaving = dict.fromkeys(channels.values(), 0.0) if outflow is None else _stacked(p, outflow, channels.values())
@@ -344,6 +346,11 @@ def force_per_mosquito(model: FlowModel, infectious: Number, effects: Effects) -
     imported = or_zero(model.epsilon) * effects.importation
     force = model.a * model.e1 * (infectious + imported) * effects.biting * effects.exposure
     return force if model._classes is None else force * model._classes.bitten
+
+
+def _force(model: FlowModel, infectious: Number, effects: Effects) -> Number:
+    local = model.m * force_per_mosquito(model, infectious, effects)
+    return local if model.imported_force is None else local + model.imported_force * effects.importation
 
 
 def infectiousness(model: FlowModel, y: Values) -> Number:

@@ -32,6 +32,7 @@ class SurveillanceModel(FlowModel, XiaoZou):
     Args:
         control: What a `Plan` supplies.
         temperature: Degrees C, which drive biting, mosquito deaths and the incubation in the mosquito.
+        imported_force: Infections from elsewhere, per person per day. In a plan, only import control lowers it.
         vector: "anopheles" or "aedes", which chooses those curves.
     """
 

@@ -18,7 +18,7 @@ from jaxmal.models.base import Model, Values
 from jaxmal.solving import inputs
 from jaxmal.solving.delays.grid import as_arrays, cell_count, cut_grid, even_grid, jumps_of, whole_grid
 from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layout, needs_of
-from jaxmal.solving.delays.past import History
+from jaxmal.solving.delays.past import End, History, is_empty
 from jaxmal.solving.integration import (
     MAX_ADAPTIVE_STEPS,
     InitialValueProblem,
@@ -53,7 +53,7 @@ class CheckedProblem(NamedTuple):
 @in_float64
 def simulate(
     model: Model,
-    initial: Values,
+    initial: Values | End,
     times: ArrayLike,
     *,
     history: History = "empty",
@@ -67,7 +67,8 @@ def simulate(
 
     Args:
         model: The system, with its parameters.
-        initial: The value of each state at the start, by name.
+        initial: The value of each state at the start, by name. Or the `end` of an earlier run, or `fit.state(draw)`,
+            which bring their history with them.
         times: The days to report, in increasing order.
         history: What entered the latencies before the start. "empty" is nothing, "constant" holds the initial states, a
             function of time gives the states, and the `end` of an earlier run continues it.
@@ -130,7 +131,7 @@ def _solve_chains(checked: CheckedProblem, solver: diffrax.AbstractSolver, step:
 
 def checked_problem(
     model: Model,
-    initial: Values,
+    initial: Values | End,
     times: ArrayLike,
     history: History,
     start: float | None,
@@ -139,6 +140,11 @@ def checked_problem(
 ) -> CheckedProblem:
     """Validate the arguments of `simulate`. A latency becomes a chain only if that is stable at `chain_step`."""
     inputs.check_model(model)
+    if isinstance(initial, End):
+        if not (is_empty(history) or history is initial):
+            raise InputError("This initial state brings its own history. Leave out `history`, or give its `.state`.")
+        history = initial
+        initial = initial.state
     initial = inputs.checked_initial(model, initial)
     times, start = inputs.checked_times(times, start, history)
     inputs.check_history(model, history, start)
@@ -203,7 +209,7 @@ def _nan_if_failed(run: Trajectory) -> Trajectory:
 
 def diffrax_arguments(
     model: Model,
-    initial: Values,
+    initial: Values | End,
     times: ArrayLike,
     *,
     history: History = "empty",
@@ -218,7 +224,8 @@ def diffrax_arguments(
 
     Args:
         model: The system, with its parameters.
-        initial: The value of each state at the start, by name.
+        initial: The value of each state at the start, by name. Or the `end` of an earlier run, or `fit.state(draw)`,
+            which bring their history with them.
         times: The days to report, in increasing order.
         history: What entered the latencies before the start, as for `simulate`.
         start: The day of `initial`. By default day 0, or the end of the earlier run.
