@@ -24,7 +24,7 @@ from jaxmal.inference.endemicity.posterior import SecondStage, priors_of
 from jaxmal.inference.results.assembly import PRIOR_DRAWS, prior_draws
 from jaxmal.inference.results.result import Fit, parameter_draws, settings_of, tree_of
 from jaxmal.inference.surveillance.density import anomalies_from
-from jaxmal.inference.surveillance.dynamics import Dynamics, with_response
+from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.inference.surveillance.problem import SurveillanceProblem
 from jaxmal.inference.surveillance.quantities import mean_r0
@@ -162,10 +162,7 @@ def _prior_r0(
             log_density += anomalies_from(values, shocks)
             if problem.imports is not None:
                 values = problem.imports.added(values, problem.imports.coefficients(np.zeros(problem.imports.size)))
-            kinetics, first, inputs, _ = problem.place.prepare(dynamics, values)
-            log_density = with_response(
-                dynamics, values["response"], kinetics, first, inputs, log_density, problem.active
-            )
+            log_density = problem.at_draw(values).with_response(log_density, problem.active)
         return mean_r0(dynamics, problem.place.traits, values, log_density, problem.spans)[0], jnp.exp(log_density)
 
     return jax.lax.map(lambda draw: of_draw(*draw), (values, coefficients, shocks), batch_size=_VECTORISED)

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jaxmal._types import Array, Number
 from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import Outcomes, count_outcomes, other_positives
-from jaxmal.inference.surveillance.dynamics import Dynamics, PlaceInputs
+from jaxmal.inference.surveillance.dynamics import Dynamics, ModelDraw, PlaceInputs
 from jaxmal.inference.surveillance.timeline import BLOCK
 from jaxmal.interventions.control import Control
 from jaxmal.models import flows
@@ -201,7 +201,7 @@ class Reconstruction(eqx.Module):
 
     def _as_fitted(self, values: dict[str, Number], effects: Effects | None) -> Reconstructed:
         """Run the first stage's draw, and follow its episodes under any campaigns."""
-        kinetics, first, free, _ = self.place.prepare(self.dynamics, values)
+        _, _, kinetics, first, free, _ = ModelDraw.of(self.dynamics, self.place, values)
         density = jnp.repeat(values["density"], self.dynamics.steps_per_block)
         levels, _, end = integrate_positive(kinetics, first, density, free)
         ones = jnp.ones(self.steps)

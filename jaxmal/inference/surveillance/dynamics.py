@@ -273,17 +273,6 @@ class PlaceInputs(eqx.Module):
         days = timeline.step_edges(blocks) - day_number(series.start[0]) if settings.outbreak else None
         return cls(traits, days, np.asarray(1 / series.population[0]))
 
-    def prepare(self, dynamics: Dynamics, values: Values) -> tuple[DiscreteModel, PositiveState, StepInputs, jax.Array]:
-        """Return one draw's kinetics, initial state and inputs, and whether its latencies fit within the histories."""
-        kinetics, fits = dynamics.kinetics(values, self.one_person)
-        inputs, thermal_fits = dynamics.thermal_inputs(kinetics.model, self.traits)
-        if self.outbreak_days is not None:
-            arrived = ndtr((self.outbreak_days - values["introduction"]) / INTRODUCTION_SD)
-            inputs = inputs._replace(introduced=jnp.diff(arrived) * self.one_person)
-        imported = dynamics.imported(values, self.one_person)
-        first = steady_state(kinetics, values.get("start", 0.0), None if imported is None else imported[0])
-        return kinetics, first, inputs._replace(imported=imported), fits & thermal_fits
-
 
 class ModelDraw(NamedTuple):
     """The model of a place at one draw of its parameters, ready to run from the steady state `first`."""
@@ -297,7 +286,14 @@ class ModelDraw(NamedTuple):
 
     @classmethod
     def of(cls, dynamics: Dynamics, place: PlaceInputs, values: Values) -> "ModelDraw":
-        return cls(dynamics, values, *place.prepare(dynamics, values))
+        kinetics, fits = dynamics.kinetics(values, place.one_person)
+        inputs, thermal_fits = dynamics.thermal_inputs(kinetics.model, place.traits)
+        if place.outbreak_days is not None:
+            arrived = ndtr((place.outbreak_days - values["introduction"]) / INTRODUCTION_SD)
+            inputs = inputs._replace(introduced=jnp.diff(arrived) * place.one_person)
+        imported = dynamics.imported(values, place.one_person)
+        first = steady_state(kinetics, values.get("start", 0.0), None if imported is None else imported[0])
+        return cls(dynamics, values, kinetics, first, inputs._replace(imported=imported), fits & thermal_fits)
 
     def run(self, log_density: Float[Array, " block"]) -> Run:
         """Step through a block for each entry of `log_density`."""
@@ -403,15 +399,3 @@ def _update_mean(mean: jax.Array, log_prevalence: jax.Array) -> tuple[jax.Array,
     """Return the running mean of log prevalence one block later, and by how much this block lies above it."""
     excess = log_prevalence - mean
     return mean + excess / _MEMORY_BLOCKS, excess
-
-
-def with_response(
-    dynamics: Dynamics,
-    response: Number,
-    kinetics: DiscreteModel,
-    first: PositiveState,
-    inputs: StepInputs,
-    *rows: Array,
-) -> jax.Array:
-    """Call `ModelDraw.with_response` on the parts of a draw."""
-    return ModelDraw(dynamics, {"response": response}, kinetics, first, inputs, True).with_response(*rows)
