@@ -1,11 +1,14 @@
-"""`jax.jit` with XLA options that shorten compilation, which is most of the time that a fit takes."""
+"""`jax.jit` with XLA options that shorten compilation, and a cache key that follows changes in a user's code."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, subjaxprs
 
 from jaxmal._parallel import cores
 from jaxmal._runtime import is_traced
@@ -87,3 +90,46 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
         return (optimised if is_traced((args, jax.lax.neg(0.0))) else unoptimised())(*args)
 
     return call
+
+
+def parts_of(node: Any) -> Iterator[Any]:
+    """Yield `node` and every node of the PyTree below it."""
+    yield node
+    for child in jax.tree.leaves(node, is_leaf=lambda child: child is not node):
+        if child is not node:
+            yield from parts_of(child)
+
+
+def has_user_code(tree: Any) -> bool:
+    """Whether `tree` holds a function, or an instance of a class from outside jaxmal."""
+    parts = list(parts_of(tree))
+    modules = [part for part in parts if isinstance(part, eqx.Module)]
+    fields = [value for module in modules for value in vars(module).values()]  # static ones are not in the tree
+    code = [*modules, *filter(callable, parts + fields)]
+    return any(not type(part).__module__.startswith("jaxmal.") for part in code)
+
+
+def fingerprint(probe: Callable[..., Any], *args: Any) -> Hashable:
+    """Return a key for what `probe(*args, t)` computes now, whatever the values of the arrays in `args`.
+
+    JAX reuses a program while its functions and classes are the same objects, although a global or an attribute that
+    they read may have changed. As a static argument, this key prevents that. It is None for jaxmal's own code.
+    """
+    if not has_user_code(args):
+        return None
+    # The lambda is new at each call, so JAX cannot answer from its cache.
+    program, shapes, static = eqx.filter_make_jaxpr(lambda *given: probe(*given))(*args, np.zeros(()))
+    constants = [*program.consts, *_literals(program.jaxpr)]
+    if is_traced(constants):
+        return object()
+    digest = hashlib.sha256(str((program, shapes, [x for x in jax.tree.leaves(static) if not callable(x)])).encode())
+    for constant in constants:
+        digest.update(np.asarray(constant).tobytes())
+    return digest.digest()
+
+
+def _literals(program: Jaxpr) -> Iterator[Any]:
+    operands = [*program.outvars, *(operand for equation in program.eqns for operand in equation.invars)]
+    yield from (operand.val for operand in operands if isinstance(operand, Literal))
+    for inner in subjaxprs(program):
+        yield from _literals(inner)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxmal._compiling import supported_options
+from jaxmal._compiling import fingerprint, supported_options
 from jaxmal._errors import unknown_name
 from jaxmal._parallel import cores, thread_map
 from jaxmal._types import Array, Number
@@ -35,7 +35,7 @@ from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layo
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.integration import InitialValueProblem, discretise, integrate_outputs
 from jaxmal.solving.refinement import affordable, disagreement, longest_step
-from jaxmal.solving.simulation import CHAIN_STEP, check_size
+from jaxmal.solving.simulation import CHAIN_STEP, check_size, problem_equations
 from jaxmal.solving.trajectory import Status
 
 T = TypeVar("T")
@@ -77,6 +77,7 @@ class GroupNeeds(NamedTuple):
 
     needs: dict[str, HistoryNeeds]
     jumps: np.ndarray | None
+    fingerprint: Hashable
 
 
 class BatchSolver(eqx.Module):
@@ -97,6 +98,7 @@ class BatchSolver(eqx.Module):
     capacity: int = eqx.field(static=True)
     variables: tuple[str, ...] = eqx.field(static=True)
     dtype: DTypeLike = eqx.field(static=True)
+    fingerprint: Hashable = eqx.field(static=True)
 
     def __call__(self, indices: Array) -> Chunk:
         return jax.vmap(self._run)(indices)
@@ -160,7 +162,9 @@ def _jitted(structure: Any, rest: tuple[Hashable, ...], mesh: Mesh | None) -> Ca
 
 
 @eqx.filter_jit
-def _latencies_and_jumps(group: MemberGroup, indices: Array) -> tuple[dict[str, tuple[Latency, Number]], Array]:
+def _latencies_and_jumps(
+    group: MemberGroup, indices: Array, fingerprint: Hashable
+) -> tuple[dict[str, tuple[Latency, Number]], Array]:
     def of_member(index: Array) -> tuple[dict[str, tuple[Latency, Number]], Array]:
         model, _ = group.member(index)
         latencies = {name: (c.latency, 0.0 if callable(c.decay) else c.decay) for name, c in model.channels().items()}
@@ -174,8 +178,9 @@ def checked_member(group: MemberGroup, settings: EnsembleSettings) -> Model:
     group.check_combinations()
     model, initial = group.member(0)
     inputs.check_model(model)
-    inputs.checked_initial(model, initial)
+    initial = inputs.checked_initial(model, initial)
     inputs.check_history(model, settings.history, settings.start)
+    inputs.checked_tallies(InitialValueProblem(model, initial, settings.history, None, {}, 0.0), settings.start)
     known = _by_name(*map(dict.fromkeys, (model.states, model.channels(), model.channels())))
     for name in settings.variables:
         if name not in known:
@@ -184,7 +189,12 @@ def checked_member(group: MemberGroup, settings: EnsembleSettings) -> Model:
 
 
 def _needs_of_group(group: MemberGroup, model: Model, settings: EnsembleSettings) -> GroupNeeds:
-    latencies, jumps = jax.device_get(_latencies_and_jumps(group, np.arange(math.prod(group.sizes))))
+    def member_equations(group: MemberGroup, history: History, t: jax.Array) -> list[Any]:
+        model, initial = group.member(t.astype(int))
+        return [initial, jumps_of(model), *problem_equations(model, history, t)]
+
+    key = fingerprint(member_equations, *as_arrays((group, settings.history)))
+    latencies, jumps = jax.device_get(_latencies_and_jumps(group, np.arange(math.prod(group.sizes)), key))
     span = settings.offsets[-1]
     step = settings.step or CHAIN_STEP
     needs = {
@@ -192,7 +202,7 @@ def _needs_of_group(group: MemberGroup, model: Model, settings: EnsembleSettings
         for name, channel in model.channels().items()
     }
     distinct = np.unique(jumps)
-    return GroupNeeds(needs, distinct if len(distinct) <= max(_SHARED_JUMPS, jumps.shape[1]) else None)
+    return GroupNeeds(needs, distinct if len(distinct) <= max(_SHARED_JUMPS, jumps.shape[1]) else None, key)
 
 
 def _batch_solver(
@@ -214,7 +224,8 @@ def _batch_solver(
     days = {name: float(needs.days) for name, needs in group_needs.needs.items()}
     arrays = as_arrays((group, settings.history, grid, days, settings.tolerance))
     own_offsets = tuple(offsets.tolist()) if group_needs.jumps is None else None
-    return BatchSolver(*arrays, layouts, own_offsets, start, first, room, settings.variables, settings.dtype)  # type: ignore[call-arg]
+    key = group_needs.fingerprint
+    return BatchSolver(*arrays, layouts, own_offsets, start, first, room, settings.variables, settings.dtype, key)  # type: ignore[call-arg]
 
 
 class EnsembleResults:
@@ -291,7 +302,7 @@ class EnsembleRunner:
             results.values[name][places] = value[:, 1:]
         results.status[places] = status
         results.step[places] = step
-        return (status == Status.OK) | (status == Status.BEYOND_REACH) | (self.settings.step is not None)
+        return np.isin(status, [Status.OK, Status.BEYOND_REACH, Status.OUT_OF_RANGE]) | (self.settings.step is not None)
 
     def _measure_rounding(
         self, double: BatchSolver, good: np.ndarray, places: np.ndarray, results: EnsembleResults

@@ -63,7 +63,6 @@ class MemberGroup(eqx.Module):
         return found
 
     def member(self, index: int | Array) -> tuple[Model, Values]:
-        """Return a member's model and initial states."""
         changes = self.changes(index)
         plan = changes.pop(_PLAN, lambda model: model)
         states = {name.removeprefix(_INITIAL): changes.pop(name) for name in list(changes) if name.startswith(_INITIAL)}

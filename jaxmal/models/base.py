@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
+from jaxmal._compiling import has_user_code
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
-from jaxmal.drivers.coefficients import Coefficient, Driver, with_fields
+from jaxmal.drivers.coefficients import Coefficient, Driver, value_at, with_fields
 from jaxmal.latencies.base import Latency
 from jaxmal.models import parameters
 from jaxmal.models.parameters import Parameter
@@ -111,7 +112,8 @@ class Model(eqx.Module):
     def population_roots(self) -> tuple[Number, ...]:
         """Characteristic roots that belong to the total populations, each as often as it occurs.
 
-        The leading root of the endemic state leaves them out.
+        The leading root of the endemic state leaves them out. If none are given, the analysis finds those of every
+        total that obeys a linear equation of its own.
 
         Returns:
             Rates per day.
@@ -119,7 +121,7 @@ class Model(eqx.Module):
         return ()
 
     def endemic_guess(self) -> dict[str, Number] | None:
-        """The initial guess for the endemic equilibrium: by default, near the disease-free one.
+        """A further start for the search for endemic equilibria.
 
         A NaN among the values says that there is no endemic equilibrium.
 
@@ -193,6 +195,24 @@ class Model(eqx.Module):
             (0.2, 0.3)
         """
         return parameters.replace(self, changes)
+
+
+def generic_arguments(model: Model, t: Number) -> tuple[Number, Values, Values]:
+    """Return arguments for `field` that all differ, so that a trace shows which of them is read."""
+    y = {name: t + index for index, name in enumerate(model.states)}
+    return t, y, {name: t - index for index, name in enumerate(model.channels())}
+
+
+def equations(model: Model, t: Number) -> list[Any]:
+    """Evaluate all that a solver asks of `model`, for `fingerprint`."""
+    t, y, outflow = generic_arguments(model, t)
+    found: list[Any] = [model.states, model.inflow(t, y), model.field(t, y, outflow)]
+    for channel in model.channels().values():
+        rates = [value_at(rate, t) for rate in (channel.decay, channel.clock) if rate is not None]
+        found += [channel.latency, rates]
+        if has_user_code(channel.latency):
+            found.append(channel.latency.laplace(t))
+    return found
 
 
 def _check_keywords(cls: type, positional: int, given: Collection[str]) -> None:

@@ -15,7 +15,7 @@ from jaxmal._runtime import is_traced
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Coefficient, flatten_fields, value_at, with_fields
 from jaxmal.drivers.effects import Effects, relative_traits
-from jaxmal.latencies.base import Latency
+from jaxmal.latencies.base import Latency, concrete
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.base import Channel, Model, Values
 from jaxmal.models.compartments import (
@@ -105,6 +105,7 @@ class FlowModel(Model):
     def __check_init__(self) -> None:
         if self.vector not in ("anopheles", "aedes"):
             raise unknown_name("vector", self.vector, ("anopheles", "aedes"))
+        require_usable_ages(self, getattr(self.control, "interventions", ()))
 
     @property
     def _classes(self) -> Classes | None:
@@ -261,9 +262,7 @@ class FlowModel(Model):
         occupied = {pool.name: sizes[pool.name] for pool in self.pools() if pool.wait is None}
         return by_state(self, occupied | {"S2": effects.emergence / effects.death})
 
-    def population_roots(self) -> tuple[Number, ...]:
-        death = self.d2 * self.effects(0.0).death
-        return *(-rate for rate in _turnover_list(self) * 2), -death, -death
+    population_roots = Model.population_roots  # they depend on the flows, so those of another base class do not hold
 
 
 def unchecked(kind: type[Declared], values: Mapping[str, object]) -> Declared:
@@ -424,14 +423,34 @@ def human_steady_state(
     return y
 
 
-def infected_pools(model: FlowModel) -> list[str]:
-    """List the pools without a wait that lie on a path from an infection to an infectious pool, with no more bites."""
-    # Only the graph matters, so placeholders replace the parameters, which may be traced or functions of time.
+def _graph(model: FlowModel) -> tuple[list[Pool], list[Flow]]:
+    """Return the pools and flows with placeholders for the parameters, which may be traced or functions of time."""
     parameters = [field.name for field in dataclasses.fields(model) if "parameter" in field.metadata]
     numbers = [name for name in parameters if not isinstance(getattr(model, name), Latency | None)]
     model = with_fields(model, dict.fromkeys(numbers, _PLACEHOLDER))
     pools = list(model.pools())
-    flows = list(model.flows({pool.name: _PLACEHOLDER for pool in pools}, _PLACEHOLDER, NO_EFFECTS))
+    return pools, list(model.flows({pool.name: _PLACEHOLDER for pool in pools}, _PLACEHOLDER, NO_EFFECTS))
+
+
+def require_usable_ages(model: FlowModel, interventions: Iterable[Any]) -> None:
+    """Refuse a measure for some ages if the model divides uninfected people into groups, whose ages are unknown."""
+    targeted = [one.kind for one in interventions if hasattr(one, "ranks") and concrete(one.ranks) != (0, 1)]
+    if not targeted:
+        return
+    pools, flows = _graph(model)
+    entered = (flow for flow in flows if flow.source in (None, pools[0].name) and not flow.infects)
+    reached = {name for flow in entered if not is_zero(flow.rate) for name in flow._shares}
+    if groups := [pool.name for pool in pools[1:] if pool.people and pool.name in reached]:
+        raise InputError(
+            f"{targeted[0]} is for some ages only, but {type(model).__name__} has groups of its own ({pools[0].name}, "
+            f"{', '.join(groups)}) whose ages a plan cannot know, so it would act on all alike. Give it eligible=1 "
+            "and the coverage of all people, or write the measure into the model's flows."
+        )
+
+
+def infected_pools(model: FlowModel) -> list[str]:
+    """List the pools without a wait that lie on a path from an infection to an infectious pool, with no more bites."""
+    pools, flows = _graph(model)
     edges = [(flow.source, name) for flow in flows if not flow.infects for name in flow._shares]
     downstream = {name for flow in flows if flow.infects for name in flow._shares}
     upstream: set[str | None] = {pool.name for pool in pools if not is_zero(pool.infectious)}

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmal._compiling import parts_of
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._runtime import is_traced
 from jaxmal._types import Flag, Number
@@ -46,6 +48,12 @@ class Parameter:
         above = value > self.low if self.excludes_low else value >= self.low
         return above & (value <= self.high) & (value > -math.inf) & (value < math.inf)
 
+    def admits_throughout(self, least: Number, greatest: Number) -> Flag:
+        """Whether a coefficient with these extremes is in range."""
+        # A periodic coefficient that just touches zero may fall below it by rounding.
+        rounding = 0.0 if self.excludes_low else 1e-14 * (greatest - least)
+        return self.admits(least + rounding) & self.admits(greatest - rounding)
+
     def check(self, name: str, value: Any) -> None:
         """Raise an InputError for a value of the wrong kind, or a concrete one that is out of range."""
         label = f"{name} ({self.meaning})" if self.meaning else name
@@ -68,10 +76,26 @@ class Parameter:
             return
         least = float(np.min(bounds[0]))
         greatest = float(np.max(bounds[1]))
-        # A periodic coefficient that just touches zero may fall below it by rounding.
-        rounding = 0.0 if self.excludes_low else 1e-14 * (greatest - least)
-        if not (self.admits(least + rounding) and self.admits(greatest - rounding)):
+        if not self.admits_throughout(least, greatest):
             raise InputError(f"{label} must be {self.allowed} at all times, but runs from {least:g} to {greatest:g}.")
+
+
+def in_range(model: eqx.Module) -> Flag:
+    """Whether every parameter, and every setting of a plan, is in its range. Constructors cannot check traced ones."""
+    admitted: Flag = True
+    for part in parts_of(model):
+        for field in dataclasses.fields(part) if isinstance(part, eqx.Module) else ():
+            value = getattr(part, field.name)
+            allowed = field.metadata.get("parameter")
+            if "range" in field.metadata:
+                allowed = Parameter("", "", *field.metadata["range"])
+            elif isinstance(part, Latency) and not isinstance(part, Fixed):
+                allowed = _LATENCY_FIELDS.get(field.name)
+            if allowed is not None and is_numeric(value):
+                admitted &= jnp.all(allowed.admits(value))
+            elif allowed is not None and hasattr(type(value), "bounds"):
+                admitted &= jnp.all(allowed.admits_throughout(*value.bounds))
+    return admitted
 
 
 def parameter(

@@ -15,7 +15,6 @@ from jaxmal.models.base import Channel, Model, Values
 from jaxmal.solving.delays.past import End, History, is_empty
 from jaxmal.solving.integration import InitialValueProblem
 from jaxmal.solving.runge_kutta import checked_values
-from jaxmal.solving.trajectory import Trajectory
 
 #: A latent state below minus this share of its largest size is beyond the error of any sensible step.
 _CLEARLY_NEGATIVE = 0.01
@@ -94,26 +93,31 @@ def check_history(model: Model, history: History, start: float) -> None:
 
 def _latent_states(problem: InitialValueProblem, start: float) -> list[str]:
     """Return the states that count a latency's occupants: those that lose exactly a channel's outflow."""
-    none = dict.fromkeys(problem.model.channels(), np.float64(0))
+    model = problem.model
+    none = dict.fromkeys(model.channels(), np.float64(0))
     outflows = [none, *(none | {name: np.float64(1)} for name in none)]
     with np.errstate(all="ignore"):
-        rates: list[dict[str, Number]] | None = concrete(
-            [problem.model.field(np.float64(start), problem.initial, out) for out in outflows]
-        )
+        fields = [model.field(np.float64(start), problem.initial, outflow) for outflow in outflows]
+    rates = concrete([checked_values("field", field, model.states) for field in fields])
     if rates is None:
         return []
     return [name for name in problem.initial if any(np.abs(r[name] - rates[0][name] + 1) < 1e-9 for r in rates[1:])]
 
 
-def warn_of_mismatch(problem: InitialValueProblem, start: float, run: Trajectory) -> None:
-    """Warn if the initial value of a latent state disagrees with the history."""
-    for name in _latent_states(problem, start):
-        first = problem.initial[name]
-        later = np.asarray(run[name])
-        if is_empty(problem.history) and first > 0:
-            fault = f"{name} starts at {first:g}, but the past is empty, so none of those ever leave their latency"
-        elif later.min() < -_CLEARLY_NEGATIVE * np.abs(later).max() - 1e-12:
+def checked_tallies(problem: InitialValueProblem, start: float) -> list[str]:
+    """Return the states that count a latency's occupants, and refuse occupants that no past has put there."""
+    tallies = [] if is_traced(problem) else _latent_states(problem, start)
+    for name in tallies:
+        if is_empty(problem.history) and problem.initial[name] > 0:
+            raise InputError(
+                f"{name} starts at {problem.initial[name]:g}, but the past is empty, so none of those would ever leave "
+                'their latency. Start it at 0, or give a history such as "constant".'
+            )
+    return tallies
+
+
+def warn_if_negative(tallies: Mapping[str, Number]) -> None:
+    for name, values in tallies.items():
+        if np.min(values) < -_CLEARLY_NEGATIVE * np.abs(values).max() - 1e-12:
             fault = f"{name} falls below zero, as it does when it starts with fewer than the past has put in it"
-        else:
-            continue
-        warnings.warn(f"{fault}. Give a history and an initial {name} that agree.", JaxmalWarning, stacklevel=4)
+            warnings.warn(f"{fault}. Give a history and an initial {name} that agree.", JaxmalWarning, stacklevel=4)

@@ -4,7 +4,7 @@ A plain call goes through `diffrax.diffeqsolve`. Under jit, vmap or grad the sam
 whose gradient runs and compiles several times faster.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import diffrax
@@ -19,12 +19,13 @@ from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.coefficients import value_at
 from jaxmal.models.base import Model, Values
+from jaxmal.models.parameters import in_range
 from jaxmal.solving.delays import past
 from jaxmal.solving.delays.channel import CellRates, discretise_channel
-from jaxmal.solving.delays.grid import HistoryGrid, Substep, in_precision, jumps_of, step_edges
+from jaxmal.solving.delays.grid import HistoryGrid, Substep, in_precision, jumps_of
 from jaxmal.solving.delays.kernels import HISTORY_READ
 from jaxmal.solving.delays.layout import HistoryLayout
-from jaxmal.solving.runge_kutta import AugmentedState, HistoryRK4, HistoryState, StepWeights, speed_at
+from jaxmal.solving.runge_kutta import AugmentedState, ChainField, HistoryRK4, HistoryState, StepWeights, speed_at
 from jaxmal.solving.trajectory import Status, Trajectory
 
 #: The most steps that an adaptive solver may take.
@@ -44,16 +45,19 @@ class InitialValueProblem(NamedTuple):
     times: Any
     past_days: Values
     tolerance: Number
+    fingerprint: Hashable = None
 
 
 class DiscreteProblem(NamedTuple):
     """A problem on a grid, ready for its first step."""
 
     solver: HistoryRK4
+    term: diffrax.ODETerm
     y0: AugmentedState
     records: dict[str, past.RateRecord]
     overreach: Number  # the share of the outflow that would come from beyond the stored history
     is_stable: Flag  # whether the step is short enough for the chains
+    is_in_range: Flag
 
 
 def discretise(
@@ -88,7 +92,8 @@ def discretise(
     y0 = AugmentedState(dict(problem.initial), {name: start.stages for name, start in starts.items()}, zeros, zeros, {})
     overreach = sum(start.overreach for start in starts.values())
     is_stable = jnp.array([start.is_stable for start in starts.values()]).all()
-    return DiscreteProblem(solver, in_precision(y0, dtype), records, overreach, is_stable)
+    term = diffrax.ODETerm(ChainField(solver.model, solver.channels, problem.fingerprint))
+    return DiscreteProblem(solver, term, in_precision(y0, dtype), records, overreach, is_stable, in_range(model))
 
 
 def integrate(problem: InitialValueProblem, grid: HistoryGrid, layouts: Mapping[str, HistoryLayout]) -> Trajectory:
@@ -110,12 +115,17 @@ def _integrate(
     solver = discrete.solver
     cell_rates = {name: channel.zero_rates() for name, channel in solver.channels.items()}
     y0 = discrete.y0._replace(cell_rates=in_precision(cell_rates, np.float64))
-    (y1, solver_state), outputs, by_step = (_scan if by_scan else _diffeqsolve)(solver, y0)
+    (y1, solver_state), path = _scan(solver, y0) if by_scan else _diffeqsolve(solver, discrete.term, y0)
+    steps = jnp.minimum(grid.outputs, solver_state.steps_taken)  # steps of no length at the end are not taken
 
+    def at_outputs(initial: jax.Array, later: jax.Array) -> jax.Array:
+        return jnp.where(steps == 0, initial, later[jnp.maximum(steps - 1, 0)])
+
+    outputs = jax.tree.map(at_outputs, _reported(None, y0, None), _reported(None, path, None))
     closings = slice(capacity) if grid.substeps is None else grid.closings - 1
     by_cell = {
         name: CellRates(*(None if nodes is None else jnp.stack(nodes)[:, closings] for nodes in rates))
-        for name, rates in by_step.items()
+        for name, rates in path.cell_rates.items()
     }
     status = _status(discrete, y1, solver_state, problem.tolerance)
     return _trajectory(problem, discrete, outputs, y1, by_cell, status)
@@ -146,37 +156,38 @@ def _reported(t: Any, y: AugmentedState, args: Any) -> AugmentedState:
     return y._replace(stages={}, cell_rates={})
 
 
-def _leaves(t: Any, y: Any, args: Any) -> list[jax.Array]:
-    """Flatten what is to be saved, since diffrax cannot save a PyTree that holds None or an empty tuple."""
-    return jax.tree.leaves(y)
+def _solved(
+    term: diffrax.ODETerm, solver: diffrax.AbstractSolver, y0: AugmentedState, saved: dict[str, Any], **options: Any
+) -> tuple[AugmentedState, Any]:
+    """Return the final state, and the solution with what is `saved`."""
+    # diffrax cannot save a PyTree that holds None or an empty tuple, so it saves the leaves.
+    saved = saved | {"end": diffrax.SubSaveAt(t1=True, fn=lambda t, y, args: jax.tree.leaves(y))}
+    saveat = diffrax.SaveAt(subs=saved, solver_state=True)
+    solution: Any = diffrax.diffeqsolve(term, solver, dt0=None, y0=y0, saveat=saveat, throw=False, **options)
+    return jax.tree.unflatten(jax.tree.structure(y0), [leaf[0] for leaf in solution.ys["end"]]), solution
 
 
-def _diffeqsolve(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState, dict[str, CellRates]]:
-    """Return the final state, the state at each output time, and the rates of the current cell after each step."""
-    edges = step_edges(solver.grid)
-    output_times = jnp.asarray(edges)[solver.grid.outputs]
-    saved = {
-        "outputs": diffrax.SubSaveAt(ts=output_times, fn=_reported),
-        "rates": diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: _leaves(t, y.cell_rates, args)),
-        "end": diffrax.SubSaveAt(t1=True, fn=_leaves),
-    }
-    solution = diffrax.diffeqsolve(
-        solver.term,
+def _diffeqsolve(solver: HistoryRK4, term: diffrax.ODETerm, y0: AugmentedState) -> tuple[_Carry, AugmentedState]:
+    """Return the last carry, and `y` after each step.
+
+    Saving at given times would add run-time checks, which keep a program out of JAX's disk cache.
+    """
+    grid = solver.grid
+    ends = jnp.arange(1, grid.count + 1) if grid.substeps is None else grid.substeps.cell + grid.substeps.end
+    edges = grid.step * jnp.pad(ends, (1, 0))
+    y1, solution = _solved(
+        term,
         solver,
+        y0,
+        {"path": diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: jax.tree.leaves(y._replace(stages={})))},
         t0=0.0,
-        t1=output_times[-1],
-        dt0=None,
-        y0=y0,
-        saveat=diffrax.SaveAt(subs=saved, solver_state=True),
+        t1=edges[grid.outputs[-1]],
         stepsize_controller=GridController(edges),
         adjoint=diffrax.ForwardMode(),  # a plain while loop
         max_steps=len(edges) - 1,
-        throw=False,
     )
-    ys: Any = solution.ys
-    y1 = jax.tree.unflatten(jax.tree.structure(y0), [saved[0] for saved in ys["end"]])
-    by_step = jax.tree.unflatten(jax.tree.structure(y0.cell_rates), ys["rates"])
-    return (y1, solution.solver_state), ys["outputs"], by_step
+    path = jax.tree.unflatten(jax.tree.structure(y0._replace(stages={})), solution.ys["path"])
+    return (y1, solution.solver_state), path
 
 
 def _first_carry(solver: HistoryRK4, y0: AugmentedState) -> _Carry:
@@ -190,19 +201,13 @@ def _step(solver: HistoryRK4, carry: _Carry, args: tuple[Substep, StepWeights]) 
     return y1, solver_state
 
 
-def _scan(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState, dict[str, CellRates]]:
+def _scan(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState]:
     """Return what `_diffeqsolve` does, from a loop that is quick to differentiate."""
     grid = solver.grid
     first = _first_carry(solver, y0)
     if grid.substeps is None:
-        last, path = _scan_steps(solver, first, solver.step_arguments, jnp.arange(grid.count, dtype=jnp.int32))
-    else:
-        last, path = _scan_in_blocks(solver, first, grid.substeps)
-
-    def at_outputs(initial: jax.Array, later: jax.Array) -> jax.Array:
-        return jnp.where(grid.outputs == 0, initial, later[jnp.maximum(grid.outputs - 1, 0)])
-
-    return last, jax.tree.map(at_outputs, _reported(None, y0, None), _reported(None, path, None)), path.cell_rates
+        return _scan_steps(solver, first, solver.step_arguments, jnp.arange(grid.count, dtype=jnp.int32))
+    return _scan_in_blocks(solver, first, grid.substeps)
 
 
 def _scan_steps(solver: HistoryRK4, first: _Carry, arguments_of: Any, rows: Any) -> tuple[_Carry, AugmentedState]:
@@ -290,38 +295,24 @@ def integrate_chains(
     saved = {
         "outputs": diffrax.SubSaveAt(ts=problem.times, fn=_reported),
         "rates": diffrax.SubSaveAt(ts=jnp.minimum(nodes, end), fn=rates),
-        "end": diffrax.SubSaveAt(t1=True, fn=_leaves),
     }
-    solution = diffrax.diffeqsolve(
-        discrete.solver.term,
-        solver,
-        t0=grid.start,
-        t1=end,
-        dt0=None,
-        y0=discrete.y0,
-        saveat=diffrax.SaveAt(subs=saved),
-        stepsize_controller=pid_controller(problem.tolerance, jumps_of(model), longest_step),
-        max_steps=MAX_ADAPTIVE_STEPS,
-        throw=False,
-    )
-    ys: Any = solution.ys
-    y1 = jax.tree.unflatten(jax.tree.structure(discrete.y0), [saved[0] for saved in ys["end"]])
+    controller = pid_controller(problem.tolerance, jumps_of(model), longest_step)
+    options = {"t0": grid.start, "t1": end, "stepsize_controller": controller, "max_steps": MAX_ADAPTIVE_STEPS}
+    y1, solution = _solved(discrete.term, solver, discrete.y0, saved, **options)
     by_cell = {}
     for name, channel in discrete.solver.channels.items():
-        inflow, decay, speed = ys["rates"][name].reshape(grid.count, 3, 3).T
+        inflow, decay, speed = solution.ys["rates"][name].reshape(grid.count, 3, 3).T
         by_cell[name] = CellRates(
             inflow, decay if channel.decay_varies else None, speed if channel.speed_varies else None
         )
-    status = jnp.select(
-        [~_is_finite(y1), solution.result != diffrax.RESULTS.successful],
-        [Status.NOT_FINITE.value, Status.INACCURATE.value],
-        Status.OK.value,
-    )
-    return _trajectory(problem, discrete, ys["outputs"], y1, by_cell, status)
+    status = _first_fault(discrete, y1, {Status.INACCURATE: solution.result != diffrax.RESULTS.successful})
+    return _trajectory(problem, discrete, solution.ys["outputs"], y1, by_cell, status)
 
 
-def _is_finite(y: AugmentedState) -> jax.Array:
-    return jnp.isfinite(jnp.stack(list(y.states.values()))).all()
+def _first_fault(discrete: DiscreteProblem, y1: AugmentedState, faults: Mapping[Status, Flag]) -> jax.Array:
+    is_finite = jnp.isfinite(jnp.stack(list(y1.states.values()))).all()
+    faults = {Status.OUT_OF_RANGE: jnp.logical_not(discrete.is_in_range), **faults, Status.NOT_FINITE: ~is_finite}
+    return jnp.select(list(faults.values()), [status.value for status in faults], Status.OK.value)
 
 
 def _status(discrete: DiscreteProblem, y1: AugmentedState, solver_state: HistoryState, tolerance: Number) -> jax.Array:
@@ -329,10 +320,8 @@ def _status(discrete: DiscreteProblem, y1: AugmentedState, solver_state: History
     for name, channel in discrete.solver.channels.items():
         if channel.clocked:
             overreach += sum(history.overreach for history in solver_state.channels[name].histories)
-    return jnp.select(
-        [overreach > tolerance, ~discrete.is_stable, ~_is_finite(y1)],
-        [Status.BEYOND_REACH.value, Status.UNSTABLE.value, Status.NOT_FINITE.value],
-        Status.OK.value,
+    return _first_fault(
+        discrete, y1, {Status.BEYOND_REACH: overreach > tolerance, Status.UNSTABLE: jnp.logical_not(discrete.is_stable)}
     )
 
 

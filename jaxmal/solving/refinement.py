@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmal._compiling import parts_of
 from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model
-from jaxmal.solving.delays.grid import HistoryGrid, as_arrays, cut_grid, jumps_of, parts_of, with_probes
+from jaxmal.solving.delays.grid import HistoryGrid, as_arrays, cut_grid, jumps_of, with_probes
 from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layout, padded_layout, rounded_up
 from jaxmal.solving.integration import InitialValueProblem, integrate
 from jaxmal.solving.trajectory import Status, Trajectory
@@ -121,7 +122,7 @@ def refine(
         if fine is None:  # a coefficient that is a plain function closes over a traced value
             return _refine_traced(problem, needs, start, offsets, jumps, first)
         blows_up = fine.status == Status.NOT_FINITE and count >= _BLOW_UP_REFINEMENT * first
-        if blows_up or fine.status == Status.BEYOND_REACH:
+        if blows_up or fine.status in (Status.BEYOND_REACH, Status.OUT_OF_RANGE):
             return run
         error = math.inf if coarse is None else disagreement(coarse.states, fine.states, plain_problem.initial)
         if fine.ok and error <= plain_problem.tolerance / 2:

@@ -1,6 +1,6 @@
 """The diffrax solver for any `Model`: classical Runge-Kutta, with delayed outflows read from a history grid."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -42,14 +42,11 @@ class StepWeights(NamedTuple):
 
 
 class HistoryState(NamedTuple):
-    """The `solver_state` of `HistoryRK4`."""
-
     steps_taken: jax.Array
     channels: dict[str, ChannelState]
 
 
 def speed_at(channel: Channel, t: Number) -> Number:
-    """Return the speed of a channel's development clock."""
     return 1.0 if channel.clock is None else value_at(channel.clock, t)
 
 
@@ -95,6 +92,7 @@ class ChainField(eqx.Module):
 
     model: Model
     channels: dict[str, DiscreteChannel]
+    fingerprint: Hashable  # `diffeqsolve` keeps compiled programs of its own
 
     def __call__(self, t: Number, y: AugmentedState, args: Any) -> AugmentedState:
         def delayed(name: str, inflow: Number) -> float:
@@ -148,11 +146,6 @@ class HistoryRK4(diffrax.AbstractSolver):
         if grid.substeps is None:
             weights = jax.tree.map(_as_scalars, in_precision(_step_weights(channels, WHOLE_CELL), dtype))
         return cls(model, grid, channels, first, shares, weights)
-
-    @property
-    def term(self) -> diffrax.ODETerm:
-        """The term to give `diffeqsolve` with this solver."""
-        return diffrax.ODETerm(ChainField(self.model, self.channels))
 
     def order(self, terms: Any) -> int:
         return 4

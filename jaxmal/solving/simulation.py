@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmal._compiling import fingerprint
 from jaxmal._errors import InputError, SolverError
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal._types import Number
 from jaxmal.latencies.base import concrete
-from jaxmal.models.base import Model, Values
+from jaxmal.models.base import Model, Values, equations
 from jaxmal.solving import inputs
 from jaxmal.solving.delays.grid import as_arrays, cell_count, cut_grid, even_grid, jumps_of, whole_grid
 from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layout, needs_of
@@ -39,6 +40,9 @@ ANY_CHAIN_STEP = 1e-12
 _MAX_STEPS = 10**7
 _MAX_PRODUCTS = 10**12
 _INSTANT = 1e-9
+#: The longest step where the date of a jump is traced. A derivative by it is a small difference of large effects, and
+#: has a ripple with the period of the grid: about 1% at a step of a day, and 100% at four days.
+_MOVING_JUMP_STEP = 0.5
 
 
 class CheckedProblem(NamedTuple):
@@ -92,6 +96,7 @@ def simulate(
     chain_step = (step or CHAIN_STEP) if solver is None else ANY_CHAIN_STEP
     checked = checked_problem(model, initial, times, history, start, tolerance, chain_step)
     problem, needs, start, offsets = checked
+    tallies = inputs.checked_tallies(problem, start)
     span = offsets[-1]
     if solver is not None:
         run = _solve_chains(checked, solver, step)
@@ -99,12 +104,14 @@ def simulate(
         check_size(needs, span, min(1.0, longest_step(model, span)) / 2)
         run = refine(problem, needs, start, offsets)
     else:
+        jumps = jumps_of(model)
+        step = min(step, _MOVING_JUMP_STEP) if is_traced(jumps) else step
         check_size(needs, span, step, is_given=True)
         count = cell_count(offsets, step)
-        grid = as_arrays(even_grid(start, offsets, jumps_of(model), count))
+        grid = as_arrays(even_grid(start, offsets, jumps, count))
         run = integrate(problem, grid, exact_layouts(needs, span / count))
     if not is_traced((problem, run)) and run.ok:
-        inputs.warn_of_mismatch(problem, start, run)
+        inputs.warn_if_negative({name: np.asarray(run[name]) for name in tallies})
     return _raise_if_failed(run) if throw else _nan_if_failed(run)
 
 
@@ -156,7 +163,13 @@ def checked_problem(
     }
     days = {name: float(need.days) for name, need in needs.items()}
     problem = as_arrays(InitialValueProblem(model, initial, history, times, days, tolerance))
-    return CheckedProblem(problem, needs, start, offsets)
+    key = fingerprint(problem_equations, problem.model, problem.history if callable(history) else None)
+    return CheckedProblem(problem._replace(fingerprint=key), needs, start, offsets)
+
+
+def problem_equations(model: Model, history: History | None, t: Number) -> list[Any]:
+    """Evaluate all of a user's code that a run calls, for `fingerprint`."""
+    return [*equations(model, t), history(t) if callable(history) else None]
 
 
 def offsets_of(times: np.ndarray, start: float) -> np.ndarray:
@@ -257,7 +270,7 @@ def diffrax_arguments(
         problem, as_arrays(grid._replace(substeps=substeps)), exact_layouts(needs, span / count), count
     )
     arguments = {
-        "terms": discrete.solver.term,
+        "terms": discrete.term,
         "t0": start,
         "t1": start + span,
         "dt0": None,

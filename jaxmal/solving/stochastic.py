@@ -52,8 +52,7 @@ def binomial(uniform: jax.Array, trials: Number, chance: Number) -> jax.Array:
 
 
 def poisson(uniform: jax.Array, mean: Number) -> jax.Array:
-    """Return the Poisson quantile of `uniform`."""
-    return binomial(uniform, _MANY, mean / _MANY)
+    return binomial(uniform, *_poisson_trials(mean))
 
 
 class UniformStream:
@@ -82,8 +81,6 @@ def _poisson_trials(mean: Number) -> tuple[Number, Number]:
 
 
 class StochasticState(NamedTuple):
-    """The state of one stochastic run."""
-
     people: Amounts  # counts in the compartments that are not latent
     due: dict[str, jax.Array]  # by latency, those who will leave it in each later step: a local row and an imported
     biting: Number  # infectious mosquitoes
@@ -141,10 +138,6 @@ def _transitions(host: Host, source: str) -> list[_Transition]:
     return marked + [_Transition(target, sum_terms(weights), None) for target, weights in plain.items()]
 
 
-def _transitions_by_pool(host: Host) -> dict[str, list[_Transition]]:
-    return {name: _transitions(host, name) for name in host.pools}
-
-
 def _exit_probability(rate: Number, step: float) -> tuple[Number, Number]:
     """Return the probability of leaving within a step, and the mean share of the step that leavers stay."""
     hazard = jnp.maximum(rate * step, 1e-4)
@@ -179,7 +172,7 @@ def _scheduled(random: UniformStream, count: Number, shares: jax.Array) -> Numbe
 
 def _uniforms_per_step(host: Host) -> int:
     """Return an upper bound on the uniform numbers that a step uses."""
-    transitions = [transition for each in _transitions_by_pool(host).values() for transition in each]
+    transitions = [transition for name in host.pools for transition in _transitions(host, name)]
     counted = sum(transition.flow is not None for transition in transitions)
     return 4 + len(host.pools) + (2 * _GROUPS + 1) * len(host.waits) + len(transitions) + counted
 
@@ -225,7 +218,8 @@ def _step_people(
         (state.due[name][0, 0], reporting) for name in host.waits if name in infected_into
     ]
     emerged: Amounts = {name: due[:, 0].sum() for name, due in state.due.items()}
-    for (target, _, flow), count in _multinomials(random, {**left, **emerged}, _transitions_by_pool(host)):
+    transitions = {name: _transitions(host, name) for name in host.pools}
+    for (target, _, flow), count in _multinomials(random, {**left, **emerged}, transitions):
         entering[target] += count  # type: ignore[index]
         if flow is None:
             continue

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     BEYOND_REACH = 2
     UNSTABLE = 3
     INACCURATE = 4
+    OUT_OF_RANGE = 5
 
     @property
     def advice(self) -> str:
@@ -40,6 +41,7 @@ _ADVICE = {
         "The tolerance was not met at the shortest step that can be afforded. Loosen the tolerance, shorten the "
         "run, list the jumps of a coefficient in its attribute `jumps`, or give a step."
     ),
+    Status.OUT_OF_RANGE: "A parameter is outside its allowed range, which `model.describe(name)` gives.",
 }
 
 

@@ -183,3 +183,15 @@ def test_single_precision_reports_its_rounding_error():
 def test_bad_input_names_the_remedy(given, message):
     with pytest.raises(InputError, match=message):
         ensemble(**{"model": MALARIA, "initial": SEEDED, "times": TIMES} | given)
+
+
+def test_a_plan_that_is_a_function_gives_what_it_gives_now():
+    def last():
+        runs = ensemble(MODEL, ONE, [8], plans={"changed": plan}, history="constant", step=2, progress=False)
+        return runs.y.item()
+
+    def plan(model):
+        return model.replace(rate=factor * model.rate)
+
+    for factor in (1.0, 2.0):
+        assert last() == pytest.approx(1 - 0.4 * factor)

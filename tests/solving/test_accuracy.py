@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 from solving.toys import CASES, MALARIA, RATES, SEEDED, Feedback, Pipe, entered, error, feedback_solution, states_of
 
-from jaxmal._errors import JaxmalWarning
+from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal.latencies.base import Mixture
 from jaxmal.latencies.bounded import Fixed, Uniform
 from jaxmal.latencies.gamma import Erlang, Gamma
@@ -140,7 +140,7 @@ def test_those_latent_at_the_start_all_leave():
 
 
 def test_a_latent_state_that_disagrees_with_the_past_is_reported():
-    with pytest.warns(JaxmalWarning, match="L1 starts at 0.01, but the past is empty"):
+    with pytest.raises(InputError, match="L1 starts at 0.01, but the past is empty"):
         simulate(MALARIA, SEEDED | {"S1": 0.97, "L1": 0.01}, EIGHT_DAYS)
     with pytest.warns(JaxmalWarning, match="falls below zero"):
         simulate(MALARIA.replace(m=0.1), SEEDED, EIGHT_DAYS, history="constant")

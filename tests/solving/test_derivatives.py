@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from solving.toys import CASES, MALARIA, SEEDED, Feedback, feedback_solution
 
-from jaxmal.drivers.coefficients import Interpolated
+from jaxmal.drivers.coefficients import Interpolated, Periodic
+from jaxmal.interventions.medical import DrugRounds
 from jaxmal.latencies.bounded import Fixed
 from jaxmal.models.model_file import load_model
+from jaxmal.models.plan import Plan
 from jaxmal.solving.simulation import simulate
 from jaxmal.solving.trajectory import Status
 
@@ -77,6 +79,22 @@ def test_forward_mode_reverse_mode_and_differences_agree_for_every_parameter(nam
     differences = [(program(ones + 1e-6 * d, d)[0] - program(ones - 1e-6 * d, d)[0]) / 2e-6 for d in directions]
     np.testing.assert_allclose(program(ones, ones)[1], forward, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(forward, differences, rtol=1e-5, atol=1e-6)
+
+
+def test_a_long_step_has_the_slope_in_a_rounds_date_and_a_traced_value_has_its_range():
+    @jax.jit
+    def infections(day, e1=0.4, coverage=0.8):
+        model = Plan(DrugRounds(coverage, start=day))(MALARIA.replace(m=Periodic(1.0, sin=0.8), e1=e1))
+        run = simulate(model, SEEDED, [400], step=4, throw=False)
+        return run.inflow["human"][0], run.status
+
+    slope = jax.jit(lambda *given: jax.jvp(infections, given, (1.0, 0.0, 0.0)))
+    for day in (120.1, 121.9, 124.0):
+        later, earlier = (slope(day + shift, 0.4, 0.8)[0][0] for shift in (2, -2))
+        assert slope(day, 0.4, 0.8)[1][0] == pytest.approx(float(later - earlier) / 4, rel=0.01)
+    for e1, coverage in ((-0.2, 0.8), (0.4, 1.01)):
+        value, status = slope(120.0, e1, coverage)[0]
+        assert status == Status.OUT_OF_RANGE and np.isnan(value)
 
 
 def test_six_months_without_mosquitoes_leave_states_positive_and_gradients_finite():

@@ -30,18 +30,33 @@ def test_the_program_is_as_long_for_ten_years_as_for_one():
     assert lines(1) == lines(10)
 
 
-def test_new_values_are_not_compiled_again():
-    traces = []
+def test_new_values_are_not_compiled_again(caplog):
+    simulate(Feedback(0.05, Fixed(10.0)), ONE, TIMES)
+    with jax.log_compiles():
+        simulate(Feedback(0.02, Fixed(31.7)), {"y": 3.0}, 2 * TIMES)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda: 0)()
+        assert "Compiling" in caplog.text
 
-    class Counted(Feedback):
-        def field(self, t, y, outflow):
-            traces.append(isinstance(t, jax.core.Tracer))
-            return super().field(t, y, outflow)
 
-    simulate(Counted(0.05, Fixed(10.0)), ONE, TIMES)
-    first = sum(traces)
-    simulate(Counted(0.02, Fixed(31.7)), {"y": 3.0}, 2 * TIMES)
-    assert sum(traces) == first > 0
+def test_a_plain_run_has_no_callback_to_keep_it_out_of_the_disk_cache(monkeypatch):
+    monkeypatch.setattr("jaxmal.solving.integration.is_traced", lambda tree: False)
+    program = str(jax.make_jaxpr(lambda: simulate(Feedback(0.05, Fixed(10.0)), ONE, TIMES, step=1, throw=False))())
+    assert "diffeqsolve" in program and "callback" not in program
+
+
+def test_a_function_gives_what_it_gives_now():
+    rates = np.array([0.0, 0.05])
+
+    def decay(t):
+        return jax.numpy.interp(t, np.array([-1.0, 0.0]), rates)
+
+    def emerged():
+        return simulate(Pipe(Fixed(5.0), decay), {"emerged": 0.0}, [20], step=1.0)["emerged"][0]
+
+    before = emerged()
+    rates = np.array([0.0, 0.15])
+    assert emerged() / before == pytest.approx(np.exp(-0.5), rel=1e-4)
 
 
 def test_results_are_double_where_jax_is_single():

@@ -77,7 +77,6 @@ class DiscreteChannel(eqx.Module):
     overlaps: bool = eqx.field(static=True)
 
     def zero_rates(self) -> CellRates:
-        """Return the rates of an empty cell."""
         return CellRates(*([0.0] * 3 if varies else None for varies in (True, self.decay_varies, self.speed_varies)))
 
     def weights(self, substep: Substep) -> ChannelWeights:
@@ -182,8 +181,6 @@ class DiscreteChannel(eqx.Module):
 
 
 class ChannelStart(NamedTuple):
-    """A discretised channel at the start of a run."""
-
     channel: DiscreteChannel
     state: ChannelState
     stages: tuple[Array, ...]  # of each chain

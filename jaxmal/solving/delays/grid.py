@@ -4,7 +4,6 @@ A step is a whole cell of the grid, unless an output time or a jump falls inside
 """
 
 import math
-from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxmal._compiling import parts_of
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.coefficients import Interpolated
@@ -58,26 +58,11 @@ class HistoryGrid(NamedTuple):
     closings: Any = None
 
 
-def step_edges(grid: HistoryGrid) -> Array:
-    """Return the days from the start to the edges of the steps, beginning with 0."""
-    if grid.substeps is None:
-        return grid.step * jnp.arange(grid.count + 1)
-    return grid.step * jnp.pad(grid.substeps.cell + grid.substeps.end, (1, 0))
-
-
-def parts_of(node: Any) -> Iterator[Any]:
-    """Yield `node` and every node of the PyTree below it."""
-    yield node
-    children, _ = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-    for child in children:
-        if child is not node:
-            yield from parts_of(child)
-
-
 def jumps_of(model: Model, *, kinks: bool = False) -> Array:
     """Return the times at which any coefficient jumps and, with `kinks`, the knots of interpolated ones."""
     parts = {id(part): part for part in parts_of((model, model.channels()))}.values()
-    found = [part.jumps for part in parts if getattr(part, "jumps", None) is not None]
+    with jax.ensure_compile_time_eval():  # known dates stay known under jit
+        found = [times for part in parts if (times := getattr(part, "jumps", None)) is not None]
     if kinks:
         found += [part.times for part in parts if isinstance(part, Interpolated)]
     xp = jnp if is_traced(found) else np

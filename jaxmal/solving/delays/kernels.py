@@ -239,8 +239,6 @@ class Convolution(eqx.Module):
 
 
 class ClockHistory(NamedTuple):
-    """The history of a `ClockedDelay`."""
-
     readings: Float[jax.Array, " cell"]  # the clock at the start of each cell
     rows: Float[jax.Array, "cell 8"]  # the surviving total and the hazard by then, and the cell's inflow and speed
     reading: Number  # the clock at the start of the current cell

@@ -74,8 +74,6 @@ class DiscreteModel(NamedTuple):
 
 
 class HostStep(NamedTuple):
-    """The compartments of one host over one step."""
-
     ends: Amounts
     means: Amounts  # for a latent compartment, its outflow rate
     host: Host
