@@ -2,6 +2,7 @@ from ._errors import InputError as InputError
 from ._errors import JaxmalWarning as JaxmalWarning
 from ._errors import SolverError as SolverError
 from .analysis.equilibria import disease_free_equilibrium as disease_free_equilibrium
+from .analysis.equilibria import endemic_equilibria as endemic_equilibria
 from .analysis.equilibria import endemic_equilibrium as endemic_equilibrium
 from .analysis.papers.lookup import Lyapunov as Lyapunov
 from .analysis.papers.lookup import lyapunov as lyapunov

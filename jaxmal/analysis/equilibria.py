@@ -1,8 +1,11 @@
 """The disease-free and endemic equilibria of a model with constant coefficients.
 
-The endemic one is found by pseudo-transient continuation, and differentiated by the implicit function theorem.
+Endemic ones are found by pseudo-transient continuation, and by a scan: one infected state is held at rising levels
+while the others settle, and its own rate of change is zero at each equilibrium, stable or not. They are
+differentiated by the implicit function theorem.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmal._compiling import filter_jit
+from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
 from jaxmal.analysis.failures import Failure, UndefinedQuantityError, first_failure, result_or_raise
-from jaxmal.analysis.linear import LoopState
 from jaxmal.analysis.periodic import drivers_of
 from jaxmal.analysis.reproduction import constant_ngm_radius
 from jaxmal.models.base import Model
@@ -25,6 +27,20 @@ from jaxmal.models.base import Model
 _EXTINCT = 1e-30  # relative to its scale, a smaller state counts as 0
 _SEED = 1e-6  # relative to its scale, the first guess at an infected state
 _MAX_STEPS = 600
+_MAX_NEWTON_STEPS = 60
+#: The levels of the scan, from 1 at a trace of infection to 0 at the whole population. They are log-spaced, and finest
+#: at the top.
+_LEVELS = np.linspace(1, 0, 40) ** 2
+
+
+class _Attempt(NamedTuple):
+    """One search for a steady state, or a row for each of many."""
+
+    start: Float[Array, "*attempt state"]
+    slow: Bool[Array, "*attempt state"]
+    held: Bool[Array, "*attempt state"]  # these stay at their start, and need not be steady
+    max_steps: Array
+    continues: Array  # whether the states that are not held start from the result of the attempt before
 
 
 class _ContinuationState(NamedTuple):
@@ -36,27 +52,29 @@ class _ContinuationState(NamedTuple):
 
 def _pseudo_transient_continuation(
     residual: Callable[[Array], Array],
-    start: Float[Array, " state"],
+    attempt: _Attempt,
     infected: Bool[np.ndarray, " state"],
-    slow: Bool[Array, " state"],
+    positive: Bool[Array, " state"],
     scales: Float[Array, " state"],
 ) -> tuple[jax.Array, jax.Array]:
     """Return a zero of `residual`, and whether the iteration converged.
 
     The `slow` states take implicit Euler steps that lengthen into Newton steps. The others take Newton steps
-    throughout. Positive states move on the log scale, which keeps them positive and removes the disease-free state
+    throughout. `positive` states move on the log scale, which keeps them positive and removes the disease-free state
     from among the solutions, however near R0 is to 1.
     """
-    logarithmic = start > 0
+    start, slow, held, max_steps, _ = attempt
+    logarithmic = positive & (start > 0)
     identity = jnp.eye(len(start))
 
     def advance(state: _ContinuationState) -> _ContinuationState:
         y = state.y
         rates, tangent = jax.linearize(residual, y)
         J = jax.vmap(tangent, out_axes=1)(identity)
-        converged = jnp.all(jnp.abs(rates) <= 1e-12 * (jnp.abs(J) @ jnp.abs(y)) + 1e-20 * scales * ~logarithmic)
+        negligible = 1e-12 * (jnp.abs(J) @ jnp.abs(y)) + 1e-20 * scales * ~logarithmic
+        converged = jnp.all(held | (jnp.abs(rates) <= negligible))
 
-        alive = ~logarithmic | (y > 0)
+        alive = (~logarithmic | (y > 0)) & ~held
         unit = jnp.where(logarithmic & alive, y, scales)
         growth = jnp.where(alive, rates / unit, 0.0)
         scaled_jacobian = J * unit[None] / unit[:, None] - jnp.diag(growth * logarithmic)
@@ -75,11 +93,12 @@ def _pseudo_transient_continuation(
         return _ContinuationState(moved, jnp.clip(time_step, 1e-9, 1e20), converged_steps, state.steps + 1)
 
     def unfinished(state: _ContinuationState) -> Array:
-        return (state.converged_steps < 3) & (state.steps < _MAX_STEPS) & jnp.any(infected & (state.y > 0))
+        return (state.converged_steps < needed) & (state.steps < max_steps) & jnp.any(infected & (state.y > 0))
 
+    needed = jnp.where(held.any(), 1, 3)  # only a final result is polished
     first = _ContinuationState(start, jnp.asarray(0.1), jnp.asarray(0), jnp.asarray(0))
     end = jax.lax.while_loop(unfinished, advance, first)
-    return jnp.where(jnp.abs(end.y) < _EXTINCT * scales, 0.0, end.y), jnp.asarray(end.converged_steps >= 3)
+    return jnp.where(jnp.abs(end.y) < _EXTINCT * scales, 0.0, end.y), jnp.asarray(end.converged_steps >= needed)
 
 
 def require_constant(model: Model) -> Model:
@@ -140,52 +159,103 @@ def _equilibrium_residual(model: Model) -> tuple[Callable[[Array], Array], Array
     return residual, conserved.sum()
 
 
-@filter_jit
+def _first_attempts(model: Model, disease_free: Array, scales: Array) -> tuple[_Attempt, Array]:
+    """Return two attempts from near the disease-free state, one for each strain alone, and the scan, with its state."""
+    infected = linear.infected_mask(model)
+    indices = linear.infected_indices(model)
+    seeded = jnp.where(infected, _SEED * scales, disease_free)
+    guess = model.endemic_guess()
+    start = seeded if guess is None else linear.as_vector(guess, model.states, "endemic_guess", partial=True)
+    start = jnp.where(infected & (start == 0), seeded, start)
+    # A row for each infected state: those that stay empty if infection is brought into it alone.
+    reached = linear.influences(linear.Jacobians.at_rest(model, disease_free)) | np.eye(len(scales), dtype=bool)
+    spared = infected[None] & ~reached.T[indices]
+    scanned = jnp.arange(len(scales)) == jnp.asarray(indices[::-1])[jnp.argmin(spared.sum(1)[::-1])]
+    top = jnp.maximum(disease_free.sum(), scales.max())
+    levels = top * (_SEED * scales.min() / top) ** _LEVELS
+
+    def rows(*columns: Array | float) -> _Attempt:
+        count, size = np.shape(columns[0])
+        shapes = [(count, size)] * 3 + [(count,)] * 2
+        return _Attempt(*map(jnp.broadcast_to, columns, shapes))
+
+    groups = (
+        rows(jnp.stack([start, seeded]), infected, False, np.array([_MAX_STEPS, 0]), False),
+        rows(jnp.where(spared, 0.0, seeded), infected, spared, _MAX_STEPS * spared.any(1), False),
+        rows(jnp.where(scanned, levels[:, None], seeded), False, scanned, _MAX_NEWTON_STEPS, _LEVELS < 1),
+    )
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups), scanned
+
+
+def _near_a_zero(growth: Float[Array, " level"], at_zero: Array) -> Bool[Array, " level"]:
+    """Return the levels beside a change of sign, or beside a dip towards 0, which may hide two zeros."""
+    padded = jnp.nan_to_num(jnp.concatenate([at_zero[None], growth, growth[-1:]]), nan=-jnp.inf)
+    crosses = (padded[:-1] > 0) != (padded[1:] > 0)
+    size = jnp.abs(padded[1:-1])
+    dips = jnp.pad((size[1:-1] < size[:-2]) & (size[1:-1] < size[2:]), 2)
+    return crosses[:-1] | crosses[1:] | dips[:-2] | dips[1:-1] | dips[2:]
+
+
+@linear.model_jit
 def _find_endemic(model: Model, radius: Array) -> tuple[Array, Array, Array]:
-    """Search by up to three attempts, given the next-generation `radius`. Returns as `endemic_state` does."""
+    """Return the results of all attempts, best first, whether each is an equilibrium, and a status code."""
     disease_free = linear.disease_free_state(model)
     infected = linear.infected_mask(model)
     scales = linear.state_scales(disease_free)
-    guess = model.endemic_guess()
-    start = disease_free if guess is None else linear.as_vector(guess, model.states, "endemic_guess", partial=True)
-    start, near_disease_free = (jnp.where(infected & (y == 0), _SEED * scales, y) for y in (start, disease_free))
     residual, conserved = _equilibrium_residual(model)
-    invades = (radius > 1 + 1e-14) & ~jnp.isnan(start).any()
-    # The attempts differ in which states are slow: the infected, none (Newton's method), then all.
-    slow = jnp.array([infected, np.zeros_like(infected), np.ones_like(infected)])
+    first, scanned = _first_attempts(model, disease_free, scales)
+    positive = infected | (disease_free > 0)
+    is_possible = ~jnp.isnan(first.start).any()
+    invades = (radius > 1 + 1e-14) & is_possible
 
-    def attempt(state: LoopState) -> LoopState:
-        count = state[2]
-        y, converged = _pseudo_transient_continuation(
-            residual, jnp.where(count == 0, start, near_disease_free), infected, slow[count], scales
-        )
-        least = jnp.where(invades, 0.0, 1e-10)
-        return y, converged & (jnp.max(infected * y / scales) > least) & jnp.all(y > -1e-12 * scales), count + 1
+    def settle(before: Array, attempt: _Attempt) -> tuple[Array, tuple[Array, Array, Array]]:
+        attempt = attempt._replace(start=jnp.where(attempt.continues & ~attempt.held, before, attempt.start))
+        attempt = attempt._replace(max_steps=attempt.max_steps * (is_possible & jnp.isfinite(attempt.start).all()))
+        y, converged = _pseudo_transient_continuation(residual, attempt, infected, positive, scales)
+        settled = jnp.where(converged, y, jnp.nan)
+        is_infected = jnp.max(infected * settled / scales) > jnp.where(invades, 0.0, 1e-10)
+        growth = jnp.where(scanned, residual(settled) / y, 0.0).sum()
+        return settled, (y, is_infected & jnp.all(y > -1e-12 * scales), growth)
 
-    def unfinished(state: LoopState) -> Array:
-        _, found, count = state
-        return (count == 0) | (invades & ~found & (count < len(slow)))
+    def one_pass(attempts: _Attempt, _: None) -> tuple[_Attempt, tuple[Array, Array]]:
+        """Make the attempts, and return those that free the held states from each promising result."""
+        y, found, growth = jax.lax.scan(settle, disease_free, attempts)[1]
+        promising = _near_a_zero(growth[-len(_LEVELS) :], radius - 1)
+        steps = _MAX_NEWTON_STEPS * jnp.append(found[: -len(_LEVELS)], promising)
+        # If the first attempt failed, it is made again with no state slow, and with all of them.
+        again = (jnp.arange(len(y)) < 2) & invades & ~found[0]
+        free = jnp.zeros_like(attempts.held)
+        starts = jnp.where(again[:, None], first.start[1], y)
+        steps = jnp.where(again, _MAX_STEPS, steps)
+        return _Attempt(starts, free.at[1].set(True), free, steps, jnp.zeros_like(again)), (y, found)
 
-    y, found, _ = jax.lax.while_loop(unfinished, attempt, (start, jnp.asarray(False), jnp.asarray(0)))
+    # A loop, so that the solver is compiled once.
+    (_, y), (_, found) = jax.lax.scan(one_pass, first, length=2)[1]
     # Where no newcomers replace the immune, an epidemic burns out whatever R0 is.
-    absent = ~invades | ((conserved > 0) & ~jnp.any(infected & (y > 1e-10 * scales)))
-    failure = first_failure((~found & absent, Failure.ABSENT), (~found, Failure.NO_EQUILIBRIUM))
-    return jnp.where(found, jnp.maximum(y, 0.0), disease_free), conserved, failure
+    absent = ~invades | ((conserved > 0) & ~jnp.any(infected & (y[1] > 1e-10 * scales)))
+    failure = first_failure((~found.any() & absent, Failure.ABSENT), (~found.any(), Failure.NO_EQUILIBRIUM))
+    present = infected & (y > 1e-20 * scales)
+    other_strains = jnp.any(present != present[jnp.argmax(found)], axis=1)
+    order = jnp.lexsort((-(infected * y / scales).sum(1), other_strains, ~found))
+    return jnp.where(found[:, None], jnp.maximum(y, 0.0), disease_free)[order], found[order], failure
 
 
-@eqx.filter_jit
+@functools.partial(linear.model_jit, jit=eqx.filter_jit)
 def _with_derivatives(model: Model, y: Array) -> Array:
     return linear.implicit_root(_equilibrium_residual(model)[0], y)
 
 
-def endemic_state(model: Model) -> tuple[Array, Array, Array]:
-    """Return the endemic equilibrium, the number of conserved totals, and a status code."""
+def _search(model: Model) -> tuple[Array, Array, Array]:
     fixed = linear.without_gradient(model)
     radius, failure = constant_ngm_radius(fixed)
-    y, conserved, outcome = _find_endemic(fixed, radius)
-    if is_traced(model):
-        y = _with_derivatives(model, y)
-    return y, conserved, jnp.where(failure != 0, failure, outcome)
+    y, found, outcome = _find_endemic(fixed, radius)
+    return y, found, jnp.where(failure != 0, failure, outcome)
+
+
+def endemic_state(model: Model) -> tuple[Array, Array]:
+    """Return the endemic equilibrium with the most infection, and a status code."""
+    y, _, failure = _search(model)
+    return _with_derivatives(model, y[0]) if is_traced(model) else y[0], failure
 
 
 @in_float64
@@ -205,14 +275,37 @@ def disease_free_equilibrium(model: Model) -> dict[str, Number]:
 
 @in_float64
 def endemic_equilibrium(model: Model) -> dict[str, Number] | None:
-    """The steady state with infection, stable or not.
+    """The steady state with infection, stable or not. Of several, it is the one with the most infection.
 
     Args:
         model: The system, with constant coefficients.
 
     Returns:
-        The value of each state, by name. None if there is no such state (NaN under jit or vmap).
+        The value of each state, by name. None if none is found (NaN under jit or vmap).
     """
     model = require_constant(model)
-    y, _, failure = endemic_state(model)
+    y, failure = endemic_state(model)
     return result_or_raise(linear.by_state(model, y), failure)
+
+
+@in_float64
+def endemic_equilibria(model: Model) -> list[dict[str, float]]:
+    """Every steady state with infection that the search finds, stable or not. It cannot be used under jit or vmap.
+
+    Args:
+        model: The system, with constant coefficients.
+
+    Returns:
+        The value of each state by name, for each equilibrium. The first is that of `endemic_equilibrium`.
+    """
+    model = require_constant(model)
+    y, found, failure = _search(model)
+    if is_traced((model, found)):
+        raise InputError("The number of equilibria varies, so jit, vmap and grad need endemic_equilibrium.")
+    result_or_raise(None, failure)
+    floor = 1e-10 * np.asarray(linear.state_scales(linear.disease_free_state(model)))
+    distinct: list[np.ndarray] = []
+    for state in np.asarray(y)[np.asarray(found)]:
+        if not any(np.allclose(state, other, 1e-6, floor) for other in distinct):
+            distinct.append(state)
+    return [dict(zip(model.states, state.tolist(), strict=True)) for state in distinct]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxmal._errors import InputError, SolverError
 from jaxmal._types import Array, Flag
 from jaxmal.latencies.base import concrete
+from jaxmal.solving.trajectory import Status
 
 
 class UndefinedQuantityError(InputError):
@@ -21,7 +22,8 @@ class UndefinedQuantityError(InputError):
 
 class Failure(enum.IntEnum):
     NONE = 0
-    ABSENT = enum.auto()  # not a failure: what was sought does not exist
+    ABSENT = enum.auto()  # not a failure: what was sought does not exist, or none was found
+    OUT_OF_RANGE = enum.auto()
     NOT_STEADY = enum.auto()
     TIME_VARYING = enum.auto()
     INCOMPLETE_CYCLE = enum.auto()
@@ -44,6 +46,7 @@ _UNDEFINED = {
     ),
 }
 _BAD_MODEL = {
+    Failure.OUT_OF_RANGE: Status.OUT_OF_RANGE.advice,
     Failure.TIME_VARYING: "The equations depend on time. If they repeat, give their period in days as period=.",
     Failure.INCOMPLETE_CYCLE: "Infection passes through a state that is not listed in `infected`. List it there.",
     Failure.ENDLESS_INFECTION: (
@@ -63,14 +66,13 @@ _NOT_CONVERGED = {
     Failure.NO_ROOT: "The rightmost characteristic root could not be located. Check for extreme rates or latencies.",
     Failure.NO_EXPONENT: "The periodic analysis did not converge. Give more points=, or check for extreme rates.",
 }
+_ERRORS = {UndefinedQuantityError: _UNDEFINED, InputError: _BAD_MODEL, SolverError: _NOT_CONVERGED}
 
 
 def first_failure(*candidates: tuple[Flag, int | Array]) -> jax.Array:
     """Return the code of the first (condition, code) pair whose condition holds, or `Failure.NONE`."""
-    found = jnp.zeros((), jnp.int32)
-    for condition, failure in reversed(candidates):
-        found = jnp.where(condition, jnp.asarray(failure, jnp.int32), found)
-    return found
+    conditions, codes = zip(*candidates, strict=True)
+    return jnp.select(conditions, [jnp.asarray(code, jnp.int32) for code in codes])
 
 
 def result_or_raise(value: Any, failure: int | Array) -> Any:
@@ -79,10 +81,7 @@ def result_or_raise(value: Any, failure: int | Array) -> Any:
     if known is None:
         return jax.tree.map(lambda leaf: leaf * jnp.where(failure == Failure.NONE, 1.0, jnp.nan), value)
     outcome = Failure(int(known))
-    if outcome in _UNDEFINED:
-        raise UndefinedQuantityError(_UNDEFINED[outcome])
-    if outcome in _BAD_MODEL:
-        raise InputError(_BAD_MODEL[outcome])
-    if outcome in _NOT_CONVERGED:
-        raise SolverError(_NOT_CONVERGED[outcome])
+    for error, messages in _ERRORS.items():
+        if outcome in messages:
+            raise error(messages[outcome])
     return None if outcome is Failure.ABSENT else value

@@ -215,9 +215,7 @@ def _grid_error(system: PeriodicLinearisation, quantity: Quantity, fine: Array, 
     return jnp.abs(fine - coarse) / (jnp.abs(fine) + (rates / 10 if quantity == "exponent" else 1e-12))
 
 
-def _solve_with_refinement(
-    model: Model, quantity: Quantity, period: Number, start: Number, points: int | None
-) -> Number | None:
+def _solve_with_refinement(model: Model, quantity: Quantity, period: Number, start: Number, points: int | None) -> Any:
     period = jnp.asarray(period, float)
     start = jnp.asarray(checked("start", start), float)
     if points is not None:

@@ -4,7 +4,7 @@ Throughout, `y` is the vector of states and `u` the vector of outflows from the 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxmal._compiling import filter_jit, fingerprint
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
@@ -19,7 +20,9 @@ from jaxmal.analysis.failures import Failure, first_failure
 from jaxmal.drivers.coefficients import value_at
 from jaxmal.latencies.base import Latency, Mixture, SmoothLatency, concrete
 from jaxmal.latencies.bounded import Uniform
-from jaxmal.models.base import Model
+from jaxmal.models.base import Model, equations, generic_arguments
+from jaxmal.models.parameters import in_range
+from jaxmal.solving.delays.quadratics import gauss
 
 T = TypeVar("T")
 #: The carry of an iteration: the iterate, how well it does, and the count of steps.
@@ -47,6 +50,19 @@ def checked_model(model: Model) -> Model:
         if name not in model.states:
             raise unknown_name("infected state", name, model.states)
     return jax.tree.map(_as_double, model)
+
+
+def _declarations(model: Model, t: Number) -> list[Any]:
+    frozen = model.at(t)
+    optional = frozen.endemic_guess(), frozen.population_roots()
+    infections = model.new_infections(*generic_arguments(model, t))
+    return [*equations(model, t), model.infected, frozen.disease_free(), infections, optional]
+
+
+def model_jit(function: Callable[..., T], jit: Callable[..., Any] = filter_jit) -> Callable[..., T]:
+    """Compile a function whose first argument is a model, and again whenever a user's equations have changed."""
+    compiled = jit(lambda key, *args: function(*args))
+    return lambda model, *args: compiled(fingerprint(_declarations, model), model, *args)
 
 
 def as_vector(values: Mapping[str, Number], names: Sequence[str], source: str, *, partial: bool = False) -> Array:
@@ -142,6 +158,11 @@ class Jacobians(eqx.Module):
     new_B: Float[Array, "infected channel"]
 
     @classmethod
+    def at_rest(cls, model: Model, y: Array) -> "Jacobians":
+        """Linearise an autonomous model where its states have always been `y`."""
+        return cls.of(model, 0.0, y, LatencyChannels.of(model).transfer(0.0) * inflow(model, 0.0, y))
+
+    @classmethod
     def of(cls, model: Model, t: Number, y: Array, u: Array) -> "Jacobians":
         def rates(point: Array) -> Array:
             y, u = point[:n], point[n:]
@@ -152,7 +173,6 @@ class Jacobians(eqx.Module):
         return cls(J[:n, :n], J[:n, n:], J[n:end, :n], J[end:, :n], J[end:, n:])
 
     def restricted_to(self, infected: np.ndarray) -> "Jacobians":
-        """Return the block of the states at the indices `infected`."""
         block = self.A[infected][:, infected]
         return Jacobians(block, self.B[infected], self.C[:, infected], self.new_A[:, infected], self.new_B)
 
@@ -169,13 +189,18 @@ def carries_new_infections(model: Model, t: Number, scales: Array) -> Array:
     return jnp.any(jnp.abs(one - other) < 1e-10 * jnp.abs(one), axis=1)
 
 
+def influences(jacobians: Jacobians) -> Array:
+    """Return the matrix whose entry [i, j] says whether state j acts on state i, by any path."""
+    linked = (jacobians.A != 0) | jnp.any((jacobians.B != 0)[:, :, None] & (jacobians.C != 0)[None], axis=1)
+    for _ in range(len(linked).bit_length()):  # transitive closure, by repeated squaring
+        linked |= jnp.any(linked[:, :, None] & linked[None], axis=1)
+    return linked
+
+
 def omits_infected_state(model: Model, jacobians: Jacobians) -> Array:
     """Return whether a state that is not listed as infected lies on a feedback loop with one that is."""
-    n = len(model.states)
     infected = infected_mask(model)
-    linked = (jacobians.A != 0) | jnp.any((jacobians.B != 0)[:, :, None] & (jacobians.C != 0)[None], axis=1)
-    for _ in range(n.bit_length()):  # transitive closure, by repeated squaring
-        linked |= jnp.any(linked[:, :, None] & linked[None], axis=1)
+    linked = influences(jacobians)
     return jnp.any(linked & linked.T & np.outer(infected, ~infected))
 
 
@@ -200,6 +225,7 @@ def linearise_disease_free(model: Model) -> tuple[Array, LatencyChannels, Jacobi
     turnover = (jnp.abs(jacobians.A) * (y[None] + y[:, None])).sum(1) + jnp.abs(jacobians.B) @ jnp.abs(u)
     steady = jnp.all(jnp.abs(field(model, 0.0, y, u)) <= 1e-11 * turnover) & jnp.all(y[infected_indices(model)] == 0)
     failure = first_failure(
+        (jnp.logical_not(in_range(model)), Failure.OUT_OF_RANGE),
         (_varies_in_time(model, state_scales(y)), Failure.TIME_VARYING),
         (~steady, Failure.NOT_STEADY),
         (omits_infected_state(model, jacobians), Failure.INCOMPLETE_CYCLE),
@@ -242,10 +268,14 @@ def without_gradient(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
+def tree_where(condition: Array, this: T, that: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
+
+
 def _composite_gauss(edges: jax.Array, order: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    half = jnp.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (nodes[None] + 1)).ravel(), (half * weights[None]).ravel()
+    nodes, weights = gauss(order)
+    widths = jnp.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes[None]).ravel(), (widths * weights[None]).ravel()
 
 
 def refined_quadrature(latency: Latency, order: int) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ Floquet exponent from it.
 """
 
 import dataclasses
+import functools
 import math
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,7 @@ from jaxmal.analysis.linear import Jacobians, LoopState, require_model
 from jaxmal.drivers.coefficients import Coefficient
 from jaxmal.latencies.base import Latency, checked, concrete
 from jaxmal.models.base import Model, Values
-from jaxmal.models.parameters import is_driver
+from jaxmal.models.parameters import in_range, is_driver
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
 
@@ -143,7 +144,7 @@ def _disease_free_cycle(model: Model, period: Array, start: Array, steps: int) -
     return _one_period(model, linear.implicit_root(mismatch, y), period, start, steps)[1], scales, gap <= 1e-11
 
 
-@eqx.filter_jit
+@functools.partial(linear.model_jit, jit=eqx.filter_jit)
 def linearise_periodic(model: Model, period: Array, start: Array, steps: int) -> PeriodicLinearisation:
     """Linearise the infected subsystem along the periodic disease-free solution."""
     cycle, scales, closes = _disease_free_cycle(model, period, start, steps)
@@ -162,6 +163,7 @@ def linearise_periodic(model: Model, period: Array, start: Array, steps: int) ->
     holds_new_infections = jax.vmap(lambda t: linear.carries_new_infections(model, t, scales))(thinned_times)
     dies_out = jnp.any((cycle.max(0) < 1e-8 * scales) & (linear.disease_free_state(model, start) > 0))
     failure = first_failure(
+        (jnp.logical_not(in_range(model)), Failure.OUT_OF_RANGE),
         (jnp.any(jnp.abs(infections) > 0), Failure.NOT_STEADY),
         (jnp.any(jnp.abs(entering) > 0), Failure.NONEMPTY_CHANNEL),
         (~closes | dies_out, Failure.NO_CYCLE),

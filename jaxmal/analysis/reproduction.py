@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmal._compiling import filter_jit
 from jaxmal._errors import InputError, SolverError
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal._types import Array, Number
@@ -25,7 +24,7 @@ _UP_WHILE_CLOSER, _DOWN, _UP, _EXHAUSTED = range(4)
 _FIRST_STEP, _MAX_DISTANCE = 0.25, 60.0
 
 
-@filter_jit
+@linear.model_jit
 def constant_ngm_radius(model: Model) -> tuple[Array, Array]:
     """Return the spectral radius of F V^-1 and a status code. Each channel counts as one more compartment."""
     y, channels, full, failure = linear.linearise_disease_free(model)
@@ -126,7 +125,7 @@ def _advance(old: _CriticalBracket, at_trial: Array, at_current: Array) -> _Crit
         old.direction, jnp.where(found, old.trial, trial), inner, at_inner, outer, at_outer, same_side, found
     )
     turn = ~found & (closed | receding | (inner > _MAX_DISTANCE))
-    return jax.tree.map(functools.partial(jnp.where, turn), _new_bracket(old.direction + 1, at_current), new)
+    return linear.tree_where(turn, _new_bracket(old.direction + 1, at_current), new)
 
 
 @functools.partial(jax.jit, static_argnames=("low", "high"))

@@ -3,13 +3,14 @@
 Newton's method proposes roots. The argument principle, along a vertical line, then shows that none lies further right.
 """
 
-from typing import Literal, NamedTuple, TypeVar, get_args
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from jaxmal._compiling import filter_jit
 from jaxmal._errors import unknown_name
@@ -25,8 +26,8 @@ from jaxmal.analysis.reproduction import R0, constant_ngm_radius
 from jaxmal.latencies.base import concrete
 from jaxmal.latencies.gamma import ErlangFamily
 from jaxmal.models.base import Model
+from jaxmal.models.published.systems import SYSTEMS
 
-T = TypeVar("T")
 Equilibrium = Literal["disease_free", "endemic"]
 
 # A conserved total has a root at 0, which is no instability.
@@ -45,7 +46,7 @@ class CharacteristicFunction(eqx.Module):
     C: Float[Array, "channel state"]
     channels: LatencyChannels
     chosen: Bool[Array, " state"]
-    known: Float[Array, " root"]
+    known: Complex[Array, " root"]
     order: Float[Array, " root"]
 
     @property
@@ -133,7 +134,7 @@ def _is_root_free(function: CharacteristicFunction, line: Array, unit: Array) ->
         winding = state.winding + turn
         accepted = _ContourState(z.imag, step, phase, log_derivative, winding, nearest, distance, state.steps + 1)
         rejected = state._replace(step=state.step / 3, steps=state.steps + 1)
-        return _tree_where(as_predicted & (state.step * jnp.abs(log_derivative) < 1), accepted, rejected)
+        return linear.tree_where(as_predicted & (state.step * jnp.abs(log_derivative) < 1), accepted, rejected)
 
     def unfinished(state: _ContourState) -> Array:
         # Each root on the right takes half a turn away, and the rest of the line cannot give so many back.
@@ -149,17 +150,13 @@ def _is_root_free(function: CharacteristicFunction, line: Array, unit: Array) ->
     return (end.height >= top) & (jnp.abs(roots) < 0.5), end.nearest
 
 
-def _tree_where(condition: Array, this: T, that: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
-
-
 def _newton(function: CharacteristicFunction, guess: Array, unit: Array) -> tuple[Array, Array]:
     def improve(state: LoopState) -> LoopState:
         z, moved, steps = state
         log_derivative = function.phase_and_log_derivative(z)[1]
         step = jnp.where(log_derivative == jnp.inf, 0.0, 1 / log_derivative)
         better = (z - step, jnp.abs(step) / (jnp.abs(z) + unit), steps + 1)
-        return _tree_where(jnp.isfinite(step), better, (z, moved, steps + 60))
+        return linear.tree_where(jnp.isfinite(step), better, (z, moved, steps + 60))
 
     start = (jnp.asarray(guess), jnp.ones(()), jnp.asarray(0))
     z, moved, _ = jax.lax.while_loop(lambda state: (state[1] > 1e-13) & (state[2] < 60), improve, start)
@@ -238,37 +235,62 @@ def _differentiable_root(function: CharacteristicFunction, root: Array) -> Array
     return linear.implicit_root(singularity, root)
 
 
-@filter_jit
-def _characteristic(model: Model, y: Array, chosen: Array, whole: Array, conserved: Array) -> CharacteristicFunction:
+def _population_roots(model: Model) -> tuple[Array, Array]:
+    """Return candidates for the roots that transmission does not move, and whether each is one.
+
+    With each latency replaced by one compartment, they are the eigenvalues that two arbitrary states and lengths of
+    latency have in common. That covers totals, conserved or not, tallies of the latent, and pools that nobody enters.
+    """
+    declared = jnp.array(model.population_roots(), complex)
+    if len(declared) or type(model) in SYSTEMS.values():
+        return declared, jnp.ones(len(declared), bool)
+    decay = LatencyChannels.of(model).decay
+
+    def eigenvalues(y: Array, u: Array, rate: Array) -> Array:
+        J = linear.Jacobians.of(model, 0.0, y, u)
+        return jnp.linalg.eigvals(jnp.block([[J.A, J.B * rate], [J.C, -jnp.diag(decay + rate)]]))
+
+    points = linear.generic_points(model, linear.state_scales(linear.disease_free_state(model)), 2)
+    roots, others = jax.vmap(eigenvalues)(*points, np.array([0.0731, 0.1937]))
+    rounding = 1e-9 * jnp.abs(roots) + 1e-14 * jnp.abs(roots).max()
+    repeats, shared = (jnp.abs(roots[:, None] - each[None]) <= rounding[:, None] for each in (roots, others))
+    return jnp.where(jnp.abs(roots.imag) <= rounding, roots.real, roots), jnp.tril(repeats).sum(1) <= shared.sum(1)
+
+
+@linear.model_jit
+def _characteristic(model: Model, y: Array, chosen: Array, whole: Array) -> CharacteristicFunction:
     """Return the characteristic function of the `chosen` states at y. The `whole` system's omits population roots."""
-    channels = LatencyChannels.of(model)
-    jacobians = linear.Jacobians.of(model, 0.0, y, channels.transfer(0.0) * linear.inflow(model, 0.0, y))
-    declared = jnp.array(model.population_roots(), float)
-    neutral = jnp.maximum(conserved - (declared == 0).sum(), 0)
-    known = jnp.append(declared, 0.0)
-    order = jnp.append(jnp.ones_like(declared), neutral) * whole
+    jacobians = linear.Jacobians.at_rest(model, y)
+    known, is_root = _population_roots(without_gradient(model))
     states = (0, max(_COMMON_SIZE - len(y), 0))
     roots = (0, max(_COMMON_SIZE - len(known), 0))
     return CharacteristicFunction(
         jnp.pad(jacobians.A, states),
         jnp.pad(jacobians.B, (states, (0, 0))),
         jnp.pad(jacobians.C, ((0, 0), states)),
-        channels,
+        LatencyChannels.of(model),
         jnp.pad(chosen, states),
         jnp.pad(known, roots),
-        jnp.pad(order, roots),
+        jnp.pad(1.0 * (is_root & whole), roots),
     )
 
 
 def _root_at(
-    model: Model, y: Array, chosen: np.ndarray, conserved: Array | None = None, floor: float = -np.inf
-) -> tuple[Array, Array]:
-    whole = np.asarray(conserved is not None)
-    function = _characteristic(model, y, chosen, whole, jnp.asarray(0 if conserved is None else conserved, int))
+    model: Model, y: Array, chosen: np.ndarray, *, whole: bool, floor: float = -np.inf
+) -> tuple[Array, Array, Array]:
+    """Return the rightmost root of the `chosen` states at y, whether no root grows, and a status code."""
+    function = _characteristic(model, y, chosen, np.asarray(whole))
     root, outcome = _rightmost_root(function, np.asarray(floor))
-    if is_traced(function):
-        root = _differentiable_root(function, root)
-    return root, outcome
+    populations_are_stable = jnp.all(function.order * function.known.real <= _NEUTRAL)
+    stable = populations_are_stable & ((outcome == Failure.ABSENT) | (root.real < 0))
+    return _differentiable_root(function, root) if is_traced(function) else root, stable, outcome
+
+
+def stability_at(model: Model, state: Mapping[str, float]) -> tuple[complex | None, bool]:
+    """Return the leading root of an endemic `state`, and whether it is stable."""
+    y = linear.as_vector(state, model.states, "state")
+    root, stable, outcome = _root_at(model, y, np.ones(len(y), bool), whole=True)
+    return result_or_raise(complex(root), outcome), bool(stable)
 
 
 def _has_failed(failure: Array) -> bool:
@@ -294,7 +316,7 @@ def leading_root(
     """The rightmost characteristic root: deviations from the equilibrium grow if its real part is positive.
 
     At the disease-free state it is the early growth rate of infection, a real number; with periodic coefficients, the
-    Floquet exponent. At the endemic state it is complex, and leaves out the model's `population_roots`.
+    Floquet exponent. At the endemic state it is complex, and leaves out the roots of the total populations.
 
     Args:
         model: The system, with its parameters.
@@ -309,7 +331,7 @@ def leading_root(
     """
     if _is_endemic(at):
         model = require_constant(model)
-        y, conserved, failure = endemic_state(model)
+        y, failure = endemic_state(model)
         chosen = np.ones(len(model.states), bool)
     else:
         model = linear.checked_model(model)
@@ -318,18 +340,17 @@ def leading_root(
             return periodic_threshold(model, "exponent", period, start, points)
         y = linear.disease_free_state(model)
         chosen = linear.infected_mask(model)
-        conserved = None
         _, failure = constant_ngm_radius(without_gradient(model))
     if _has_failed(failure):
         return result_or_raise(None, failure)
-    root, outcome = _root_at(model, y, chosen, conserved)
+    root, _, outcome = _root_at(model, y, chosen, whole=at == "endemic")
     return result_or_raise(root if at == "endemic" else root.real, jnp.where(failure != 0, failure, outcome))
 
 
 @in_float64
 def is_stable(
     model: Model, at: Equilibrium = "disease_free", *, period: Number | None = None, start: Number = 0.0
-) -> Flag | None:
+) -> Flag | Number | None:
     """Whether small deviations from an equilibrium fail to grow, judged on all roots, the populations' included.
 
     With periodic coefficients it says whether infection fails to invade the disease-free cycle.
@@ -341,23 +362,21 @@ def is_stable(
         start: The day on which that period begins.
 
     Returns:
-        True or False. It is None (False under jit or vmap) if there is no such equilibrium.
+        True or False, or None if there is no such equilibrium. Under jit or vmap these are 1.0, 0.0 and NaN.
     """
     model = without_gradient(linear.checked_model(model))
     if _is_endemic(at):
-        y, conserved, failure = endemic_state(require_constant(model))
+        y, failure = endemic_state(require_constant(model))
         if _has_failed(failure):
             return result_or_raise(None, failure)
-        root, outcome = _root_at(model, y, np.ones(len(model.states), bool), conserved)
-        rest_is_stable: Flag = (failure == Failure.NONE) & jnp.all(jnp.array(model.population_roots(), float) <= 0)
+        _, stable, outcome = _root_at(model, y, np.ones(len(y), bool), whole=True)
     else:
-        rest_is_stable = R0(model, period=period, start=start) < 1
-        if period_of(model, period) is not None:
-            return rest_is_stable if is_traced(rest_is_stable) else bool(rest_is_stable)
-        uninfected = ~linear.infected_mask(model)
-        root, outcome = _root_at(model, linear.disease_free_state(model), uninfected, floor=_NEUTRAL)
-    stable = rest_is_stable & ((outcome == Failure.ABSENT) | ((outcome == Failure.NONE) & (root.real < 0)))
-    if is_traced(stable):
-        return stable
-    result_or_raise(None, outcome)  # raises if the root finder failed
-    return bool(stable)
+        number = R0(model, period=period, start=start)
+        stable = jnp.asarray(number < 1)
+        failure = outcome = first_failure((jnp.isnan(number), Failure.ABSENT))
+        if period_of(model, period) is None:
+            y = linear.disease_free_state(model)
+            _, rest_is_stable, outcome = _root_at(model, y, ~linear.infected_mask(model), whole=False, floor=_NEUTRAL)
+            stable &= rest_is_stable
+    failure = first_failure((failure != 0, failure), (outcome == Failure.NO_ROOT, outcome))
+    return result_or_raise(stable if is_traced(stable) else bool(stable), failure)

@@ -9,14 +9,14 @@ from typing import Any
 from jaxmal._files import Json
 from jaxmal._runtime import in_float64
 from jaxmal._types import Flag
-from jaxmal.analysis.equilibria import disease_free_equilibrium, endemic_equilibrium
+from jaxmal.analysis.equilibria import disease_free_equilibrium, endemic_equilibria
 from jaxmal.analysis.failures import UndefinedQuantityError
 from jaxmal.analysis.linear import checked_model
 from jaxmal.analysis.papers.lookup import theorems, thresholds
 from jaxmal.analysis.papers.theorem import Theorem
 from jaxmal.analysis.periodic import period_of
 from jaxmal.analysis.reproduction import R0_ngm, critical_value
-from jaxmal.analysis.stability import is_stable, leading_root
+from jaxmal.analysis.stability import is_stable, leading_root, stability_at
 from jaxmal.models.base import Model
 from jaxmal.models.published.systems import name_of
 
@@ -41,6 +41,9 @@ class Analysis:
         theorems: The published results, by name.
         critical: The value at which R0 is 1, for each parameter that was asked for.
         note: Why R0 is not defined, if it is not.
+        endemic_states: Every endemic equilibrium that was found, each with its "state", "leading_root" and "stable".
+            The first is the "endemic" one above.
+        endemic_ruled_out: Whether a published theorem shows that there is none. If not, none found is no proof.
     """
 
     system: str
@@ -54,6 +57,8 @@ class Analysis:
     theorems: dict[str, Theorem] = dataclasses.field(default_factory=dict)
     critical: dict[str, float | None] = dataclasses.field(default_factory=dict)
     note: str | None = None
+    endemic_states: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    endemic_ruled_out: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """The findings as plain data for JSON.
@@ -71,7 +76,11 @@ class Analysis:
             blocks = [[self.system, self.note or ""]]
         else:
             blocks = [[self.system, *self._threshold_lines()]]
-            blocks += [self._equilibrium_lines("disease_free"), self._equilibrium_lines("endemic")]
+            disease_free = (each["disease_free"] for each in (self.equilibria, self.leading_root, self.stable))
+            blocks += [
+                self._equilibrium_lines("Disease-free", "rare infections", *disease_free),
+                *self._endemic_blocks(),
+            ]
         if self.thresholds:
             blocks.append(["Thresholds", _listed(self.thresholds)])
         if self.theorems:
@@ -88,27 +97,27 @@ class Analysis:
             lines.append(f"No allowed {name} gives R0 = 1" if value is None else f"R0 = 1 at {name} = {value:.8g}")
         return lines
 
-    def _equilibrium_lines(self, at: str) -> list[str]:
-        state, root = self.equilibria[at], self.leading_root[at]
-        title = "Endemic" if at == "endemic" else "Disease-free"
-        if at == "endemic" and state is None:
-            return [f"{title} equilibrium: none" + ("" if self.period is None else ", since the coefficients vary")]
+    def _endemic_blocks(self) -> list[list[str]]:
+        if self.period is not None:
+            return [["Endemic equilibrium: none, since the coefficients vary"]]
+        blocks = [self._equilibrium_lines("Endemic", "deviations", *one.values()) for one in self.endemic_states]
+        if blocks and self.R0 is not None and self.R0 < 1:
+            blocks[0].append("It exists although R0 is below 1, so established infection need not die out.")
+        return blocks or [[f"Endemic equilibrium: {'none' if self.endemic_ruled_out else 'none found'}"]]
+
+    def _equilibrium_lines(self, title: str, subject: str, state: Any, root: Any, stable: Any) -> list[str]:
         kind, name = ("equilibrium", "leading root") if self.period is None else ("cycle", "Floquet exponent")
-        lines = [f"{title} {kind}: {'stable' if self.stable[at] else 'unstable'}"]
+        lines = [f"{title} {kind}: {'stable' if stable else 'unstable'}"]
         if state:
             lines.append(_listed(state))
         if root is None:
             return [*lines, f"no {name}: the tail of a latency sets the pace of return"]
         pace = ""
         if root.real:
-            subject = "deviations" if at == "endemic" else "rare infections"
             pace = f": {subject} {'double' if root.real > 0 else 'halve'} in {math.log(2) / abs(root.real):.4g} days"
         pair = f" +- {root.imag:.6g}i" if root.imag else ""
         swing = f", and swing with a period of {2 * math.pi / root.imag:.4g} days" if root.imag else ""
-        lines.append(f"{name} {root.real:.6g}{pair} a day{pace}{swing}")
-        if at == "endemic" and self.R0 is not None and self.R0 < 1:
-            lines.append("It exists although R0 is below 1, so established infection need not die out.")
-        return lines
+        return [*lines, f"{name} {root.real:.6g}{pair} a day{pace}{swing}"]
 
 
 def _indented(line: str) -> str:
@@ -123,6 +132,8 @@ def _listed(values: dict[str, float]) -> str:
 def _json_ready(value: Json | complex) -> Any:
     if isinstance(value, dict):
         return {key: _json_ready(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_json_ready(entry) for entry in value]
     if isinstance(value, complex):
         return [value.real, value.imag]
     return None if isinstance(value, float) and not math.isfinite(value) else value
@@ -156,14 +167,19 @@ def analyse(model: Model, *, period: float | None = None, critical: Iterable[str
         radius = float(R0_ngm(model, period=period))
     except UndefinedQuantityError as reason:
         return Analysis(name_of(model), **found, note=str(reason))
+    found["endemic_ruled_out"] = any(one.applies for name, one in found["theorems"].items() if "extinction" in name)
     analysis = Analysis(name_of(model), R0=radius**model.generations, R0_ngm=radius, **found)
     analysis.critical.update({name: _item(critical_value(model, name, period=period)) for name in names})
     analysis.leading_root["disease_free"] = _item(leading_root(model, period=period))
     if period is not None:
         analysis.stable["disease_free"] = radius < 1
         return analysis
-    for at, state in (("disease_free", disease_free_equilibrium(model)), ("endemic", endemic_equilibrium(model))):
-        analysis.equilibria[at] = None if state is None else {name: float(state[name]) for name in model.states}
-    analysis.leading_root["endemic"] = _item(leading_root(model, "endemic"))
-    analysis.stable.update(disease_free=is_stable(model), endemic=is_stable(model, "endemic"))
+    disease_free = disease_free_equilibrium(model)
+    analysis.equilibria["disease_free"] = {name: float(disease_free[name]) for name in model.states}
+    analysis.stable["disease_free"] = bool(is_stable(model))
+    for state in endemic_equilibria(model):
+        root, stable = stability_at(model, state)
+        analysis.endemic_states.append({"state": state, "leading_root": root, "stable": stable})
+    for first in analysis.endemic_states[:1]:
+        analysis.equilibria["endemic"], analysis.leading_root["endemic"], analysis.stable["endemic"] = first.values()
     return analysis

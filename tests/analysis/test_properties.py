@@ -5,9 +5,10 @@ import pytest
 from analysis.cases import model_of, shuffled
 from analysis.closed_forms import exact, with_R0
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 from jaxmal._errors import InputError
-from jaxmal.analysis.equilibria import endemic_equilibrium
+from jaxmal.analysis.equilibria import endemic_equilibria, endemic_equilibrium
 from jaxmal.analysis.reproduction import R0, critical_value
 from jaxmal.analysis.stability import is_stable, leading_root
 from jaxmal.analysis.summary import analyse
@@ -97,6 +98,50 @@ def test_a_bias_against_the_infectious_can_keep_infection_below_the_threshold():
     assert found.stable == {"disease_free": True, "endemic": True}
     assert found.theorems["extinction"].verdict == "undecided"
     assert "although R0 is below 1" in str(found)
+    assert [one["stable"] for one in found.to_dict()["endemic_states"]] == [True, False]
+
+
+def biased_equilibria(p):
+    """The zeros of one equation in the infectious humans, from the most to the fewest."""
+
+    def growth(I):
+        G = p.p * I / (p.p * I + p.q * (p.N - I))
+        survival = np.exp(-p.eta * p.tau.mean) if hasattr(p, "tau") else 1.0
+        return p.beta * (1 - G) * survival * p.M * p.kappa * G / (p.kappa * G + p.eta) / I - p.mu - p.delta
+
+    grid = p.N / (1 + np.exp(np.linspace(-16, 16, 20001)))
+    return [brentq(growth, *grid[i : i + 2]) for i in np.flatnonzero(np.diff(np.sign(growth(grid))))]
+
+
+@pytest.mark.parametrize("form", ["bias_ode_above", "bias_delay_above"])
+def test_both_sides_of_a_fold_are_found(form):
+    rng, counts = np.random.default_rng(2), set()
+    for _ in range(30):
+        sizes = {"N": 10 ** rng.uniform(2, 6), "M": 10 ** rng.uniform(2, 6), "mu": 10 ** rng.uniform(-5, -2)}
+        model = shuffled(model_of(form), rng).replace(p=10 ** rng.uniform(-2, -0.7), q=1.0, **sizes)
+        model = model.replace(beta=model.beta * rng.uniform(0.2, 1.1) / float(R0(model)))
+        expected = biased_equilibria(model)
+        assert [state["I"] for state in endemic_equilibria(model)] == pytest.approx(expected, rel=1e-7)
+        counts.add(len(expected))
+    assert counts == {0, 1, 2}
+
+
+def test_two_equilibria_that_almost_meet_are_told_apart_and_none_is_not_claimed_beyond_them():
+    model = model_of("bias_ode_above").replace(p=0.1, q=0.8)
+    fold = brentq(lambda beta: len(biased_equilibria(model.replace(beta=beta))) - 0.5, 0.001, 0.082)
+    near = model.replace(beta=fold * 1.0001)
+    assert [state["I"] for state in endemic_equilibria(near)] == pytest.approx(biased_equilibria(near), rel=1e-7)
+    assert "Endemic equilibrium: none found" in str(analyse(model.replace(beta=fold * 0.999)))
+    assert "Endemic equilibrium: none\n" in str(analyse(model.replace(beta=0.001, p=0.8)))
+
+
+def test_a_strain_that_persists_alone_has_an_equilibrium_too():
+    model = model_of("avian_above")
+    removal = model.mu + model.d2 + model.gamma
+    model = model.replace(beta2=2 * removal * model.mu / model.lam)
+    both, alone = endemic_equilibria(model)
+    assert both["Y"] > 0 and both["H"] > 0
+    assert (alone["Y"], alone["S"]) == pytest.approx((0, removal / model.beta2), rel=1e-9)
 
 
 def test_critical_values_equal_the_closed_forms():
@@ -122,15 +167,16 @@ def test_roots_and_critical_values_have_derivatives():
 
 
 def test_a_compiled_batch_has_nan_where_there_is_no_endemic_state():
-    model, sizes = model_of("rm_above"), np.array([100.0, 2000.0])
+    model, sizes = model_of("rm_above"), np.array([100.0, 2000.0, -5.0])
 
     def member(M):
         changed = model.replace(M=M)
-        return R0(changed), endemic_equilibrium(changed)["I1"], leading_root(changed, "endemic").real
+        root = leading_root(changed, "endemic").real
+        return R0(changed), endemic_equilibrium(changed)["I1"], root, is_stable(changed, "endemic")
 
     found = np.array(jax.jit(jax.vmap(member))(sizes))
-    expected = [[0.6, 12], [np.nan, exact(model).endemic["I1"]], [np.nan, -0.1296076791065749]]
-    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    expected = [[0.6, *[np.nan] * 3], [12, exact(model).endemic["I1"], -0.1296076791065749, 1], [np.nan] * 4]
+    np.testing.assert_allclose(found.T, expected, rtol=1e-10)
 
 
 def test_at_its_critical_value_a_strongly_seasonal_system_neither_grows_nor_fades():

@@ -86,7 +86,6 @@ _StateHistory = str | Callable[[Number], Values]
 
 _CELLS = 8192
 _CLAIM = "the functional does not rise"
-# By exact type, since a subclass may have other equations.
 _FUNCTIONALS: dict[type, Callable[[Any, InitialData], Functional]] = {
     **dict.fromkeys(autonomous.XIAO_ZOU_SYSTEMS, autonomous.xiao_zou_functional),
     **dict.fromkeys(autonomous.VECTOR_BIAS_SYSTEMS, autonomous.vector_bias_functional),
