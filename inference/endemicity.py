@@ -45,10 +45,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     count, results, rng = options.sets, study.Results("endemicity", options), np.random.default_rng(options.seed)
     eirs = PRIORS["EIR"].quantile(rng.random(10 * count))
-    others = (PRIORS[name].quantile(rng.random(count)) for name in ("fever_treated", "fever_reporting", "other_fevers"))
-    treated, reporting, other_fevers = others
+    others = (
+        PRIORS[name].quantile(rng.random(10 * count)) for name in ("fever_treated", "fever_reporting", "other_fevers")
+    )
+    drawn = np.array(list(others))
+    treated, reporting, other_fevers = drawn[:, drawn[0] > drawn[1]][:, :count]  # a reported case is a treated case
     eirs = eirs[(eirs > LOWEST_EIR) & (eirs < HIGHEST_EIR)][:count]
-    setting = simulator.Setting(eirs, np.maximum(treated, reporting), reporting, other_fevers, PEOPLE)
+    setting = simulator.Setting(eirs, treated, reporting, other_fevers, PEOPLE)
     density = simulator.draw_density(rng, MONTHS, count)
     free, netted = (simulator.simulate(setting, MONTHS, density, x) for x in (None, factors(NETS, count, options.seed)))
     cases, positive = simulator.draw_cases(rng, setting, free)[0], rng.binomial(SURVEYED, free.prevalence()[FITTED - 6])
@@ -99,7 +102,7 @@ def main() -> None:
         misses = 100 * np.abs(found["share"][1] - truths["share"][sets])
         print(
             f"Past {name}: of {len(sets)} intervals, these hold the truth: {held}. "
-            f"The share averted is off by {np.nanmean(misses):.1f} points on average, and {np.nanmax(misses):.1f} at most."
+            f"The share averted is off by {np.nanmean(misses):.1f} points, and {np.nanmax(misses):.1f} at most."
         )
 
 

@@ -31,9 +31,10 @@ def second_stage(fit, level=None, evidence=None, under_five=None, **priors):
 def test_the_level_gives_the_posterior_that_plain_rejection_sampling_does(example_fit):
     rng = np.random.default_rng(0)
     values = {name: prior.quantile(rng.random(200_000)) for name, prior in PRIORS.items()}
-    steady = Steady.of(np.maximum(values["fever_treated"], values["fever_reporting"]), values["EIR"])
-    level = 365.25 * values["fever_reporting"] * flows.population_mean(steady.model, steady.positives(values))
-    level *= np.exp(LEVEL_ERROR * rng.standard_normal(len(level)))
+    steady = Steady.of(values["fever_treated"], values["EIR"])
+    reporting = values["fever_reporting"] * np.exp(LEVEL_ERROR * rng.standard_normal(200_000))
+    level = 365.25 * reporting * flows.population_mean(steady.model, steady.positives(values))
+    level[reporting > values["fever_treated"]] = np.inf
     for wanted in (0.01, 0.5):
         kept = values["EIR"][(np.abs(np.log(level / wanted)) < 0.05) & (values["EIR"] < 700)]
         assert stats.ks_2samp(kept, second_stage(example_fit, wanted).draws["EIR"]).statistic < 0.08

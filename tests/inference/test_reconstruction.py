@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")
 
 
 def with_history(fit, past, rate=None):
-    """`fit` as if it had this `past` and had found this yearly `rate` of cases a person. Its second stage runs again."""
+    """`fit` as if it had this `past` and this yearly `rate` of cases a person. Its second stage runs again."""
     tree = copy.deepcopy(tree_of(fit))
     tree.attrs["format_version"] = 2
     tree.attrs["settings"] = json.dumps(json.loads(tree.attrs["settings"]) | {"past": past and plan_table(past)})
@@ -40,9 +40,10 @@ def test_the_future_of_a_density_is_the_conditional_normal():
     assert root @ root.T == pytest.approx(covariance[24:, 24:] - gain @ covariance[:24, 24:])
 
     means = process.averaging.T
+    free = 9 * np.outer([1, -1, 1, -1], [1, -1, 1, -1])
     paths = np.stack([path, 0 * path])
     each = [
-        stats.multivariate_normal(cov=means @ one[:24, :24] @ means.T).pdf(paths @ means.T)
+        stats.multivariate_normal(cov=means @ one[:24, :24] @ means.T + free).pdf(paths @ means.T)
         for one in process._covariances
     ]
     assert np.diff(process.log_density(paths)) == pytest.approx(np.diff(np.log(np.sum(each, axis=0))))

@@ -10,11 +10,12 @@ from jaxtyping import Float
 from scipy import linalg, special
 
 _HARMONIC_SDS = (0.7, 0.35, 0.2, 0.1, 0.1, 0.1)
-_TREND_SDS = (0.1, 0.3, 0.6)
+_TREND_SDS = (0.1, 0.3, 0.6, 1.2)
 _TREND_PERSISTENCE = 0.93  # the correlation from one year to the next
-_ANOMALY_SDS = (0.1, 0.2, 0.35, 0.6)
+_ANOMALY_SDS = (0.1, 0.2, 0.35, 0.6, 1.1)
 _ANOMALY_PERSISTENCE = 0.6  # from one month to the next
 _NOISE_SHARE = 0.3  # the variance of white noise, relative to that of the anomalies
+_FREE_SEASON_SD = 3.0
 _MONTHS_AVERAGED = 6  # single months say more about noise in the counts than about a candidate
 
 Paths = Float[np.ndarray, "draw month"]
@@ -35,7 +36,12 @@ class DensityProcess:
         half_year = np.arange(past)[::-1] // _MONTHS_AVERAGED
         members = half_year[:, None] == np.unique(half_year)
         self.averaging: Float[np.ndarray, "month half_year"] = members / members.sum(axis=0)
-        roots = [np.linalg.cholesky(self.averaging.T @ one[:past, :past] @ self.averaging) for one in self._covariances]
+        # The two halves of the year may differ freely, so that a sharp season counts against no draw.
+        signs = (-1.0) ** np.unique(half_year)
+        free = _FREE_SEASON_SD**2 * np.outer(signs, signs)
+        roots = np.linalg.cholesky(
+            [self.averaging.T @ one[:past, :past] @ self.averaging + free for one in self._covariances]
+        )
         self._whitening = np.linalg.inv(roots)
         self._log_determinants = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
 

@@ -45,7 +45,7 @@ def estimate_endemicity(stage: SecondStage) -> Endemicity:
     """Sample the posterior of `stage`. Call it in double precision."""
     rng = np.random.default_rng([stage.settings.seed, 2])
     posterior = SecondStagePosterior(stage)
-    sampled = smc.sample(posterior.log_likelihood, len(stage.names), _PARTICLES, 1.25 * LEAST_EFFECTIVE, rng)
+    sampled = smc.sample(posterior.log_likelihood, len(stage.names), _PARTICLES, 1.1 * LEAST_EFFECTIVE, rng)
     rows = np.resize(rng.permutation(_PARTICLES), len(stage.first["expected"]))
     draws: Arrays = {}
     account: dict[str, Any] = {"effective_draws": sampled.effective_draws}
@@ -78,7 +78,6 @@ def estimate_endemicity(stage: SecondStage) -> Endemicity:
 def _draws(stage: SecondStage, values: Arrays, past: ByBlock, rows: np.ndarray) -> Arrays:
     draws = {name: column[rows] for name, column in values.items() if name != "reporting_gap"}
     draws["fever_reporting"] = np.minimum(past.needed_reporting[rows], 1.0)
-    draws["fever_treated"] = np.maximum(draws["fever_treated"], draws["fever_reporting"])
     eir = _by_period(stage, past.eir[rows], stage.delay)
     draws["EIR"] = eir @ stage.history.recent
     draws["R0_without_immunity"] = _r0_without_immunity(stage, draws["fever_treated"], eir)

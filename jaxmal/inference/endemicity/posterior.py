@@ -46,6 +46,7 @@ LEVEL_ERROR = 0.2  # it is within 10% of its peer, and a population at risk is n
 SURVEY_ERROR = 0.2  # once for the model, which all surveys share, and once for each survey's clusters
 AGE_ERROR = 0.3  # children are not brought to care as adults are, and ages are not quite exponential
 _EIR_ERROR = 0.05  # the recent EIR is a result of the run, so a prior cannot fix it exactly
+_TREATED_ERROR = 0.05  # by which the share reported may pass the share treated
 _ERROR_BEFORE_COUNTS = 0.15  # of a survey, for each root of a year before the counts, when transmission is unseen
 
 #: The unknowns of the model with immunity. Those of the past campaigns follow them.
@@ -231,11 +232,15 @@ class SecondStage:
 
     def departures(self, log_density: Float[np.ndarray, "draw block"]) -> tuple[np.ndarray, np.ndarray]:
         """Split log density into its expected level, and the departures from that in the blocks with counts."""
-        if self.has_immunity:
-            level, first = log_density[:, :1], self.followed_from - self.start
-        else:
-            level, first = log_density.mean(axis=1, keepdims=True), min(BURN_IN_BLOCKS, self.stop - 1)
-        return level, log_density[:, first : self.stop - self.start] - level
+        if not self.has_immunity:
+            followed = log_density[:, min(BURN_IN_BLOCKS, self.stop - 1) :]
+            level = followed.mean(axis=1, keepdims=True)
+            return level, followed - level
+        followed = log_density[:, self.followed_from - self.start :]
+        # The steady state gives the mean density, and under a season the mean of the log lies below its log.
+        first_year = followed[:, :12] - followed[:, :12].mean(axis=1, keepdims=True)
+        level = log_density[:, :1] - np.log(np.exp(first_year).mean(axis=1, keepdims=True))
+        return level, followed - level
 
     def density_process(self, future: int = 0) -> DensityProcess:
         """Return the prior of the `departures`, and of so many `future` blocks."""
@@ -393,9 +398,14 @@ class SecondStagePosterior:
         return np.exp(np.log(np.maximum(change / _NUDGE, 0.1)).mean(axis=1, keepdims=True))
 
     def _log_prior_over_proposal(self, positions: Positions, past: ByBlock) -> np.ndarray:
-        log_initial = np.log(self.values(positions)["initial_EIR"])
+        values = self.values(positions)
+        log_initial = np.log(values["initial_EIR"])
+        log_reporting = np.log(past.needed_reporting)
         log_eir = log_initial if self.stage.past else np.log(past.eir @ self._recent)
-        prior = self._eir_prior(log_eir) + self._reporting_prior(np.log(past.needed_reporting))
+        prior = self._eir_prior(log_eir) + self._reporting_prior(log_reporting)
+        # A reported case is a treated case, unless a user's prior says that none is treated.
+        if self._priors["fever_treated"].support[1] > 0:
+            prior += special.log_ndtr((np.log(values["fever_treated"]) - log_reporting) / _TREATED_ERROR)
         return prior - np.interp(log_initial, self._log_eirs, self._eir_proposal) + positions[:, 1] ** 2 / 2
 
     def _log_evidence(self, past: ByBlock) -> np.ndarray:

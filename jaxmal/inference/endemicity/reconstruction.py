@@ -66,8 +66,8 @@ class Reconstructed(NamedTuple):
 
 def kinetics_of(dynamics: Dynamics, values: Values, one_person: Number) -> DiscreteModel:
     """Discretise the model at `values`, whose `outside` is a further share of mosquitoes that are always infectious."""
-    if "fever_treated" in values:  # a reported case is a treated case
-        values = {**values, "treated": jnp.maximum(values["fever_treated"], values.get("fever_reporting", 0.0))}
+    if "fever_treated" in values:
+        values = {**values, "treated": values["fever_treated"]}
     kinetics = dynamics.kinetics(values, one_person)[0]
     epsilon = kinetics.model.epsilon + values.get("outside", 0.0)
     return kinetics._replace(model=eqx.tree_at(lambda model: model.epsilon, kinetics.model, epsilon))
@@ -182,7 +182,7 @@ class Reconstruction(eqx.Module):
             values["fever_reporting"] = jnp.minimum(values["needed_reporting"], 1.0)
         reporting = values["fever_reporting"]
         target = CaseTarget(self.reported / reporting, yearly / reporting, jnp.zeros(len(yearly)))
-        followed = _follow(self.kinetics(values), values, state, target, jax.tree.map(lambda rows: rows[lead:], inputs))
+        followed = _follow(kinetics, values, state, target, jax.tree.map(lambda rows: rows[lead:], inputs))
 
         def after_ones(rows: ByStep) -> ByStep:
             return jnp.concatenate([jnp.ones(lead), rows])
