@@ -129,7 +129,9 @@ def short_scores(case: Case, results: Path) -> pd.DataFrame:
         short = {at: observed_span(pasts[at]._sliced(slice(-SHORT_MONTHS, None))) for at in chosen}
         tasks = [("alone", past, SETTINGS, case.every[at], length) for at, past in short.items()]
         for model, rest in (("pooled", pasts), ("late", map(observed_span, case.every))):
-            pooled = pooled_settings([short.get(*each) for each in enumerate(rest)], SETTINGS, periods, kept)
+            pooled = pooled_settings(
+                [short.get(*each) for each in enumerate(rest)], SETTINGS, periods, kept, second_stage=False
+            )
             tasks += [(model, past, pooled[past.location], case.every[at], length) for at, past in short.items()]
         tables += thread_map(one, tasks)
     return pd.concat(tables)

@@ -4,13 +4,11 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxmal._files import PathLike
 from jaxmal._runtime import in_float64
-from jaxmal._types import Array
 from jaxmal.inference.derived import derive
 from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.inputs import Data, Population, counts_to_fit, first_stage_surveys, observed_span, one_series
@@ -31,7 +29,7 @@ from jaxmal.inference.surveillance.timeline import Timeline, period_edges, stand
 from jaxmal.inference.surveillance.updating import carried_over, earlier_draws, require_same_model, resized, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
-from jaxmal.posterior.calibration import Calibration, calibrate
+from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.priors import PriorLike
@@ -178,7 +176,7 @@ def fit_series(
         if took_over := earlier.summary()["diagnostics"].get("nuts_took_over", "") if settings.method == "fast" else "":
             settings = settings.model_copy(update={"method": "nuts"})  # which can carry the earlier draws on
     periods = standard_length(series, settings, periods)
-    problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, settings), periods)
+    problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, series, settings), periods)
     rng = np.random.default_rng(settings.seed)
     starts = starting_points(problem, series, settings)
     reused = None if earlier is None else earlier_draws(earlier, problem, series, settings, rng)
@@ -216,7 +214,6 @@ def fit_series(
         found.draws.pop("anchor", None)
     derived = derive(problem, series, settings, evidence, found.draws)
     found.draws.update(derived.draws)
-    found.verdict.problems.extend(derived.problems)
 
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})
     by_year = {str(year): interval(found.draws["R0_by_year"][..., at]) for at, year in enumerate(years)}
@@ -235,6 +232,7 @@ def fit_series(
         rng=rng,
         cautions=set_aside + _winter_cautions(problem, blocks) + derived.cautions,
         derived=derived.priors,
+        second_stage_problems=derived.problems,
     )
     if settings.model is not None:
         attach_model(fitted, settings.model)
@@ -282,38 +280,3 @@ def _winter_cautions(problem: SurveillanceProblem, blocks: int) -> list[str]:
         "which follows the seasons."
     )
     return [caution] if stalled > 0.05 else []
-
-
-@in_float64
-def laplace_approximation(series: CaseSeries, settings: Settings, periods: int) -> dict[str, np.ndarray]:
-    """Return the mean, the variance and the prior's variance as three rows, by name. Empty if the optimiser failed.
-
-    `settings` are complete. Each free parameter has a column, on the scale where its prior is standard. "season" has
-    one for each harmonic and "shocks" one for each block, on the scale of log density.
-    """
-    series, _ = counts_to_fit(series, settings)
-    problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
-    found = calibrate(problem, starting_points(problem, series, settings))
-    if not found.converged:
-        return {}
-    at = found.linearisation.prediction
-    jacobian = found.linearisation.jacobian
-    basis = np.asarray(found.rescaling.basis)
-
-    def moments(mean: Array, root: Array, prior_variance: float = 1.0) -> np.ndarray:
-        return np.array([mean, np.sum(np.asarray(root) ** 2, axis=1), np.full(len(mean), prior_variance)])
-
-    standard = moments(at.standard, jacobian.standard @ basis)
-    scales = moments(found.scales, found.scale_spread)
-    estimates = {name: standard[:, [index]] for index, name in enumerate(problem.parameters.names)}
-    estimates |= {name: scales[:, [index]] for index, name in enumerate(problem.scales.names)}
-    values = problem.parameters.values(at.standard[: len(problem.parameters)])
-    values |= problem.scales.values(jnp.asarray(found.scales))
-    if harmonics := problem.density_prior.waves.shape[1]:
-        size = float(values["season_sd"]) ** np.array([[1], [2], [2]])
-        estimates["season"] = size * standard[:, problem.latent_slice("import_coefficients").stop :][:, :harmonics]
-    if problem.active.size:
-        stationary = float(values["anomaly_sd"] ** 2 / (1 - values["anomaly_ar"] ** 2))
-        shocks = moments(at.anomalies, jacobian.anomalies @ basis, stationary)
-        estimates["shocks"] = shocks[:, problem.active]
-    return estimates

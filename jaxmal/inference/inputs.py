@@ -80,8 +80,13 @@ def is_age_specific(surveys: pd.DataFrame | Mapping[str, Any]) -> pd.Series | bo
     return (surveys["age_from"] > 0) | (surveys["age_to"] < MAX_AGE)
 
 
-def first_stage_surveys(evidence: pd.DataFrame | None, settings: Settings) -> pd.DataFrame | None:
-    """Return the surveys for the first stage. Those of an age group go to the second, if any, which models ages."""
+def first_stage_surveys(evidence: pd.DataFrame | None, series: CaseSeries, settings: Settings) -> pd.DataFrame | None:
+    """Return the surveys for the first stage, which refuses any outside the counts.
+
+    The model with immunity, if it applies, alone takes those of an age group, and a prevalence or EIR from before.
+    """
     if evidence is None or not settings.has_immunity:
         return evidence
-    return evidence[~is_age_specific(with_age_and_test(evidence))]
+    is_earlier = (evidence["date"] < series.start[0]) & evidence["kind"].isin(["prevalence", "eir"])
+    is_of_ages = is_age_specific(with_age_and_test(evidence)) & (evidence["date"] <= series.end[-1])
+    return evidence[~(is_earlier | is_of_ages)]

@@ -43,7 +43,7 @@ def numpyro_model(
         raise InputError("The model needs double precision. Call numpyro.enable_x64() at the start of your program.")
     prefer_fused_loops()
     periods = standard_length(series, settings)
-    problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, settings), periods)
+    problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, series, settings), periods)
     calibration = calibrate(problem, starting_points(problem, series, settings))
     transport = Transport.about(problem, calibration.linearisation, calibration.scales, calibration.scale_spread)
     flat = _Coordinates(dist.constraints.real_vector, (), (len(transport.offset),))

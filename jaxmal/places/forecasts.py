@@ -180,7 +180,7 @@ def scores_of_places(
     """Run a joint backtest, and return the content of backtest.csv. `lengths` count periods of the places' calendar."""
 
     def pooled(pasts: list[CaseSeries], common: Settings) -> dict[str, Settings]:
-        return pooled_settings(pasts, common, len(Calendar(places)), store, progress)
+        return pooled_settings(pasts, common, len(Calendar(places)), store, progress, second_stage=False)
 
     backtest = RollingOrigin(places, settings, horizon, joint=True, pool=pooled if pool else None)
     table, skipped = backtest.evaluate(lengths, store, progress)

@@ -15,6 +15,7 @@ from jaxmal._files import write_csv
 from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Calendar
 from jaxmal.inference.inputs import observed_span
+from jaxmal.inference.results.assembly import has_second_stage_burden
 from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges
 from jaxmal.places.country import TABLE_FILE
 from jaxmal.reader.checks import screened
@@ -98,8 +99,9 @@ def _estimated(summary: Mapping[str, Any]) -> dict[str, Any]:
         "message": "; ".join(diagnostics["problems"]),
         "warnings": " ".join(summary["data"]["warnings"]),
     }
-    for name in ("R0", "reporting"):
-        estimate = summary["parameters"][name]
+    reported = "fever_reporting" if has_second_stage_burden(summary) else "reporting"
+    for name, parameter in (("R0", "R0"), ("reporting", reported)):
+        estimate = summary["parameters"][parameter]
         row |= {name: estimate["median"], f"{name}_q05": estimate["q05"], f"{name}_q95": estimate["q95"]}
     return row
 

@@ -20,6 +20,7 @@ from jaxmal.inference.endemicity.posterior import (
     SecondStage,
     SecondStagePosterior,
     share_log_likelihood,
+    survey_day,
 )
 from jaxmal.inference.results.assembly import interval
 from jaxmal.inference.surveillance.problem import year_edges
@@ -105,7 +106,11 @@ def _account(stage: SecondStage, draws: Arrays, past: ByBlock, rows: np.ndarray,
     if stage.ages is None:
         counted = int(np.nansum(stage.series.cases[history.recent > 0]))
         helps["under_five"] = _narrowing(log_eir, children, counted, AGE_ERROR, rng)
-    surveys = {at: survey for at, survey in stage.surveys.items() if survey["kind"] == "prevalence"}
+    surveys = {
+        at: stage.eir_during(past, survey_day(survey)) if survey["kind"] == "eir" else stage.surveyed(past, survey)
+        for at, survey in stage.surveys.items()
+        if survey["kind"] in ("prevalence", "eir")
+    }
     followed = int(np.argmax(history.edges[1:] > stage.timeline.origin + stage.followed_from * YEAR / 12))
     return {
         "start": str(stage.series.start[np.argmax(history.recent > 0)]),
@@ -116,7 +121,7 @@ def _account(stage: SecondStage, draws: Arrays, past: ByBlock, rows: np.ndarray,
         "prevalence_2_10_by_period": {"first": followed, **_quantiles(prevalence[:, followed:])},
         "share_under_five": interval(children)
         | {"observed": None if stage.ages is None else stage.ages[0] / stage.ages[1]},
-        "surveys": {str(at): interval(stage.surveyed(past, survey)[rows]) for at, survey in surveys.items()},
+        "surveys": {str(at): interval(fitted[rows]) for at, fitted in surveys.items()},
         "would_narrow_EIR": helps,
     }
 

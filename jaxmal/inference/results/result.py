@@ -25,6 +25,7 @@ from jaxmal.inference.surveillance.settings import Settings, as_saved
 from jaxmal.inference.surveillance.timeline import Timeline
 from jaxmal.models.flows import FlowModel
 from jaxmal.posterior.diagnostics import inference_data
+from jaxmal.posterior.identifiability import is_informed
 from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.delays.past import End
@@ -95,7 +96,9 @@ class Fit:
         Returns:
             A row for R0 and for each parameter, with the `median` and the 90% interval from `q05` to `q95`.
         """
-        return pd.DataFrame.from_dict(self._summary["parameters"], orient="index")
+        rows = self._summary["parameters"]
+        informed = [is_informed(row["contraction"], row["q05"], row["q95"]) for row in rows.values()]
+        return pd.DataFrame.from_dict(rows, orient="index").assign(informed=informed)  # older fits had a laxer rule
 
     def draws(self, name: str, group: str = "posterior") -> np.ndarray:
         """A quantity's draws, all chains down the first axis. A fixed parameter repeats its value.
@@ -197,6 +200,8 @@ class Fit:
         table = table[~table["fixed"] | (table["parameter"] == "R0")]
         shown = table[["parameter", "median", "q05", "q95", "informed", "prior"]]
         notes = ["q05 to q95 is the 90% interval. Where informed is False, the estimate rests largely on the prior."]
+        if "fever_reporting" in summary["parameters"]:
+            notes.append("The share of cases reported is fever_reporting; reporting is a parameter of the method.")
         if summary["method"] == "fast":
             notes.append("The fast method is an approximation.")
         verdict = "converged" if self.converged else "NOT CONVERGED, so do not rely on these numbers"

@@ -73,8 +73,10 @@ MEANINGS = {
 }
 SECOND_STAGE = {
     "R0_without_immunity": Meaning("reproduction number if nobody were immune, which decides elimination"),
-    "EIR": Meaning("infectious bites per adult per year, in the last three years"),
-    "fever_reporting": Meaning("share of fevers that are tested and reported", high=1),
+    "EIR": Meaning("infectious bites per adult per year, in the last three years", topic="the EIR"),
+    "fever_reporting": Meaning(
+        "share of fevers that are tested and reported", high=1, topic="the share of cases reported"
+    ),
     "fever_treated": Meaning("share of malaria's fevers that are treated", high=1, may_be_low=True),
     "other_fevers": Meaning("fevers per person per year that malaria does not cause", may_be_low=True),
     "child_fevers": Meaning("how many times as often a child under five has them as anyone older"),

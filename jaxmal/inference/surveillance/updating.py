@@ -84,7 +84,8 @@ def earlier_draws(
     if not _is_continued(fit, series, settings):
         return None
     periods = len(problem.reporting.exposure)
-    old_problem = SurveillanceProblem.of(fit.series, settings, first_stage_surveys(fit.evidence, settings), periods)
+    surveys = first_stage_surveys(fit.evidence, fit.series, settings)
+    old_problem = SurveillanceProblem.of(fit.series, settings, surveys, periods)
     blocks = int(problem.active.sum())
     if blocks - old_problem.active.sum() > _LATEST_BLOCKS - 3:
         return None
