@@ -56,6 +56,7 @@ _READING_OPTIONS = {
     "tested": _texts("NAME", "The people tested: a column, indicator or pattern."),
     "suspected": _texts("NAME", "The people suspected of malaria: a column, indicator or pattern."),
     "cases_only": _switch("--cases-only", "Use no imports, tests, ages, reports or species that a flag does not name."),
+    "deaths": _texts("NAME", "Malaria deaths, for your own fatality ratio; in a line list, yes/no or COLUMN=VALUE."),
     "since": _text("DATE", "The day or period with which the record starts."),
     "until": _text("DATE", "The day or period with which it ends. A line list has zeros up to then."),
     "leave_out": _texts("LABEL", "Do not count this column, place or period."),

@@ -82,6 +82,7 @@ def fit(
     under_five: str | None = None,
     earlier: Fit | PathLike | None = None,
     keep_counts: bool = False,
+    deaths: str | None = None,
 ) -> Fit:
     """Estimate R0 and the transmission parameters of one place from its case counts.
 
@@ -114,6 +115,7 @@ def fit(
             surveys hold unless you give others.
         keep_counts: Fit every count as it stands. Otherwise those that the series cannot have produced, such as final
             zeros or 9999, are taken as unobserved, and more cases than the population can have had are refused.
+        deaths: A column of malaria deaths, whose ratio to the cases gives the deaths that plans avert.
 
     Returns:
         The draws, with the data and settings that gave them. Check its `converged` before you use it.
@@ -141,7 +143,7 @@ def fit(
         past=past,
         keep_counts=keep_counts or None,
     )
-    given = {"imported": imported, "tested": tested, "suspected": suspected, "under_five": under_five}
+    given = {"imported": imported, "tested": tested, "suspected": suspected, "under_five": under_five, "deaths": deaths}
     columns: dict[str, Any] = {name: column for name, column in given.items() if column is not None}
     if earlier is not None:
         earlier = earlier if isinstance(earlier, Fit) else load_fit(earlier)

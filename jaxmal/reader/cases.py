@@ -59,6 +59,7 @@ def read_cases(
     imported: Names = None,
     tested: Names = None,
     suspected: Names = None,
+    deaths: Names = None,
     since: str | datetime.date | None = None,
     until: str | datetime.date | None = None,
     leave_out: Names = None,
@@ -107,6 +108,7 @@ def read_cases(
             "COLUMN=VALUE" for the value that marks an imported case.
         tested: The column or indicator of people tested.
         suspected: The column or indicator of people suspected of malaria.
+        deaths: The column or indicator of malaria deaths. In a line list, a yes/no column or "COLUMN=VALUE".
         since: The day or period, such as "2020-01", with which the record starts. Earlier rows are left out. Periods
             with no row are zeros in a line list or with `blanks_as_zeros`, and otherwise unobserved.
         until: The day or period with which the record ends, likewise.
@@ -136,7 +138,9 @@ def read_cases(
     people = None if population is None else _population(population, tables, encoding)
     covariate_table = None if covariate_file is None else _one_table(covariate_file, encoding, "covariates")
     wanted = _names(covariates)
-    companions = dict(zip(COMPANION_COUNTS, map(_names, (under_five, imported, tested, suspected)), strict=True))
+    companions = dict(
+        zip(COMPANION_COUNTS, map(_names, (under_five, imported, deaths, tested, suspected)), strict=True)
+    )
     options = ReadOptions(
         notation=notation,
         cases=_names(cases),

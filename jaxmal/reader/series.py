@@ -73,12 +73,13 @@ def mid_year(year: str) -> float:
 MIN_OBSERVED_PERIODS = 12
 MAX_RISES = 20
 RUNNING_TOTALS = "never fall within a year, so they are running totals. Subtract from each the count before"
-PARTS_OF_CASES = ("under_five", "imported")
+PARTS_OF_CASES = ("under_five", "imported", "deaths")
 COMPANION_COUNTS = (*PARTS_OF_CASES, "tested", "suspected")
 # (companion, smaller, larger): in a period where smaller exceeds larger, the companion count becomes NaN.
 _ORDER = (
     ("under_five", "under_five", "cases"),
     ("imported", "imported", "cases"),
+    ("deaths", "deaths", "cases"),
     ("tested", "cases", "tested"),
     ("suspected", "tested", "suspected"),
     ("suspected", "cases", "suspected"),
@@ -97,7 +98,7 @@ def flag_of(companion: str) -> str:
 class CaseSeries:
     """Case counts of one place over consecutive periods.
 
-    The four companion counts are optional, each by period and NaN where unknown. A period that breaks the order part <=
+    The five companion counts are optional, each by period and NaN where unknown. A period that breaks the order part <=
     cases <= tested <= suspected has that companion set to NaN, with a warning in `notes`; if most periods do, the
     series is refused.
 
@@ -119,6 +120,7 @@ class CaseSeries:
         growth: The population in each period that follows the series, over that in its last, as far as the source
             tells. `future_population` reads it.
         disease: What the source says that the cases are, such as "vivax" or "dengue". None if it does not say.
+        deaths: A companion count: the part of the cases who died.
     """
 
     location: str
@@ -137,6 +139,7 @@ class CaseSeries:
     region: str = ""
     growth: np.ndarray = field(default_factory=lambda: np.empty(0))
     disease: str | None = None
+    deaths: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         start, end = (np.asarray(days).astype("datetime64[D]") for days in (self.start, self.end))

@@ -18,7 +18,7 @@ _FEW_DEATHS = 2  # in a period, so that others must have had none
 
 def counted_deaths(series: CaseSeries) -> tuple[float, float] | None:
     """Return the deaths and the cases of the last years in which both were counted, or None without such cases."""
-    deaths = getattr(series, "deaths", None)
+    deaths = series.deaths
     if deaths is None or not (known := np.isfinite(deaths + series.cases)).any():
         return None
     # DHIS2 stores no zeros. Leaving such blanks out would keep only the periods in which someone died.

@@ -247,7 +247,7 @@ def read_companions(
 
 
 def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions, faults: Faults) -> np.ndarray:
-    """For each case of a line list, return 1 if it is under five (or imported), 0 if not, and NaN if unstated."""
+    """For each case of a line list, return 1 if it belongs to the companion count, 0 if not, and NaN if unstated."""
     flag = flag_of(name)
     column = columns[0]
     if len(columns) > 1:
@@ -261,6 +261,11 @@ def _marks(table: Table, name: str, columns: list[Column], options: ReadOptions,
         complaint = f"is not an age in years. Correct it, or name an age group with {flag} '{column.name}=VALUE'"
         faults.of_cells(column, (is_bad | (ages < 0) | (ages > meanings.MAX_AGE)) & ~is_unstated, complaint)
         marks = ages < 5
+    elif name == "deaths":
+        marks = column.each(lambda cell: words.match_key(cell) in words.YES)
+        is_alive = column.each(lambda cell: words.match_key(cell) in words.NO)
+        complaint = f"is not yes or no. Name the deaths with {flag} '{column.name}=VALUE'"
+        faults.of_cells(column, ~marks & ~is_alive & ~is_unstated, complaint)
     else:
         marks = column.each(lambda cell: words.match_key(cell) in words.YES | words.IMPORTED)
         is_local = column.each(lambda cell: words.match_key(cell) in words.NO | words.LOCAL)
