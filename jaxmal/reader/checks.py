@@ -203,7 +203,8 @@ def _codes(cases: np.ndarray) -> np.ndarray:
     others = np.flatnonzero(np.isfinite(cases) & ~is_code)
     if not others.size:
         return np.zeros_like(is_code)
-    beside = cases[others.take(np.searchsorted(others, np.arange(len(cases))) - [[1], [0]], mode="clip")]
+    after = np.searchsorted(others, np.arange(len(cases)))
+    beside = cases[others].take(np.stack([after - 1, after]), mode="clip")
     factor = np.where(cases < 100, 4, 2)
     return is_code & ((cases > factor * beside.max(axis=0)) | (cases < beside.min(axis=0) / factor))
 
