@@ -62,6 +62,7 @@ _PADDED_BLOCKS = 24  # runs are a multiple of this long, so that series share wh
 _GAP_SD = 0.7  # of the first proposals for the log of `reporting_gap`
 _LEVEL_SD, _FREE_LEVEL_SD = 0.3, 3.0  # of log density: about that of the steady state, or about its own mean
 _NUDGE, _NUDGED_EVERY = 0.01, 3  # the log cases of every third half-year are raised, to find the elasticity
+_MOST_AMPLIFIED = 4.0  # bites against cases over a year, in which other fevers too begin to follow the bites
 _BATCH = 128
 
 
@@ -382,7 +383,7 @@ class SecondStagePosterior:
             )
             if self.stage.has_immunity:
                 # A Jacobian: the more of a year's cases are other fevers, the more the bites must change for them.
-                total -= past.log_bite_share.sum(axis=1) / 12
+                total -= np.maximum(past.log_bite_share, -np.log(_MOST_AMPLIFIED)).sum(axis=1) / 12
                 total += self._log_prior_over_proposal(positions, past) + self._log_evidence(past)
         return total
 
