@@ -46,7 +46,7 @@ def simulated(kind: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 @in_float64
 def fitted(table: pd.DataFrame, columns: dict[str, Any], **options: Any) -> study.Record:
     """Fit `table` and summarise R0, skipping the prior draws and derived quantities that a report needs."""
-    series = read_cases(table, cases="cases", **columns)[0]
+    series = read_cases(table, cases="cases", cases_only=True, **columns)[0]
     settings = complete_settings(gather_settings(**options), series)
     problem, rng = SurveillanceProblem.of(series, settings), np.random.default_rng(0)
     found = estimate(problem, starting_points(problem, series, settings), "fast", settings.sampler, rng)

@@ -269,11 +269,6 @@ def clears_hypnozoites(one: Intervention) -> bool:
     return isinstance(one, RadicalCure) or (isinstance(one, DrugRounds) and one.radical_cure is not None)
 
 
-def for_vivax(one: Intervention) -> Intervention:
-    """Return the intervention as it acts on vivax, which each drug cures as often as its default says."""
-    return one
-
-
 class Vaccination(AgeTargeted):
     """A vaccine against infection: campaigns, each dated by its last primary dose, or a routine of infancy.
 

@@ -4,7 +4,6 @@ import bisect
 import collections
 import difflib
 import json
-import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -23,7 +22,7 @@ from jaxmal.reader.tables import words
 _CANVAS_SIZE = 2000  # of the drawing's longer side, fine enough for whole numbers as coordinates
 _MAX_BYTES = 300_000_000
 _POINT_RADIUS = 14
-_KINDS_OF_PLACE = words.AREA | words.WIDE_AREA | {"thana", "lg", "government", "local", "health", "council", "de", "of"}
+
 
 UNKNOWN = "#d5d9de"
 _EMPTY = "#fbfbf8"
@@ -113,16 +112,6 @@ def _outline(properties: dict[str, str], shape: shapely.Geometry) -> Outline:
     return Outline(properties, path, (round(inside.x), round(inside.y)))
 
 
-def _normalised(name: str) -> str:
-    """Return a name without case, accents, punctuation, a leading code, or words such as "District" at either end."""
-    parts = re.findall(r"[^\W_]+", words.fold(name))
-    while len(parts) > 1 and parts[-1] in _KINDS_OF_PLACE:
-        parts.pop()
-    while len(parts) > 1 and (parts[0] in _KINDS_OF_PLACE or parts[0].isdigit()):
-        parts.pop(0)
-    return "".join(parts)
-
-
 def match_outlines(outlines: Sequence[Outline], regions: Mapping[str, str]) -> Matches:
     """Match the locations that key `regions` to outlines, by whichever property of the map names most of them."""
     keys = dict.fromkeys(key for outline in outlines for key in outline.properties)
@@ -131,9 +120,9 @@ def match_outlines(outlines: Sequence[Outline], regions: Mapping[str, str]) -> M
     matched = found.get(best, {})
     taken = {at for indices in matched.values() for at in indices}
     free = [outline.properties.get(best, "") for at, outline in enumerate(outlines) if at not in taken]
-    unmatched = {_normalised(name): name for name in free}
+    unmatched = {words.place_key(name): name for name in free}
     nearest = {
-        name: difflib.get_close_matches(_normalised(name), unmatched, 1, 0.75)
+        name: difflib.get_close_matches(words.place_key(name), unmatched, 1, 0.75)
         for name in regions
         if name not in matched
     }
@@ -145,8 +134,8 @@ def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str
     matched: dict[str, list[int]] = {}
     spellings: list[Callable[[str], str]] = [
         words.match_key,
-        _normalised,
-        lambda name: _normalised(name.partition(" (")[0]),
+        words.place_key,
+        lambda name: words.place_key(name.partition(" (")[0]),
     ]
     for spelling in spellings:
         taken = {at for indices in matched.values() for at in indices}
@@ -166,8 +155,8 @@ def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str
 
 def _disambiguate(namesakes: list[int], outlines: Sequence[Outline], location: str, region: str) -> list[int]:
     """Return the namesakes in the place's region. Several are kept only if they are parts of one place."""
-    hints = {_normalised(region), _normalised(location.partition(" (")[2])} - {""}
-    near = [at for at in namesakes if hints & set(map(_normalised, outlines[at].properties.values()))] or namesakes
+    hints = {words.place_key(region), words.place_key(location.partition(" (")[2])} - {""}
+    near = [at for at in namesakes if hints & set(map(words.place_key, outlines[at].properties.values()))] or namesakes
     descriptions = [outlines[at].properties | {"id": ""} for at in near]
     return near if all(one == descriptions[0] for one in descriptions) else []
 

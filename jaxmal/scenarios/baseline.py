@@ -5,7 +5,7 @@ own cases, so no count can pass what the model's people can produce.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,9 +54,9 @@ class PlanStart(NamedTuple):
     values: Values
     state: PositiveState
     recent: Outcomes  # by step, over the reporting delay's reach before
-    density: Float[Array, " step"] | None = None  # from here on
+    density: Any = None  # by step from here on
     traits: Traits | None = None  # by step, from the incubation's reach before
-    imported: Float[Array, " step"] | None = None  # the force of infection from elsewhere, without control
+    imported: Float[jax.Array, " step"] | None = None  # the force of infection from elsewhere, without control
 
 
 class PlanGrid(eqx.Module):
@@ -100,7 +100,7 @@ class PlanGrid(eqx.Module):
 
 
 @jit
-def _run_past(run: Reconstruction, values: Values, control: Control | None) -> tuple[PlanStart, jax.Array, jax.Array]:
+def _run_past(run: Reconstruction, values: Values, control: Control | None) -> tuple[PlanStart, Any, Any]:
     """Return each draw's start, its log density by block, and the share of imports that control last left."""
     lags = run.dynamics.reporting_lags
 
@@ -228,7 +228,7 @@ class Baseline:
     def run(self, plan: Plan) -> tuple[Outcomes, Float[np.ndarray, "draw year"]]:
         """Return the outcomes of `plan` by draw and period, in people but for the prevalence, and its periodic R0."""
 
-        def of_batch(batch: tuple[PlanStart, Control]) -> tuple[Outcomes, jax.Array]:
+        def of_batch(batch: tuple[PlanStart, Control]) -> tuple[Outcomes, Any]:
             return _outcomes(self.grid, batch[0], _effects(self.grid, *batch))
 
         per_person, r0 = map_batches(of_batch, (self.starts, self.control(plan)), _BATCH)
@@ -266,7 +266,7 @@ def _with_fitted_future(
     dynamics = run.dynamics
     steps = blocks * dynamics.steps_per_block
 
-    def of_draw(values: Values, log_density: jax.Array, traits: Traits | None, left: jax.Array) -> tuple:
+    def of_draw(values: Values, log_density: jax.Array, traits: Traits | None, left: Array) -> tuple:
         density = jnp.repeat(jnp.exp(log_density), dynamics.steps_per_block)[-steps:]
         traits = with_incubation_lead(dynamics, jax.tree.map(lambda rows: jnp.repeat(rows, _FINER), traits))
         imported = dynamics.imported(values, run.place.one_person)

@@ -13,7 +13,7 @@ from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention, stated
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.elimination import ImportControl
-from jaxmal.interventions.medical import DrugRounds, clears_hypnozoites, for_vivax
+from jaxmal.interventions.medical import DrugRounds, clears_hypnozoites
 from jaxmal.models.plan import Plan, upkeep_of
 from jaxmal.models.plan_file import MAX_YEARS
 from jaxmal.reader.series import CaseSeries
@@ -58,7 +58,7 @@ def checked_plan(name: str, plan: Plan | Intervention, fit: Fit, years: int, spa
             message = f"Plan {name!r}, {one.kind}: the default figures are for falciparum malaria, not {disease}."
             warnings.warn(message, JaxmalWarning, 4)
         _require_target(f"Plan {name!r}, {one.kind}", one, fit)
-    return plan.with_interventions(*map(for_vivax, plan.interventions)) if disease == "vivax" else plan
+    return plan
 
 
 def check_days(name: str, plan: Plan, start: np.ndarray, end: np.ndarray) -> None:

@@ -130,7 +130,7 @@ def _reconstruct(
         means = jax.tree.map(lambda rows: (rows[:-1] + rows[1:]) / 2, past.levels.pools)
         bites = past.density * model.a * (means["I2"] + model.epsilon)
         if past.effects is not None:
-            bites *= past.effects.biting * past.effects.exposure[:, -1]
+            bites *= past.effects.biting * jnp.asarray(past.effects.exposure)[:, -1]
         pools = jax.tree.map(run.by_block, means)
         return found._replace(
             eir=run.by_block(bites) / daily_bites(model, 1.0),

@@ -7,7 +7,7 @@ division. The mosquitoes live under the campaigns, and the density that they nee
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -164,6 +164,7 @@ class Reconstruction(eqx.Module):
         assert self.reported is not None and self.yearly is not None
         lead = self.steps - len(self.reported)
         kinetics = self.kinetics(values)
+        assert isinstance(kinetics.model, ImmunityModel)
         force = kinetics.model.e1 * daily_bites(kinetics.model, values["initial_EIR"])
         first = steady_state(kinetics, force)
         values["outside"] = values["outside_share"] * first.levels.pools["I2"]
@@ -209,17 +210,25 @@ class Reconstruction(eqx.Module):
             return Reconstructed(values, first, end, levels, density, ones, ones, ones, free.effects)
 
         rates = (
-            flows.population_mean(kinetics.model, jnp.diff(levels.episodes, axis=0)).reshape(self.steps, -1)
+            jnp.asarray(flows.population_mean(kinetics.model, jnp.diff(levels.episodes, axis=0))).reshape(
+                self.steps, -1
+            )
             / kinetics.step
         )
         other = jnp.append(other_positives(kinetics.model, values, first), rates[:-1, 1:].sum(axis=1))
         target = CaseTarget(rates[:, 0] + _TINY, running_yearly_mean(rates[:, 0], self.dynamics.steps_per_block), other)
         inputs = self._inputs(kinetics, effects)
-        if free.imported is not None:  # the fitted imports are those that the campaigns left
-            inputs = inputs._replace(imported=free.imported / jnp.maximum(inputs.effects.importation, _TINY))
+        inputs = inputs._replace(imported=self._imports_without_control(values, inputs.effects))
         followed = _follow(kinetics, values, first, target, inputs)
         by_step = followed.density, followed.bite_share, followed.overshoot, ones
         return Reconstructed(values, first, followed.end, followed.levels, *by_step, inputs.effects)
+
+    def _imports_without_control(self, values: Values, effects: Effects | None) -> jax.Array | None:
+        """Return the imported force of infection by step. The fitted one is what the campaigns left of it."""
+        imported = self.dynamics.imported(values, self.place.one_person)
+        if imported is None or effects is None:
+            return imported
+        return imported / jnp.maximum(effects.importation, _TINY)
 
     def outcomes(self, past: Reconstructed) -> Outcomes:
         """Count the outcomes of each step, per person and as if all cases were reported."""
@@ -229,13 +238,13 @@ class Reconstruction(eqx.Module):
     def without_campaigns(self, past: Reconstructed) -> Outcomes:
         """Count the outcomes of each step, had the same mosquito density met no campaigns."""
         kinetics = self.kinetics(past.values)
-        inputs = self._inputs(kinetics, None)
-        if (imported := self.dynamics.imported(past.values, self.place.one_person)) is not None:
-            inputs = inputs._replace(imported=imported / jnp.maximum(past.effects.importation, _TINY))
-        levels = integrate_positive(kinetics, past.first, past.density, inputs)[0]
+        inputs = self._inputs(kinetics, None)._replace(
+            imported=self._imports_without_control(past.values, past.effects)
+        )
+        levels = integrate_positive(kinetics, past.first, jnp.asarray(past.density), inputs)[0]
         return count_outcomes(kinetics, past.values, levels, past.fever_season)
 
-    def by_block(self, rows: Float[Array, "step ..."]) -> Float[Array, "block ..."]:
+    def by_block(self, rows: Float[Array, "step ..."]) -> Any:
         """Average `rows` over the steps of each block."""
         return rows.reshape(-1, self.dynamics.steps_per_block, *rows.shape[1:]).mean(axis=1)
 

@@ -252,11 +252,13 @@ def _refuse_conflicts(settings: Settings, series: CaseSeries) -> None:
     if settings.region and settings.disease != "vivax":
         raise InputError("--region chooses the strains of vivax. Add --disease vivax, or leave it out.")
     if series.imported is not None and settings.imported_share is not None:
-        raise InputError("--imported-share stands in for the counts of --imported. Give one of them.")
+        raise InputError(
+            "--imported-share stands in for the counts of imports that the file has. Drop it, or add --cases-only."
+        )
     if series.imported is not None and not np.isfinite(series.imported + series.cases).any():
         raise InputError(f"{series.location} has no count of imported cases. Use --imported-share for --imported.")
     if settings.outbreak and has_imports(settings, series):
-        raise InputError("A closed outbreak has no imported cases. Drop `outbreak`, or the imports.")
+        raise InputError("A closed outbreak has no imported cases. Drop `outbreak`, or the imports with --cases-only.")
     if series.suspected is not None and series.tested is None:
         raise InputError("--suspected gives the testing rate only with --tested. Give both, or neither.")
     if settings.reporting_change and not shows_change(settings, series):
