@@ -37,7 +37,7 @@ def test_a_run_that_is_not_by_scan_is_what_diffeqsolve_returns(step, monkeypatch
     def doubled(terms, solver, **options):
         assert isinstance(solver, HistoryRK4)
         solution = diffeqsolve(terms, solver, **options)
-        return eqx.tree_at(lambda found: found.ys["outputs"].states["y"], solution, replace_fn=lambda y: 2 * y)
+        return eqx.tree_at(lambda found: found.ys["path"][0], solution, replace_fn=lambda y: 2 * y)  # the first leaf
 
     diffeqsolve = diffrax.diffeqsolve
     monkeypatch.setattr(diffrax, "diffeqsolve", doubled)
