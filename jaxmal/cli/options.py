@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import UnionType
@@ -12,6 +13,7 @@ import typer
 from jaxmal._errors import InputError
 
 if TYPE_CHECKING:
+    from jaxmal.inference.surveillance.settings import Settings
     from jaxmal.reader.series import CaseSeries
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="What `jaxmal fit --out` wrote.")]
@@ -82,7 +84,7 @@ _READING_OPTIONS = {
 
 # By name: the type, the placeholder and the help.
 _FITTING_OPTIONS = {
-    "disease": (str, "NAME", "falciparum (the default), vivax, dengue or zika. It sets the priors and the structure."),
+    "disease": (str, "NAME", "falciparum, vivax, dengue or zika. [default: as the file says, or else falciparum]"),
     "region": (
         str,
         "NAME",
@@ -94,6 +96,7 @@ _FITTING_OPTIONS = {
     "imported_share": (float, "SHARE", "The share of cases that you believe imported, if there is no --imported."),
     "reporting_change": (str, "DATE", "Estimate a step in the share reported, such as when rapid tests arrived."),
     "past": (Path, "PLAN.toml", "Dated earlier campaigns: what they averted, and what stopping them would do."),
+    "keep_counts": (bool, None, "Fit even the counts that the series cannot have produced, such as final zeros."),
     "config": (Path, "FILE", "A TOML file of settings and priors. The other options override it."),
     "seed": (int, "N", "The same seed gives the same result. [default: 0]"),
 }
@@ -181,7 +184,7 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
     reading_command = with_reading_options(command)
     own = inspect.signature(command).parameters
     fitting = [
-        inspect.Parameter(name, _KEYWORD, annotation=_option(kind | None, placeholder, text), default=None)
+        inspect.Parameter(name, _KEYWORD, annotation=_option(kind | None, placeholder, text, _flag(name)), default=None)
         for name, (kind, placeholder, text) in _FITTING_OPTIONS.items()
     ]
     merged = []
@@ -195,6 +198,9 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
         options = {name: arguments.pop(name) for name in _FITTING_OPTIONS} | {"method": arguments["method"]}
         shape = options.pop("latency")
         settings = gather_settings(**options, latency1=shape, latency2=shape)
+        if arguments.get("earlier"):
+            settings = _continued(settings, arguments)
+        settings = gather_settings(settings, reading=_to_repeat(arguments) or None)
         flagged = arguments["covariates"] or []
         if flagged:
             lags = dict.fromkeys(flagged, DEFAULT_LAGS) | (settings.covariates or {})
@@ -205,6 +211,35 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
         reading_command(settings=settings, **arguments)
 
     return _with_signature(fitting_command, merged)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _to_repeat(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the reading options that hold for a later file too. A saved fit keeps them, so none is a path."""
+    passing = {"covariates", "covariate_file", "until", "drop_last", "explain"}
+    if os.path.exists(arguments["population"] or ""):
+        passing.add("population")
+    return {name: arguments[name] for name in _READING_OPTIONS if name not in passing and arguments[name]}
+
+
+def _continued(settings: "Settings", arguments: dict[str, Any]) -> "Settings":
+    """Fill in the reading `arguments` that were not given, and return the settings, from the fit given by --from."""
+    from jaxmal.inference.results.result import load_fit, settings_of
+    from jaxmal.inference.surveillance.updating import carried_over
+    from jaxmal.places.country import is_country, recorded_settings
+
+    folder = arguments["earlier"]
+    before = recorded_settings(folder) if is_country(folder) else settings_of(load_fit(folder), "--from")
+    if before is None:
+        return settings
+    kept = {name: before.reading[name] for name in _READING_OPTIONS if name in before.reading and not arguments[name]}
+    if kept:
+        typer.echo(f"As in the earlier fit: {', '.join(map(_flag, kept))}.", err=True)
+    arguments |= kept
+    return carried_over(settings, before)
 
 
 def _with_signature(command: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:

@@ -24,6 +24,7 @@ from jaxmal.inference.surveillance.settings import (
     shows_change,
 )
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.reader.checks import screened
 from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 
 OURS = "jaxmal"
@@ -105,7 +106,7 @@ def backtest(
         settings = gather_settings(settings, method="fast")
     series = one_series(data, population, covariates_named(settings))
     series.require_fittable()
-    lengths = training_lengths(series, horizon, origins, stride)
+    lengths = training_lengths(screened(series, settings.keep_counts)[0], horizon, origins, stride)
     table, _ = RollingOrigin([series], settings, horizon).evaluate(lengths, {}, progress)
     return Backtest(table.drop(columns="location"))
 
@@ -135,13 +136,14 @@ class RollingOrigin:
         """
         tables: list[pd.DataFrame] = []
         skipped = []
+        believed = [screened(series, self.settings.keep_counts)[0] for series in self.places]
         for number, length in enumerate(lengths, 1):
             forecasts = self.forecasts(length, store, f"Origin {number} of {len(lengths)}" if progress else "")
             origin = self.calendar.end[length - 1]
             totals = {model: np.zeros((JOINT_DRAWS, self.horizon)) for model in (OURS, NAIVE) if self.joint}
             observed_total = np.full(self.horizon, np.nan)
-            for series in self.places:
-                complete = self.calendar.align(series, series.cases / series.completeness)
+            for series, kept in zip(self.places, believed, strict=True):
+                complete = self.calendar.align(series, kept.cases / series.completeness)
                 observed = complete[length : length + self.horizon]
                 is_seen = np.isfinite(observed)
                 if series.location not in forecasts:
@@ -212,7 +214,8 @@ class RollingOrigin:
         span = self.calendar.span(series)
         gap = max(length - span.stop, 0)
         rng = np.random.default_rng([self.settings.seed, length, stream] if self.joint else self.settings.seed)
-        draws = seasonal_naive(series.head(length - span.start), gap + self.horizon, rng)[:, gap:]
+        past, _ = screened(series.head(length - span.start), self.settings.keep_counts)
+        draws = seasonal_naive(past, gap + self.horizon, rng)[:, gap:]
         return draws[:JOINT_DRAWS] if self.joint else draws
 
 

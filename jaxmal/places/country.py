@@ -48,6 +48,16 @@ def is_country(folder: PathLike) -> bool:
     return (Path(folder) / MANIFEST_FILE).is_file() and not (Path(folder) / storage.POSTERIOR_FILE).exists()
 
 
+def recorded_settings(folder: Path) -> Settings | None:
+    """The settings that a run was given, finished or not. Older runs did not record theirs."""
+    path = folder / MANIFEST_FILE
+    try:
+        recorded = json.loads(path.read_bytes())["settings"]
+    except (ValueError, KeyError, TypeError):
+        return None
+    return validated(Settings, recorded, str(path))
+
+
 def file_digest(path: PathLike) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
@@ -61,7 +71,7 @@ def input_digest(series: CaseSeries, settings: Settings) -> str:
         "location": series.location,
         "columns": {name: np.asarray(values, dtype=float).tolist() for name, values in columns.items()},
         "covariates": {name: values.tolist() for name, values in series.covariates.items()},
-        "settings": complete_settings(settings, series).model_dump(mode="json"),
+        "settings": complete_settings(settings, series).model_dump(mode="json", exclude={"reading"}),
     }
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
@@ -200,9 +210,9 @@ class Country(Panel):
     @functools.cached_property
     def settings(self) -> Settings:
         """The settings that the run was given, without anything that pooling learned from the counts."""
-        if (recorded := self._manifest.get("settings")) is not None:
-            return validated(Settings, recorded, str(self.folder / MANIFEST_FILE))
-        saved = settings_of(next(iter(self.values())))  # older runs did not record theirs
+        if (recorded := recorded_settings(self.folder)) is not None:
+            return recorded
+        saved = settings_of(next(iter(self.values())))
         return saved.model_copy(update={"priors": {k: v for k, v in saved.priors.items() if v.source == USER_SOURCE}})
 
     def warn_of_gaps(self) -> None:

@@ -28,6 +28,7 @@ from jaxmal.posterior.calibration import Calibration, calibrate
 from jaxmal.posterior.forward import evaluate
 from jaxmal.posterior.priors import Prior, from_unbounded, unbounded_moments
 from jaxmal.posterior.problem import SCALE_NAMES
+from jaxmal.reader.checks import screened
 from jaxmal.reader.series import CaseSeries
 
 _MAX_REFERENCES = 32
@@ -77,7 +78,8 @@ def pooled_settings(
     shocks = _shared_effect(estimates, "shocks", regions, first_months)
     extrapolations = [None] * len(places)
     if any(own.statistical_weight for own in own_settings):
-        extrapolations = extrapolate(places, [calendar.span(series).start for series in places])  # type: ignore[assignment]
+        kept = [screened(series, settings.keep_counts)[0] for series in places]
+        extrapolations = extrapolate(kept, [calendar.span(series).start for series in places])  # type: ignore[assignment]
 
     source = f"pooled from {len(estimates)} of the run's {len(places)} places"
     names = {name for estimate in estimates.values() for name in estimate}

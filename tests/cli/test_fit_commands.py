@@ -79,3 +79,24 @@ def test_help_and_read_do_not_import_jax(arguments, example_file):
     done = subprocess.run([sys.executable, "-Ximporttime", "-m", "jaxmal", *arguments], capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "typer" in imported and "jax" not in imported
+
+
+def test_an_update_repeats_the_flags_of_the_earlier_fit(run, example_file, tmp_path):
+    table = pd.read_csv(example_file).rename(columns={"cases": "a"}).drop(columns="population").assign(b=7)
+    table.loc[59, "a"] = 120
+    table[:-1].to_csv(tmp_path / "may.csv", index=False)
+    table.to_csv(tmp_path / "june.csv", index=False)
+    flags = "--cases", "a", "--population", 250_000, "--unobserved", "2021-03", "--keep-counts"
+    assert not run("fit", tmp_path / "may.csv", "--method", "fast", "--out", tmp_path / "old", *flags).code
+    done = run("fit", tmp_path / "june.csv", "--method", "fast", "--out", tmp_path / "new", "--from", tmp_path / "old")
+    assert "As in the earlier fit: --cases, --population, --unobserved." in done.err
+    cases = pd.read_csv(tmp_path / "new" / "fitted.csv")["cases"]
+    assert cases.isna().sum() == 1 and cases.iloc[-1] == 120
+
+
+def test_a_backtest_scores_no_count_that_is_set_aside(run, example_file, tmp_path):
+    table = pd.read_csv(example_file)
+    table.loc[[56, 59], "cases"] = 99_999
+    table.to_csv(tmp_path / "cases.csv", index=False)
+    assert not run("backtest", tmp_path / "cases.csv", "--origins", 1, "--horizon", 3, "--scores", tmp_path / "s").code
+    assert set(pd.read_csv(tmp_path / "s")["cases"]) == set(table["cases"][57:59])

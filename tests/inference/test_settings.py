@@ -1,5 +1,7 @@
 """Priors and the other settings of a fit: their defaults, and the refusal of bad ones."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -40,6 +42,18 @@ def test_no_default_prior_depends_on_the_counts_and_each_has_a_source(disease, e
     series.cases[:] = 1
     assert complete_settings(gather_settings(disease=disease), series) == first
     assert all(prior.source and prior.source != "set by the user" for prior in first.priors.values())
+
+
+def test_the_disease_is_the_one_that_the_series_names(example_file):
+    def completed(named, **options):
+        series = dataclasses.replace(read_cases(example_file)[0], disease=named)
+        return complete_settings(gather_settings(**options), series)
+
+    assert completed("vivax", region="africa") == completed(None, disease="vivax", region="africa")
+    assert completed("ovale", disease="vivax").disease == "vivax"
+    for named, stated in (("vivax", "falciparum"), ("ovale", None)):
+        with pytest.raises(InputError, match=f"of {named}.*--disease"):
+            completed(named, disease=stated)
 
 
 def test_a_file_replaces_and_fixes_priors_and_options_override_it(tmp_path, example_file):

@@ -77,11 +77,11 @@ def test_places_share_the_centres_of_the_second_stage_unless_the_user_set_them(p
 def test_a_pooled_fit_is_small_and_opens_alone_with_every_group(pooled, example_fit, tmp_path):
     assert sum(path.stat().st_size for path in (pooled / "north").iterdir()) < 1e6
     fit = jaxmal.load_fit(shutil.copytree(pooled / "north", tmp_path / "north"))
-    assert len(fit.draws("R0")) == 500
+    assert 500 <= len(fit.draws("R0")) < 1000  # it draws on from 500 only until it passes its checks
     assert set(tree_of(fit).children) == set(tree_of(example_fit).children) and "log_likelihood" in fit.idata
     assert np.median(fit.draws("R0")) == pytest.approx(fit.summary()["parameters"]["R0"]["median"], rel=1e-4)
     np.testing.assert_array_equal(fit.fitted()["q95"], pd.read_csv(tmp_path / "north" / "fitted.csv")["q95"])
-    rerun = expected_cases(Projection.of(fit, 6, 500, np.random.default_rng(0)))
+    rerun = expected_cases(Projection.of(fit, 6, len(fit.draws("R0")), np.random.default_rng(0)))
     np.testing.assert_allclose(rerun[:, :60], fit.draws("expected"), rtol=0.01)
     assert "This fit is pooled" in jaxmal.write_report(fit, tmp_path).read_text(encoding="utf-8")
 

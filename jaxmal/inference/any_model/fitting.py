@@ -41,6 +41,7 @@ from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import ParameterSpace, Prior, PriorLike, unbounded
 from jaxmal.posterior.problem import MIN_EXPECTED, CountLikelihood, Prediction, Problem, SurveyLikelihood
+from jaxmal.reader.checks import screened
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving import inputs
 from jaxmal.solving.refinement import longest_step
@@ -116,6 +117,7 @@ def fit_model(
     seed: int = 0,
     sampler: Mapping[str, float] | None = None,
     progress: bool = True,
+    keep_counts: bool = False,
 ) -> Fit:
     """Fit the parameters of `model` that have `priors` to one place's counts. Day 0 is the first day of the series.
 
@@ -133,10 +135,11 @@ def fit_model(
         history: What entered the latencies before `start`: "empty", "constant" or a function of time, as in `simulate`.
         start: The day of `initial`: 0, or a negative day to let the model settle first.
         tolerance: The solver's error in an expected count, relative to the largest, at the most probable parameters.
-        method: "nuts", or "fast" for importance sampling from the Laplace approximation.
+        method: "nuts", or "fast" for importance sampling from the Laplace approximation, with NUTS if that fails.
         seed: The same one gives the same result.
         sampler: Any of chains, warmup, draws, max_draws and target_accept.
         progress: Whether to show a progress bar.
+        keep_counts: Fit even the counts that the series cannot have produced, such as final zeros or 9999.
 
     Returns:
         The draws, with the data and settings that gave them.
@@ -147,7 +150,7 @@ def fit_model(
     tolerance = inputs.plain_number("tolerance", tolerance, above=1e-9)
     if units not in _UNITS:
         raise unknown_name("units", units, _UNITS)
-    series = one_series(data, population)
+    series, set_aside = screened(one_series(data, population), keep_counts)
     scaled = series if units == "fractions" else dataclasses.replace(series, population=np.array(1.0))
     observed_span(scaled)  # for its checks alone: dropping blank periods would move day 0
     edges = period_edges(series) - period_edges(series)[0]
@@ -159,7 +162,8 @@ def fit_model(
         sample = sample_priors(observed_model, priors, tolerance / 10, rng)
         problem = _problem(observed_model, priors, sample, scaled, edges, tolerance)
         problem, mode, error = _choose_step(problem, _candidates(problem, priors, sample.draws))
-    posterior = estimate(problem, [mode], settings.method, settings.sampler, rng, progress)
+    posterior = estimate(problem, [mode], settings.method, settings.sampler, rng, progress, falls_back=True)
+    settings = gather_settings(settings, method=posterior.method)
     if not np.isfinite(posterior.log_likelihood).all():
         raise SolverError("A chain began where the model cannot be solved. Narrow the priors, or lengthen a reach.")
 
@@ -185,6 +189,7 @@ def fit_model(
         coordinates={},
         extra=about | {"solver": {"step": problem.step, "error": error, "rejected": rejected}},
         rng=rng,
+        cautions=set_aside,
     )
 
 

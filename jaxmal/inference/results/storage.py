@@ -128,7 +128,7 @@ def data_group(series: CaseSeries, evidence: pd.DataFrame | None) -> xr.Dataset:
     variables["end"] = ("period", series.end.astype("datetime64[s]"))
     variables |= {f"covariate_{at}": ("period", values) for at, values in enumerate(series.covariates.values())}
     about = {"location": series.location, "covariates": list(series.covariates), "notes": series.notes}
-    about |= {"region": series.region} if series.region else {}
+    about |= {name: text for name in ("region", "disease") if (text := getattr(series, name))}
     if evidence is not None:
         variables["evidence_date"] = ("survey", evidence["date"].to_numpy().astype("datetime64[s]"))
         numbers = [name for name in _EVIDENCE_NUMBERS if name in evidence]
@@ -149,6 +149,7 @@ def series_from(tree: xr.DataTree) -> CaseSeries:
     details["covariates"] = {name: data[f"covariate_{at}"].to_numpy() for at, name in enumerate(about["covariates"])}
     details["notes"] = about["notes"]
     details["region"] = about.get("region", "")
+    details["disease"] = about.get("disease")
     return CaseSeries(about["location"], data["period"].to_numpy(), **details)
 
 

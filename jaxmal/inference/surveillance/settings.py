@@ -268,8 +268,29 @@ def _refuse_conflicts(settings: Settings, series: CaseSeries) -> None:
         )
 
 
+def _with_disease(settings: Settings, series: CaseSeries) -> Settings:
+    """Take the disease that the series names. One that has no model here may be fitted as another, if that is asked."""
+    if series.disease is None:
+        return settings
+    is_stated = "disease" in settings.model_fields_set
+    if series.disease not in DISEASES:
+        if is_stated:
+            return settings
+        raise InputError(
+            f"The cases of {series.location} are of {series.disease}, which has no model here. To fit them as another "
+            f"disease, give --disease: {', '.join(DISEASES)}."
+        )
+    if is_stated and settings.disease != series.disease:
+        raise InputError(
+            f"The cases of {series.location} are of {series.disease} by the file, not {settings.disease}. Give "
+            f"--disease {series.disease}, or --cases-only if the file misleads."
+        )
+    return settings.model_copy(update={"disease": series.disease})
+
+
 def complete_settings(settings: Settings, series: CaseSeries) -> Settings:
     """Return `settings` with every choice made and a prior for each parameter. No choice depends on the counts."""
+    settings = _with_disease(settings, series)
     disease = DISEASES[settings.disease]
     _refuse_conflicts(settings, series)
     days = int((series.end[-1] - series.start[0]) / np.timedelta64(1, "D")) + 1

@@ -156,7 +156,7 @@ def diagnostics_section(fit: Fit) -> Section:
             rhat_ok = (row["rhat"] or np.inf) <= max_rhat
             ess_ok = (row["ess_bulk"] or 0) >= min_ess
             rows.append(row | {"name": name, "rhat_ok": rhat_ok, "ess_ok": ess_ok})
-    values = dict.fromkeys(("effective_draws", "pareto_k", "carried_draws")) | summary["diagnostics"]
+    values = dict.fromkeys(("effective_draws", "pareto_k", "carried_draws", "nuts_took_over")) | summary["diagnostics"]
     values |= {
         "method": summary["method"],
         "rows": rows,
