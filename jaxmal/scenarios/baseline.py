@@ -35,6 +35,7 @@ from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.timeline import BLOCK, YEAR, month_number, period_edges
 from jaxmal.interventions.control import Control
 from jaxmal.models.base import Values
+from jaxmal.models.flows import require_usable_ages, unchecked
 from jaxmal.models.immunity import AGES_BY_BITING, ImmunityModel
 from jaxmal.models.plan import Plan
 from jaxmal.scenarios.horizon import periods_ahead
@@ -223,6 +224,7 @@ class Baseline:
 
     def control(self, plan: Plan) -> Control:
         """Draw the plan's settings, after the past. Every leaf has a row for each draw."""
+        require_usable_ages(unchecked(self.grid.dynamics.declaration, {}), plan.interventions)
         return plan.drawn(self.count, self.seed, self.past, normals=self.normals)
 
     def run(self, plan: Plan) -> tuple[Outcomes, Float[np.ndarray, "draw year"]]:

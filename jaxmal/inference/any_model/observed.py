@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import jit
+from jaxmal._compiling import fingerprint, has_user_code, jit
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._runtime import is_traced
 from jaxmal._types import Number
@@ -28,7 +28,7 @@ from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import Prior, require_within
 from jaxmal.solving.delays.kernels import STABILITY_LIMIT
 from jaxmal.solving.delays.layout import components
-from jaxmal.solving.simulation import simulate
+from jaxmal.solving.simulation import problem_equations, simulate
 from jaxmal.solving.trajectory import Trajectory
 
 ObservedFlow = str | Callable[[Model, Number, Values, Values], Number]
@@ -109,7 +109,10 @@ class ObservedModel:
     @functools.cached_property
     def _key(self) -> tuple[Hashable, ...]:
         leaves, structure = jax.tree.flatten([getattr(self, field.name) for field in dataclasses.fields(self)])
-        return structure, *map(_hashable, leaves)
+        model = _WithCumulativeFlow(self.model, self.flow, ())
+        code = fingerprint(problem_equations, model, self.history)
+        # A function for an initial state can be traced only with a draw's values, so it is always compiled again.
+        return structure, code, object() if has_user_code(self.initial) else None, *map(_hashable, leaves)
 
     def __hash__(self) -> int:
         return hash(self._key)

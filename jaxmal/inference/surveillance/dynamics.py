@@ -3,7 +3,7 @@
 Time is divided into blocks of about a month, each with one density and several steps of the positive solver.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Bool, Float
 
+from jaxmal._compiling import fingerprint
 from jaxmal._errors import InputError
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.effects import Effects, Traits, relative_traits
@@ -23,12 +24,13 @@ from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import BLOCK, INTRODUCTION_SD, YEAR, Timeline, day_number, interval_means
 from jaxmal.latencies.base import Latency, Mixture
 from jaxmal.models import flows
-from jaxmal.models.base import Values
+from jaxmal.models.base import Values, equations, generic_arguments
 from jaxmal.models.compartments import is_zero
 from jaxmal.models.flow_analysis import infectious_days, r0_per_mosquito
 from jaxmal.models.flows import FlowModel, prevalence
 from jaxmal.posterior.priors import Prior
 from jaxmal.reader.series import CaseSeries
+from jaxmal.solving.delays.grid import as_arrays
 from jaxmal.solving.positive import lags
 from jaxmal.solving.positive.periodic_r0 import periodic_r0
 from jaxmal.solving.positive.stepping import (
@@ -64,6 +66,12 @@ def _with_long_incubation(short: Latency, values: Values) -> Latency:
     return Mixture([short, long], [1 - values["long_share"], values["long_share"]])
 
 
+def _declared_equations(model: FlowModel, t: Number) -> list[object]:
+    y = flows.by_pool(model, generic_arguments(model, t)[1])
+    shares = [flow.episodes for flow in model.flows(y, t, flows.NO_EFFECTS)]
+    return [*equations(model, t), model.episodes(y, t), shares]
+
+
 class Dynamics(eqx.Module):
     """The model structure that a fit's settings choose. It holds no arrays, so it is static under jit."""
 
@@ -74,6 +82,7 @@ class Dynamics(eqx.Module):
     latency_lags: tuple[tuple[str, int], ...] = eqx.field(static=True)  # the steps of history for each latency
     reporting_lags: int = eqx.field(static=True)
     revision: int = eqx.field(default=2, static=True)
+    fingerprint: Hashable = eqx.field(default=None, static=True)  # of a user's declaration, as it is now
 
     @classmethod
     def of(cls, settings: Settings, timeline: Timeline) -> "Dynamics":
@@ -114,6 +123,7 @@ class Dynamics(eqx.Module):
             latency_lags=tuple(waits.items()),
             reporting_lags=reporting,
             revision=settings.revision,
+            fingerprint=fingerprint(_declared_equations, as_arrays(model)),
         )
 
     @property
