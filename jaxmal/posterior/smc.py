@@ -20,8 +20,9 @@ LogLikelihood = Callable[[Positions], Float[np.ndarray, " particle"]]
 
 _TARGET_ESS = 0.5  # of each reweighting, as a share of the particles
 _TARGET_ACCEPTANCE = 0.3
-_MOVED = 0.6  # at each temperature, moves go on until the squared jumps add up to this share of independent ones
-_MOST_MOVES, _MOST_FINAL_MOVES = 12, 40
+_LOCAL_SHARE, _LOCAL_STEP = 0.25, 2.0  # of random walks, which free particles from tails that the normal lacks
+_MOVED = 0.5  # at each temperature, moves go on until the squared jumps add up to this share of independent ones
+_MOST_MOVES, _MOST_FINAL_MOVES = 12, 12
 _MOST_TEMPERATURES = 60
 _IMPOSSIBLE = -1e30  # stands for a log likelihood of minus infinity, which tempering would multiply by 0
 
@@ -83,26 +84,34 @@ class _Mover:
 
     def step(self, particles: Particles, temperature: float) -> tuple[Particles, float]:
         """One step of every particle, and the mean squared jump as a share of that of independent draws."""
+        count, size = particles.positions.shape
         kept = np.sqrt(1 - self._step_size**2)
-        proposals = []
-        log_corrections = []
+        is_local = self._rng.random(count) < _LOCAL_SHARE
+        white = np.empty((count, size))
+        new_white = np.empty((count, size))
+        proposals = np.empty((count, size))
         # A normal fitted to the particle that it moves would favour it, so each half takes the other's.
-        halves = np.array_split(particles.positions, 2)
+        halves = np.array_split(np.arange(count), 2)
         for own, other in zip(halves, halves[::-1], strict=True):
-            mean, root = _fitted_normal(other)
-            white = np.linalg.solve(root, (own - mean).T).T
-            new_white = kept * white + self._step_size * self._rng.standard_normal(white.shape)
-            proposals.append(mean + new_white @ root.T)
-            log_corrections.append(np.sum(new_white**2 - proposals[-1] ** 2 - white**2 + own**2, axis=1) / 2)
-        proposed = self.evaluated(np.vstack(proposals))
-        log_odds = temperature * (proposed.log_likelihood - particles.log_likelihood) + np.concatenate(log_corrections)
-        accepted = np.log(self._rng.random(len(log_odds))) < log_odds
-        self._step_size = min(self._step_size * np.exp(2 * (accepted.mean() - _TARGET_ACCEPTANCE)), 1.0)
+            mean, root = _fitted_normal(particles.positions[other])
+            white[own] = np.linalg.solve(root, (particles.positions[own] - mean).T).T
+            noise = self._rng.standard_normal((len(own), size))
+            walked = white[own] + _LOCAL_STEP / np.sqrt(size) * noise
+            new_white[own] = np.where(is_local[own, None], walked, kept * white[own] + self._step_size * noise)
+            proposals[own] = mean + new_white[own] @ root.T
+        proposed = self.evaluated(proposals)
+
+        log_odds = temperature * (proposed.log_likelihood - particles.log_likelihood)
+        log_odds += np.sum(particles.positions**2 - proposals**2, axis=1) / 2
+        log_odds += np.where(is_local, 0.0, np.sum(new_white**2 - white**2, axis=1) / 2)
+        accepted = np.log(self._rng.random(count)) < log_odds
+        acceptance = accepted[~is_local].mean()
+        self._step_size = min(self._step_size * np.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), 1.0)
         moved = Particles(
             np.where(accepted[:, None], proposed.positions, particles.positions),
             np.where(accepted, proposed.log_likelihood, particles.log_likelihood),
         )
-        return moved, float(accepted.mean() * (1 - kept))
+        return moved, float(np.mean(accepted[:, None] * (new_white - white) ** 2) / 2)
 
     def mix(self, particles: Particles, temperature: float) -> Particles:
         distance = 0.0

@@ -37,7 +37,8 @@ def test_the_level_gives_the_posterior_that_plain_rejection_sampling_does(exampl
     level[reporting > values["fever_treated"]] = np.inf
     for wanted in (0.01, 0.5):
         kept = values["EIR"][(np.abs(np.log(level / wanted)) < 0.05) & (values["EIR"] < 700)]
-        assert stats.ks_2samp(kept, second_stage(example_fit, wanted).draws["EIR"]).statistic < 0.08
+        # The 0.1% point of this statistic for 200 effective draws.
+        assert stats.ks_2samp(kept, second_stage(example_fit, wanted).draws["EIR"]).statistic < 0.14
 
 
 def test_a_survey_and_the_under_fives_narrow_and_move_the_eir(example_fit):

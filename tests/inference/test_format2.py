@@ -39,8 +39,7 @@ def test_what_the_format_added_is_still_there():
 
 def test_a_stored_past_takes_plans_and_keeps_the_resistance_that_it_was_fitted_with():
     fit = jaxmal.load_fit(KEPT / "sprayed")
-    with pytest.warns(jaxmal.JaxmalWarning, match="did not converge"):
-        found = jaxmal.compare_plans(fit, {"stop": jaxmal.Plan(stop=True)}, years=2, draws=8, progress=False)
+    found = jaxmal.compare_plans(fit, {"stop": jaxmal.Plan(stop=True)}, years=2, draws=8, progress=False)
     assert np.all(found.cases[1, :, 12:].sum(axis=1) > found.cases[0, :, 12:].sum(axis=1))
 
     rounds = {"nets": [{"coverage": 0.5}, {"coverage": 0.5, "resistance": 0.3}], "spraying": [{"coverage": 0.5}]}

@@ -28,9 +28,10 @@ from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.posterior import smc
 
 LEAST_EFFECTIVE = 200
-_PARTICLES = 512
+_PARTICLES = (512, 2048)  # the second where the first are too few, as between two modes
 _SURVEYED = 500
-_HIGH_REPORTING = 0.95
+_HIGH_REPORTING = 0.9
+_MOST_CASES = 2.0  # a person a year, which is about what the model gives at the highest EIR
 
 
 class Endemicity(NamedTuple):
@@ -46,8 +47,11 @@ def estimate_endemicity(stage: SecondStage) -> Endemicity:
     """Sample the posterior of `stage`. Call it in double precision."""
     rng = np.random.default_rng([stage.settings.seed, 2])
     posterior = SecondStagePosterior(stage)
-    sampled = smc.sample(posterior.log_likelihood, len(stage.names), _PARTICLES, 1.1 * LEAST_EFFECTIVE, rng)
-    rows = np.resize(rng.permutation(_PARTICLES), len(stage.first["expected"]))
+    for count in _PARTICLES:
+        sampled = smc.sample(posterior.log_likelihood, len(stage.names), count, LEAST_EFFECTIVE, rng)
+        if sampled.effective_draws >= LEAST_EFFECTIVE:
+            break
+    rows = np.resize(rng.permutation(count), len(stage.first["expected"]))
     draws: Arrays = {}
     account: dict[str, Any] = {"effective_draws": sampled.effective_draws}
     cautions = []
@@ -55,7 +59,10 @@ def estimate_endemicity(stage: SecondStage) -> Endemicity:
         past = posterior.reconstruct(sampled.positions)
         draws = _draws(stage, posterior.values(sampled.positions), past, rows)
         account |= _account(stage, draws, past, rows, rng)
-        if np.median(draws["fever_reporting"]) > _HIGH_REPORTING:
+        if (
+            np.median(draws["fever_reporting"]) > _HIGH_REPORTING
+            or account["cases_per_person_year"]["median"] > _MOST_CASES
+        ):
             cautions.append(
                 f"The counts ({account['cases_per_person_year']['median']:.2g} a person a year) are about as many as "
                 "malaria can give even if every fever is tested. Check the population, on which the EIR and scenarios "

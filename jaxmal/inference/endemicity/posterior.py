@@ -59,7 +59,8 @@ _FROM_FIRST_STAGE = ("a", "d2", "tau1", "tau2", "importation", "reporting_delay"
 _STEPS_PER_BLOCK = 4
 _FOLLOWED_YEARS = 8  # by when the start is forgotten
 _PADDED_BLOCKS = 24  # runs are a multiple of this long, so that series share what is compiled
-_GAP_SD = 0.7  # of the first proposals for the log of `reporting_gap`
+# Of the first proposals for the log of `reporting_gap`: usually, and where campaigns precede the counts.
+_GAP_SD, _GAP_SD_AFTER_CAMPAIGNS = 0.8, 1.5
 _LEVEL_SD, _FREE_LEVEL_SD = 0.3, 3.0  # of log density: about that of the steady state, or about its own mean
 _NUDGE, _NUDGED_EVERY = 0.01, 3  # the log cases of every third half-year are raised, to find the elasticity
 _MOST_AMPLIFIED = 4.0  # bites against cases over a year, in which other fevers too begin to follow the bites
@@ -204,6 +205,11 @@ class SecondStage:
         earlier = followed_from - self.timeline.blocks_until(edges[-1] + first_round(self.past)) + 1
         return followed_from - (12 * math.ceil((earlier + 1) / 12) if earlier > 0 else 1), followed_from
 
+    @property
+    def has_lead_in(self) -> bool:
+        """Whether campaigns precede the followed counts."""
+        return self.followed_from - self.start > 1
+
     def medians(self) -> dict[str, float]:
         """Return what the model with immunity takes from the first stage."""
         return {name: float(np.median(self.first[name])) for name in _FROM_FIRST_STAGE}
@@ -327,7 +333,7 @@ class SecondStagePosterior:
         steady = Steady.of(usual["fever_treated"], np.exp(log_eirs))
         needed = np.log(level / (YEAR * flows.population_mean(steady.model, steady.positives(usual))))
         # Campaigns before the counts hide how many cases the EIR without them would give.
-        blur = 2.0 if self.stage.followed_from - self.stage.start > 1 else 0.7
+        blur = 2.0 if self.stage.has_lead_in else 0.7
         log_density = self._on_log_scale("fever_reporting", blur)(needed) + self._on_log_scale("EIR", 1.0)(log_eirs)
         return log_eirs, np.maximum(log_density - log_density.max(), -12.0)
 
@@ -344,7 +350,9 @@ class SecondStagePosterior:
         normals = dict(zip(UNKNOWNS, positions.T, strict=False))
         values = {name: self._quantile(name, normals[name]) for name in UNKNOWNS[2:]}
         values["initial_EIR"] = np.exp(np.interp(special.ndtr(normals["EIR"]), self._eir_levels(), self._log_eirs))
-        values["reporting_gap"] = np.exp(_GAP_SD * normals["fever_reporting"])
+        values["reporting_gap"] = np.exp(
+            (_GAP_SD_AFTER_CAMPAIGNS if self.stage.has_lead_in else _GAP_SD) * normals["fever_reporting"]
+        )
         return values
 
     def campaign_normals(self, positions: Positions) -> Arrays:
