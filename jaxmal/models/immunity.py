@@ -51,6 +51,7 @@ class ImmunityModel(FlowModel):
     Args:
         control: What a `Plan` supplies.
         temperature: Degrees C, which drive biting, mosquito deaths and the incubation in the mosquito.
+        imported_force: Infections from elsewhere, per person per day. In a plan, only import control lowers it.
         vector: "anopheles" or "aedes", which chooses those curves.
         classes: The groups of age and of biting, or None for none.
     """

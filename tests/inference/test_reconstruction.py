@@ -16,7 +16,7 @@ from jaxmal.models.plan_file import plan_table
 from jaxmal.scenarios.baseline import Baseline
 
 STORED = Path(__file__).parents[1] / "data" / "format2"
-pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge", "error:What follows is unreliable")
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmal._errors.ConvergenceWarning")
 
 
 def with_history(fit, past, rate=None):
