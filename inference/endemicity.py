@@ -60,7 +60,12 @@ def main() -> None:
 
     def one(at: int) -> study.Record:
         fit = fitted(cases[:, at])
-        row = jaxmal.compare_plans(fit, {"nets": NETS}, draws=200, progress=False).table().iloc[-1]
+        row = (
+            jaxmal.compare_plans(fit, {"nets": NETS}, draws=200, progress=False)
+            .table()
+            .query("plan == 'nets'")
+            .iloc[-1]
+        )
         survey = {"date": ["2024-07-15"], "kind": "prevalence", "positive": positive[at], "tested": SURVEYED}
         surveyed = fitted(cases[:, at], evidence=pd.DataFrame(survey | {"age_from": 2, "age_to": 10}))
         eir, narrowed = (ends(each.summary()["parameters"]["EIR"]) for each in (fit, surveyed))

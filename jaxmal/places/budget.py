@@ -101,7 +101,7 @@ def optimise_places(
     write_csv(folder / CURVE_FILE, curve)
     checkpoints.clear()
     write_national_page(folder)
-    return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), [against, *notes], mix, curve)
+    return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), mix, curve, notes=[against, *notes])
 
 
 def _bought(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:

@@ -50,7 +50,7 @@ class Allocation:
     plan: Plan
     cost: float
     averted: float
-    notes: list[str] = dataclasses.field(repr=False)
+    notes: list[str] = dataclasses.field(default_factory=list, repr=False, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -306,4 +306,4 @@ def optimise(
         budget_note(options, baseline.past, more_than_now),
         *notes_on([options], baseline.has_immunity, baseline.past),
     ]
-    return Allocation(options.with_interventions(*chosen), cost, averted, notes)
+    return Allocation(options.with_interventions(*chosen), cost, averted, notes=notes)
