@@ -2,13 +2,16 @@
 
 import codecs
 import contextlib
+import hashlib
 import json
 import os
 import re
+import shutil
 import tempfile
 import tomllib
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -30,6 +33,7 @@ _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃ][^\x00-\x7f]")
 MAX_SETTINGS_BYTES = 10_000_000
 MAX_NESTING = 100  # of tables and lists; far deeper, whatever walks them would exhaust the stack
 _TYPOGRAPHIC = str.maketrans({"\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'", "\u00a0": " ", "\u2212": "-"})
+_INPUTS: ContextVar[list[Path]] = ContextVar("inputs")
 
 
 class Text(NamedTuple):
@@ -72,7 +76,7 @@ def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
 
 def read_settings(path: PathLike) -> dict[str, Any]:
     """Read a TOML or JSON file as a dictionary."""
-    path = Path(path)
+    note_inputs(path := Path(path))
     try:
         if path.stat().st_size > MAX_SETTINGS_BYTES:
             raise InputError(f"{path} is over {MAX_SETTINGS_BYTES // 10**6} MB. Is it the right file?")
@@ -126,22 +130,90 @@ def require_writable(folder: Path, option: str) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` only once it is whole."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+def protecting_inputs() -> Iterator[None]:
+    """Within this block, which is one command, no file given to `note_inputs` is replaced or removed."""
+    token = _INPUTS.set([])
     try:
-        yield scratch
-        scratch.replace(path)
+        yield
     finally:
-        scratch.unlink(missing_ok=True)
+        _INPUTS.reset(token)
+
+
+def note_inputs(*paths: PathLike | None) -> None:
+    """Note the files that the command reads. Anything that names no file is passed over."""
+    named = (os.path.expanduser(path) for path in paths if path)
+    _INPUTS.get([]).extend(map(Path, filter(os.path.isfile, named)))
+
+
+def is_input(path: Path) -> bool:
+    return path.exists() and any(one.exists() and path.samefile(one) for one in _INPUTS.get([]))
+
+
+def require_not_input(path: Path) -> None:
+    if is_input(path):
+        raise InputError(f"The results would overwrite {path}, which is an input. Copy it to another name or folder.")
+
+
+def without_paths(text: str) -> str:
+    """Shorten the path of each input to its name, for text that goes into results."""
+    for path in sorted(_INPUTS.get([]), key=lambda path: -len(str(path))):
+        text = text.replace(str(path), path.name)
+    return text
+
+
+def file_digest(path: PathLike) -> str | None:
+    """Return a file's SHA-256, or None if there is no such file."""
+    if not Path(path).is_file():
+        return None
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def encoded(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content
+
+
+def write_files(files: Mapping[Path, str | bytes | None]) -> None:
+    """Write the files, text as UTF-8, and remove those whose content is None: all of them, or none."""
+    tag = uuid.uuid4().hex[:8]
+    new, old = ({path: path.with_name(f".{path.name}.{tag}.{age}") for path in files} for age in ("new", "old"))
+    done: list[Path] = []
+    try:
+        for path, content in files.items():
+            require_not_input(path)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if content is not None:
+                new[path].write_bytes(encoded(content))
+            if path.exists():
+                try:
+                    os.link(path, old[path])
+                except OSError:  # as on a memory stick
+                    shutil.copyfile(path, old[path])
+        for path, content in files.items():
+            if content is None:
+                path.unlink(missing_ok=True)
+            else:
+                new[path].replace(path)
+            done.append(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Nothing was changed. Check that the disk is not full, "
+            "and that no other program has the file open."
+        ) from None
+    finally:
+        for path in done if len(done) < len(files) else ():
+            if old[path].exists():
+                old[path].replace(path)
+            else:
+                path.unlink(missing_ok=True)
+        for scratch in (*new.values(), *old.values()):
+            with contextlib.suppress(OSError):
+                scratch.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
     """Write `text` as UTF-8, atomically."""
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+    write_files({Path(path): text})
 
 
 def csv_text(table: "pd.DataFrame") -> str:
@@ -154,9 +226,8 @@ def csv_text(table: "pd.DataFrame") -> str:
     return cells.to_csv(index=False, float_format="%.15g", lineterminator="\n")
 
 
-def write_csv(path: PathLike, table: "pd.DataFrame", *, byte_order_mark: bool = False) -> None:
-    """Write `csv_text(table)` as UTF-8. Excel needs the mark to read accents, and forecast hubs refuse it."""
-    write_text(path, "\ufeff" * byte_order_mark + csv_text(table))
+def write_csv(path: PathLike, table: "pd.DataFrame") -> None:
+    write_text(path, csv_text(table))
 
 
 def spreadsheet_safe(text: str) -> str:

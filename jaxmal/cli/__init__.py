@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ import typer
 
 from jaxmal import __version__
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
+from jaxmal._files import protecting_inputs
 from jaxmal._runtime import enable_compilation_cache, prefer_fused_loops
 from jaxmal.cli.files import example_command, read_command
 from jaxmal.cli.fit import compare_command, fit_command
@@ -65,9 +67,12 @@ def _showing_warnings() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with 2 and a computation that failed with 1, neither with a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console's encoding may lack the letters of a place's name
+            stream.reconfigure(errors="backslashreplace")
     try:
         configure_jax()
-        with _showing_warnings():
+        with _showing_warnings(), protecting_inputs():
             app(args=arguments, prog_name="jaxmal")
     except (InputError, SolverError) as error:
         typer.echo(f"Error: {error}", err=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import csv_text, write_text
+from jaxmal._files import csv_text, write_files
 from jaxmal.cli.options import echo_some, with_reading_options
 
 if TYPE_CHECKING:
@@ -60,5 +60,4 @@ def _write_new(texts: dict[Path, str]) -> None:
     for path, text in texts.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path} exists. Give another name.")
-    for path, text in texts.items():
-        write_text(path, text)
+    write_files(texts)

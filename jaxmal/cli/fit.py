@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError, SolverError
+from jaxmal._files import note_inputs
 from jaxmal.cli.options import echo_some, with_fitting_options
 
 if TYPE_CHECKING:
@@ -84,13 +85,16 @@ def _fit_one(
     overwrite: bool,
 ) -> None:
     from jaxmal.inference.fitting import fit_series
+    from jaxmal.inference.results.folder import ResultsFolder
     from jaxmal.inference.results.result import load_fit, save_or_rescue
-    from jaxmal.inference.results.storage import require_free
+    from jaxmal.inference.results.storage import OWN_FILES, require_free
+    from jaxmal.places.page import write_national_page
     from jaxmal.reader.evidence import read_evidence
-    from jaxmal.report.page import write_report
+    from jaxmal.report.page import REPORT_FILE, write_report
     from jaxmal.report.terminal import terminal_summary
 
-    require_free(out, overwrite)
+    note_inputs(*evidence or ())
+    require_free(out, overwrite, (*OWN_FILES, REPORT_FILE))
     surveys = read_evidence(evidence) if evidence else None
     fit = fit_series(series, settings, surveys, progress=True, earlier=load_fit(earlier) if earlier else None)
     save_or_rescue(fit, out, overwrite)
@@ -98,6 +102,8 @@ def _fit_one(
     if reason := fit.summary()["diagnostics"].get("nuts_took_over"):
         typer.echo(f"NUTS took over from the fast method: {reason}.")
     typer.echo(f"Report: {write_report(fit, out)}")
+    if run := ResultsFolder(out).run():
+        typer.echo(f"The results of all places together were removed. Page: {write_national_page(run.path)}")
 
 
 def compare_command(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxmal._errors import InputError, require_count
-from jaxmal._files import folder_of, require_writable, write_csv
+from jaxmal._files import folder_of, note_inputs, require_not_input, require_writable, write_csv
 from jaxmal.cli.options import POPULATIONS_NOTE, Folder, Seed, with_fitting_options
 
 if TYPE_CHECKING:
@@ -27,23 +27,22 @@ def forecast_command(
     seed: Seed = 0,
 ) -> None:
     """Forecast cases from a fit, or from a run of many places: DIR/forecast.csv in hubverse form, and a fan chart."""
-    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, MAX_HORIZON, forecast, read_future
+    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, HUB_FILE, MAX_HORIZON, SUMMARY_FILE, forecast, read_future
+    from jaxmal.inference.results.folder import ResultsFolder
     from jaxmal.inference.results.result import load_fit
-    from jaxmal.inference.results.storage import DERIVED_FILES
     from jaxmal.places.country import is_country
     from jaxmal.reader.series import population_note
-    from jaxmal.report.page import write_report
+    from jaxmal.report.page import REPORT_FILE, write_report
 
     require_count("--horizon", horizon, 1, MAX_HORIZON)
     require_count("--samples", samples, 0, DEFAULT_DRAWS)
-    results = [(folder_of(folder) / name).resolve() for name in DERIVED_FILES]
-    if covariate_file and covariate_file.resolve() in results:
-        raise InputError(f"The results would overwrite {covariate_file}. Rename it, or move it out of {folder}.")
+    note_inputs(covariate_file)
     if is_country(folder):
         _forecast_country(folder, horizon, covariate_file, samples, seed)
         return
     fit = load_fit(folder)
     folder = folder_of(folder)
+    ResultsFolder(folder).require_replaceable([HUB_FILE, SUMMARY_FILE, REPORT_FILE])
     covariates = None if covariate_file is None else read_future(fit, covariate_file, horizon)
     ahead = forecast(fit, horizon, covariates=covariates, seed=seed)
     written = ahead.save(folder, samples=samples)
@@ -93,6 +92,7 @@ def _backtest_files(
 
     if scores is not None:
         require_writable(scores.parent, "--scores")
+        require_not_input(scores)
         if scores.exists() and not overwrite:
             raise InputError(f"{scores} exists. Give --scores another name, or add --overwrite.")
     result = backtest(series, horizon=horizon, origins=origins, stride=stride, config=settings)

@@ -1,6 +1,7 @@
 """The commands that work on model files: `jaxmal models`, `jaxmal simulate` and `jaxmal analyse`."""
 
 import dataclasses
+import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import csv_text, folder_of, replacing, write_csv, write_text
+from jaxmal._files import csv_text, folder_of, write_csv, write_files, write_text
 from jaxmal.cli.options import Seed
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxmal.models.model_file import ModelFile
 
 
@@ -104,6 +107,13 @@ def _model_and_plot_paths(files: list[Path], out: Path | None, plot: bool) -> tu
     return models[0], picture
 
 
+def _image(figure: "Figure", path: Path, dpi: int) -> bytes:
+    """Render a figure in the format that the ending of `path` names."""
+    file = io.BytesIO()
+    figure.savefig(file, format=path.suffix[1:].lower(), dpi=dpi)
+    return file.getvalue()
+
+
 def simulate_command(
     files: Annotated[list[Path], typer.Argument(metavar="MODEL", help="A model file, TOML or JSON.")],
     out: Annotated[Path | None, typer.Option(help="The CSV file to write. By default, standard output.")] = None,
@@ -130,8 +140,7 @@ def simulate_command(
     if picture:
         from jaxmal.report.plots import plot_trajectory
 
-        with replacing(picture) as scratch:
-            plot_trajectory(run, title=name_of(opened.model)).savefig(scratch, dpi=150)
+        write_files({picture: _image(plot_trajectory(run, title=name_of(opened.model)), picture, 150)})
     if out or picture:
         typer.echo(f"Wrote {' and '.join(str(written) for written in (out, picture) if written)}.", err=True)
 
@@ -205,14 +214,18 @@ def sensitivity_command(
         raise InputError(f"--plot needs a file ending in {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
     varied = _parse_ranges(ranges or [])
 
-    from jaxmal.inference.results.result import load_fit
+    from jaxmal.inference.results.folder import ResultsFolder
+    from jaxmal.inference.results.result import id_of, load_fit
     from jaxmal.report.plots import plot_sensitivity
     from jaxmal.report.terminal import sensitivity_text
     from jaxmal.sensitivity.summary import DEFAULT_DRAWS, fit_sensitivity, model_sensitivity
 
+    results = ResultsFolder(folder_of(source))
     if is_fit:
-        found = fit_sensitivity(load_fit(source), over=over, draws=DEFAULT_DRAWS if draws is None else draws, seed=seed)
-        plot = plot or folder_of(source) / _FIT_PLOT
+        fit = load_fit(source)
+        if not plot:
+            results.require_replaceable([_FIT_PLOT])
+        found = fit_sensitivity(fit, over=over, draws=DEFAULT_DRAWS if draws is None else draws, seed=seed)
     else:
         file = open_model(source, changes)
         found = model_sensitivity(
@@ -220,6 +233,9 @@ def sensitivity_command(
         )
     typer.echo(json.dumps(found.to_dict(), indent=1, allow_nan=False) if as_json else sensitivity_text(found))
     if plot:
-        with replacing(plot) as scratch:
-            plot_sensitivity(found).savefig(scratch, dpi=130)
+        write_files({plot: _image(plot_sensitivity(found), plot, 130)})
+    elif is_fit:
+        plot = results.path / _FIT_PLOT
+        results.save({_FIT_PLOT: _image(plot_sensitivity(found), plot, 130)}, id_of(fit))
+    if plot:
         typer.echo(f"Wrote {plot}.", err=True)

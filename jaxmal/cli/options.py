@@ -1,5 +1,6 @@
 """Options that several commands share, and decorators that add the reading and fitting options to a command."""
 
+import dataclasses
 import functools
 import inspect
 import os
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxmal._errors import InputError
+from jaxmal._files import note_inputs, without_paths
 
 if TYPE_CHECKING:
     from jaxmal.inference.surveillance.settings import Settings
@@ -122,6 +124,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         from jaxmal.reader.refusal import Refusal, suggested_commands
 
         options = {name: value for name in _READING_OPTIONS if (value := arguments.pop(name, None))}
+        note_inputs(*files, options.get("population"), options.get("covariate_file"))
         faults: dict[str, str] = {}
         if "faults" in parameters:
             arguments["faults"] = faults
@@ -129,6 +132,8 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
             series = _read(files, options, faults.__setitem__ if "faults" in parameters else None)
         except Refusal as refusal:
             raise InputError(f"{refusal}{suggested_commands(files, options, refusal, _read)}") from None
+        faults |= {place: without_paths(message) for place, message in faults.items()}
+        series = [dataclasses.replace(one, notes=tuple(map(without_paths, one.notes))) for one in series]
         echo_some(dict.fromkeys(note for one in series for note in one.notes), "notes")
         command(series=_fittable(series, faults) if "faults" in parameters else series, **arguments)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal._files import folder_of, write_text
+from jaxmal._files import folder_of
 from jaxmal.cli.options import POPULATIONS_NOTE, Folder, Seed
 
 if TYPE_CHECKING:
@@ -30,12 +30,13 @@ def scenarios_command(
     seed: Seed = 0,
 ) -> None:
     """Compare plans with carrying on as now, in one place or many: DIR/scenarios.csv, and a section of the report."""
+    from jaxmal.inference.results.folder import ResultsFolder
     from jaxmal.inference.results.result import load_fit
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
-    from jaxmal.report.page import write_report
+    from jaxmal.report.page import REPORT_FILE, write_report
     from jaxmal.report.sections.projections import scenarios_text
-    from jaxmal.scenarios.comparison import DEFAULT_DRAWS, RECORD_FILE, compare_plans
+    from jaxmal.scenarios.comparison import DEFAULT_DRAWS, RECORD_FILE, TABLE_FILE, compare_plans
 
     if is_country(folder):
         _compare_in_country(folder, file, years, draws, seed)
@@ -43,8 +44,7 @@ def scenarios_command(
     fit = load_fit(folder)
     planned = load_plans(file)
     folder = folder_of(folder)
-    if file.resolve() == (folder / RECORD_FILE).resolve():
-        raise InputError(f"The results would overwrite {file}. Give the plan file another name.")
+    ResultsFolder(folder).require_replaceable([TABLE_FILE, RECORD_FILE, REPORT_FILE])
     years = planned.years if years is None else years
     draws = DEFAULT_DRAWS if draws is None else draws
     found = compare_plans(fit, planned.plans, years=years, draws=draws, seed=seed)
@@ -113,7 +113,6 @@ def optimise_command(
     from jaxmal.inference.results.result import load_fit
     from jaxmal.models.plan_file import load_plans
     from jaxmal.places.country import is_country
-    from jaxmal.scenarios.optimisation import PLAN_FILE
 
     fit = None if is_country(folder) else load_fit(folder)
     planned = load_plans(file)
@@ -126,8 +125,6 @@ def optimise_command(
         raise InputError(f"{file} has several plans. Choose one with --plan: {', '.join(planned.plans)}.")
     if plan is not None and plan not in planned.plans:
         raise unknown_name("plan", plan, planned.plans)
-    if file.resolve() == (folder / PLAN_FILE).resolve():
-        raise InputError(f"The result would overwrite {file}. Copy it to another name first.")
 
     options = planned.plans[plan or next(iter(planned.plans))]
     if fit is None:
@@ -145,6 +142,8 @@ def _optimise_fit(
     draws: int | None,
     seed: int,
 ) -> None:
+    from jaxmal.inference.results.folder import ResultsFolder
+    from jaxmal.inference.results.result import id_of
     from jaxmal.models.plan_file import plan_text
     from jaxmal.reader.series import population_note
     from jaxmal.report.terminal import aligned
@@ -152,8 +151,10 @@ def _optimise_fit(
     from jaxmal.scenarios.optimisation import DEFAULT_DRAWS, PLAN_FILE, PLAN_NAME, optimise
 
     draws = DEFAULT_DRAWS if draws is None else draws
+    results = ResultsFolder(folder)
+    results.require_replaceable([PLAN_FILE])
     best = optimise(fit, options, budget, years=years, draws=draws, seed=seed)
-    write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, best.plan, years))
+    results.save({PLAN_FILE: plan_text(PLAN_NAME, best.plan, years)}, id_of(fit))
     rows = [["", "coverage", "start", "cost"]]
     starts, ends = periods_ahead(fit, years)
     counted = best.plan.counted_from(starts[0].item())

@@ -12,13 +12,14 @@ from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
-from jaxmal._files import PathLike, write_csv
+from jaxmal._files import PathLike, csv_text
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.copula import apply_copula
 from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Arrays, Panel, Store
 from jaxmal.forecasting.projection import Projection, expected_cases
-from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.result import Fit, id_of, settings_of, warn_unless_converged
 from jaxmal.inference.surveillance.settings import Settings, covariates_named
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.posterior.problem import MAX_EXPECTED, draw_rates
@@ -46,10 +47,12 @@ class Forecast:
     Attributes:
         series: The counts that it follows.
         draws: Predicted reported cases, with a row for each draw and a column for each period ahead.
+        fit_id: Identifies the fit that it came from, so that it is never saved or shown beside another.
     """
 
     series: CaseSeries
     draws: np.ndarray
+    fit_id: str | None = None
 
     def __repr__(self) -> str:
         return f"<Forecast of {self.series.location!r}: {self.draws.shape[1]} periods after {self.series.end[-1]}>"
@@ -127,8 +130,9 @@ class Forecast:
         Returns:
             The path of forecast.csv.
         """
-        write_csv(Path(folder) / HUB_FILE, self.hubverse(samples))
-        write_csv(Path(folder) / SUMMARY_FILE, self.summary())
+        files = {HUB_FILE: csv_text(self.hubverse(samples)), SUMMARY_FILE: csv_text(self.summary())}
+        results = ResultsFolder(folder)
+        results.save(files, self.fit_id or results.fit_id())
         return Path(folder) / HUB_FILE
 
 
@@ -185,7 +189,7 @@ def forecast(
     warn_unless_converged(fit)
     results: dict[str, Arrays] = {}
     forecast_panel(Panel.of(fit), horizon, draws, seed, lambda *_: future, results)
-    return Forecast(fit.series, results[fit.series.location]["draws"])
+    return Forecast(fit.series, results[fit.series.location]["draws"], id_of(fit))
 
 
 def forecast_panel(

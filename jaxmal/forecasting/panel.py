@@ -6,6 +6,7 @@ Forecasts, backtests and scenarios are written once, for a panel. A single fit i
 import contextlib
 import functools
 import hashlib
+import io
 import itertools
 import json
 import shutil
@@ -20,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxmal import __version__
 from jaxmal._errors import InputError, SolverError, within
-from jaxmal._files import Json, replacing
+from jaxmal._files import Json, write_files
 from jaxmal._parallel import Item, Result, progress_bar, thread_map
 from jaxmal.forecasting.copula import JointRng, VarianceShares
 from jaxmal.inference.results.result import Fit
@@ -256,8 +257,9 @@ class Checkpoints:
         return arrays
 
     def __setitem__(self, name: str, arrays: Arrays) -> None:
-        with replacing(self._path(name)) as scratch:
-            np.savez(scratch, **arrays)  # type: ignore[arg-type]
+        file = io.BytesIO()
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+        write_files({self._path(name): file.getvalue()})
 
     def clear(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxmal._files import PathLike, write_csv, write_text
+from jaxmal._files import PathLike, csv_text
 from jaxmal.forecasting.panel import TOTAL, Arrays
 from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import EVERYWHERE, Plan, Target
@@ -77,6 +77,8 @@ def optimise_places(
     options = options if isinstance(options, Plan) else Plan(options)
     require_costs(options)
     country_plans = NationalPlans.of(folder, {_OPTIONS: options}, years, draws, seed)
+    country = country_plans.country
+    country.require_replaceable(PLAN_FILE, MIX_FILE, CURVE_FILE)
     options = paying_for_campaigns(country_plans.plans[_OPTIONS], country_plans.past)
     country_plans = dataclasses.replace(country_plans, plans={_OPTIONS: options})
     by_burden = np.argsort(-country_plans.last_year["cases"].fillna(0).to_numpy(), kind="stable")
@@ -95,13 +97,11 @@ def optimise_places(
     mix = _mix(country_plans, chosen)
     mix.loc[(mix["location"] == TOTAL) & (mix["kind"] == TOTAL), "note"] = against
     curve = _curve(knapsack, budget, by_burden)
-    folder = country_plans.country.folder
-    write_text(folder / PLAN_FILE, plan_text(PLAN_NAME, plan, years))
-    write_csv(folder / MIX_FILE, mix)
-    write_csv(folder / CURVE_FILE, curve)
+    country.save({PLAN_FILE: plan_text(PLAN_NAME, plan, years), MIX_FILE: csv_text(mix), CURVE_FILE: csv_text(curve)})
     checkpoints.clear()
-    write_national_page(folder)
+    write_national_page(country.folder)
     return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), mix, curve, notes=[against, *notes])
+    write_national_page(country.folder)
 
 
 def _bought(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:

@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import Json, PathLike, require_writable, write_text
+from jaxmal._files import Json, PathLike, file_digest
 from jaxmal.forecasting.panel import TOTAL, Panel
 from jaxmal.inference.results import storage
-from jaxmal.inference.results.result import Fit, load_fit, save_or_rescue, settings_of
+from jaxmal.inference.results.folder import MANIFEST_FILE, POSTERIOR_FILE, TABLE_FILE, ResultsFolder
+from jaxmal.inference.results.result import Fit, id_of, load_fit, save_or_rescue, settings_of
 from jaxmal.inference.surveillance.settings import Settings, complete_settings
 from jaxmal.posterior.options import validated
 from jaxmal.posterior.priors import USER_SOURCE
@@ -26,15 +27,11 @@ from jaxmal.report import markup
 from jaxmal.report.page import REPORT_FILE
 
 FORMAT_VERSION = 1
-MANIFEST_FILE = "places.json"
-TABLE_FILE = "places.csv"
 INDEX_FILE = "index.html"
 FORECAST_SUMS_FILE = "forecast_sums.csv"
 SCORES_FILE = "backtest.csv"
 MIX_FILE = "optimised.csv"
 CURVE_FILE = "budget_curve.csv"
-# These depend on all the fits, and so are stale once any has changed.
-_JOINT_FILES = (TABLE_FILE, INDEX_FILE, *storage.DERIVED_FILES, FORECAST_SUMS_FILE, SCORES_FILE, MIX_FILE, CURVE_FILE)
 _REMEDY = "Choose another folder with --out, or add --overwrite."
 
 
@@ -45,7 +42,7 @@ def label_of(location: str) -> str:
 
 def is_country(folder: PathLike) -> bool:
     """Whether `folder` holds a run of many places rather than one fit."""
-    return (Path(folder) / MANIFEST_FILE).is_file() and not (Path(folder) / storage.POSTERIOR_FILE).exists()
+    return (Path(folder) / MANIFEST_FILE).is_file() and not (Path(folder) / POSTERIOR_FILE).exists()
 
 
 def recorded_settings(folder: Path) -> Settings | None:
@@ -56,10 +53,6 @@ def recorded_settings(folder: Path) -> Settings | None:
     except (ValueError, KeyError, TypeError):
         return None
     return validated(Settings, recorded, str(path))
-
-
-def file_digest(path: PathLike) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
 def input_digest(series: CaseSeries, settings: Settings) -> str:
@@ -97,23 +90,27 @@ class RunManifest:
         """Claim the folders that `inputs` names, or refuse before anything is touched. `request` is only recorded."""
         self.failures: dict[str, str] = {}
         self._folder = folder
+        self._results = ResultsFolder(folder)
         self._request = request
         self._entries: dict[str, dict[str, Any]] = {}
         earlier = self._read(overwrite)
+        self._results.require_replaceable([MANIFEST_FILE, TABLE_FILE, INDEX_FILE])
         for name, digest in inputs.items():
             entry = earlier.pop(name, {})
             saved = self._result_digest(name)
             is_ours = entry.get("inputs") == digest and (saved is None or entry.get("result") in (None, saved))
-            if entry and not (is_ours or overwrite) and (folder / name / storage.POSTERIOR_FILE).exists():
+            if entry and not (is_ours or overwrite) and (folder / name / POSTERIOR_FILE).exists():
                 raise InputError(f"{folder / name} holds a fit of other data or settings. {_REMEDY}")
-            storage.require_free(folder / name, overwrite or is_ours)
             self._entries[name] = {"inputs": digest, "result": saved if is_ours and entry.get("result") else None}
+            if name not in self:
+                storage.require_free(folder / name, overwrite or is_ours, (*storage.OWN_FILES, REPORT_FILE))
         dropped = [name for name, entry in earlier.items() if entry.get("result")]
         if dropped and not overwrite:
             raise InputError(f"{folder} holds fits of places that this run lacks, such as {dropped[0]}. {_REMEDY}")
+        before = self._results.fit_id()
         self._write()
-        if dropped:
-            self._remove_joint_files()
+        if self._results.fit_id() != before or not is_country(folder):
+            self._results.remove_results()
 
     def __contains__(self, name: str) -> bool:
         return self._entries[name]["result"] is not None
@@ -123,15 +120,11 @@ class RunManifest:
         if outcome.fit is None:
             self.failures[name] = outcome.text
             return
-        self._remove_joint_files()
+        self._results.remove_results()
         save_or_rescue(outcome.fit, self._folder / name, overwrite=True)
         self._entries[name]["result"] = self._result_digest(name)
         self._write()
-        write_text(self._folder / name / REPORT_FILE, outcome.text)
-
-    def _remove_joint_files(self) -> None:
-        for name in _JOINT_FILES:
-            (self._folder / name).unlink(missing_ok=True)
+        ResultsFolder(self._folder / name).save({REPORT_FILE: outcome.text}, id_of(outcome.fit))
 
     def _result_digest(self, name: str) -> str | None:
         is_whole = all((self._folder / name / file).is_file() for file in storage.OWN_FILES)
@@ -140,10 +133,7 @@ class RunManifest:
     def _read(self, overwrite: bool) -> dict[str, dict[str, Any]]:
         path = self._folder / MANIFEST_FILE
         if not path.exists():
-            storage.require_free(self._folder, overwrite)
-            taken = [name for name in (TABLE_FILE, INDEX_FILE) if (self._folder / name).exists()]
-            if taken and not overwrite:
-                raise InputError(f"{self._folder} already holds {taken[0]}. {_REMEDY}")
+            storage.require_free(self._folder, overwrite, ())
             return {}
         try:
             content = json.loads(path.read_bytes())
@@ -158,7 +148,7 @@ class RunManifest:
 
     def _write(self) -> None:
         content = {"format_version": FORMAT_VERSION, **self._request, "places": dict(sorted(self._entries.items()))}
-        write_text(self._folder / MANIFEST_FILE, json.dumps(content, indent=1) + "\n")
+        self._results.save({MANIFEST_FILE: json.dumps(content, indent=1) + "\n"}, None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -199,8 +189,9 @@ class Country(Panel):
             raise InputError(f"The run in {folder} is unfinished or was edited. Give its `jaxmal fit` command again.")
         if not finished:
             raise InputError(f"No place in {folder} has a fit. {TABLE_FILE} says why.")
+        self._results = ResultsFolder(folder)
+        self.fit_id = self._results.fit_id()  # before any fit is read, so that a later change is noticed
         saved = sorted((SavedPlace.read(folder / name) for name in finished), key=lambda place: place.counts.location)
-        require_writable(folder, "DIR")  # every command on a country writes its results there
         self.places = {place.counts.location: place for place in saved}
         self.unfitted = list(table.loc[table["folder"] == "", "location"])
         self.is_pooled = bool(self._manifest.get("pool"))
@@ -214,6 +205,21 @@ class Country(Panel):
             return recorded
         saved = settings_of(next(iter(self.values())))
         return saved.model_copy(update={"priors": {k: v for k, v in saved.priors.items() if v.source == USER_SOURCE}})
+
+    def refitted(self) -> list[SavedPlace]:
+        """The places whose fits are no longer those that the run saved."""
+        saved = {name: entry["result"] for name, entry in self._manifest["places"].items()}
+        return [
+            one for one in self.places.values() if file_digest(one.folder / "summary.json") != saved[one.folder.name]
+        ]
+
+    def require_replaceable(self, *names: str) -> None:
+        """Refuse, before the work, if these results or the page would replace a file of the user's."""
+        self._results.require_replaceable([*names, INDEX_FILE])
+
+    def save(self, files: Mapping[str, str]) -> None:
+        """Save results, unless a place has been fitted again since the run was opened."""
+        self._results.save(files, self.fit_id)
 
     def warn_of_gaps(self) -> None:
         """Warn of the places that a total leaves out, and of those whose fits did not converge."""

@@ -18,6 +18,7 @@ from jaxmal._files import Json, PathLike
 from jaxmal.forecasting.panel import Calendar, Checkpoints, on_threads, resumable_map
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
+from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.results.storage import POSTERIOR_FILE
 from jaxmal.inference.surveillance.settings import Config, Settings, complete_settings, gather_settings, has_imports
@@ -25,7 +26,7 @@ from jaxmal.inference.surveillance.updating import require_same_model
 from jaxmal.places import cluster
 from jaxmal.places.country import TABLE_FILE, FitOutcome, RunManifest, SavedPlace, input_digest, panel_digest
 from jaxmal.places.overview import FAILED, NOT_CONVERGED, write_overview
-from jaxmal.places.page import checked_boundaries, save_boundaries, write_national_page
+from jaxmal.places.page import MAP_FILE, checked_boundaries, save_boundaries, write_national_page
 from jaxmal.places.pooling import pooled_settings
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
@@ -95,6 +96,8 @@ def fit_places(
         jobs = _with_earlier(jobs, Path(earlier), names, pool)
     regions = {place: job.series.region for place, job in jobs.items()}
     boundaries = None if map_file is None else checked_boundaries(map_file, regions)
+    if boundaries:
+        ResultsFolder(folder).require_replaceable([MAP_FILE])
 
     by_folder = {names[place]: job for place, job in jobs.items()}
     failures = _run(by_folder, folder, settings, pool, scheduler, overwrite, progress)

@@ -3,13 +3,12 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning, require_count
-from jaxmal._files import PathLike, write_csv
+from jaxmal._files import PathLike, csv_text, file_digest
 from jaxmal.forecasting.backtesting import Backtest, RollingOrigin, training_lengths
 from jaxmal.forecasting.forecasts import (
     DEFAULT_DRAWS,
@@ -35,10 +34,8 @@ from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.settings import Settings, gather_settings
 from jaxmal.places.country import (
     FORECAST_SUMS_FILE,
-    MANIFEST_FILE,
     SCORES_FILE,
     Country,
-    file_digest,
     label_of,
     panel_digest,
 )
@@ -83,19 +80,20 @@ def forecast_places(
     if count * horizon * len(country) > _MAX_VALUES:
         raise InputError(f"{horizon} periods of {len(country)} places would not fit in memory. Ask for fewer.")
     calendar = country.calendar
+    country.require_replaceable(HUB_FILE, SUMMARY_FILE, FORECAST_SUMS_FILE)
     country.warn_of_gaps()
 
     def covariates(fit: Fit, periods: int) -> Arrays | None:
         return None if covariate_file is None else read_future(fit, covariate_file, periods)
 
-    digests = [file_digest(file) for file in (country.folder / MANIFEST_FILE, covariate_file) if file]
+    digests = [country.fit_id, file_digest(covariate_file) if covariate_file else None]
     checkpoints = Checkpoints(country.folder, "forecast", [horizon, count, seed, *digests])
     forecast_panel(country, horizon, count, seed, covariates, checkpoints, "Forecasting" if progress else "")
 
     places = [_on_calendar(counts, checkpoints[location], calendar) for location, counts in country.counts.items()]
     total = Forecast(total_of([one.series for one in places]), np.sum([one.draws for one in places], axis=0))
     forecasts = {one.series.location: one for one in (total, *places)}
-    _save(country.folder, forecasts, samples)
+    _save(country, forecasts, samples)
     checkpoints.clear()
     write_national_page(country.folder)
     return forecasts
@@ -108,7 +106,7 @@ def _on_calendar(counts: CaseSeries, result: Arrays, calendar: Calendar) -> Fore
     return Forecast(dataclasses.replace(series, completeness=completeness, region=counts.region), result["draws"])
 
 
-def _save(folder: Path, forecasts: Mapping[str, Forecast], samples: int) -> None:
+def _save(country: Country, forecasts: Mapping[str, Forecast], samples: int) -> None:
     hub, summaries, sums = [], [], []
     for label, ahead in forecasts.items():
         table = ahead.hubverse(samples)
@@ -119,10 +117,12 @@ def _save(folder: Path, forecasts: Mapping[str, Forecast], samples: int) -> None
         summaries.append(summary)
         median, low, high = quantiles(ahead.draws.sum(axis=1), (0.5, 0.05, 0.95))
         sums.append((label, summary["start"].iloc[0], summary["end"].iloc[-1], median, low, high))
-    write_csv(folder / HUB_FILE, pd.concat(hub, ignore_index=True))
-    write_csv(folder / SUMMARY_FILE, pd.concat(summaries, ignore_index=True))
-    columns = ["location", "start", "end", "median", "q05", "q95"]
-    write_csv(folder / FORECAST_SUMS_FILE, pd.DataFrame(sums, columns=columns))
+    tables = {
+        HUB_FILE: pd.concat(hub, ignore_index=True),
+        SUMMARY_FILE: pd.concat(summaries, ignore_index=True),
+        FORECAST_SUMS_FILE: pd.DataFrame(sums, columns=["location", "start", "end", "median", "q05", "q95"]),
+    }
+    country.save({name: csv_text(table) for name, table in tables.items()})
 
 
 def backtest_places(
@@ -151,6 +151,7 @@ def backtest_places(
         The scores of each place and of their total.
     """
     country = Country(folder)
+    country.require_replaceable(SCORES_FILE)
     lengths = training_lengths(total_of(list(country.counts.values()), "The run"), horizon, origins, stride)
     settings = gather_settings(country.settings, method=method)
     series: dict[str, CaseSeries] = {}
@@ -158,7 +159,7 @@ def backtest_places(
     places = list(series.values())
     checkpoints = Checkpoints(country.folder, "backtest", [panel_digest(places, settings), country.is_pooled, horizon])
     table = scores_of_places(places, settings, country.is_pooled, lengths, horizon, checkpoints, progress)
-    write_csv(country.folder / SCORES_FILE, table)
+    country.save({SCORES_FILE: csv_text(table)})
     checkpoints.clear()
     return Backtest(table)
 

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, require_count, unknown_name, within
-from jaxmal._files import Json, PathLike
+from jaxmal._files import Json, PathLike, file_digest
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Arrays, Checkpoints
 from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.results.result import Fit
 from jaxmal.interventions.base import Intervention, stated
 from jaxmal.models.plan import Plan, Target
-from jaxmal.places.country import MANIFEST_FILE, TABLE_FILE, Country, file_digest
+from jaxmal.places.country import TABLE_FILE, Country
 from jaxmal.report import markup
 from jaxmal.scenarios.baseline import MOST_DRAWS
 from jaxmal.scenarios.comparison import PlaceSetup
@@ -170,7 +170,7 @@ class NationalPlans:
 
     def checkpoints(self, kind: str) -> Checkpoints:
         plans = [(name, _described(plan)) for name, plan in self.plans.items()]
-        digests = [file_digest(self.country.folder / name) for name in (MANIFEST_FILE, TABLE_FILE)]
+        digests = [self.country.fit_id, file_digest(self.country.folder / TABLE_FILE)]
         request: Json = [plans, self.years, self.draws, self.seed, digests]
         return Checkpoints(self.country.folder, kind, request)
 

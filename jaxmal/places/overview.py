@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError
-from jaxmal._files import write_csv
+from jaxmal._files import csv_text
 from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Calendar
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.results.assembly import has_second_stage_burden
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edges
-from jaxmal.places.country import TABLE_FILE
+from jaxmal.places.country import TABLE_FILE, Country
 from jaxmal.reader.checks import screened
 from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 from jaxmal.report import markup
@@ -67,12 +69,38 @@ def write_overview(
         else:
             summary = json.loads((folder / names[place] / "summary.json").read_bytes())
             rows.append(row | _estimated(summary) | {"folder": names[place]})
+    return _write_table(folder, rows)
+
+
+def renew_overview(country: Country) -> None:
+    """Renew the rows of places.csv if a place has been fitted again on its own."""
+    if not (refitted := country.refitted()) or TABLE_FILE in ResultsFolder(country.folder).current(country.fit_id):
+        return
+    rows = read_overview(country.folder).to_dict("records")
+    end = max(period_edges(place.counts)[-1] for place in country.places.values())
+    for place in refitted:
+        series = load_fit(place.folder).series
+        recent = dict.fromkeys(RECENT_COLUMNS) | _last_year(series, end)
+        recent |= _latest_against_forecast([series]).get(series.location, {})
+        (row,) = (row for row in rows if row["folder"] == place.folder.name)
+        row |= {"location": series.location} | recent | _counted(series) | _estimated(place.summary)
+    _write_table(country.folder, rows)
+
+
+def read_overview(folder: Path) -> pd.DataFrame:
+    words = (*_TEXT, "status", "method", "start", "end")
+    table = pd.read_csv(folder / TABLE_FILE, dtype=dict.fromkeys(words, str), keep_default_na=False, na_values=[""])
+    return table.fillna(dict.fromkeys(words, ""))
+
+
+def _write_table(folder: Path, rows: list[Any]) -> pd.DataFrame:
     statuses = [CONVERGED, NOT_CONVERGED, FAILED]
-    rows.sort(key=lambda row: (statuses.index(row["status"]), -(row.get("R0") or 0.0), row["location"]))
+    rows.sort(key=lambda row: (statuses.index(row["status"]), -np.nan_to_num(row.get("R0") or 0.0), row["location"]))
     table = pd.DataFrame([dict.fromkeys(_TEXT, "") | row for row in rows], columns=_COLUMNS)
     table["rank"] = np.where(table["status"] == CONVERGED, table.index + 1, np.nan)
     table = table.astype({"rank": "Int64", "observed": "Int64"})
-    write_csv(folder / TABLE_FILE, table, byte_order_mark=True)
+    results = ResultsFolder(folder)
+    results.save({TABLE_FILE: "\ufeff" + csv_text(table)}, results.fit_id())  # Excel needs the mark to read accents
     return table
 
 

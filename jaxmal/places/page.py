@@ -15,12 +15,13 @@ import pandas as pd
 
 from jaxmal._charting import BLUE, GREY, INK, ORANGE
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import PathLike, spreadsheet_safe, write_text
+from jaxmal._files import PathLike, spreadsheet_safe
 from jaxmal.forecasting.forecasts import HUB_FILE
 from jaxmal.forecasting.panel import TOTAL, total_of
+from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.country import CURVE_FILE, FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
-from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods
+from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods, read_overview, renew_overview
 from jaxmal.report import maps, markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.maps import UNKNOWN, Boundaries, Choropleth, Outline, match_outlines, read_boundaries
@@ -37,7 +38,6 @@ _CHANGES = ("more than halved", "down over 20%", "little change", "up 25% or mor
 _R0 = ("under 0.7", "0.7 to 0.9", "0.9 to 1.1", "1.1 to 1.5", "1.5 or more")
 _RULES = {"highest_burden_first": "highest burden first", "equal_split": "an equal split"}
 _ESTIMATES = [name + suffix for name in ("cases", "averted", "share_averted") for suffix in ("", "_q05", "_q95")]
-_TEXT = ("location", "region", "status", "method", "message", "warnings", "folder", "start", "end")
 _MIN_COMPARED = 20  # cases in two years, for their ratio to mean anything
 _MIN_EXCESS = 5  # cases above the expected, for a place to be named
 _MIN_COVERAGE = 0.005
@@ -47,10 +47,13 @@ _SHOWN_BUDGETS = 3.001  # times the chosen one
 
 def write_national_page(folder: Path) -> Path:
     """Write index.html anew. Call it whenever a result in the folder has changed."""
-    table = pd.read_csv(folder / TABLE_FILE, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""])
+    table = read_overview(folder)
     if not set(RECENT_COLUMNS) <= set(table):  # an older run keeps its page until it is fitted again
         return folder / INDEX_FILE
-    table = table.fillna(dict.fromkeys(_TEXT, ""))
+    country = Country(folder) if (table["status"] != FAILED).any() else None
+    if country is not None:
+        renew_overview(country)
+        table = read_overview(folder)
     script = render("sorting")
     context: dict[str, Any] = {
         "failed": table[table["status"] == FAILED].to_dict("records"),
@@ -59,16 +62,22 @@ def write_national_page(folder: Path) -> Path:
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
-    if len(fitted := table[table["status"] != FAILED]):
-        context |= _findings(Country(folder), fitted) | {"scenarios": _scenarios(folder), "budget": _budget(folder)}
-    write_text(folder / INDEX_FILE, str(render("places", **context)))
+    if country is not None:
+        context |= _findings(country, table[table["status"] != FAILED]) | {
+            "scenarios": _scenarios(country),
+            "budget": _budget(country),
+        }
+    results = ResultsFolder(folder)
+    results.save(
+        {INDEX_FILE: str(render("places", **context))}, results.fit_id() if country is None else country.fit_id
+    )
     return folder / INDEX_FILE
 
 
 def _findings(country: Country, fitted: pd.DataFrame) -> dict[str, Any]:
     """The template's variables for the cases, the forecast and the maps."""
-    sums = _read(country.folder / FORECAST_SUMS_FILE, ["start", "end"], ["median", "q05", "q95"])
-    mix = _read(country.folder / MIX_FILE, ["kind"], ["coverage", "cost"])
+    sums = _read(country, FORECAST_SUMS_FILE, ["start", "end"], ["median", "q05", "q95"])
+    mix = _read(country, MIX_FILE, ["kind"], ["coverage", "cost"])
     if mix is not None:
         mix = mix[(mix.index != TOTAL) & (mix["coverage"] >= _MIN_COVERAGE)]
     table = _ranking(country, fitted, sums, mix)
@@ -149,7 +158,7 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
     history.line(times, cases, colour=BLUE)
     charts = [history]
     words = ["target_end_date", "output_type"]
-    hub = _read(country.folder / HUB_FILE, words, ["output_type_id", "value"]) if has_forecast else None
+    hub = _read(country, HUB_FILE, words, ["output_type_id", "value"]) if has_forecast else None
     if hub is not None:
         own = hub[(hub.index == TOTAL) & (hub["output_type"] == "quantile")]
         wide = own.pivot(index="output_type_id", columns="target_end_date", values="value")
@@ -168,13 +177,13 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
     return {"drawn": charts, "partial": int((total.completeness < 0.9).sum()), "noun": noun}
 
 
-def _scenarios(folder: Path) -> dict[str, Any] | None:
+def _scenarios(country: Country) -> dict[str, Any] | None:
     numbers = [*_ESTIMATES, "cost", "cost_per_case_averted"]
-    table = _read(folder / SCENARIOS_FILE, ["plan", "year", "start", "end"], numbers, newer=["reading"])
+    table = _read(country, SCENARIOS_FILE, ["plan", "year", "start", "end"], numbers, newer=["reading"])
     if table is None:
         return None
     table["plan"] = table["plan"].str.replace(r"^'(?=\s*[=+\-@])", "", regex=True)  # undoes `spreadsheet_safe`
-    with _refusing_edits(folder / SCENARIOS_FILE):
+    with _refusing_edits(country.folder / SCENARIOS_FILE):
         now, *plans = table[(table.index == TOTAL) & (table["year"] == "all")].to_dict("records")
     has_costs = any(plan["cost"] > 0 for plan in (now, *plans))
     has_past = now["reading"] not in ("", NO_PAST)
@@ -185,16 +194,16 @@ def _scenarios(folder: Path) -> dict[str, Any] | None:
     return {"now": now, "plans": shown, "has_costs": has_costs, "comparator": NO_NEW_CAMPAIGNS if has_past else ""}
 
 
-def _budget(folder: Path) -> dict[str, Any] | None:
-    if not (folder / CURVE_FILE).is_file():
+def _budget(country: Country) -> dict[str, Any] | None:
+    curve = _read(country, CURVE_FILE, ["chosen"], ["budget", "averted", *_RULES])
+    if curve is None:
         return None
-    curve = _read(folder / CURVE_FILE, ["chosen"], ["budget", "averted", *_RULES])
     numbers = ["cost", "averted", "averted_q05", "averted_q95", "share_averted"]
-    mix = _read(folder / MIX_FILE, ["kind"], numbers, newer=["note"])
-    if curve is None or mix is None:
+    mix = _read(country, MIX_FILE, ["kind"], numbers, newer=["note"])
+    if mix is None:
         return None
     *kinds, whole = mix[mix.index == TOTAL].to_dict("records")
-    with _refusing_edits(folder / CURVE_FILE):
+    with _refusing_edits(country.folder / CURVE_FILE):
         (chosen,) = curve[curve["chosen"].str.casefold() == "true"].to_dict("records")
     shown = curve[curve["budget"] <= _SHOWN_BUDGETS * chosen["budget"]] if chosen["budget"] else curve
     units = {1e6: "Budget, in millions", 1e3: "Budget, in thousands"}
@@ -208,14 +217,16 @@ def _budget(folder: Path) -> dict[str, Any] | None:
     return {"kinds": kinds, "whole": whole, "chosen": chosen, "chart": chart if len(shown) > 1 else None}
 
 
-def _read(path: Path, words: Sequence[str], numbers: Sequence[str], newer: Sequence[str] = ()) -> pd.DataFrame | None:
-    """Read these columns of another command's results, by location. None if that command has not been run.
+def _read(
+    country: Country, file: str, words: Sequence[str], numbers: Sequence[str], newer: Sequence[str] = ()
+) -> pd.DataFrame | None:
+    """Read these columns of another command's results, by location. None unless it was run on these fits.
 
     The `newer` columns of words are empty if an earlier release wrote the file.
     """
-    if not path.is_file():
+    if file not in ResultsFolder(country.folder).current(country.fit_id):
         return None
-    with _refusing_edits(path):
+    with _refusing_edits(path := country.folder / file):
         table = pd.read_csv(path, dtype=str, keep_default_na=False).set_index("location")
         table = table[[*words, *numbers]].assign(**{name: table.get(name, "") for name in newer})
         if TOTAL not in table.index:
@@ -247,11 +258,11 @@ def checked_boundaries(file: PathLike, regions: Mapping[str, str]) -> Boundaries
         names = (f"{name!r}{f' (the map has {near!r})' * bool(near)}" for name, near in found.missing.items())
         message = f"{len(found.missing)} of {len(regions)} places are not on the map: {markup.listed(names, 8)}."
         warnings.warn(f"{message} Spell them alike in both files.", JaxmalWarning, stacklevel=3)
-    return boundaries
+    return boundaries._replace(outlines=maps.with_names_only(boundaries.outlines, found.key, regions))
 
 
 def save_boundaries(folder: Path, boundaries: Boundaries) -> None:
-    write_text(folder / MAP_FILE, json.dumps({"format_version": 1, **boundaries._asdict()}))
+    ResultsFolder(folder).save({MAP_FILE: json.dumps({"format_version": 1, **boundaries._asdict()})}, None)
 
 
 def _load_boundaries(folder: Path) -> Boundaries | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmal._files import PathLike, write_csv
+from jaxmal._files import PathLike, csv_text
 from jaxmal.forecasting.panel import Arrays
 from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import Plan
@@ -52,6 +52,7 @@ def compare_plans_by_place(
 
 def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd.DataFrame, list[str]]:
     """Run the plans, write the results, and return their table and notes."""
+    country_plans.country.require_replaceable(TABLE_FILE)
     checkpoints = country_plans.checkpoints("scenarios")
     notes = country_plans.run(_outcomes, checkpoints, "Comparing plans in" if progress else "")
     tables = {}
@@ -72,7 +73,7 @@ def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd
     readings = {name: country_plans.reading(name) for name in country_plans.plans}
     whole["reading"] = whole["plan"].map(readings).fillna(whole["reading"])
     table = by_location(whole, tables)
-    write_csv(country_plans.country.folder / TABLE_FILE, table)
+    country_plans.country.save({TABLE_FILE: csv_text(table)})
     checkpoints.clear()
     write_national_page(country_plans.country.folder)
     return table, notes

@@ -16,7 +16,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import EncodingError, PathLike, read_text
+from jaxmal._files import EncodingError, PathLike, note_inputs, read_text
 from jaxmal.reader.tables import words
 
 _CANVAS_SIZE = 2000  # of the drawing's longer side, fine enough for whole numbers as coordinates
@@ -44,10 +44,12 @@ class Boundaries(NamedTuple):
 class Matches(NamedTuple):
     outlines: dict[str, list[int]]  # by location
     missing: dict[str, str]  # each location that has no outline, with the nearest name on the map or else ""
+    key: str  # the property that names the places
 
 
 def read_boundaries(file: PathLike) -> Boundaries:
     """Read the areas or points of a GeoJSON file, in degrees or in any projection, and scale them to the canvas."""
+    note_inputs(file)
     features = _features(Path(file))
     shapes, described = [], []
     for number, feature in enumerate(features, 1):
@@ -126,7 +128,28 @@ def match_outlines(outlines: Sequence[Outline], regions: Mapping[str, str]) -> M
         for name in regions
         if name not in matched
     }
-    return Matches(matched, {name: unmatched[close[0]] if close else "" for name, close in nearest.items()})
+    return Matches(matched, {name: unmatched[close[0]] if close else "" for name, close in nearest.items()}, best)
+
+
+def with_names_only(outlines: Sequence[Outline], key: str, regions: Mapping[str, str]) -> list[Outline]:
+    """Keep of a map's properties only the name in `key`, and for namesakes what `_disambiguate` needs."""
+    hints = {hint for location, region in regions.items() for hint in _hints(location, region)}
+    names = [words.place_key(outline.properties.get(key, "")) for outline in outlines]
+    uses = collections.Counter(names)
+    numbers: dict[str, int] = {}
+    kept = []
+    for name, outline in zip(names, outlines, strict=True):
+        own = {key: outline.properties.get(key, "")}
+        if uses[name] > 1:
+            own |= {other: text for other, text in outline.properties.items() if words.place_key(text) in hints}
+            description = json.dumps(outline.properties | {"id": ""}, sort_keys=True)
+            own["namesake"] = f"namesake {numbers.setdefault(description, len(numbers))}"
+        kept.append(outline._replace(properties=own))
+    return kept
+
+
+def _hints(location: str, region: str) -> set[str]:
+    return {words.place_key(region), words.place_key(location.partition(" (")[2])} - {""}
 
 
 def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str]) -> dict[str, list[int]]:
@@ -155,7 +178,7 @@ def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str
 
 def _disambiguate(namesakes: list[int], outlines: Sequence[Outline], location: str, region: str) -> list[int]:
     """Return the namesakes in the place's region. Several are kept only if they are parts of one place."""
-    hints = {words.place_key(region), words.place_key(location.partition(" (")[2])} - {""}
+    hints = _hints(location, region)
     near = [at for at in namesakes if hints & set(map(words.place_key, outlines[at].properties.values()))] or namesakes
     descriptions = [outlines[at].properties | {"id": ""} for at in near]
     return near if all(one == descriptions[0] for one in descriptions) else []

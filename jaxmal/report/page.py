@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmal._files import PathLike, write_text
+from jaxmal._files import PathLike
 from jaxmal.inference.results.assembly import has_second_stage_burden
-from jaxmal.inference.results.result import Fit, settings_of
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.result import Fit, id_of, settings_of
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.report import markup
 from jaxmal.report.markup import Section, render
@@ -54,7 +55,7 @@ def write_report(fit: Fit, folder: PathLike) -> Path:
     Args:
         fit: From `fit` or `load_fit`.
         folder: Where to write report.html, in place of any earlier one. A forecast or scenarios saved there get a
-            section.
+            section, if they came from this fit.
 
     Returns:
         The path of the page.
@@ -63,9 +64,8 @@ def write_report(fit: Fit, folder: PathLike) -> Path:
         >>> jaxmal.write_report(fit, "results").name
         'report.html'
     """
-    path = Path(folder) / REPORT_FILE
-    write_text(path, report_html(fit, Path(folder)))
-    return path
+    ResultsFolder(folder).save({REPORT_FILE: report_html(fit, Path(folder))}, id_of(fit))
+    return Path(folder) / REPORT_FILE
 
 
 def report_html(fit: Fit, folder: Path | None = None, *, simulates: bool = True) -> str:

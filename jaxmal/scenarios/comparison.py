@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, require_count
-from jaxmal._files import Json, PathLike, write_csv, write_text
+from jaxmal._files import Json, PathLike, csv_text
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Panel
-from jaxmal.inference.results.result import Fit, settings_of
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.result import Fit, id_of, settings_of
 from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Feeding
@@ -62,6 +63,7 @@ class Scenarios:
         deaths: From the programme's own ratio to `cases`, or else, roughly, from a published one to `episodes`.
         deaths_note: Which of the two.
         costs: By plan, with what it keeps up of the past. NaN where a price is lacking.
+        fit_id: Identifies the fit that they came from, so that they are never saved or shown beside another.
     """
 
     plans: dict[str, Plan]
@@ -80,6 +82,7 @@ class Scenarios:
     deaths: np.ndarray | None = None
     deaths_note: str = ""
     costs: np.ndarray | None = None
+    fit_id: str | None = None
 
     def __repr__(self) -> str:
         return f"<Scenarios: {len(self.plans) - 1} plans on {self.cases.shape[1]:,} draws, to {self.end[-1]}>"
@@ -240,8 +243,8 @@ class Scenarios:
         """
         folder = Path(folder)
         record = json.dumps(self.to_dict(), indent=1, allow_nan=False)
-        write_csv(folder / TABLE_FILE, self.table())
-        write_text(folder / RECORD_FILE, record + "\n")
+        results = ResultsFolder(folder)
+        results.save({TABLE_FILE: csv_text(self.table()), RECORD_FILE: record + "\n"}, self.fit_id or results.fit_id())
         return folder / TABLE_FILE
 
 
@@ -348,6 +351,7 @@ def run_plans(
         R0=r0,
         population=float(fit.series.population[-1]),
         series=fit.series,
+        fit_id=id_of(fit),
         model=IMMUNITY if baseline.has_immunity else FITTED,
         past=baseline.past,
         costs=np.array([cost_of(plan, baseline.past, fit.series, span) for plan in plans.values()]),

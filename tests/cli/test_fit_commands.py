@@ -12,7 +12,13 @@ def test_from_example_to_forecast(run, tmp_path, monkeypatch):
     done = run("fit", "cases.csv", "--method", "fast")
     out = tmp_path / "cases_fit"
     assert done.code == 0 and "R0" in done.out and "report.html" in done.out
-    assert {path.name for path in out.iterdir()} == {"summary.json", "fitted.csv", "posterior.nc", "report.html"}
+    assert {path.name for path in out.iterdir()} == {
+        "summary.json",
+        "fitted.csv",
+        "posterior.nc",
+        "report.html",
+        "jaxmal_files.json",
+    }
     summary = json.loads((out / "summary.json").read_text())
     assert summary["format_version"] == 3 and {"converged", "divergences", "draws"} <= set(summary["diagnostics"])
     for name in ("R0", "a", "e1", "e2", "tau1", "tau2", "reporting"):

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from jaxmal import InputError, load_fit
-from jaxmal.inference.results.storage import read, write_netcdf
+from jaxmal.inference.results.storage import netcdf_bytes, read
 
 RELEASED = sorted((Path(__file__).parents[1] / "data").glob("format*/**/posterior.nc"))
 
@@ -29,7 +29,7 @@ def test_every_kind_of_variable_comes_back_whole_and_large_ones_are_compressed(t
     group = xr.Dataset(variables, {"chain": np.arange(4), "draw": np.arange(draws), "period": dates}, {"about": "é"})
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format_version": 2}), "posterior": group, "a/b": group})
 
-    write_netcdf(tree, tmp_path / "tree.nc")
+    (tmp_path / "tree.nc").write_bytes(netcdf_bytes(tree))
     with xr.open_datatree(tmp_path / "tree.nc", engine="h5netcdf") as stored:
         xr.testing.assert_identical(stored, tree)
         assert all(stored["posterior"][name].dtype == group[name].dtype for name in group)
@@ -42,7 +42,7 @@ def test_a_released_fit_opens_whole_and_is_saved_again_without_loss(path, tmp_pa
     tree = read(path)
     assert {"posterior", "prior", "posterior_predictive", "log_likelihood", "constant_data"} <= set(tree.children)
     assert load_fit(path).summary() == json.loads(path.with_name("summary.json").read_text())
-    write_netcdf(tree, tmp_path / "again.nc")
+    (tmp_path / "again.nc").write_bytes(netcdf_bytes(tree))
     xr.testing.assert_identical(read(tmp_path / "again.nc"), tree)
 
 
@@ -55,7 +55,7 @@ def test_a_fit_keeps_no_file_open_and_its_summary_cannot_be_changed_from_outside
 
 
 @pytest.mark.parametrize(
-    "part", ["posterior/R0", "posterior/expected", "constant_data/cases", "header", "settings", "about"]
+    "part", ["posterior/R0", "posterior/expected", "constant_data/cases", "header", "settings", "about", "digit"]
 )
 def test_a_fit_with_a_changed_byte_is_refused(tmp_path, part):
     path = load_fit(RELEASED[0]).save(tmp_path) / "posterior.nc"
@@ -63,6 +63,8 @@ def test_a_fit_with_a_changed_byte_is_refused(tmp_path, part):
     with h5py.File(path) as file:
         if part == "settings":
             at = content.index(file.attrs["settings"].encode())
+        elif part == "digit":  # the JSON stays valid
+            at = content.index(b'"median": ', content.index(file.attrs["summary"].encode())) + len('"median": ')
         elif part == "about":
             at = content.index(file["constant_data"].attrs["about"].encode())
         elif part == "header":

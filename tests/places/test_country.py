@@ -58,11 +58,13 @@ def test_an_interrupted_forecast_goes_on_and_loads_each_place_once(folder, monke
 
 
 def test_results_of_all_places_go_when_the_places_change(folder, places):
-    (folder / "forecast.csv").write_text("earlier")
+    Country(folder).save({"forecast.csv": "earlier"})
+    (folder / "backtest.csv").write_text("mine")
     jaxmal.fit_places(places, folder, config={"method": "fast"})
     assert (folder / "forecast.csv").exists()
     jaxmal.fit_places(places[:2], folder, config={"method": "fast"}, overwrite=True)
     assert not (folder / "forecast.csv").exists() and list(Country(folder)) == ["North", "São Tomé"]
+    assert (folder / "backtest.csv").read_text() == "mine"
 
 
 @pytest.mark.parametrize(

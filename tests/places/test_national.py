@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxmal
+from jaxmal.places.country import Country
 from jaxmal.places.overview import recent_rows
 from jaxmal.places.page import write_national_page
 
@@ -51,7 +52,8 @@ def test_maps_follow_the_results_in_the_folder(folder, places, tmp_path):
     ahead = jaxmal.forecast_places(folder, 3)
     rows = [("all", "nets", 0.5, 30, 9), ("North", "nets", 0.5, 10, 5), ("North", "drug_rounds", 0.2, 5, 1)]
     rows += [("'=1+1 <b>", "nets", 1, 20, 4), ("São Tomé", "nets", 0, 0, 0)]
-    pd.DataFrame(rows, columns=["location", "kind", "coverage", "cost", "averted"]).to_csv(folder / "optimised.csv")
+    mix = pd.DataFrame(rows, columns=["location", "kind", "coverage", "cost", "averted"])
+    Country(folder).save({"optimised.csv": mix.to_csv()})
     write_national_page(folder)
     page = page_of(folder)
     assert page.count('<figure class="map') == 5 and "costs 35 and reaches 2 places" in page

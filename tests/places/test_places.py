@@ -165,12 +165,12 @@ def test_overwrite_fits_again_only_what_changed(places, fitted, folder):
     assert fitted == ["North"] and (folder / "up" / "posterior.nc").exists()
 
 
-@pytest.mark.parametrize("name", ["places.csv", "index.html", "report.html", "north/summary.json", "north"])
+@pytest.mark.parametrize("name", ["places.csv", "index.html", "north/report.html", "north/summary.json", "north"])
 def test_files_that_no_run_wrote_are_kept(places, tmp_path, name):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match="--out"):
-        fit_places(places, tmp_path, config=FAST)
+        fit_places(places, tmp_path, config=FAST, overwrite=True)
     assert contents(tmp_path) == {tmp_path / name: b"mine"}
 
 

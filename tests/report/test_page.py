@@ -10,7 +10,8 @@ import pytest
 
 from jaxmal._errors import InputError
 from jaxmal.inference.results.assembly import convergence_remedy
-from jaxmal.inference.results.result import load_fit
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.result import id_of, load_fit
 from jaxmal.inference.results.storage import data_group
 from jaxmal.posterior.priors import Prior
 from jaxmal.report import markup
@@ -51,7 +52,7 @@ def test_the_page_opens_with_r0_and_has_every_section(example_fit, read):
 def test_the_page_stands_alone_and_is_the_same_from_a_saved_fit(example_fit, tmp_path):
     path = write_report(example_fit, tmp_path / "new")
     page = path.read_text(encoding="utf-8")
-    assert list(path.parent.iterdir()) == [tmp_path / "new" / "report.html"]
+    assert {one.name for one in path.parent.iterdir()} == {"report.html", "jaxmal_files.json"}
     assert not re.search(r"<script|<link|<img|src=|url\(|@import|\bnan\b|\bNone\b", page.replace("None of", ""))
     anchors = re.findall(r' id="([^"]+)"', page)
     assert len(anchors) == len(set(anchors))
@@ -283,17 +284,17 @@ def test_another_model_gets_the_sections_that_apply(variant, read):
     assert "my_model" in page["top"]
 
 
-def write_forecast(folder, series, thresholds):
-    start, end = series.future_periods(len(thresholds))
+def write_forecast(folder, fit, thresholds):
+    start, end = fit.series.future_periods(len(thresholds))
     horizons = np.arange(1, len(thresholds) + 1)
     rows = [
         (h, end[h - 1], "quantile", q, 100 * h * (0.5 + q)) for h in horizons for q in (0.05, 0.25, 0.5, 0.75, 0.95)
     ]
     columns = ["horizon", "target_end_date", "output_type", "output_type_id", "value"]
-    pd.DataFrame(rows, columns=columns).to_csv(folder / "forecast.csv", index=False)
+    files = {"forecast.csv": pd.DataFrame(rows, columns=columns).to_csv(index=False)}
     table = {"horizon": horizons, "start": start, "end": end, "median": 100 * horizons, "q05": 55 * horizons}
     table |= {"q95": 145 * horizons, "threshold": thresholds, "chance_above": 30 / np.array(thresholds)}
-    pd.DataFrame(table).to_csv(folder / "forecast_summary.csv", index=False)
+    ResultsFolder(folder).save(files | {"forecast_summary.csv": pd.DataFrame(table).to_csv(index=False)}, id_of(fit))
 
 
 @pytest.mark.parametrize(
@@ -305,7 +306,7 @@ def write_forecast(folder, series, thresholds):
     ],
 )
 def test_a_forecast_in_the_folder_gets_a_section(example_fit, read, tmp_path, thresholds, said):
-    write_forecast(tmp_path, example_fit.series, thresholds)
+    write_forecast(tmp_path, example_fit, thresholds)
     text = read(example_fit, tmp_path)["forecast"]
     assert "about 100 cases" in text and "55 to 145" in text and said in text and "nan" not in text
 
@@ -313,9 +314,8 @@ def test_a_forecast_in_the_folder_gets_a_section(example_fit, read, tmp_path, th
 @pytest.mark.parametrize("name", ["forecast.csv", "forecast_summary.csv"])
 @pytest.mark.parametrize("content", ["", "horizon,value\n1,2\n"])
 def test_a_damaged_forecast_is_named_and_the_old_report_stays(example_fit, tmp_path, name, content):
-    write_forecast(tmp_path, example_fit.series, [150, 50])
-    (tmp_path / name).write_text(content)
-    (tmp_path / "report.html").write_text("earlier")
+    write_forecast(tmp_path, example_fit, [150, 50])
+    ResultsFolder(tmp_path).save({name: content, "report.html": "earlier"}, id_of(example_fit))
     with pytest.raises(InputError, match=name):
         write_report(example_fit, tmp_path)
     assert (tmp_path / "report.html").read_text() == "earlier"

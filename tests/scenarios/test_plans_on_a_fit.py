@@ -61,6 +61,7 @@ def test_results_saved_by_earlier_releases_still_show_in_the_report(found, examp
     for row in (row for plan in record["plans"] for row in plan["years"]):
         del row["reading"], row["averted_vs_no_campaigns"], row["cost_per_case_averted"]
     (folder / "scenarios.json").write_text(json.dumps(record))
+    (folder / "jaxmal_files.json").unlink()
     assert "half the larvae" in write_report(example_fit, folder).read_text(encoding="utf-8")
 
 

@@ -1,5 +1,6 @@
 """`Fit`, the posterior draws that inference returns, and `load_fit`, which opens a saved one."""
 
+import contextlib
 import copy
 import functools
 import json
@@ -213,7 +214,8 @@ class Fit:
 
         Args:
             folder: Where to write them. It is made if need be.
-            overwrite: Whether to replace a fit that is there, instead of refusing.
+            overwrite: Whether to replace a fit that is there, with its results, instead of refusing. A file that
+                jaxmal did not write, or that has changed since, is never replaced.
 
         Returns:
             The folder.
@@ -227,9 +229,11 @@ def save_or_rescue(fit: Fit, folder: Path, overwrite: bool) -> None:
     try:
         fit.save(folder, overwrite=overwrite)
     except (InputError, OSError) as error:
-        rescued = fit.save(tempfile.mkdtemp(prefix="jaxmal-fit-"))
-        reason = f"Cannot write in {folder}: {error.strerror or error}." if isinstance(error, OSError) else error
-        raise InputError(f"{reason} The fit is saved in {rescued} instead: move that folder to keep it.") from None
+        rescue = ""
+        with contextlib.suppress(InputError, OSError):  # that disk may be full too
+            rescued = fit.save(tempfile.mkdtemp(prefix="jaxmal-fit-"))
+            rescue = f" The fit is saved in {rescued} instead: move that folder to keep it."
+        raise InputError(f"{error}{rescue}") from None
 
 
 def load_fit(folder: PathLike, *, model: type[FlowModel] | None = None) -> Fit:
@@ -245,7 +249,7 @@ def load_fit(folder: PathLike, *, model: type[FlowModel] | None = None) -> Fit:
     path = storage.posterior_path(folder)
     with storage.refusing_damage(path):
         fit = Fit(storage.read(path))
-        fit.series  # noqa: B018  (HDF5 keeps no checksum of text, so all of the JSON is parsed here)
+        fit.series  # noqa: B018  (older fits have no checksum of their text, so all of it is parsed here)
     if model is not None:
         _require_fitted_model(fit, model, folder)
         attach_model(fit, model)
@@ -277,6 +281,11 @@ def warn_unless_converged(fit: Fit) -> None:
 def tree_of(fit: Fit) -> xr.DataTree:
     """Return the groups of a fit's posterior.nc."""
     return fit._tree
+
+
+def id_of(fit: Fit) -> str:
+    """Return the identifier by which a result knows its fit."""
+    return storage.fit_id(fit._tree)
 
 
 def settings_of(fit: Fit, purpose: str = "This") -> Settings:

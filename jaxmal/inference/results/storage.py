@@ -6,9 +6,11 @@ quantised to 16 bits ("packed"), since a country has hundreds of them.
 """
 
 import contextlib
+import hashlib
+import io
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +20,14 @@ import xarray as xr
 from scipy.special import gammaln
 
 from jaxmal._errors import InputError
-from jaxmal._files import Json, PathLike, replacing, require_writable, write_csv
+from jaxmal._files import Json, PathLike, csv_text
+from jaxmal.inference.results.folder import POSTERIOR_FILE, ResultsFolder, identify
 from jaxmal.reader.series import COMPANION_COUNTS, CaseSeries
 
 # Version 2 added to the first, whose fits `as_saved` reads with the additions off. Version 3 has another second stage.
 FORMAT_VERSION = 3
 SURVEILLANCE = "surveillance"  # the `model` attribute of a fit by `jaxmal fit`
-POSTERIOR_FILE = "posterior.nc"
 OWN_FILES = (POSTERIOR_FILE, "summary.json", "fitted.csv")
-# What other commands derive from a fit. Beside a new fit they would be wrong.
-DERIVED_FILES = (
-    *("report.html", "forecast.csv", "forecast_summary.csv"),
-    *("scenarios.csv", "scenarios.json", "optimised.toml", "sensitivity.png"),
-)
 
 _EVIDENCE_NUMBERS = ("positive", "tested", "value", "cv", "age_from", "age_to")
 _LEAST_COMPRESSED = 20_000  # bytes; smaller arrays would only grow
@@ -41,38 +38,46 @@ _STEPS_OF_PARAMETERS = 2**16 - 1
 _STEPS_OF_SERIES = 2**11 - 1
 
 
-def require_free(folder: PathLike, overwrite: bool) -> None:
-    """Refuse a folder that already holds a result, or cannot be written. Call it before fitting, too."""
-    folder = Path(folder)
-    require_writable(folder, "--out")
-    taken = [name for name in (*OWN_FILES, *DERIVED_FILES) if (folder / name).exists()]
-    if taken and not overwrite:
-        raise InputError(f"{folder} already holds {taken[0]}. Choose another folder with --out, or add --overwrite.")
+def require_free(folder: PathLike, overwrite: bool, names: Sequence[str] = OWN_FILES) -> None:
+    """Refuse a folder that holds a fit, or a file of the user's among `names`. Call it before fitting, too."""
+    results = ResultsFolder(folder)
+    results.require_replaceable(names)
+    if not overwrite and results.fit_id() is not None:
+        raise InputError(f"{folder} already holds a fit. Choose another folder with --out, or add --overwrite.")
+
+
+def fit_id(tree: xr.DataTree) -> str:
+    """Return the identifier by which a result knows its fit."""
+    return identify(tree.attrs["settings"], tree.attrs["summary"])
 
 
 def write(
     tree: xr.DataTree, summary: Mapping[str, Json], fitted: pd.DataFrame, folder: PathLike, overwrite: bool
 ) -> Path:
-    """Write a fit's three files into `folder`, and delete what was derived from the fit that they replace."""
-    folder = Path(folder)
+    """Write a fit's three files into `folder`, in place of any fit there and of its results."""
     require_free(folder, overwrite)
-    posterior_file, summary_file, table_file = (replacing(folder / name) for name in OWN_FILES)
-    # Nothing old is touched until all three new files are whole.
-    with summary_file as summary_path, table_file as table_path, posterior_file as posterior_path:
-        write_netcdf(tree, posterior_path)
-        summary_path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        write_csv(table_path, fitted)
-        for name in DERIVED_FILES:
-            (folder / name).unlink(missing_ok=True)
-    return folder
+    tree = tree.copy()
+    tree.attrs = {**tree.attrs, "checksum": _checksum(tree)}
+    contents = netcdf_bytes(tree), json.dumps(summary, indent=2) + "\n", csv_text(fitted)
+    ResultsFolder(folder).save_fit(dict[str, str | bytes](zip(OWN_FILES, contents, strict=True)), fit_id(tree))
+    return Path(folder)
 
 
-def write_netcdf(tree: xr.DataTree, path: Path) -> None:
+def _checksum(tree: xr.DataTree) -> str:
+    """Hash the text in the groups' attributes, of which HDF5 keeps no checksum."""
+    texts = (text for node in tree.subtree for text in node.attrs.values() if isinstance(text, str))
+    return hashlib.sha256(json.dumps(sorted(texts)).encode()).hexdigest()
+
+
+def netcdf_bytes(tree: xr.DataTree) -> bytes:
+    """Make the file in memory, since HDF5 crashes on a full disk."""
     encoding = {
         node.path: {name: _encoding(variable) for name, variable in node.to_dataset(inherit=False).variables.items()}
         for node in tree.subtree
     }
-    tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    file = io.BytesIO()
+    tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    return file.getvalue()
 
 
 def _encoding(variable: xr.Variable) -> dict[str, object]:
@@ -117,6 +122,9 @@ def read(path: Path) -> xr.DataTree:
             raise InputError(
                 f"{path} has format version {version}, and this jaxmal reads {FORMAT_VERSION}. Upgrade it."
             )
+        checksum = tree.attrs.pop("checksum", None)  # earlier releases wrote none
+        if checksum not in (None, _checksum(tree)):
+            raise ValueError("the text has changed")
         return unpacked(tree.load())
 
 

@@ -15,7 +15,8 @@ import pandas as pd
 
 from jaxmal._charting import FAN_LEVELS, GREY, INK, ORANGE, PLAN_COLOURS, RECENT_PAST, middles
 from jaxmal._errors import InputError
-from jaxmal.inference.results.result import Fit, settings_of
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.result import Fit, id_of, settings_of
 from jaxmal.inference.surveillance.timeline import day_number
 from jaxmal.reader.series import population_note
 from jaxmal.report import markup
@@ -52,7 +53,7 @@ def _read_forecast(folder: Path) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def forecast_section(fit: Fit, folder: Path | None) -> Section | None:
-    if folder is None or not all((folder / name).is_file() for name in (_FORECAST_FILE, _FORECAST_SUMMARY_FILE)):
+    if folder is None or not {_FORECAST_FILE, _FORECAST_SUMMARY_FILE} <= ResultsFolder(folder).current(id_of(fit)):
         return None
     series = fit.series
     table, quantiles = _read_forecast(folder)
@@ -243,8 +244,9 @@ def _scenarios_values(fit: Fit, record: dict[str, Any]) -> dict[str, Any]:
 
 
 def scenarios_section(fit: Fit, folder: Path | None) -> Section | None:
-    if folder is None or not (path := folder / _SCENARIOS_FILE).is_file():
+    if folder is None or _SCENARIOS_FILE not in ResultsFolder(folder).current(id_of(fit)):
         return None
+    path = folder / _SCENARIOS_FILE
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
         if record["format_version"] != 1:
