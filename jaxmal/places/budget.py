@@ -94,9 +94,9 @@ def optimise_places(
     plan = _plan(country_plans, chosen)
     more_than_now = sum(own["unspent"].mean() - own["as_now"] for own in chosen.values()) - knapsack.gain(choice)
     against = budget_note(options, country_plans.past, more_than_now)
-    mix = _mix(country_plans, chosen)
+    mix = country.noting_left_out(_mix(country_plans, chosen))
     mix.loc[(mix["location"] == TOTAL) & (mix["kind"] == TOTAL), "note"] = against
-    curve = _curve(knapsack, budget, by_burden)
+    curve = country.noting_left_out(_curve(knapsack, budget, by_burden))
     country.save({PLAN_FILE: plan_text(PLAN_NAME, plan, years), MIX_FILE: csv_text(mix), CURVE_FILE: csv_text(curve)})
     checkpoints.clear()
     write_national_page(country.folder)

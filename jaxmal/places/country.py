@@ -6,7 +6,7 @@ import hashlib
 import json
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ FORECAST_SUMS_FILE = "forecast_sums.csv"
 SCORES_FILE = "backtest.csv"
 MIX_FILE = "optimised.csv"
 CURVE_FILE = "budget_curve.csv"
+_LONGEST_SILENCE = np.timedelta64(366, "D")  # after which a place is taken to have stopped reporting
 _REMEDY = "Choose another folder with --out, or add --overwrite."
 
 
@@ -173,14 +174,19 @@ class SavedPlace:
 
 
 class Country(Panel):
-    """The joint panel of a finished run, in order of location. `unfitted` names the places that have no fit."""
+    """The joint panel of a finished run's usable fits, in order of location.
+
+    `places` has every place with a fit, and `unfitted` names the others. `left_out` describes each place that is not
+    in the panel: its fit failed or did not converge, or it stopped reporting.
+    """
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = folder = Path(folder)
         if not is_country(folder):
             raise InputError(f"{folder} holds no run of many places. Give the folder that `jaxmal fit --out` wrote.")
         try:
-            table = pd.read_csv(folder / TABLE_FILE, dtype=str, keep_default_na=False)[["location", "folder"]]
+            table = pd.read_csv(folder / TABLE_FILE, dtype=str, keep_default_na=False)
+            table = table[["location", "folder"]].assign(population=table.get("population", ""))
             self._manifest = json.loads((folder / MANIFEST_FILE).read_bytes())
             finished = {name for name, entry in self._manifest["places"].items() if entry["result"]}
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
@@ -195,7 +201,8 @@ class Country(Panel):
         self.places = {place.counts.location: place for place in saved}
         self.unfitted = list(table.loc[table["folder"] == "", "location"])
         self.is_pooled = bool(self._manifest.get("pool"))
-        counts = {location: place.counts for location, place in self.places.items()}
+        self.left_out = _left_out(table, saved)
+        counts = {location: place.counts for location, place in self.places.items() if location not in self.left_out}
         super().__init__(counts, lambda location: load_fit(self.places[location].folder), joint=True)
 
     @functools.cached_property
@@ -203,7 +210,7 @@ class Country(Panel):
         """The settings that the run was given, without anything that pooling learned from the counts."""
         if (recorded := recorded_settings(self.folder)) is not None:
             return recorded
-        saved = settings_of(next(iter(self.values())))
+        saved = settings_of(self[next(iter(self.places))])
         return saved.model_copy(update={"priors": {k: v for k, v in saved.priors.items() if v.source == USER_SOURCE}})
 
     def refitted(self) -> list[SavedPlace]:
@@ -221,15 +228,48 @@ class Country(Panel):
         """Save results, unless a place has been fitted again since the run was opened."""
         self._results.save(files, self.fit_id)
 
-    def warn_of_gaps(self) -> None:
-        """Warn of the places that a total leaves out, and of those whose fits did not converge."""
-        unconverged = [name for name, place in self.places.items() if not place.summary["diagnostics"]["converged"]]
-        for places, complaint in (
-            (self.unfitted, "The total leaves out the places that have no fit"),
-            (unconverged, "These places' fits did not converge, so what follows from them is unreliable"),
-        ):
-            if places:
-                warnings.warn(f"{complaint}: {markup.listed(map(repr, places), 5)}.", JaxmalWarning, stacklevel=3)
+    @property
+    def left_out_note(self) -> str:
+        """The sentence that goes with every total, or "" if no place is left out."""
+        names = markup.listed(self.left_out.values(), len(self.left_out))
+        return names and f"Left out of the totals, and given no money: {names}."
+
+    def noting_left_out(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add a column `left_out` with that sentence in the total's rows, if there is one."""
+        note = self.left_out_note
+        return table.assign(left_out=np.where(table["location"] == TOTAL, note, "")) if note else table
+
+    def require_total(self) -> None:
+        """Warn of the places that a total leaves out, and refuse if that is all of them."""
+        if not self.counts:
+            raise InputError(
+                f"No place in {self.folder} has a fit to rely on: {markup.listed(self.left_out.values(), 5)}. "
+                f"{TABLE_FILE} says why. Check the data, and fit again with --method nuts or more draws."
+            )
+        if self.left_out:
+            warnings.warn(self.left_out_note, JaxmalWarning, stacklevel=3)
+
+
+def _left_out(table: pd.DataFrame, saved: Sequence[SavedPlace]) -> dict[str, str]:
+    """Describe each place that no total may hold, with its population and the reason, by location."""
+    by_folder = {place.folder.name: place for place in saved}
+    last = {name: place.counts.end[np.isfinite(place.counts.cases)][-1] for name, place in by_folder.items()}
+    latest = max(last.values())
+    described = {}
+    people = pd.to_numeric(table["population"], errors="coerce")
+    for location, name, population in zip(table["location"], table["folder"], people, strict=True):
+        if not (place := by_folder.get(name)):
+            reason = "it could not be fitted"
+        elif not place.summary["diagnostics"]["converged"]:
+            reason = "its fit did not converge"
+        elif latest - last[name] > _LONGEST_SILENCE:
+            reason = f"it has not reported since {markup.date(last[name], place.counts.frequency)}"
+        else:
+            continue
+        location = place.counts.location if place else location
+        size = f"{population:,.0f} people" if np.isfinite(population) else "population unknown"
+        described[location] = f"{location} ({size}; {reason})"
+    return dict(sorted(described.items()))
 
 
 def by_location(total: pd.DataFrame, places: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

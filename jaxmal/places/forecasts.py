@@ -58,6 +58,7 @@ def forecast_places(
 ) -> dict[str, Forecast]:
     """Forecast every place that `fit_places` fitted, write the tables in `folder`, and renew its page.
 
+    A place whose fit did not converge, or that stopped reporting over a year ago, is left out and named in a warning.
     After an interruption, the same call goes on.
 
     Args:
@@ -76,12 +77,12 @@ def forecast_places(
     require_count("samples", samples, 0, DEFAULT_DRAWS)
     require_count("seed", seed, 0, 2**32 - 1)
     country = Country(folder)
+    country.require_total()
     count = max(JOINT_DRAWS, samples)
     if count * horizon * len(country) > _MAX_VALUES:
         raise InputError(f"{horizon} periods of {len(country)} places would not fit in memory. Ask for fewer.")
     calendar = country.calendar
     country.require_replaceable(HUB_FILE, SUMMARY_FILE, FORECAST_SUMS_FILE)
-    country.warn_of_gaps()
 
     def covariates(fit: Fit, periods: int) -> Arrays | None:
         return None if covariate_file is None else read_future(fit, covariate_file, periods)
@@ -117,10 +118,11 @@ def _save(country: Country, forecasts: Mapping[str, Forecast], samples: int) -> 
         summaries.append(summary)
         median, low, high = quantiles(ahead.draws.sum(axis=1), (0.5, 0.05, 0.95))
         sums.append((label, summary["start"].iloc[0], summary["end"].iloc[-1], median, low, high))
+    columns = ["location", "start", "end", "median", "q05", "q95"]
     tables = {
         HUB_FILE: pd.concat(hub, ignore_index=True),
-        SUMMARY_FILE: pd.concat(summaries, ignore_index=True),
-        FORECAST_SUMS_FILE: pd.DataFrame(sums, columns=["location", "start", "end", "median", "q05", "q95"]),
+        SUMMARY_FILE: country.noting_left_out(pd.concat(summaries, ignore_index=True)),
+        FORECAST_SUMS_FILE: country.noting_left_out(pd.DataFrame(sums, columns=columns)),
     }
     country.save({name: csv_text(table) for name, table in tables.items()})
 
@@ -151,6 +153,7 @@ def backtest_places(
         The scores of each place and of their total.
     """
     country = Country(folder)
+    country.require_total()
     country.require_replaceable(SCORES_FILE)
     lengths = training_lengths(total_of(list(country.counts.values()), "The run"), horizon, origins, stride)
     settings = gather_settings(country.settings, method=method)
@@ -159,7 +162,7 @@ def backtest_places(
     places = list(series.values())
     checkpoints = Checkpoints(country.folder, "backtest", [panel_digest(places, settings), country.is_pooled, horizon])
     table = scores_of_places(places, settings, country.is_pooled, lengths, horizon, checkpoints, progress)
-    country.save({SCORES_FILE: csv_text(table)})
+    country.save({SCORES_FILE: csv_text(country.noting_left_out(table))})
     checkpoints.clear()
     return Backtest(table)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, require_count, unknown_name, within
+from jaxmal._errors import InputError, JaxmalWarning, require_count, unknown_name, within
 from jaxmal._files import Json, PathLike, file_digest
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Arrays, Checkpoints
@@ -47,6 +47,7 @@ class NationalPlans:
         require_count("draws", draws, 1, MOST_DRAWS)
         require_count("seed", seed, 0, 2**32 - 1)
         country = Country(folder)
+        country.require_total()
         _ = country.calendar  # refuses places that count over different periods
         start, end = periods_after(country.latest, years)
         counted = {name: plan.counted_from(start[0].item()) for name, plan in plans.items()}
@@ -56,7 +57,6 @@ class NationalPlans:
             for target in dict.fromkeys((*plan.targets, plan.stop_target)):
                 with within(f"Plan {name!r}"):
                     country_plans._check(target, name)
-        country.warn_of_gaps()
         return country_plans
 
     @functools.cached_property
@@ -67,9 +67,9 @@ class NationalPlans:
         table = pd.read_csv(path, dtype=str, keep_default_na=False).set_index("folder")
         if not set(names) <= set(table):
             raise InputError(f"{path} lacks the last year's cases. Give the run's `jaxmal fit` command again.")
-        rows = table.loc[[place.folder.name for place in self.country.places.values()], list(names)]
+        rows = table.loc[[self.country.places[location].folder.name for location in self.country], list(names)]
         rows = rows.apply(pd.to_numeric, errors="coerce").rename(columns=names)
-        return rows.set_axis(list(self.country.places))
+        return rows.set_axis(list(self.country))
 
     def holds(self, target: Target, location: str) -> bool:
         """Whether `target` includes the place."""
@@ -82,9 +82,9 @@ class NationalPlans:
         for location in target.places or ():
             if location in self.country.unfitted:
                 raise InputError(f"{location!r} has no fit, and {TABLE_FILE} says why. Fit it, or leave it out.")
-            if location not in places:
-                raise unknown_name("place", location, places)
-        regions = sorted({series.region for series in places.values()} - {""})
+            if location not in self.country.places:
+                raise unknown_name("place", location, self.country.places)
+        regions = sorted({place.counts.region for place in self.country.places.values()} - {""})
         for region in target.regions or ():
             if region not in regions:
                 raise unknown_name("region", region, regions)
@@ -185,13 +185,13 @@ class NationalPlans:
             return found | {"notes": np.array([*notes, *found.get("notes", ())])}
 
         with warnings.catch_warnings(record=True) as caught:
-            for category in (ConvergenceWarning, LateRoundsWarning):  # `of` has warned for the whole country
-                warnings.simplefilter("ignore", category)
+            warnings.simplefilter("ignore", LateRoundsWarning)  # `of` has warned for the whole country
             self.country.map(run_place, checkpoints, label)
         for kind, message in dict.fromkeys((one.category, str(one.message)) for one in caught):
             warnings.warn(message, kind, stacklevel=3)  # once, however many places it concerns
 
-        return list(dict.fromkeys(str(note) for location in self.country for note in checkpoints[location]["notes"]))
+        notes = (str(note) for location in self.country for note in checkpoints[location]["notes"])
+        return list(filter(None, dict.fromkeys([self.country.left_out_note, *notes])))
 
 
 def _described(plan: Plan) -> str:

@@ -22,6 +22,7 @@ from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.country import CURVE_FILE, FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods, read_overview, renew_overview
+from jaxmal.reader.series import CaseSeries
 from jaxmal.report import maps, markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.maps import UNKNOWN, Boundaries, Choropleth, Outline, match_outlines, read_boundaries
@@ -58,37 +59,39 @@ def write_national_page(folder: Path) -> Path:
     context: dict[str, Any] = {
         "failed": table[table["status"] == FAILED].to_dict("records"),
         "rows": [],
+        "total": len(table),
         "table": TABLE_FILE,
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
     if country is not None:
-        context |= _findings(country, table[table["status"] != FAILED]) | {
-            "scenarios": _scenarios(country),
-            "budget": _budget(country),
-        }
+        context |= _findings(country, table[table["cases"].notna()])
+        context |= {"scenarios": _scenarios(country), "budget": _budget(country)}
     results = ResultsFolder(folder)
-    results.save(
-        {INDEX_FILE: str(render("places", **context))}, results.fit_id() if country is None else country.fit_id
-    )
+    fit_id = results.fit_id() if country is None else country.fit_id
+    results.save({INDEX_FILE: str(render("places", **context))}, fit_id)
     return folder / INDEX_FILE
 
 
-def _findings(country: Country, fitted: pd.DataFrame) -> dict[str, Any]:
+def _findings(country: Country, counted: pd.DataFrame) -> dict[str, Any]:
     """The template's variables for the cases, the forecast and the maps."""
     sums = _read(country, FORECAST_SUMS_FILE, ["start", "end"], ["median", "q05", "q95"])
     mix = _read(country, MIX_FILE, ["kind"], ["coverage", "cost"])
     if mix is not None:
         mix = mix[(mix.index != TOTAL) & (mix["coverage"] >= _MIN_COVERAGE)]
-    table = _ranking(country, fitted, sums, mix)
-    latest = country.latest
-    dates = np.array([min(series.start[0] for series in country.counts.values()), latest.end[-1]])
+    table = _ranking(country, counted, sums, mix)
+    counts = {location: place.counts for location, place in country.places.items()}
+    latest = max(counts.values(), key=lambda series: series.end[-1])
+    dates = np.array([min(series.start[0] for series in counts.values()), latest.end[-1]])
     year = f"the year to {markup.date(dates[1], latest.frequency)}"
     ahead = None if sums is None else sums.loc[TOTAL].to_dict()
     months = " to ".join(markup.date(ahead[end], latest.frequency) for end in ("start", "end")) if ahead else ""
     rows = table.reset_index().to_dict("records")
     for row in rows:
-        series = country.counts[row["location"]]
+        if not row["folder"]:
+            row |= {"link": "", "sparkline": ""}
+            continue
+        series = counts[row["location"]]
         row["link"] = f"{urllib.parse.quote(row['folder'])}/{REPORT_FILE}"
         row["sparkline"] = Chart("Reported cases through time", size="spark", xlim=dates)
         row["sparkline"].line(middles(series.start, series.end), series.cases, colour=INK, width=1)
@@ -113,6 +116,7 @@ def _findings(country: Country, fitted: pd.DataFrame) -> dict[str, Any]:
         "watched": int(table["latest_cases"].notna().sum()),
         "latest": f"{latest_periods(latest)} {markup.period_noun(latest)}s",
         "has_regions": any(table["region"]),
+        "left_out": list(country.left_out.values()),
         "is_pooled": country.is_pooled,
         "charts": _charts(country, has_forecast=bool(ahead)),
         "boundaries": (boundaries := _load_boundaries(country.folder)),
@@ -124,15 +128,16 @@ def _findings(country: Country, fitted: pd.DataFrame) -> dict[str, Any]:
 
 
 def _ranking(
-    country: Country, fitted: pd.DataFrame, sums: pd.DataFrame | None, mix: pd.DataFrame | None
+    country: Country, counted: pd.DataFrame, sums: pd.DataFrame | None, mix: pd.DataFrame | None
 ) -> pd.DataFrame:
     """The rows of places.csv by location, heaviest burden first, with each place's forecast and chosen mix."""
     # Names come from the fits, since places.csv escapes some for spreadsheets.
     counts = {place.folder.name: place.counts for place in country.places.values()}
-    table = fitted.assign(
-        location=[counts[name].location for name in fitted["folder"]],
-        region=[counts[name].region for name in fitted["folder"]],
-    ).set_index("location")
+    table = counted.copy()
+    for column in ("location", "region"):
+        known = {name: getattr(series, column) for name, series in counts.items()}
+        table[column] = table["folder"].map(known).fillna(table[column])
+    table = table.set_index("location")
     is_comparable = table["compared_cases"] + table["compared_cases_before"] >= _MIN_COMPARED
     table["ratio"] = (table["compared_cases"] / table["compared_cases_before"]).where(is_comparable)
     table["excess"] = table["latest_cases"] - table["latest_expected"]
@@ -147,19 +152,25 @@ def _ranking(
 
 def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
     """The charts of the total, or None where the places count over different periods and so have none."""
+
+    def summed(places: list[CaseSeries]) -> tuple[CaseSeries, np.ndarray, np.ndarray]:
+        total = total_of(places)
+        cases = np.where(total.completeness >= 0.5, total.cases / total.completeness, np.nan)
+        return total, middles(total.start, total.end), cases
+
     try:
-        total = total_of(list(country.counts.values()))
+        total, times, cases = summed([place.counts for place in country.places.values()])
     except InputError:
         return None
     noun = markup.period_noun(total)
-    times = middles(total.start, total.end)
-    cases = np.where(total.completeness >= 0.5, total.cases / total.completeness, np.nan)
+    partial = int((total.completeness < 0.9).sum())
     history = Chart(f"Cases per {noun}, all places together", size="medium" if has_forecast else "tall")
     history.line(times, cases, colour=BLUE)
     charts = [history]
     words = ["target_end_date", "output_type"]
     hub = _read(country, HUB_FILE, words, ["output_type_id", "value"]) if has_forecast else None
     if hub is not None:
+        total, times, cases = summed(list(country.counts.values()))
         own = hub[(hub.index == TOTAL) & (hub["output_type"] == "quantile")]
         wide = own.pivot(index="output_type_id", columns="target_end_date", values="value")
         quantiles = wide.loc[[0.05, 0.25, 0.5, 0.75, 0.95]].to_numpy()
@@ -174,7 +185,7 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
         forecast.dots(times[shown], cases[shown], "reported")
         fan_of_quantiles(forecast, ahead, quantiles)
         charts.insert(0, forecast)
-    return {"drawn": charts, "partial": int((total.completeness < 0.9).sum()), "noun": noun}
+    return {"drawn": charts, "partial": partial, "noun": noun}
 
 
 def _scenarios(country: Country) -> dict[str, Any] | None:
@@ -231,6 +242,8 @@ def _read(
         table = table[[*words, *numbers]].assign(**{name: table.get(name, "") for name in newer})
         if TOTAL not in table.index:
             raise KeyError(TOTAL)
+        if any(spreadsheet_safe(label_of(location)) in table.index for location in country.left_out):
+            return None  # an earlier release counted such places
         for name in numbers:  # a hub's ids are numbers only in the rows of quantiles
             table[name] = pd.to_numeric(table[name], errors="coerce" if name == "output_type_id" else "raise")
     return table

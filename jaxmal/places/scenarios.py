@@ -72,7 +72,7 @@ def compare_in_country(country_plans: NationalPlans, progress: bool) -> tuple[pd
     whole = _table(country_plans, total, country_plans.plans).assign(chance_R0_below_1=np.nan)
     readings = {name: country_plans.reading(name) for name in country_plans.plans}
     whole["reading"] = whole["plan"].map(readings).fillna(whole["reading"])
-    table = by_location(whole, tables)
+    table = country_plans.country.noting_left_out(by_location(whole, tables))
     country_plans.country.save({TABLE_FILE: csv_text(table)})
     checkpoints.clear()
     write_national_page(country_plans.country.folder)
