@@ -68,7 +68,7 @@ SHOWS = {
     "sensitivity.md": lambda v: (
         v["at_fixed_emergence"]["d2"] == pytest.approx(-2 - v["model"].d2 * v["model"].kernel2.mean)
     ),
-    "solving.md": lambda v: np.all(v["slopes"] < 0) and v["later"]["I1"][0] == pytest.approx(v["run"]["I1"][-1]),
+    "solving.md": lambda v: np.all(v["gradients"] < 0) and v["later"]["I1"][0] == pytest.approx(v["run"]["I1"][-1]),
     "scenarios.md": lambda v: np.all(v["found"].averted[1] > 0),
 }
 

@@ -68,7 +68,7 @@ def test_anchors_include_relapses_only_where_they_are_counted(options, are_count
         (SERIES, {"priors": {"relapse": 0.01}}, "falciparum has no relapses"),
         (SERIES, {"imported_share": 40}, "write 0.4"),
         (SERIES, {"imported_share": np.nan}, "at least 0 and below 1"),
-        (with_counts(imported=1), {"imported_share": 0.4}, "Give one of them"),
+        (with_counts(imported=1), {"imported_share": 0.4}, "add --cases-only"),
         (with_counts(imported=np.nan), {}, "no count of imported cases"),
         (with_counts(imported=1), {"disease": "zika", "outbreak": True}, "closed outbreak has no imported"),
         (with_counts(suspected=500), {}, "only with --tested"),
