@@ -21,6 +21,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("JAXMAL_SLOW_TESTS"):
+        pytest.skip("slow: set JAXMAL_SLOW_TESTS=1")
+
+
 @pytest.fixture(scope="module", autouse=True)
 def room_for_programs():
     """Each compiled kernel maps memory, and Linux aborts a process at 65,530 maps, which the suite would reach."""

@@ -33,12 +33,10 @@ def fit(tmp_path_factory):
     return jaxmal.load_fit(fitted().save(tmp_path_factory.mktemp("fit")))
 
 
-def test_a_fast_fit_of_common_vivax_warns_that_r0_may_be_higher(fit):
-    with pytest.warns(jaxmal.JaxmalWarning) as caught:
-        crowded = fitted(population=300)
-    assert any("upper limit of R0" in str(one.message) for one in caught)
-    assert "upper limit of R" in report_html(crowded, simulates=False)
-    assert not any("upper limit" in text for text in fit.summary()["data"]["warnings"])
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmal.JaxmalWarning")
+def test_nuts_takes_over_a_fast_fit_of_common_vivax(fit):
+    assert (fitted(population=300).summary()["method"], fit.summary()["method"]) == ("nuts", "fast")
 
 
 def test_an_earlier_fit_is_laid_out_in_the_samplers_variables_again(fit):

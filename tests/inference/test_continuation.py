@@ -1,7 +1,6 @@
 """Simulating on from a fit: the general solver against the positive step that forecasts use."""
 
 import dataclasses
-import os
 
 import jax
 import numpy as np
@@ -22,7 +21,6 @@ from jaxmal.inference.surveillance.settings import complete_settings, gather_set
 from jaxmal.inference.surveillance.timeline import period_edges
 
 DAYS = np.arange(0, 366, 0.25)
-slow = pytest.mark.skipif(not os.environ.get("JAXMAL_SLOW_TESTS"), reason="slow to compile: set JAXMAL_SLOW_TESTS=1")
 
 
 class NoShocks(np.random.Generator):
@@ -95,7 +93,7 @@ class Protected(jaxmal.FlowModel):
         yield from (Flow("I1", "P", self.gamma1), Flow("P", "S1"))
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,7 +1,5 @@
 """A fit as a NumPyro model."""
 
-import os
-
 import jax
 import numpy as np
 import numpyro
@@ -40,7 +38,7 @@ def test_the_models_density_is_that_of_its_counts_and_priors(example_fit):
     assert jax.eval_shape(Predictive(model, {"coordinates": normal}), jax.random.key(0))["R0"].shape == (200,)
 
 
-@pytest.mark.skipif(not os.environ.get("JAXMAL_SLOW_TESTS"), reason="slow to compile: set JAXMAL_SLOW_TESTS=1")
+@pytest.mark.slow
 def test_numpyro_samples_the_fitted_model_with_a_term_of_the_users(example_fit):
     """The term is normal in log a, as that posterior nearly is, so the answer is their product."""
     model, log_a = example_fit.numpyro_model(), np.log(example_fit.draws("a"))

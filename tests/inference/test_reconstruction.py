@@ -63,7 +63,7 @@ def test_a_vivax_fit_goes_on_as_its_forecast_does_and_takes_a_past_by_the_same_p
     assert np.all(stopped[:, 9:].sum(axis=1) > kept_up[:, 9:].sum(axis=1))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, *range(3, 13)))])
 def test_no_plan_gives_an_impossible_count_and_a_further_kind_never_harms_at_first(seed, example_fit):
     """Series of under one case a person a year, which may have fallen a hundredfold under years of spraying."""
     rng = np.random.default_rng(seed)

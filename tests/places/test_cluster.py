@@ -52,6 +52,7 @@ def test_a_cluster_gives_the_same_results_as_this_machine(client, places, local_
     assert_same(tmp_path / "out", table, local_run)
 
 
+@pytest.mark.slow
 def test_and_also_when_the_places_are_pooled(client, places, tmp_path, monkeypatch):
     options = {"config": FAST, "pool": True, "progress": False}
     here = fit_places(places[:2], tmp_path / "here", **options)
@@ -60,6 +61,7 @@ def test_and_also_when_the_places_are_pooled(client, places, tmp_path, monkeypat
     assert_same(tmp_path / "there", there, (tmp_path / "here", here))
 
 
+@pytest.mark.slow
 def test_and_also_when_a_worker_is_killed_midway(client, places, local_run, tmp_path):
     processes = client.run(os.getpid)
     with concurrent.futures.ThreadPoolExecutor(1) as pool:

@@ -1,5 +1,3 @@
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +44,6 @@ OTHERS_WITH_LATENCIES = [
     *("xz_lognormal_above", "xz_erlang_above", "unscaled_above", "wpk_above", "rxb_above", "incubation_above"),
     *("lou_zhao_ripple", "bias_delay_above", "sveir_above", "sveir_delay_above", "zjs_fig1", "avian_above"),
 ]
-slow = pytest.mark.skipif("JAXMAL_SLOW_TESTS" not in os.environ, reason="slow to compile: set JAXMAL_SLOW_TESTS=1")
 
 
 def with_reach(case):
@@ -57,7 +54,9 @@ def with_reach(case):
     return case | {"params": case["params"] | {"kernel": kernel | {"reach": 2 * kernel["hi"]}}}
 
 
-@pytest.mark.parametrize("name", ["xz_fixed_history", *(pytest.param(n, marks=slow) for n in OTHERS_WITH_LATENCIES)])
+@pytest.mark.parametrize(
+    "name", ["xz_fixed_history", *(pytest.param(n, marks=pytest.mark.slow) for n in OTHERS_WITH_LATENCIES)]
+)
 def test_forward_mode_reverse_mode_and_differences_agree_for_every_parameter(name):
     given = load_model(with_reach(CASES[name]))
     names = [name for name in given.model.parameters() if given.model.value(name) != 0]
