@@ -61,11 +61,13 @@ def input_digest(series: CaseSeries, settings: Settings) -> str:
     columns = {name: getattr(series, name) for name in ("start", "end", "cases", "population", "completeness")}
     columns |= {"growth": series.growth} if series.growth.size else {}
     columns |= series.companions_by_name()
+    # Stored runs have no `keep_counts`, and must still be found finished.
+    unhashed = {"reading"} if settings.keep_counts else {"reading", "keep_counts"}
     content = {
         "location": series.location,
         "columns": {name: np.asarray(values, dtype=float).tolist() for name, values in columns.items()},
         "covariates": {name: values.tolist() for name, values in series.covariates.items()},
-        "settings": complete_settings(settings, series).model_dump(mode="json", exclude={"reading"}),
+        "settings": complete_settings(settings, series).model_dump(mode="json", exclude=unhashed),
     }
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

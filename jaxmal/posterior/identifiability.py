@@ -59,9 +59,11 @@ class _Findings(TypedDict):
     measurements: list[_Measurement]
 
 
-def is_informed(contraction: float | None, q05: float, q95: float) -> bool:
+def is_informed(contraction: float | None, q05: float | None, q95: float | None) -> bool:
     """Whether the data determine a parameter with this contraction and 90% interval."""
-    return bool(contraction is not None and contraction > INFORMED and not 0 <= _VAGUE * q05 <= q95)
+    if contraction is None or q05 is None or q95 is None:  # a summary has None for what is not finite
+        return False
+    return bool(contraction > INFORMED and not 0 <= _VAGUE * q05 <= q95)
 
 
 def identifiability(problem: Problem, calibration: Calibration, priors: Mapping[str, Prior]) -> _Findings:
