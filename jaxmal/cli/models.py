@@ -1,4 +1,4 @@
-"""The commands that work on model files: `jaxmal models`, `jaxmal simulate` and `jaxmal analyse`."""
+"""The commands `jaxmal models`, `jaxmal simulate`, `jaxmal analyse` and `jaxmal sensitivity`."""
 
 import dataclasses
 import io

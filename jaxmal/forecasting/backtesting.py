@@ -1,4 +1,7 @@
-"""Rolling-origin evaluation of forecasts, for one place or many, against a seasonal naive baseline."""
+"""Rolling-origin evaluation of forecasts against a seasonal naive baseline, and its scores (CRPS, WIS, coverage).
+
+It serves one place or many.
+"""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""The chance that local cases stop, from runs of a fit's draws with whole infections."""
+"""The probability of elimination (three years with no reported local case), by stochastic simulation from a fit."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,7 @@
-"""Panel data: the fits of one or many places on a common calendar, and a resumable map over them.
+"""Panel data: the fits of one or many places on a common calendar, their total and their correlations.
 
-Forecasts, backtests and scenarios are written once, for a panel. A single fit is a panel of one.
+Forecasts, backtests and scenarios are written once, for a panel. A single fit is a panel of one. `resumable_map` and
+`Checkpoints` let a run over the places resume after an interruption.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""A fit's draws carried past the end of its data, by the model that was fitted."""
+"""`Projection`: the fitted model run past the end of the data for each posterior draw, giving expected future cases."""
 
 import dataclasses
 import itertools

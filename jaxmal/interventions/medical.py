@@ -1,4 +1,4 @@
-"""Case management, drug rounds (MDA and SMC) and vaccination. The figures are those of malariasimulation."""
+"""Case management, drug rounds (MDA and SMC) and vaccination. Default parameter values follow malariasimulation."""
 
 import functools
 import math

@@ -1,6 +1,6 @@
 """Vector control: bed nets, indoor residual spraying and larval source management.
 
-The figures are those of malariasimulation and its companion packages.
+Default parameter values follow malariasimulation and its companion packages.
 """
 
 import math

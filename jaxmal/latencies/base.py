@@ -1,4 +1,7 @@
-"""The interface of a waiting-time distribution (CDF, Laplace transform, quadrature), and mixtures of them."""
+"""The interface of a waiting-time distribution (CDF, Laplace transform, quadrature), and mixtures of them.
+
+It also holds `checked` and `concrete`, which other packages use to validate values that may be traced.
+"""
 
 import abc
 import functools

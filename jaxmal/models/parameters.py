@@ -1,4 +1,4 @@
-"""Declaring a model's parameters, with their units and allowed ranges."""
+"""Declaring a model's parameters with their units and allowed ranges, and reading or replacing them by name."""
 
 import dataclasses
 import math

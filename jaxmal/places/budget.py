@@ -101,7 +101,6 @@ def optimise_places(
     checkpoints.clear()
     write_national_page(country.folder)
     return NationalAllocation(plan, knapsack.cost(choice), knapsack.gain(choice), mix, curve, notes=[against, *notes])
-    write_national_page(country.folder)
 
 
 def _bought(country_plans: NationalPlans, chosen: Mapping[str, Arrays]) -> pd.DataFrame:

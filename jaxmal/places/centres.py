@@ -1,6 +1,6 @@
-"""The centres of the second stage's unknowns that a country's places share, by empirical Bayes.
+"""Empirical Bayes priors for the second stage's parameters, pooled across a country's places.
 
-Each unknown is on the scale where its prior is standard normal, and is the sum of a country's part and a place's.
+Each parameter is on the scale where its prior is standard normal, and is the sum of a national and a local effect.
 """
 
 import zlib

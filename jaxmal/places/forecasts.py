@@ -1,4 +1,4 @@
-"""`forecast_places`: joint forecasts of a country's places and their total, saved in its folder."""
+"""`forecast_places` and `backtest_places`: joint forecasts and backtests of a country's places and their total."""
 
 import dataclasses
 import warnings

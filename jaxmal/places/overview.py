@@ -1,4 +1,7 @@
-"""places.csv: a row for each place, with its R0, its last year's burden, and its last months against a forecast."""
+"""Writing and reading places.csv, a country's summary table, and formatting it for the terminal.
+
+Each place has a row: its fit's status, its R0, its last year's cases, and its last three months against a forecast.
+"""
 
 import contextlib
 import json

@@ -1,1 +1,1 @@
-"""Bayesian inference for any model of counts: priors, the Laplace approximation, NUTS and its diagnostics."""
+"""Bayesian inference for any model of counts: priors, calibration, NUTS, importance sampling, SMC and diagnostics."""

@@ -97,7 +97,8 @@ class _Mover:
             white[own] = np.linalg.solve(root, (particles.positions[own] - mean).T).T
             noise = self._rng.standard_normal((len(own), size))
             walked = white[own] + _LOCAL_STEP / np.sqrt(size) * noise
-            new_white[own] = np.where(is_local[own, None], walked, kept * white[own] + self._step_size * noise)
+            autoregressive = kept * white[own] + self._step_size * noise
+            new_white[own] = np.where(is_local[own][:, None], walked, autoregressive)
             proposals[own] = mean + new_white[own] @ root.T
         proposed = self.evaluated(proposals)
 

@@ -1,1 +1,1 @@
-"""Plans run on a fit: compared, and chosen for a budget."""
+"""Intervention scenarios on a fitted model: comparing plans, and optimising one under a budget."""

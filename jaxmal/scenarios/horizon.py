@@ -1,4 +1,4 @@
-"""The years of a plan: their periods, and whether a plan lies within them and what it costs."""
+"""A plan's time horizon: its reporting periods, validation of the plan against them and the fit, and its cost."""
 
 import datetime
 import warnings

@@ -1,4 +1,4 @@
-"""What a reader of scenarios must be told."""
+"""The caveats and explanatory text shown with scenario results, and the trial results quoted for comparison."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The coverages and dates that avert the most cases for a budget."""
+"""`optimise`: the coverages and start dates that avert the most cases in one place under a budget."""
 
 import dataclasses
 import functools

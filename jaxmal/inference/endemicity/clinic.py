@@ -1,4 +1,7 @@
-"""What a clinic sees of a model: true episodes and, in the model with immunity, other fevers in parasite carriers."""
+"""The second stage's observation model: cases and other outcomes from a model's states, in a run or at steady state.
+
+Cases are true episodes and, in the model with immunity, non-malarial fevers in parasite carriers.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""A place's history as the second stage reads it: the fitted rate of cases, and the dates of earlier campaigns."""
+"""The second stage's inputs: the first stage's posterior mean rate of cases, and the plan of past campaigns."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

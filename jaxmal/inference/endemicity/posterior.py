@@ -1,7 +1,7 @@
-"""The second stage's posterior: its unknowns as standard normal numbers, and their log likelihood.
+"""The second stage's priors and log likelihood, with its parameters transformed to standard normal coordinates.
 
-A draw is likely if the mosquito density that it implies is ordinary, and if it agrees with any surveys and ages. One
-whose campaigns explain a fall in the counts needs no trend in the density, and so gains weight.
+The likelihood is the prior density of the mosquito density that a draw implies, times the likelihood of any surveys
+and ages. A draw whose campaigns explain a fall in the counts needs no trend in the density, and so gains weight.
 """
 
 import dataclasses

@@ -1,7 +1,8 @@
-"""Reconstructs a place's past: its model follows the fitted cases under the past campaigns, which implies a density.
+"""Inverts the transmission model: the mosquito density that reproduces a place's fitted cases under past campaigns.
 
-In each step people get the bites that produce the fitted cases. Immunity and prevalence are states, so that is one
-division. The mosquitoes live under the campaigns, and the density that they need to give those bites is read off.
+Each step solves for the force of infection that gives the fitted cases. Immunity and prevalence are states, so that
+is one division. The mosquito equations, under the campaigns, then give the density that this force needs.
+The helpers that discretise the second stage's model, and evaluate control on its steps, are here too.
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""`FittedModel`, the one forward run that fits, forecasts, sensitivity and elimination share, and its draws."""
+"""`FittedModel`, the forward run from a posterior draw to its expected counts, and a fit's `StoredDraws`."""
 
 from collections.abc import Callable
 from typing import NamedTuple

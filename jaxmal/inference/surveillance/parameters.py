@@ -1,4 +1,4 @@
-"""The description and allowed range of each parameter of a fit, including those that its model declares."""
+"""The parameters of a fit: their descriptions, allowed ranges and default priors for each disease."""
 
 import dataclasses
 import math

@@ -1,7 +1,7 @@
 """The settings of a fit of the surveillance model, and their validation.
 
-`gather_settings` reads what a user gives, `completed` fills in the defaults and priors for one series, and `as_saved`
-reads the settings of a saved fit.
+`gather_settings` reads what a user gives, `complete_settings` fills in the defaults and priors for one series, and
+`as_saved` reads the settings of a saved fit.
 """
 
 import datetime

@@ -1,4 +1,4 @@
-"""Updating a fit with new counts: the earlier fit's draws, laid out as positions of the longer series' problem."""
+"""Updating a fit with new counts: reusing its settings, checking that the model matches, and extending its draws."""
 
 from collections.abc import Mapping
 

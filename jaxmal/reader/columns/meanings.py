@@ -1,4 +1,4 @@
-"""Finds what a table plainly says beside its cases: companion counts, reports received, test results, the disease."""
+"""Detects optional columns from their headers and values: auxiliary counts, completeness, test results and disease."""
 
 import re
 
