@@ -33,7 +33,7 @@ _MAX_NEWTON_STEPS = 60
 _LEVELS = np.linspace(1, 0, 40) ** 2
 
 
-class _Attempt(NamedTuple):
+class _Trial(NamedTuple):
     """One search for a steady state, or a row for each of many."""
 
     start: Float[Array, "*attempt state"]
@@ -52,7 +52,7 @@ class _ContinuationState(NamedTuple):
 
 def _pseudo_transient_continuation(
     residual: Callable[[Array], Array],
-    attempt: _Attempt,
+    attempt: _Trial,
     infected: Bool[np.ndarray, " state"],
     positive: Bool[Array, " state"],
     scales: Float[Array, " state"],
@@ -159,7 +159,7 @@ def _equilibrium_residual(model: Model) -> tuple[Callable[[Array], Array], Array
     return residual, conserved.sum()
 
 
-def _first_attempts(model: Model, disease_free: Array, scales: Array) -> tuple[_Attempt, Array]:
+def _first_attempts(model: Model, disease_free: Array, scales: Array) -> tuple[_Trial, Array]:
     """Return two attempts from near the disease-free state, one for each strain alone, and the scan, with its state."""
     infected = linear.infected_mask(model)
     indices = linear.infected_indices(model)
@@ -174,10 +174,10 @@ def _first_attempts(model: Model, disease_free: Array, scales: Array) -> tuple[_
     top = jnp.maximum(disease_free.sum(), scales.max())
     levels = top * (_SEED * scales.min() / top) ** _LEVELS
 
-    def rows(*columns: Array | float) -> _Attempt:
+    def rows(*columns: Array | float) -> _Trial:
         count, size = np.shape(columns[0])
         shapes = [(count, size)] * 3 + [(count,)] * 2
-        return _Attempt(*map(jnp.broadcast_to, columns, shapes))
+        return _Trial(*map(jnp.broadcast_to, columns, shapes))
 
     groups = (
         rows(jnp.stack([start, seeded]), infected, False, np.array([_MAX_STEPS, 0]), False),
@@ -208,7 +208,7 @@ def _find_endemic(model: Model, radius: Array) -> tuple[Array, Array, Array]:
     is_possible = ~jnp.isnan(first.start).any()
     invades = (radius > 1 + 1e-14) & is_possible
 
-    def settle(before: Array, attempt: _Attempt) -> tuple[Array, tuple[Array, Array, Array]]:
+    def settle(before: Array, attempt: _Trial) -> tuple[Array, tuple[Array, Array, Array]]:
         attempt = attempt._replace(start=jnp.where(attempt.continues & ~attempt.held, before, attempt.start))
         attempt = attempt._replace(max_steps=attempt.max_steps * (is_possible & jnp.isfinite(attempt.start).all()))
         y, converged = _pseudo_transient_continuation(residual, attempt, infected, positive, scales)
@@ -217,7 +217,7 @@ def _find_endemic(model: Model, radius: Array) -> tuple[Array, Array, Array]:
         growth = jnp.where(scanned, residual(settled) / y, 0.0).sum()
         return settled, (y, is_infected & jnp.all(y > -1e-12 * scales), growth)
 
-    def one_pass(attempts: _Attempt, _: None) -> tuple[_Attempt, tuple[Array, Array]]:
+    def one_pass(attempts: _Trial, _: None) -> tuple[_Trial, tuple[Array, Array]]:
         """Make the attempts, and return those that free the held states from each promising result."""
         y, found, growth = jax.lax.scan(settle, disease_free, attempts)[1]
         promising = _near_a_zero(growth[-len(_LEVELS) :], radius - 1)
@@ -227,7 +227,7 @@ def _find_endemic(model: Model, radius: Array) -> tuple[Array, Array, Array]:
         free = jnp.zeros_like(attempts.held)
         starts = jnp.where(again[:, None], first.start[1], y)
         steps = jnp.where(again, _MAX_STEPS, steps)
-        return _Attempt(starts, free.at[1].set(True), free, steps, jnp.zeros_like(again)), (y, found)
+        return _Trial(starts, free.at[1].set(True), free, steps, jnp.zeros_like(again)), (y, found)
 
     # A loop, so that the solver is compiled once.
     (_, y), (_, found) = jax.lax.scan(one_pass, first, length=2)[1]

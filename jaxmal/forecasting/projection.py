@@ -34,7 +34,7 @@ class Draw(NamedTuple):
     values: dict[str, np.ndarray]
     log_density: Any  # by block
     weather: np.ndarray  # which of the futures of the covariates it meets
-    habit: np.ndarray  # the factor on reporting, by period
+    reporting_factor: np.ndarray  # the factor on reporting, by period
 
 
 class Projection(eqx.Module):
@@ -82,7 +82,7 @@ class Projection(eqx.Module):
         coefficients[:, : stored.coefficients.shape[1]] = stored.coefficients
         weather = common_rng(rng, "weather").integers(len(futures), size=count)
         patterns = _patterns(_stacked(priors), model.reporting, stored._replace(coefficients=coefficients), weather)
-        log_density, habit = map(np.array, patterns)
+        log_density, reporting_factor = map(np.array, patterns)
         log_density[:, :fitted] = stored.log_density
         if settings.transmission == "flexible":
             anomaly = stored.anomaly[:, -1]
@@ -94,7 +94,7 @@ class Projection(eqx.Module):
                 anomaly = values["anomaly_ar"] * anomaly + size * shock[:, 0]
                 log_density[:, block] += anomaly
         values = stored.with_imports(timeline, blocks, rng.standard_normal).values
-        draws = Draw(values, log_density, weather, habit * testing_rate(series, periods))
+        draws = Draw(values, log_density, weather, reporting_factor * testing_rate(series, periods))
         projection = cls(model, weathers, covered_population(series, periods), draws)
         if "response" not in values:
             return projection
@@ -119,7 +119,7 @@ class Projection(eqx.Module):
         """Return one draw's cases by period, from the first fitted one on. NaN where a latency outruns its history."""
         model = self.at_draw(draw)
         per_person = model.reported(model.run(draw.log_density), self.edges)[0].sum(axis=0)
-        return jnp.where(model.is_valid, self.exposure * draw.habit * per_person + MIN_EXPECTED, jnp.nan)
+        return jnp.where(model.is_valid, self.exposure * draw.reporting_factor * per_person + MIN_EXPECTED, jnp.nan)
 
 
 @jit

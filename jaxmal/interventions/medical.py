@@ -332,11 +332,6 @@ class Vaccination(AgeTargeted):
         """The people reached per person in the population, or NaN for a routine, which has no last round."""
         return math.nan if self.routine else super().reached
 
-    @property
-    def share_of_bites(self) -> Number:
-        """The share of all bites that those who are offered a campaign receive."""
-        return bites_below(self.ranks[1]) - bites_below(self.ranks[0])
-
     def assumptions(self) -> dict[str, Any]:
         own = super().assumptions()
         if not self.routine:

@@ -203,7 +203,7 @@ class Baseline:
         else:
             projection = Projection.of(fit, len(start), draws, rng)
             starts = _with_fitted_future(starts, projection, run, blocks, imports_left)
-            reporting = values["reporting"][:, None] * projection.draws.habit[:, -len(start) :]
+            reporting = values["reporting"][:, None] * projection.draws.reporting_factor[:, -len(start) :]
         if stage.has_immunity or stage.past:  # the first stage's density is not that of this run, and cannot go on
             level, departures = stage.departures(past_density)
             months = month_number(fit.series.start[0]) + stage.stop + np.arange(blocks)

@@ -36,7 +36,7 @@ def fatality_of(fit: Fit, baseline: Baseline) -> tuple[str, Float[np.ndarray, " 
     disease = settings_of(fit).disease
     if counted := counted_deaths(fit.series):
         deaths, cases = counted
-        # The posterior of a Poisson rate under Jeffreys' prior. Each place's count has its own luck.
+        # The posterior of a Poisson rate under Jeffreys' prior. Each place's ratio is drawn independently.
         levels = special.ndtr(normals(baseline.count, baseline.seed, f"fatality in {fit.series.location}"))
         note = (
             "Deaths averted are reported deaths, at the programme's own ratio to reported cases in its last "

@@ -45,7 +45,7 @@ def gap_to_projection(fit, row=1):
     simulated = np.diff(delay.cdf(edges[:, None] - DAYS) @ per_day * 0.25) * fit.draws("reporting")[draw]
 
     projection = Projection.of(fit, 24, 8, NoShocks(np.random.PCG64(0)))
-    per_person = expected_cases(projection) / projection.exposure / projection.draws.habit
+    per_person = expected_cases(projection) / projection.exposure / projection.draws.reporting_factor
     return np.abs(simulated / per_person[row, len(series) :][:11] - 1)[1:].max()
 
 
