@@ -86,7 +86,7 @@ class _Mover:
         """One step of every particle, and the mean squared jump as a share of that of independent draws."""
         count, size = particles.positions.shape
         kept = np.sqrt(1 - self._step_size**2)
-        is_local = self._rng.uniform(size=count) < _LOCAL_SHARE
+        is_local = np.less(self._rng.random(count), _LOCAL_SHARE)
         white = np.empty((count, size))
         new_white = np.empty((count, size))
         proposals = np.empty((count, size))
