@@ -64,6 +64,16 @@ def read_text(raw: bytes, origin: PathLike, encoding: str | None = None) -> Text
     return Text(str(found), found.encoding)
 
 
+def read_limited(path: Path, max_bytes: int, *, if_large: str, if_unreadable: str) -> bytes:
+    """Read a file of at most `max_bytes`. The two remedies end the messages that refuse it."""
+    try:
+        if path.stat().st_size > max_bytes:
+            raise InputError(f"{path} is over {max_bytes // 10**6} MB. {if_large}")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {if_unreadable}") from None
+
+
 def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     """Build a JSON object, which would otherwise keep only the last value of a repeated key."""
     found = {}
@@ -77,12 +87,7 @@ def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
 def read_settings(path: PathLike) -> dict[str, Any]:
     """Read a TOML or JSON file as a dictionary."""
     note_inputs(path := Path(path))
-    try:
-        if path.stat().st_size > MAX_SETTINGS_BYTES:
-            raise InputError(f"{path} is over {MAX_SETTINGS_BYTES // 10**6} MB. Is it the right file?")
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    raw = read_limited(path, MAX_SETTINGS_BYTES, if_large="Is it the right file?", if_unreadable="Check the path.")
     text = read_text(raw, path).content.replace("\r\n", "\n").replace("\r", "\n")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:

@@ -16,7 +16,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import EncodingError, PathLike, note_inputs, read_text
+from jaxmal._files import EncodingError, PathLike, note_inputs, read_limited, read_text
 from jaxmal.reader.tables import words
 
 _CANVAS_SIZE = 2000  # of the drawing's longer side, fine enough for whole numbers as coordinates
@@ -70,12 +70,12 @@ def read_boundaries(file: PathLike) -> Boundaries:
 
 
 def _features(file: Path) -> list[Any]:
-    try:
-        if file.stat().st_size > _MAX_BYTES:
-            raise InputError(f"{file} is over {_MAX_BYTES // 10**6} MB. Simplify the map, or keep one country.")
-        raw = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {file}: {error.strerror}. Check the path given to --map.") from None
+    raw = read_limited(
+        file,
+        _MAX_BYTES,
+        if_large="Simplify the map, or keep one country.",
+        if_unreadable="Check the path given to --map.",
+    )
     try:
         text = read_text(raw, file)
         content = json.loads(text.content)
