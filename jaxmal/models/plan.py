@@ -269,6 +269,9 @@ class Plan(eqx.Module):
     def _kinds(self) -> tuple[str, ...]:
         return _kinds("kinds", [one.kind for one in self.interventions])
 
+    def _shared_kinds(self, past: "Plan | None") -> list[str]:
+        return [kind for kind in self._kinds if past is not None and kind in past._kinds]
+
     def replaced_kinds(self, past: "Plan | None") -> tuple[str, ...]:
         """The kinds of the past that are no longer kept up, since this plan has its own in their place.
 
@@ -278,8 +281,7 @@ class Plan(eqx.Module):
         Returns:
             Their names in a plan file.
         """
-        shared = (kind for kind in self._kinds if past is not None and kind in past._kinds)
-        return tuple(kind for kind in shared if kind in self.stop or kind not in self.top_up)
+        return tuple(kind for kind in self._shared_kinds(past) if kind in self.stop or kind not in self.top_up)
 
     def topped_up_kinds(self, past: "Plan | None") -> tuple[str, ...]:
         """The kinds of the past that are kept up, with this plan's own on top.
@@ -290,8 +292,7 @@ class Plan(eqx.Module):
         Returns:
             Their names in a plan file.
         """
-        shared = (kind for kind in self._kinds if past is not None and kind in past._kinds)
-        return tuple(kind for kind in shared if kind not in self.replaced_kinds(past))
+        return tuple(kind for kind in self._shared_kinds(past) if kind not in self.replaced_kinds(past))
 
     def _require_everywhere(self) -> None:
         keys = [key for target in (*self.targets, self.stop_target) for key in target.stated()]
