@@ -337,6 +337,7 @@ class SecondStagePosterior:
         log_density = self._on_log_scale("fever_reporting", blur)(needed) + self._on_log_scale("EIR", 1.0)(log_eirs)
         return log_eirs, np.maximum(log_density - log_density.max(), -12.0)
 
+    @functools.cached_property
     def _eir_levels(self) -> np.ndarray:
         """Return the proposal's distribution function at the tabulated EIRs."""
         density = np.exp(self._eir_proposal)
@@ -349,7 +350,7 @@ class SecondStagePosterior:
             return {}
         normals = dict(zip(UNKNOWNS, positions.T, strict=False))
         values = {name: self._quantile(name, normals[name]) for name in UNKNOWNS[2:]}
-        values["initial_EIR"] = np.exp(np.interp(special.ndtr(normals["EIR"]), self._eir_levels(), self._log_eirs))
+        values["initial_EIR"] = np.exp(np.interp(special.ndtr(normals["EIR"]), self._eir_levels, self._log_eirs))
         values["reporting_gap"] = np.exp(
             (_GAP_SD_AFTER_CAMPAIGNS if self.stage.has_lead_in else _GAP_SD) * normals["fever_reporting"]
         )
