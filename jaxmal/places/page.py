@@ -23,9 +23,10 @@ from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.country import CURVE_FILE, FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods, read_overview, renew_overview
 from jaxmal.reader.series import CaseSeries
-from jaxmal.report import maps, markup
+from jaxmal.report import colours, maps, markup
 from jaxmal.report.charts import Chart
-from jaxmal.report.maps import UNKNOWN, Boundaries, Choropleth, Outline, match_outlines, read_boundaries
+from jaxmal.report.colours import UNKNOWN, Choropleth
+from jaxmal.report.maps import Boundaries, Outline, match_outlines, read_boundaries
 from jaxmal.report.markup import render
 from jaxmal.report.page import REPORT_FILE, subject_of
 from jaxmal.report.sections.common import fan_of_quantiles, middles
@@ -298,31 +299,33 @@ def _maps(places: pd.DataFrame, year: str, ahead: str) -> list[Choropleth]:
         Choropleth(
             "Cases per 1,000 people",
             f"Reported in {year}.",
-            maps.sequential_classes(incidence.to_dict(), _STRATA, "YlOrBr"),
+            colours.sequential_classes(incidence.to_dict(), _STRATA, "YlOrBr"),
             incidence.map(lambda value: f"{markup.plain(value)} per 1,000").to_dict(),
         ),
         Choropleth(
             "Change from the year before",
             "Grey where there are too few cases or months to tell.",
-            maps.diverging_classes(ratio.to_dict(), (0.5, 0.8, 1.25, 2), _CHANGES),
+            colours.diverging_classes(ratio.to_dict(), (0.5, 0.8, 1.25, 2), _CHANGES),
             ratio.map(markup.change).to_dict(),
         ),
         Choropleth(
             "Reproduction number, R₀",
             "Averaged over all years, under the control in place.",
-            maps.diverging_classes(r0.to_dict(), (0.7, 0.9, 1.1, 1.5), _R0),
+            colours.diverging_classes(r0.to_dict(), (0.7, 0.9, 1.1, 1.5), _R0),
             r0.map(lambda value: f"R₀ {markup.number(value)}").to_dict(),
         ),
     ]
     if "forecast" in places:
         known = places.dropna(subset="forecast")
-        shades = maps.sequential_classes((1000 * known["forecast"] / known["population"]).to_dict(), _STRATA, "YlOrBr")
+        shades = colours.sequential_classes(
+            (1000 * known["forecast"] / known["population"]).to_dict(), _STRATA, "YlOrBr"
+        )
         readings = known["forecast"].map(lambda value: f"{markup.count(value)} cases").to_dict()
         drawn.append(
             Choropleth("Forecast cases per 1,000 people", f"The middle forecast for {ahead}.", shades, readings)
         )
     if "mix" in places:
         mixes = places["mix"].dropna().to_dict()
-        shades = maps.categorical_classes(mixes, "nothing new", "other mixes")
+        shades = colours.categorical_classes(mixes, "nothing new", "other mixes")
         drawn.append(Choropleth("The chosen mix", "The measures that the budget buys in each place.", shades, mixes))
     return [one for one in drawn if one.readings]

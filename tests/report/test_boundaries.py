@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError, JaxmalWarning
-from jaxmal.report import maps
+from jaxmal.report import colours
 from jaxmal.report.maps import Outline, match_outlines, read_boundaries
 
 
@@ -83,7 +83,7 @@ def test_a_file_that_is_no_map_is_refused(tmp_path, text, message):
 
 
 def test_strata_hold_their_lower_edge_and_darken_upwards():
-    shades = maps.sequential_classes({"a": 0, "b": 1, "c": 9.9, "d": 500}, (1, 10, 100), "YlOrBr")
+    shades = colours.sequential_classes({"a": 0, "b": 1, "c": 9.9, "d": 500}, (1, 10, 100), "YlOrBr")
     assert [(one.label, one.places) for one in shades] == [
         ("none", ["a"]),
         ("1 to 10", ["b", "c"]),
