@@ -1,0 +1,31 @@
+"""The totals that a table of many places has: the country's, and each region's."""
+
+from collections.abc import Iterable
+
+from jaxmal.reader.series import CaseSeries
+
+TOTAL = "all"  # the location of the sum over places
+REGION_SUFFIX = " (region)"  # since a region often has the name of one of its places
+
+
+def totals_of(places: Iterable[CaseSeries]) -> dict[str, list[str]]:
+    """The locations that each total adds up, by its label: "all", and then each region, as "North (region)".
+
+    A region that holds all the places has no total of its own.
+    """
+    regions = {series.location: series.region for series in places}
+    totals = {TOTAL: list(regions)}
+    for region in sorted(set(regions.values()) - {""}):
+        if len(inside := [location for location in regions if regions[location] == region]) < len(regions):
+            totals[region + REGION_SUFFIX] = inside
+    return totals
+
+
+def is_total(label: str) -> bool:
+    """Whether a table's `location` is the country's or a region's, and not a place's."""
+    return label == TOTAL or label.endswith(REGION_SUFFIX)
+
+
+def label_of(location: str) -> str:
+    """A place's name in a table that also has totals. One that reads as a total's gains a `_`, as in `all_`."""
+    return f"{location}_" if is_total(location.casefold().rstrip("_")) else location
