@@ -53,9 +53,11 @@ from .models.base import Channel as Channel
 from .models.base import Model as Model
 from .models.compartments import Flow as Flow
 from .models.compartments import Pool as Pool
+from .models.dimensions import dimension as dimension
 from .models.flows import FlowModel as FlowModel
 from .models.immunity import ImmunityModel as ImmunityModel
 from .models.model_file import load_model as load_model
+from .models.parameters import latency_parameter as latency_parameter
 from .models.parameters import parameter as parameter
 from .models.plan import Plan as Plan
 from .models.plan_file import load_plans as load_plans

@@ -35,6 +35,17 @@ def as_real(value: T) -> T | float:
     return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else value
 
 
+def as_array(value: Any) -> Any:
+    """Convert a number to a float, and a list or a table of numbers to an array of floats. Anything else stays."""
+    if isinstance(value, jax.Array) or not (isinstance(value, list | tuple) or hasattr(value, "__array__")):
+        return as_real(value)
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:  # rows of unequal length
+        return value
+    return array.astype(float) if array.dtype.kind in "iu" else array if array.dtype.kind == "f" else value
+
+
 def is_numeric(value: object) -> TypeGuard[Number]:
     """Whether `value` is a real number or an array of them, traced or not."""
     if hasattr(value, "dtype"):
@@ -82,19 +93,19 @@ class Interpolated(eqx.Module):
 
     Args:
         times: Days, in increasing order.
-        values: One for each time, in the unit of the coefficient.
+        values: One for each time, in the unit of the coefficient. For an array, such as by patch, a row for each time.
         period: The days after which the table repeats, if it does.
     """
 
     times: Float[Array, " time"] = eqx.field(converter=_as_column)
-    values: Float[Array, " time"] = eqx.field(converter=_as_column)
+    values: Float[Array, "time ..."] = eqx.field(converter=_as_column)
     period: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        if self.times.ndim != 1 or self.times.shape != self.values.shape or self.times.size == 0:
+        if self.times.ndim != 1 or self.times.shape != self.values.shape[:1] or self.times.size == 0:
             raise InputError(
-                f"An interpolated coefficient needs one value for each time, but has {self.values.size} values "
-                f"for {self.times.size} times."
+                f"An interpolated coefficient needs one value for each time, but has "
+                f"{len(np.atleast_1d(self.values))} values for {self.times.size} times."
             )
         if is_traced(self.times):
             return
@@ -110,10 +121,10 @@ class Interpolated(eqx.Module):
     @in_float64
     def __call__(self, t: Number) -> Number:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
-        if self.period is None:
-            return jnp.interp(t, times, values)
-        within = times[0] + (t - times[0]) % self.period
-        return jnp.interp(within, jnp.append(times, times[0] + self.period), jnp.append(values, values[0]))
+        if self.period is not None:
+            t = times[0] + (t - times[0]) % self.period
+            times, values = jnp.append(times, times[0] + self.period), jnp.concatenate([values, values[:1]])
+        return jnp.apply_along_axis(lambda column: jnp.interp(t, times, column), 0, values)
 
     @property
     def bounds(self) -> tuple[Number, Number]:
@@ -122,6 +133,8 @@ class Interpolated(eqx.Module):
 
 class Periodic(eqx.Module):
     """`mean + sin * sin(2 pi t / period) + cos * cos(2 pi t / period)`, with t and the period in days.
+
+    The mean and the amplitudes may be arrays, such as by patch.
 
     Args:
         mean: The average over a period, in the unit of the coefficient.
@@ -135,9 +148,9 @@ class Periodic(eqx.Module):
         2.5
     """
 
-    mean: Number = eqx.field(converter=as_real)
-    sin: Number = eqx.field(converter=as_real, default=0.0)
-    cos: Number = eqx.field(converter=as_real, default=0.0)
+    mean: Number = eqx.field(converter=as_array)
+    sin: Number = eqx.field(converter=as_array, default=0.0)
+    cos: Number = eqx.field(converter=as_array, default=0.0)
     period: Number = eqx.field(converter=as_real, default=365.25)
 
     def __check_init__(self) -> None:

@@ -17,7 +17,7 @@ from jaxmal._types import Array
 from jaxmal.drivers.coefficients import Driver
 from jaxmal.latencies.base import Latency, checked
 from jaxmal.models.base import Model, Values
-from jaxmal.models.parameters import locate
+from jaxmal.models.naming import locate
 from jaxmal.solving.delays.grid import as_arrays
 
 Initial = Values | Callable[[Model], Values]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,7 +12,8 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Coefficient, Driver, value_at, with_fields
 from jaxmal.latencies.base import Latency
-from jaxmal.models import parameters
+from jaxmal.models import naming, parameters
+from jaxmal.models.dimensions import Dims, Labels, Layout, as_dims, broadcast
 from jaxmal.models.parameters import Parameter
 
 Values = Mapping[str, Number]
@@ -21,9 +22,12 @@ Values = Mapping[str, Number]
 class Channel(eqx.Module):
     """A distributed delay between an inflow and its outflow.
 
+    In a channel with dimensions, each of these may be an array of its shape, as may the numbers of the latency.
+
     Args:
         latency: The distribution of the delay.
-        decay: The rate, per day, at which what is waiting is lost. A number or a function of time.
+        decay: The rate, per day, at which what is waiting is lost. A number, a function of time, or a function
+            `(t, y)` of the time and the states.
         clock: The speed of development, 1 being the latency as stated. A number or a function of time.
     """
 
@@ -31,12 +35,31 @@ class Channel(eqx.Module):
     decay: Coefficient = 0.0
     clock: Coefficient | None = None
 
+    @property
+    def reads_states(self) -> bool:
+        """Whether the decay is a function of the states."""
+        accepted = inspect.signature(self.decay).parameters.values() if callable(self.decay) else ()
+        return sum(entry.default is entry.empty and entry.kind < entry.VAR_POSITIONAL for entry in accepted) == 2
+
+    def decay_at(self, t: Number, y: Values) -> Number:
+        """The rate of decay, however it is given.
+
+        Args:
+            t: The time, in days.
+            y: The value of each state, by name.
+
+        Returns:
+            A rate per day.
+        """
+        return self.decay(t, y) if self.reads_states else value_at(self.decay, t)
+
 
 class Model(eqx.Module):
     """A system of equations, whose parameters are its fields.
 
     To be simulated, a subclass gives `states` and `field`, and `channels` and `inflow` if it has latencies.
     To be analysed, it also gives `infected`, `generations`, `disease_free` and `new_infections`.
+    If some states or channels are arrays, it names their dimensions in `dims`.
     """
 
     states: ClassVar[tuple[str, ...]]
@@ -44,16 +67,22 @@ class Model(eqx.Module):
     infected: ClassVar[tuple[str, ...]] = ()
     #: Generations of infection in one transmission cycle: 2 for host to vector to host.
     generations: ClassVar[int] = 1
+    #: The dimensions of all states and channels, such as "patch". Or a dictionary of them for those that have any.
+    dims: ClassVar[Dims | Mapping[str, Dims]] = ()
 
     def __new__(cls, *args: Any, **given: Any) -> Self:
         if given:
             _check_keywords(cls, len(args), given)
+            parameters.check_orders(cls, given)
         return super().__new__(cls)
 
     def __check_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            if "parameter" in field.metadata:
-                field.metadata["parameter"].check(field.name, getattr(self, field.name))
+        parameters.check_fields(self)
+
+    @property
+    def coords(self) -> dict[str, Labels]:
+        """The labels of each dimension."""
+        return parameters.coords_of(self)
 
     def channels(self) -> dict[str, Channel]:
         """The distributed delays of the system.
@@ -149,12 +178,14 @@ class Model(eqx.Module):
         return with_fields(self, frozen) if frozen else self
 
     def parameters(self) -> dict[str, Number]:
-        """Every scalar parameter by name, such as "a", "m.sin", "tau1" (the mean of kernel1) and "kernel1.sigma".
+        """Every parameter by name, such as "a", "m.sin", "tau1" (the mean of kernel1) and "kernel1.sigma".
+
+        An array is listed whole. Other methods also take its elements, such as "m[Pemba]" or "time_spent[0,1]".
 
         Returns:
             Each value, in the unit that `describe` gives.
         """
-        return {name: parameters.read(self, name) for name in parameters.scalar_names(self)}
+        return {name: naming.read(self, name) for name in naming.parameter_names(self)}
 
     def value(self, name: str) -> Coefficient:
         """The parameter of that name. A latency is given by its mean.
@@ -165,7 +196,7 @@ class Model(eqx.Module):
         Returns:
             Its value, in the unit that `describe` gives.
         """
-        return parameters.read(self, name)
+        return naming.read(self, name)
 
     def describe(self, name: str) -> Parameter:
         """The meaning, unit and allowed range of the parameter of that name.
@@ -176,12 +207,13 @@ class Model(eqx.Module):
         Returns:
             A record with `meaning`, `unit`, `low` and `high`.
         """
-        return parameters.describe(self, name)
+        return naming.describe(self, name)
 
     def replace(self, **changes: Driver | Latency | None) -> Self:
         """The same model with other values, named as in `parameters`.
 
-        A number given for a latency stretches it to that mean and keeps its shape.
+        A number given for a latency stretches it to that mean and keeps its shape. When an element of a row of
+        shares is set, the rest of the row is scaled to keep its sum.
 
         Args:
             **changes: The new values, in the units that `describe` gives.
@@ -194,22 +226,39 @@ class Model(eqx.Module):
             >>> model.replace(a=0.2).a, model.a
             (0.2, 0.3)
         """
-        return parameters.replace(self, changes)
+        return naming.replace(self, changes)
+
+
+def _layout(model: Model, names: Iterable[str], kind: str) -> Layout:
+    declared = model.dims
+    dims = {name: as_dims(declared.get(name, ()) if isinstance(declared, Mapping) else declared) for name in names}
+    coords = model.coords if declared else {}
+    parameters.require_sizes(model, (dim for own in dims.values() for dim in own), coords)
+    return Layout(dims, coords, kind)
+
+
+def state_layout(model: Model, names: Iterable[str] | None = None) -> Layout:
+    """Return the layout of some whole states, by default of all."""
+    return _layout(model, model.states if names is None else names, "state")
+
+
+def channel_layout(model: Model) -> Layout:
+    return _layout(model, model.channels(), "channel")
 
 
 def generic_arguments(model: Model, t: Number) -> tuple[Number, Values, Values]:
     """Return arguments for `field` that all differ, so that a trace shows which of them is read."""
-    y = {name: t + index for index, name in enumerate(model.states)}
-    return t, y, {name: t - index for index, name in enumerate(model.channels())}
+    states, channels = (enumerate(layout.shapes.items()) for layout in (state_layout(model), channel_layout(model)))
+    y = {name: broadcast(t + index, shape) for index, (name, shape) in states}
+    return t, y, {name: broadcast(t - index, shape) for index, (name, shape) in channels}
 
 
 def equations(model: Model, t: Number) -> list[Any]:
     """Evaluate all that a solver asks of `model`, for `fingerprint`."""
     t, y, outflow = generic_arguments(model, t)
-    found: list[Any] = [model.states, model.inflow(t, y), model.field(t, y, outflow)]
+    found: list[Any] = [model.states, model.dims, model.inflow(t, y), model.field(t, y, outflow)]
     for channel in model.channels().values():
-        rates = [value_at(rate, t) for rate in (channel.decay, channel.clock) if rate is not None]
-        found += [channel.latency, rates]
+        found += [channel.latency, channel.decay_at(t, y), value_at(channel.clock, t)]
         if has_user_code(channel.latency):
             found.append(channel.latency.laplace(t))
     return found

@@ -1,21 +1,36 @@
-"""Declaring a model's parameters with their units and allowed ranges, and reading or replacing them by name."""
+"""Declaring a model's parameters with their units, ranges and dimensions, and checking their values."""
 
+import collections
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._compiling import parts_of
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
 from jaxmal._types import Flag, Number
-from jaxmal.drivers.coefficients import Driver, Periodic, as_real, is_numeric, with_fields
-from jaxmal.latencies.base import Latency
+from jaxmal.drivers.coefficients import Driver, Interpolated, Periodic, as_array, as_real, is_numeric
+from jaxmal.latencies.base import Latency, concrete
 from jaxmal.latencies.bounded import Fixed
+from jaxmal.models.dimensions import (
+    Dims,
+    Labels,
+    Layout,
+    Shape,
+    as_dims,
+    check_order,
+    check_shape,
+)
+
+#: How far shares may be from summing to 1, which allows for a table rounded to five decimals.
+_SHARES_ROUNDING = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +49,8 @@ class Parameter:
     topic: str = ""
     needs: str = ""
     optional: bool = False
+    dims: tuple[str, ...] = ()
+    shares: bool = False
 
     @property
     def allowed(self) -> str:
@@ -80,6 +97,10 @@ class Parameter:
             raise InputError(f"{label} must be {self.allowed} at all times, but runs from {least:g} to {greatest:g}.")
 
 
+def _sums_to_one(shares: Any) -> Flag:
+    return abs(shares.sum(-1) - 1) <= _SHARES_ROUNDING
+
+
 def in_range(model: eqx.Module) -> Flag:
     """Whether every parameter, and every setting of a plan, is in its range. Constructors cannot check traced ones."""
     admitted: Flag = True
@@ -90,9 +111,10 @@ def in_range(model: eqx.Module) -> Flag:
             if "range" in field.metadata:
                 allowed = Parameter("", "", *field.metadata["range"])
             elif isinstance(part, Latency) and not isinstance(part, Fixed):
-                allowed = _LATENCY_FIELDS.get(field.name)
+                allowed = LATENCY_FIELDS.get(field.name)
             if allowed is not None and is_numeric(value):
                 admitted &= jnp.all(allowed.admits(value))
+                admitted &= jnp.all(_sums_to_one(value)) if allowed.shares else True
             elif allowed is not None and hasattr(type(value), "bounds"):
                 admitted &= jnp.all(allowed.admits_throughout(*value.bounds))
     return admitted
@@ -110,6 +132,8 @@ def parameter(
     topic: str = "",
     needs: str = "",
     optional: bool = False,
+    dims: Dims = (),
+    shares: bool = False,
 ) -> Any:
     """Declare a field of a model.
 
@@ -125,33 +149,45 @@ def parameter(
         needs: Another parameter, without which this one has no effect and is not estimated.
         optional: Whether it may be None, for off, as it may if that is its default. A fit that fixes it at 0 passes
             None.
+        dims: Its dimensions, such as "patch" or ("strain", "patch"). It is then an array of that shape, or one number
+            for all.
+        shares: Whether it is an array of constants that sum to 1 along its last dimension.
 
     Returns:
         The field, to be assigned in the class body.
     """
-    kind = "constant" if constant else "coefficient"
-    described = Parameter(meaning, unit, low, high, positive, kind, topic, needs, optional or default is None)
-    return eqx.field(converter=as_real, default=default, kw_only=True, metadata={"parameter": described})
+    kind = "constant" if constant or shares else "coefficient"
+    optional = optional or default is None
+    described = Parameter(meaning, unit, low, high, positive, kind, topic, needs, optional, as_dims(dims), shares)
+    converter = as_array if dims else as_real
+    return eqx.field(converter=converter, default=default, kw_only=True, metadata={"parameter": described})
 
 
-def latency_parameter(meaning: str, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that holds a latency. A number is converted to a fixed delay."""
-    described = Parameter(meaning, "days", low=0.0, kind="latency")
+def latency_parameter(meaning: str, default: Any = dataclasses.MISSING, *, dims: Dims = ()) -> Any:
+    """Declare a field of a model that holds a latency. A number of days becomes a fixed delay.
+
+    Args:
+        meaning: What errors and reports say that it is.
+        default: Its value unless one is given.
+        dims: The dimensions along which it may differ, as in `Gamma.from_mean([10, 12, 15], 2)` for three patches.
+
+    Returns:
+        The field, to be assigned in the class body.
+    """
+    described = Parameter(meaning, "days", low=0.0, kind="latency", dims=as_dims(dims))
 
     def as_latency(value: Any) -> Number | Latency:
+        value = as_array(value) if dims else value
         usable = is_numeric(value) and (is_traced(value) or np.all(described.admits(np.asarray(value))))
         return Fixed(as_real(value)) if usable else value
 
     return eqx.field(converter=as_latency, default=default, kw_only=True, metadata={"parameter": described})
 
 
-#: The attribute names and indices that lead from a model to one of its parts.
-FieldPath = tuple[str, ...]
-M = TypeVar("M", bound=eqx.Module)
 #: A model, or anything that one holds.
 Node = eqx.Module | Driver | Sequence["Node"] | str | None
 
-_LATENCY_FIELDS = {
+LATENCY_FIELDS = {
     "mean": Parameter("mean", "days", 0.0),
     "sd": Parameter("standard deviation", "days", 0.0, excludes_low=True),
     "tau": Parameter("length", "days", 0.0),
@@ -170,145 +206,81 @@ def is_driver(field: dataclasses.Field, value: Node) -> bool:
     return callable(value) and not isinstance(value, Latency) and not field.metadata.get("static")
 
 
-def _is_model(node: Node) -> bool:
+def is_model(node: Node) -> bool:
     return hasattr(node, "channels") and hasattr(node, "states")
 
 
-def _children(node: Node) -> dict[str, Node]:
-    if isinstance(node, eqx.Module):
-        fields = dataclasses.fields(node)
-        return {f.name: getattr(node, f.name) for f in fields if not f.metadata.get("static") and f.name[0] != "_"}
-    if isinstance(node, tuple | list):
-        return {str(index): child for index, child in enumerate(node)}
-    return {}
+def _declared(model: Any) -> dict[str, Parameter]:
+    return {f.name: f.metadata["parameter"] for f in dataclasses.fields(model) if "parameter" in f.metadata}
 
 
-def _entries(node: Node, path: FieldPath = (), label: FieldPath = ()) -> Iterator[tuple[str, FieldPath, bool]]:
-    """Yield each name below `node`, with its path and whether it is listed among the scalar parameters."""
-    children = _children(node)
-    for key, child in children.items():
-        here = (*path, key)
-        name = ".".join((*label, key))
-        if isinstance(child, Latency):
-            alias = name.replace("kernel", "tau", 1) if not label and key.startswith("kernel") else name
-            alias = name if alias in children else alias
-            yield alias, here, not label
-            yield name, here, False
-            yield f"{name}.mean", (*here, "mean"), False
-            yield f"{name}.sd", (*here, "sd"), False
-        else:
-            repeats_mean = isinstance(node, Fixed) and len(label) == 1
-            is_scalar = is_numeric(child) and np.ndim(child) == 0
-            yield name, here, is_scalar and key != "period" and not repeats_mean
-        yield from _entries(child, here, label if _is_model(child) else (*label, key))
+def _shapes(value: Node) -> list[Shape]:
+    """Return the shapes of the numbers that make up a coefficient or a latency."""
+    if isinstance(value, Interpolated):
+        return [value.values.shape[1:]]
+    parts = jax.tree.leaves(value) if isinstance(value, Periodic | Latency) else [value]
+    return [np.shape(part) for part in parts if is_numeric(part)]
 
 
-def scalar_names(model: eqx.Module) -> list[str]:
-    """List the names of the scalar parameters, in the order of the fields."""
-    return list(dict.fromkeys(name for name, _, listed in _entries(model) if listed))
+def coords_of(model: eqx.Module) -> dict[str, Labels]:
+    """Return the labels of each dimension: as given, or else numbered to the size that most parameters have."""
+    coords: dict[str, Labels] = {}
+    sizes = collections.defaultdict(list)
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if "dimension" in field.metadata and value is not None:
+            coords[field.name] = value
+        elif "parameter" not in field.metadata:
+            coords = (value.coords if isinstance(value, eqx.Module) and is_model(value) else {}) | coords
+        elif dims := field.metadata["parameter"].dims:
+            for shape in _shapes(value):
+                for dim, size in zip(dims, shape, strict=False):
+                    sizes[dim].append(size)
+    return coords | {dim: tuple(range(statistics.mode(found))) for dim, found in sizes.items() if dim not in coords}
 
 
-def locate(model: eqx.Module, name: str) -> FieldPath:
-    """Return the shortest path to the parameter `name`."""
-    paths = [path for known, path, _ in _entries(model) if known == name]
-    if not paths:
-        raise unknown_name("parameter", name, dict.fromkeys([*scalar_names(model), *_children(model)]))
-    return min(paths, key=len)
+def require_sizes(model: eqx.Module, dims: Iterable[str], coords: Mapping[str, Labels]) -> None:
+    for dim in dims:
+        if not coords.get(dim):
+            raise InputError(
+                f"{type(model).__name__} has no size for its dimension {dim!r}. Give an array for a parameter that has "
+                f"it in its `dims`, or give labels to the field `{dim}: tuple = jaxmal.dimension()`."
+            )
 
 
-def _follow(node: Node, path: FieldPath) -> Any:
-    for key in path:
-        node = node[int(key)] if isinstance(node, tuple | list) else getattr(node, key)
-    return node
+def check_fields(model: eqx.Module) -> None:
+    """Raise `InputError` for a declared parameter of the wrong kind, range or shape."""
+    declared = _declared(model)
+    for name, described in declared.items():
+        described.check(name, getattr(model, name))
+    coords = coords_of(model)
+    for name, described in declared.items():
+        value = getattr(model, name)
+        if not described.dims or value is None:
+            continue
+        require_sizes(model, described.dims, coords)
+        for shape in _shapes(value) or [np.shape(value(np.zeros(())))]:
+            check_shape(name, shape, described.dims, coords)
+        if described.shares:
+            _check_shares(name, value, described.dims, coords)
 
 
-def read(model: eqx.Module, name: str) -> Any:
-    """Return the value of the parameter `name`. A latency is given by its mean."""
-    found = _follow(model, locate(model, name))
-    return found.mean if isinstance(found, Latency) else found
+def _check_shares(name: str, value: Number, dims: tuple[str, ...], coords: dict[str, Labels]) -> None:
+    if not np.ndim(value):
+        raise InputError(f"{name} must have a share for each {' and '.join(dims)}, and not be one number.")
+    known = concrete(value)
+    wrong = () if known is None else np.flatnonzero(~np.asarray(_sums_to_one(known)))
+    if len(wrong):
+        row = Layout({name: dims[:-1]}, coords).elements[wrong[0]]
+        total = np.sum(known, -1).flat[wrong[0]]  # type: ignore[arg-type]
+        raise InputError(f"Each row of {name} must sum to 1, but {row} sums to {total:.6g}. Divide it by its sum.")
 
 
-def describe(model: eqx.Module, name: str) -> Parameter:
-    """Return the meaning, unit and range of the parameter `name`."""
-    return _describe(model, locate(model, name))
-
-
-def _describe(model: eqx.Module, path: FieldPath) -> Parameter:
-    owner = _follow(model, path[:-1])
-    key = path[-1]
-    for field in dataclasses.fields(owner) if isinstance(owner, eqx.Module) else ():
-        if field.name == key and "parameter" in field.metadata:
-            return field.metadata["parameter"]
-    if isinstance(owner, Latency) and key in _LATENCY_FIELDS:
-        part = _LATENCY_FIELDS[key]
-        return dataclasses.replace(part, meaning=f"{part.meaning} of {'.'.join(path[:-1])}", kind="constant")
-    if isinstance(owner, Periodic):
-        whole = _describe(model, path[:-1])
-        if key == "period":
-            return Parameter(f"period of {path[-2]}", "days", 0.0, excludes_low=True, kind="constant")
-        if key == "mean":
-            return dataclasses.replace(whole, kind="constant")
-        return Parameter(f"{key} amplitude of {path[-2]}", whole.unit, kind="constant")
-    if isinstance(_follow(owner, (key,)), Latency):
-        return Parameter(unit="days", low=0.0, kind="latency")
-    return Parameter()
-
-
-def replace(model: M, changes: Mapping[str, Node]) -> M:
-    """Return a copy of `model` with the named parameters replaced and validated."""
-    paths = {}
-    for name, value in changes.items():
-        path = locate(model, name)
-        described = _describe(model, path)
-        if described != Parameter():
-            described.check(name, value)
-        paths[path] = value
-    return _replaced(model, paths)
-
-
-def _replaced(node: Node, changes: Mapping[FieldPath, Any]) -> Any:
-    """Apply all the changes below `node` at once, so that only their final combination need be valid."""
-    whole = changes.get(())
-    parts = {path: value for path, value in changes.items() if path}
-    moments = {}
-    if () in changes and isinstance(node, Latency) and not isinstance(whole, Latency):
-        moments["mean"] = whole
-    elif () in changes:
-        node = as_real(whole)
-    if isinstance(node, Latency):
-        moments |= {key: parts.pop((key,)) for key in ("mean", "sd") if (key,) in parts}
-    if parts:
-        below = {
-            key: {path[1:]: value for path, value in parts.items() if path[0] == key}
-            for key in dict.fromkeys(path[0] for path in parts)
-        }
-        node = _with_children(node, {key: _replaced(_follow(node, (key,)), inner) for key, inner in below.items()})
-    return _with_moments(node, **moments) if moments else node
-
-
-def _with_children(node: Any, children: Mapping[str, Node]) -> Any:
-    if isinstance(node, tuple | list):
-        return type(node)(children.get(str(index), child) for index, child in enumerate(node))
-    if isinstance(node, Latency):
-        own = {f.name: getattr(node, f.name) for f in dataclasses.fields(node) if f.name != "stated_reach"}
-        build: Any = type(node)
-        return build(**(own | dict(children)), reach=node.stated_reach)
-    # A module may have an __init__ of its own, which `dataclasses.replace` cannot call. So copy it, and then validate.
-    changed = with_fields(node, children)
-    for cls in type(node).__mro__:
-        if "__check_init__" in vars(cls):
-            vars(cls)["__check_init__"](changed)
-    return changed
-
-
-def _with_moments(latency: Any, mean: Any = None, sd: Number | None = None) -> Latency:
-    """Return a latency of the same kind with a new mean, standard deviation or both."""
-    if sd is not None:
-        try:
-            return type(latency).from_mean(latency.mean if mean is None else mean, sd, reach=latency.stated_reach)
-        except (AttributeError, TypeError):
-            kind = type(latency).__name__
-            raise InputError(f"The sd of a {kind} latency cannot be set. Give a latency of another kind.") from None
-    if isinstance(latency, Fixed):
-        return Fixed(mean, reach=latency.stated_reach)
-    return latency.scaled(mean / latency.mean)
+def check_orders(model: type | eqx.Module, given: Mapping[str, Any]) -> None:
+    """Refuse labelled values, such as pandas' Series, that list a dimension in different orders."""
+    fields = [field.name for field in dataclasses.fields(model) if "dimension" in field.metadata]  # type: ignore[arg-type]
+    labels = {name: given.get(name, getattr(model, name, None)) for name in fields}
+    coords = {name: tuple(own) for name, own in labels.items() if np.iterable(own)}
+    for name, described in _declared(model).items():
+        if described.dims and name in given:
+            check_order(name, given[name], described.dims, coords)
