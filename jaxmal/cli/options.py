@@ -99,6 +99,8 @@ _FITTING_OPTIONS = {
     "reporting_change": (str, "DATE", "Estimate a step in the share reported, such as when rapid tests arrived."),
     "past": (Path, "PLAN.toml", "Dated earlier campaigns: what they averted, and what stopping them would do."),
     "keep_counts": (bool, None, "Fit even the counts that the series cannot have produced, such as final zeros."),
+    "threshold": (str, "RULE", "Of epidemics: two-sd (earlier years' mean + 2 sd; the default) or quartile."),
+    "strata": (str, "CUTS", "Of a country's places, in cases per 1,000 a year. [default: WHO's 100,250,450]"),
     "config": (Path, "FILE", "A TOML file of settings and priors. The other options override it."),
     "seed": (int, "N", "The same seed gives the same result. [default: 0]"),
 }

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import json
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -16,6 +15,7 @@ import pandas as pd
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import Json, PathLike, file_digest
 from jaxmal.forecasting.panel import TOTAL, Panel
+from jaxmal.forecasting.totals import label_of
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.folder import MANIFEST_FILE, POSTERIOR_FILE, TABLE_FILE, ResultsFolder
 from jaxmal.inference.results.result import Fit, id_of, load_fit, save_or_rescue, settings_of
@@ -34,11 +34,6 @@ MIX_FILE = "optimised.csv"
 CURVE_FILE = "budget_curve.csv"
 _LONGEST_SILENCE = np.timedelta64(366, "D")  # after which a place is taken to have stopped reporting
 _REMEDY = "Choose another folder with --out, or add --overwrite."
-
-
-def label_of(location: str) -> str:
-    """A place's name in a table that also has rows for the total: `all` is written `all_`, and `all_` is `all__`."""
-    return f"{location}_" if re.fullmatch(f"{TOTAL}_*", location, re.IGNORECASE) else location
 
 
 def is_country(folder: PathLike) -> bool:
@@ -62,7 +57,7 @@ def input_digest(series: CaseSeries, settings: Settings) -> str:
     columns |= {"growth": series.growth} if series.growth.size else {}
     columns |= series.companions_by_name()
     # Stored runs have no `keep_counts`, and must still be found finished.
-    unhashed = {"reading"} if settings.keep_counts else {"reading", "keep_counts"}
+    unhashed = {"reading", "threshold", "strata", *([] if settings.keep_counts else ["keep_counts"])}
     content = {
         "location": series.location,
         "columns": {name: np.asarray(values, dtype=float).tolist() for name, values in columns.items()},

@@ -39,6 +39,7 @@ from jaxmal.reader.series import CaseSeries
 
 Numbers = tuple[pydantic.FiniteFloat, ...]
 LatencyShape = Literal["fixed", "exponential", "gamma", "lognormal", "uniform"]
+ThresholdRule = Literal["two-sd", "quartile"]
 Lag = Annotated[int, pydantic.Field(ge=0, le=365)]
 
 DEFAULT_LAGS = (0, 30, 60)
@@ -103,6 +104,8 @@ class Settings(Strict):
     imported_share: float | None = None
     reporting_change: datetime.date | None = None
     keep_counts: bool = False  # fit even those that the series cannot have produced
+    threshold: ThresholdRule = "two-sd"  # of an epidemic, for alerts and forecasts
+    strata: Numbers | None = None  # cuts of the cases per 1,000 people a year, if not WHO's
     reading: dict[str, Any] = {}  # the columns and flags with which the counts were read, for an update to repeat
     priors: dict[str, Any] = {}
     method: Literal["nuts", "fast"] = "nuts"
@@ -189,6 +192,19 @@ class Settings(Strict):
             return None if given is None else datetime.date.fromisoformat(text + "-01-01"[max(len(text) - 4, 0) :])
         except ValueError:
             raise ValueError(f"reporting_change is {given!r:.60}. Write a date such as 2019-07-15.") from None
+
+    @pydantic.field_validator("strata", mode="before")
+    @classmethod
+    def _as_cuts(cls, given: Any) -> list[float] | None:
+        if given is None:
+            return None
+        try:
+            cuts = np.array(given.replace(",", " ").split() if isinstance(given, str) else given, float, ndmin=1)
+        except (TypeError, ValueError):
+            cuts = np.empty(0)
+        if cuts.ndim > 1 or not cuts.size or not np.all(np.diff(cuts, prepend=0) > 0):
+            raise ValueError(f"strata is {given!r:.60}. Give rising cases per 1,000 a year, such as 100,250,450.")
+        return cuts.tolist()
 
     @pydantic.field_validator("covariates", mode="before")
     @classmethod
