@@ -1,27 +1,28 @@
 """index.html, the national page with its maps, rendered from whatever results a country's folder holds."""
 
 import base64
-import contextlib
 import hashlib
 import json
 import urllib.parse
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmal._charting import BLUE, GREY, INK, ORANGE
+from jaxmal._charting import BLUE, GREY, INK
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import PathLike, spreadsheet_safe
 from jaxmal.forecasting.forecasts import HUB_FILE
 from jaxmal.forecasting.panel import TOTAL, total_of
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.timeline import YEAR
-from jaxmal.places.country import CURVE_FILE, FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
+from jaxmal.places.country import FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods, read_overview, renew_overview
+from jaxmal.places.plan_sections import plan_sections
+from jaxmal.places.results import read_result
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import colours, maps, markup
 from jaxmal.report.charts import Chart
@@ -30,21 +31,16 @@ from jaxmal.report.maps import Boundaries, Outline, match_outlines, read_boundar
 from jaxmal.report.markup import render
 from jaxmal.report.page import REPORT_FILE, subject_of
 from jaxmal.report.sections.common import fan_of_quantiles, middles
-from jaxmal.scenarios.comparison import TABLE_FILE as SCENARIOS_FILE
-from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text
 
 MAP_FILE = "places_map.json"
 _STRATA = (0.1, 1, 10, 100, 250, 450)  # of cases per 1,000 people
 
 _CHANGES = ("more than halved", "down over 20%", "little change", "up 25% or more", "doubled or more")
 _R0 = ("under 0.7", "0.7 to 0.9", "0.9 to 1.1", "1.1 to 1.5", "1.5 or more")
-_RULES = {"highest_burden_first": "highest burden first", "equal_split": "an equal split"}
-_ESTIMATES = [name + suffix for name in ("cases", "averted", "share_averted") for suffix in ("", "_q05", "_q95")]
 _MIN_COMPARED = 20  # cases in two years, for their ratio to mean anything
 _MIN_EXCESS = 5  # cases above the expected, for a place to be named
 _MIN_COVERAGE = 0.005
 _SHOWN_YEARS = 3
-_SHOWN_BUDGETS = 3.001  # times the chosen one
 
 
 def write_national_page(folder: Path) -> Path:
@@ -67,7 +63,7 @@ def write_national_page(folder: Path) -> Path:
     }
     if country is not None:
         context |= _findings(country, table[table["cases"].notna()])
-        context |= {"scenarios": _scenarios(country), "budget": _budget(country)}
+        context |= plan_sections(country)
     results = ResultsFolder(folder)
     fit_id = results.fit_id() if country is None else country.fit_id
     results.save({INDEX_FILE: str(render("places", **context))}, fit_id)
@@ -76,8 +72,8 @@ def write_national_page(folder: Path) -> Path:
 
 def _findings(country: Country, counted: pd.DataFrame) -> dict[str, Any]:
     """The template's variables for the cases, the forecast and the maps."""
-    sums = _read(country, FORECAST_SUMS_FILE, ["start", "end"], ["median", "q05", "q95"])
-    mix = _read(country, MIX_FILE, ["kind"], ["coverage", "cost"])
+    sums = read_result(country, FORECAST_SUMS_FILE, ["start", "end"], ["median", "q05", "q95"])
+    mix = read_result(country, MIX_FILE, ["kind"], ["coverage", "cost"])
     if mix is not None:
         mix = mix[(mix.index != TOTAL) & (mix["coverage"] >= _MIN_COVERAGE)]
     table = _ranking(country, counted, sums, mix)
@@ -169,7 +165,7 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
     history.line(times, cases, colour=BLUE)
     charts = [history]
     words = ["target_end_date", "output_type"]
-    hub = _read(country, HUB_FILE, words, ["output_type_id", "value"]) if has_forecast else None
+    hub = read_result(country, HUB_FILE, words, ["output_type_id", "value"]) if has_forecast else None
     if hub is not None:
         total, times, cases = summed(list(country.counts.values()))
         own = hub[(hub.index == TOTAL) & (hub["output_type"] == "quantile")]
@@ -187,75 +183,6 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
         fan_of_quantiles(forecast, ahead, quantiles)
         charts.insert(0, forecast)
     return {"drawn": charts, "partial": partial, "noun": noun}
-
-
-def _scenarios(country: Country) -> dict[str, Any] | None:
-    numbers = [*_ESTIMATES, "cost", "cost_per_case_averted"]
-    table = _read(country, SCENARIOS_FILE, ["plan", "year", "start", "end"], numbers, newer=["reading"])
-    if table is None:
-        return None
-    table["plan"] = table["plan"].str.replace(r"^'(?=\s*[=+\-@])", "", regex=True)  # undoes `spreadsheet_safe`
-    with _refusing_edits(country.folder / SCENARIOS_FILE):
-        now, *plans = table[(table.index == TOTAL) & (table["year"] == "all")].to_dict("records")
-    has_costs = any(plan["cost"] > 0 for plan in (now, *plans))
-    has_past = now["reading"] not in ("", NO_PAST)
-    for row in (now, *plans):
-        row["cases_text"] = averted_text(row, "averted", markup.rounded)
-        row["share_text"] = averted_text(row, "share_averted", markup.percent)
-    shown = [now, *plans] if has_past else plans
-    return {"now": now, "plans": shown, "has_costs": has_costs, "comparator": NO_NEW_CAMPAIGNS if has_past else ""}
-
-
-def _budget(country: Country) -> dict[str, Any] | None:
-    curve = _read(country, CURVE_FILE, ["chosen"], ["budget", "averted", *_RULES])
-    if curve is None:
-        return None
-    numbers = ["cost", "averted", "averted_q05", "averted_q95", "share_averted"]
-    mix = _read(country, MIX_FILE, ["kind"], numbers, newer=["note"])
-    if mix is None:
-        return None
-    *kinds, whole = mix[mix.index == TOTAL].to_dict("records")
-    with _refusing_edits(country.folder / CURVE_FILE):
-        (chosen,) = curve[curve["chosen"].str.casefold() == "true"].to_dict("records")
-    shown = curve[curve["budget"] <= _SHOWN_BUDGETS * chosen["budget"]] if chosen["budget"] else curve
-    units = {1e6: "Budget, in millions", 1e3: "Budget, in thousands"}
-    unit = next((unit for unit in units if shown["budget"].max() >= 2 * unit), 1.0)
-    chart = Chart("Cases averted at each budget", size="tall", xlabel=units.get(unit, "Budget"))
-    chart.line(shown["budget"] / unit, shown["averted"], "the best mix", BLUE, width=2.2)
-    for (name, label), colour in zip(_RULES.items(), (ORANGE, GREY), strict=True):
-        chart.line(shown["budget"] / unit, shown[name], label, colour, dashed=name == "equal_split")
-    chart.dots([chosen["budget"] / unit], [chosen["averted"]], "this budget", INK, width=9)
-    whole["span"] = averted_text(whole, "averted", markup.rounded)["span"]
-    return {"kinds": kinds, "whole": whole, "chosen": chosen, "chart": chart if len(shown) > 1 else None}
-
-
-def _read(
-    country: Country, file: str, words: Sequence[str], numbers: Sequence[str], newer: Sequence[str] = ()
-) -> pd.DataFrame | None:
-    """Read these columns of another command's results, by location. None unless it was run on these fits.
-
-    The `newer` columns of words are empty if an earlier release wrote the file.
-    """
-    if file not in ResultsFolder(country.folder).current(country.fit_id):
-        return None
-    with _refusing_edits(path := country.folder / file):
-        table = pd.read_csv(path, dtype=str, keep_default_na=False).set_index("location")
-        table = table[[*words, *numbers]].assign(**{name: table.get(name, "") for name in newer})
-        if TOTAL not in table.index:
-            raise KeyError(TOTAL)
-        if any(spreadsheet_safe(label_of(location)) in table.index for location in country.left_out):
-            return None  # an earlier release counted such places
-        for name in numbers:  # a hub's ids are numbers only in the rows of quantiles
-            table[name] = pd.to_numeric(table[name], errors="coerce" if name == "output_type_id" else "raise")
-    return table
-
-
-@contextlib.contextmanager
-def _refusing_edits(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, KeyError):
-        raise InputError(f"{path} is not as jaxmal wrote it. Run its command again, or remove the file.") from None
 
 
 def checked_boundaries(file: PathLike, regions: Mapping[str, str]) -> Boundaries:
