@@ -27,17 +27,17 @@ def thread_map(
     ordered: bool = True,
     stop: threading.Event | None = None,
 ) -> Generator[Result, None, None]:
-    """Yield `function` of each item, computed on threads in the caller's JAX precision.
+    """Yield `function` of each item, computed on threads in the caller's JAX precision and on its device.
 
     Compiled code releases the interpreter's lock, so the calls run on all cores. Items are taken only as results are
     consumed, which bounds the memory. `stop` is set on an error or Ctrl-C, so that a long call can return early.
     """
     import jax
 
-    x64 = jax.enable_x64.value
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def call(item: Item) -> Result:
-        with jax.enable_x64(x64):  # the setting is per thread
+        with jax.enable_x64(x64), jax.default_device(device):  # the settings are per thread
             return function(item)
 
     waiting = iter(items)

@@ -1,21 +1,18 @@
 """Solving a group of an ensemble's members in vectorised chunks, halving the step until each meets the tolerance."""
 
 import dataclasses
-import functools
 import math
-import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxmal._compiling import fingerprint, supported_options
+from jaxmal._batching import Chunking, map_chunks
+from jaxmal._compiling import fingerprint
 from jaxmal._errors import unknown_name
-from jaxmal._parallel import cores, thread_map
 from jaxmal._types import Array, Number
 from jaxmal.ensembles.members import MemberGroup
 from jaxmal.latencies.base import Latency
@@ -42,22 +39,16 @@ T = TypeVar("T")
 
 #: With up to this many distinct jumps, all members step on one grid that is cut at each.
 _SHARED_JUMPS = 500
-# On a CPU a step is bound by its loads and stores, so these make them wider and fewer. Other devices ignore them.
-_XLA_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
 _FIRST_STEP = 8.0
 _MAX_HALVINGS = 11
 #: So many members of a single-precision ensemble are run again in double, to measure the rounding.
 _PRECISION_CHECKS = 32
-#: The most members and bytes that one device runs at once. A CPU is fastest while they stay in its L1 cache, which
-#: arrays whose size is a power of two fill unevenly.
-_CPU_SHARE = (56, 2**27)
-_ACCELERATOR_SHARE = (2**15, 2**30)
+#: The most members that a CPU runs side by side. It is fastest while they stay in its L1 cache, which arrays whose size
+#: is a power of two fill unevenly.
+_WIDTH = 56
 #: A CPU runs several such rows in one call, to spread its overhead, while enough calls remain to share among cores.
 _MAX_ROWS = 8
 _MIN_CALLS = 16
-
-#: Each variable by member and time, and each member's status.
-Chunk = tuple[dict[str, Number], jax.Array]
 
 
 class EnsembleSettings(NamedTuple):
@@ -81,9 +72,9 @@ class GroupNeeds(NamedTuple):
 
 
 class BatchSolver(eqx.Module):
-    """Solves the members of a group, given their indices, under `jax.vmap`.
+    """Solves a member of a group, given its index.
 
-    They share `grid`, unless there are `offsets`. Then each cuts a grid of its own at its own jumps.
+    Members share `grid`, unless there are `offsets`. Then each cuts a grid of its own at its own jumps.
     """
 
     group: MemberGroup
@@ -100,10 +91,8 @@ class BatchSolver(eqx.Module):
     dtype: DTypeLike = eqx.field(static=True)
     fingerprint: Hashable = eqx.field(static=True)
 
-    def __call__(self, indices: Array) -> Chunk:
-        return jax.vmap(self._run)(indices)
-
-    def _run(self, index: Array) -> tuple[dict[str, Number], jax.Array]:
+    def solve(self, index: Array) -> tuple[dict[str, Number], jax.Array]:
+        """Return each variable by time, and the status."""
         model, initial = self.group.member(index)
         grid = self.grid
         if self.offsets is not None:
@@ -118,47 +107,10 @@ class BatchSolver(eqx.Module):
         named = _by_name(outputs.states, outputs.inflow, outputs.outflow)
         return {name: named[name] for name in self.variables}, status
 
-    @property
-    def bytes_per_member(self) -> int:
-        """A generous estimate of the working memory."""
-        numbers = 1000 + 2 * len(self.variables) * len(self.grid.outputs) + (20 * self.capacity if self.offsets else 0)
-        for layout in self.layouts.values():
-            numbers += layout.cells * (10 if set(layout.kinds) == {"line"} else 100)
-            numbers += (20 * self.capacity + 200 * layout.spread_cells) * layout.clocked
-        return 8 * numbers
-
 
 def _by_name(states: Mapping[str, T], inflow: Mapping[str, T], outflow: Mapping[str, T]) -> dict[str, T]:
     totals = {"inflow": inflow, "outflow": outflow}
     return dict(states) | {f"{way}.{name}": total for way, each in totals.items() for name, total in each.items()}
-
-
-def chunk_function(batch: BatchSolver, devices: Sequence[jax.Device]) -> Callable[[Array], Chunk]:
-    """Compile `batch` for rows of indices, which are shared among `devices` and run there one after another.
-
-    It is flattened once here, since flattening at each call would take longer than running a row.
-    """
-    mesh = Mesh(np.array(devices), ("member",)) if len(devices) > 1 else None
-    leaves, structure = jax.tree.flatten(batch)
-    arrays, rest = eqx.partition(leaves, eqx.is_array)
-    where = devices[0] if mesh is None else NamedSharding(mesh, PartitionSpec())
-    return functools.partial(_jitted(structure, tuple(rest), mesh), jax.device_put(arrays, where))
-
-
-@functools.lru_cache(maxsize=256)
-def _jitted(structure: Any, rest: tuple[Hashable, ...], mesh: Mesh | None) -> Callable[[list, Array], Chunk]:
-    def run_chunk(arrays: list, indices: Array) -> Chunk:
-        batch = structure.unflatten(eqx.combine(arrays, list(rest)))
-        return jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), jax.lax.map(lambda row: batch(row), indices))
-
-    options = supported_options(_XLA_OPTIONS)
-    if mesh is None:
-        return jax.jit(run_chunk, compiler_options=options)
-    members = PartitionSpec("member")
-    shared = jax.shard_map(
-        run_chunk, mesh=mesh, in_specs=(PartitionSpec(), members), out_specs=members, check_vma=False
-    )
-    return jax.jit(shared, compiler_options=options)
 
 
 @eqx.filter_jit
@@ -266,19 +218,16 @@ class EnsembleRunner:
             batch = _batch_solver(group, group_needs, settings, first, count)
             if count > first and not affordable(8 * count, batch.layouts):
                 break
-
-            def keep(
-                indices: np.ndarray, values: dict[str, np.ndarray], status: np.ndarray, count: int = count
-            ) -> None:
+            for indices, values, status in self._solved(batch, pending, self.chunk):
                 finished[indices] = self._record(results, places[indices], values, status, span / count, count > first)
                 self.advance(int(finished[indices].sum()))
-
-            self._in_chunks(batch, pending, keep)
             good = pending[results.status[places[pending]] == Status.OK]
             pending = pending[~finished[pending]]
             if settings.dtype != np.float64 and len(good):
                 double = _batch_solver(group, group_needs, settings._replace(dtype=np.float64), first, count)
-                self._measure_rounding(double, good, places, results)
+                spread = good[np.linspace(0, len(good) - 1, _PRECISION_CHECKS).astype(int)]
+                for indices, values, _ in self._solved(double, spread, self.chunk or _PRECISION_CHECKS):
+                    results.rounding = max(results.rounding, float(_gap(results, places[indices], values).max()))
             if not len(pending):
                 break
         self.advance(len(pending))
@@ -304,59 +253,17 @@ class EnsembleRunner:
         results.step[places] = step
         return np.isin(status, [Status.OK, Status.BEYOND_REACH, Status.OUT_OF_RANGE]) | (self.settings.step is not None)
 
-    def _measure_rounding(
-        self, double: BatchSolver, good: np.ndarray, places: np.ndarray, results: EnsembleResults
-    ) -> None:
-        def keep(indices: np.ndarray, values: dict[str, np.ndarray], status: np.ndarray) -> None:
-            results.rounding = max(results.rounding, float(_gap(results, places[indices], values).max()))
-
-        spread = good[np.linspace(0, len(good) - 1, _PRECISION_CHECKS).astype(int)]
-        self._in_chunks(double, spread, keep, _PRECISION_CHECKS)
-
-    def _chunk_shape(self, batch: BatchSolver, chunk: int | None) -> tuple[int, int]:
-        """Return the rows in a chunk, and the members that are vectorised in each row."""
-        devices = len(self.devices)
-        on_cpu = self.devices[0].platform == "cpu"
-        most, budget = _CPU_SHARE if on_cpu else _ACCELERATOR_SHARE
-        width = math.ceil(chunk / devices) if chunk else max(1, min(most, budget // batch.bytes_per_member))
+    def _solved(
+        self, batch: BatchSolver, members: np.ndarray, chunk: int | None
+    ) -> Iterator[tuple[np.ndarray, dict[str, Any], Any]]:
+        """Solve `members` a chunk at a time, and yield each chunk's indices, values and statuses."""
         # The shape follows the group and not the members still pending, or each halving would compile again.
-        share = math.ceil(math.prod(batch.group.sizes) / devices)
-        width = min(width, share)
-        rows_per_device = max(1, min(_MAX_ROWS, share // (_MIN_CALLS * width))) if on_cpu and not chunk else 1
-        return devices * rows_per_device, width
-
-    def _in_chunks(
-        self,
-        batch: BatchSolver,
-        members: np.ndarray,
-        keep: Callable[[np.ndarray, dict[str, np.ndarray], np.ndarray], None],
-        chunk: int | None = None,
-    ) -> None:
-        """Solve `members` a chunk at a time, and call `keep` with each chunk's indices, values and statuses."""
-        rows, width = self._chunk_shape(batch, chunk or self.chunk)
-        size = rows * width
-        run_chunk = chunk_function(batch, self.devices)
-        stopped = threading.Event()
-
-        def work(begins: range) -> None:
-            try:
-                for begin in begins:
-                    if stopped.is_set():
-                        return
-                    indices = members[begin : begin + size]
-                    values, status = run_chunk(np.resize(indices, (rows, width)))
-                    used = slice(len(indices))
-                    keep(indices, {k: np.asarray(v)[used] for k, v in values.items()}, np.asarray(status)[used])
-            except BaseException:
-                stopped.set()
-                raise
-
-        begins = range(0, len(members), size)
-        work(begins[:1])  # alone, so that it compiles once
-        is_one_cpu = [device.platform for device in self.devices] == ["cpu"]
-        workers = min(len(begins) - 1, cores() if is_one_cpu else 1)
-        if workers:
-            list(thread_map(work, [begins[1 + n :: workers] for n in range(workers)], workers=workers, stop=stopped))
+        share = math.ceil(math.prod(batch.group.sizes) / len(self.devices))
+        width = min(math.ceil(chunk / len(self.devices)) if chunk else _WIDTH, share)
+        rows = 1 if chunk else max(1, min(_MAX_ROWS, share // (_MIN_CALLS * width)))
+        chunking = Chunking(width, rows, is_fixed=bool(chunk))
+        for at, results in map_chunks(BatchSolver.solve, batch, draws=members, chunking=chunking, devices=self.devices):
+            yield members[at], *results
 
 
 def _gap(results: EnsembleResults, places: np.ndarray, values: dict[str, np.ndarray]) -> Array:

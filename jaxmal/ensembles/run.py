@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmal._batching import default_devices
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64, is_traced
@@ -101,7 +102,7 @@ def ensemble(
     groups = [(group, checked_member(group, settings), places) for places, group in groups_of(model, initial, axes)]
     results = EnsembleResults(members, settings)
     with progress_bar("Running the ensemble", members, progress) as advance:
-        runner = EnsembleRunner(settings, devices or jax.devices(), chunk, advance)
+        runner = EnsembleRunner(settings, devices or default_devices(), chunk, advance)
         for group in groups:
             runner.run(*group, results)
     _report_failures(results, tolerance)

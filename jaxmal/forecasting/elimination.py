@@ -1,40 +1,26 @@
 """The probability of elimination (three years with no reported local case), by stochastic simulation from a fit."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmal._compiling import jit
+from jaxmal._batching import Chunking, map_draws
 from jaxmal._errors import InputError, require_count
-from jaxmal._parallel import map_batches
 from jaxmal._runtime import in_float64
 from jaxmal.drivers.effects import Effects
 from jaxmal.inference.results.result import Fit, settings_of, stored_draws, warn_unless_converged
-from jaxmal.inference.surveillance.dynamics import Dynamics
 from jaxmal.inference.surveillance.fitted import FittedModel, StoredDraws
 from jaxmal.inference.surveillance.reporting import testing_rate
 from jaxmal.inference.surveillance.timeline import BURN_IN_BLOCKS
 from jaxmal.models.flows import unchecked
-from jaxmal.solving.positive.stepping import BITES, IMPORTS, DiscreteModel, PositiveState, StepInputs
+from jaxmal.solving.positive.stepping import BITES, IMPORTS
 from jaxmal.solving.stochastic import draw_initial_state, simulate_stochastic
 
 FREE_YEARS = 3  # in a row without a local case, as for WHO's certificate
 YEARS_AHEAD = 10
 DEFAULT_RUNS = 400
-_BATCH = 100
-
-
-class _Start(NamedTuple):
-    """One draw at the start of its last fitted block, with the years before as the conditions that will repeat."""
-
-    kinetics: DiscreteModel
-    state: PositiveState
-    density: jax.Array  # by step
-    inputs: StepInputs
-    imported: jax.Array  # the share of infections that were, by step, the latest first
+_CHUNKING = Chunking(100)
 
 
 def repeated_years(fit: Fit) -> int:
@@ -45,43 +31,35 @@ def repeated_years(fit: Fit) -> int:
     return int(min((fit.draws("density").shape[1] - BURN_IN_BLOCKS) // 12, FREE_YEARS))
 
 
-def _started(model: FittedModel, draws: StoredDraws, years: int) -> _Start:
+def _has_cases(
+    model: FittedModel, years: int, population: np.ndarray, run: tuple[StoredDraws, jax.Array, jax.Array]
+) -> jax.Array:
+    """With imports and without, and by step: whether a local case is reported.
+
+    The run starts at the last fitted block, and the `years` before it are the conditions that repeat.
+    """
+    stored, seen, seed = run
     per_block = model.dynamics.steps_per_block
     last = (model.blocks - 1) * per_block
-    repeated = slice(last - 12 * years * per_block, last)
+    draw = model.at_draw(stored.values)
+    levels, state = draw.run_until(stored.log_density, last)
+    imported = jnp.zeros(1)  # the share of infections that were, by step, the latest first
+    if draw.inputs.imported is not None:
+        new = jnp.diff(levels.episodes, axis=0)[::-1]
+        imported = new[:, IMPORTS] / (new[:, IMPORTS] + new[:, BITES] + 1e-300)
+    by_step = jnp.repeat(jnp.exp(stored.log_density), per_block), draw.inputs
+    density, inputs = jax.tree.map(lambda rows: rows[last - 12 * years * per_block : last], by_step)
+    ones = jnp.ones_like(density)
+    effects = inputs.effects or Effects(*(usual * ones for usual in Effects()))
+    starting, going = jax.random.split(jax.random.key(seed))
+    whole = draw_initial_state(starting, draw.kinetics, state, population, density[-1], imported)
+    steps = (12 * YEARS_AHEAD + 1) * per_block
 
-    def one(stored: StoredDraws) -> _Start:
-        draw = model.at_draw(stored.values)
-        levels, end = draw.run_until(stored.log_density, last)
-        imported = jnp.zeros(1)
-        if draw.inputs.imported is not None:
-            new = jnp.diff(levels.episodes, axis=0)[::-1]
-            imported = new[:, IMPORTS] / (new[:, IMPORTS] + new[:, BITES] + 1e-300)
-        by_step = jnp.repeat(jnp.exp(stored.log_density), per_block), draw.inputs
-        density, inputs = jax.tree.map(lambda rows: rows[repeated], by_step)
-        return _Start(draw.kinetics, end, density, inputs, imported)
+    def with_imports(importation: jax.Array) -> jax.Array:
+        conditions = density, inputs._replace(effects=effects._replace(importation=importation * ones))
+        return jnp.greater(simulate_stochastic(going, draw.kinetics, whole, population, conditions, seen, steps)[1], 0)
 
-    return jax.lax.map(one, draws)
-
-
-def _has_cases(dynamics: Dynamics, population: np.ndarray, runs: tuple[_Start, jax.Array, jax.Array]) -> jax.Array:
-    """By run, with imports and without, and by step: whether a local case is reported."""
-    steps = (12 * YEARS_AHEAD + 1) * dynamics.steps_per_block
-
-    def one(start: _Start, seen: jax.Array, seed: jax.Array, importation: jax.Array) -> jax.Array:
-        starting, going = jax.random.split(jax.random.key(seed))
-        kinetics, ones = start.kinetics._replace(step=dynamics.step), jnp.ones_like(start.density)
-        effects = start.inputs.effects or Effects(*(usual * ones for usual in Effects()))
-        inputs = start.inputs._replace(effects=effects._replace(importation=importation * ones))
-        whole = draw_initial_state(starting, kinetics, start.state, population, start.density[-1], start.imported)
-        return jnp.greater(
-            simulate_stochastic(going, kinetics, whole, population, (start.density, inputs), seen, steps)[1], 0
-        )
-
-    return jax.vmap(jax.vmap(one, (None, None, None, 0)), (0, 0, 0, None))(*runs, jnp.array([1.0, 0.0]))
-
-
-_starts, _runs = jit(_started, static_argnums=2), jit(_has_cases)
+    return jax.vmap(with_imports)(jnp.array([1.0, 0.0]))
 
 
 @in_float64
@@ -96,12 +74,9 @@ def years_to_freedom(fit: Fit, runs: int = DEFAULT_RUNS, seed: int = 0) -> np.nd
     dynamics = model.dynamics
     draws = stored_draws(fit, runs)
     seen = draws.values["reporting"] * testing_rate(series, 1)[-1]
-
-    def batch(given: tuple[StoredDraws, np.ndarray, np.ndarray]) -> jax.Array:
-        return _runs(dynamics, np.asarray(series.population[-1]), (_starts(model, given[0], years), *given[1:]))
-
     seeds = np.random.default_rng(seed).integers(2**62, size=runs)
-    has_case = map_batches(batch, (draws, seen, seeds), _BATCH)
+    population = np.asarray(series.population[-1])
+    has_case = map_draws(_has_cases, model, years, population, draws=(draws, seen, seeds), chunking=_CHUNKING)
     year = 12 * dynamics.steps_per_block
     fitted = int(model.edges[-1]) - (model.blocks - 1) * dynamics.steps_per_block
     so_far = np.pad(has_case[..., fitted : fitted + YEARS_AHEAD * year].cumsum(axis=-1), ((0, 0), (0, 0), (1, 0)))

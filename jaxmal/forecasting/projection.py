@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import jit
+from jaxmal._batching import Chunking, map_draws
 from jaxmal._errors import InputError
 from jaxmal._types import Array
 from jaxmal.forecasting.copula import common_rng, correlated_noise
@@ -28,6 +28,7 @@ from jaxmal.reader.series import CaseSeries
 T = TypeVar("T")
 
 WEATHER_YEARS = 10  # future covariates repeat one of this many past years
+_CHUNKING = Chunking(25, 4)
 
 
 class Draw(NamedTuple):
@@ -81,8 +82,10 @@ class Projection(eqx.Module):
             )
         coefficients[:, : stored.coefficients.shape[1]] = stored.coefficients
         weather = common_rng(rng, "weather").integers(len(futures), size=count)
-        patterns = _patterns(_stacked(priors), model.reporting, stored._replace(coefficients=coefficients), weather)
-        log_density, reporting_factor = map(np.array, patterns)
+        given = stored._replace(coefficients=coefficients), weather
+        log_density, reporting_factor = map_draws(
+            _pattern, _stacked(priors), model.reporting, draws=given, chunking=_CHUNKING
+        )
         log_density[:, :fitted] = stored.log_density
         if settings.transmission == "flexible":
             anomaly = stored.anomaly[:, -1]
@@ -98,7 +101,7 @@ class Projection(eqx.Module):
         projection = cls(model, weathers, covered_population(series, periods), draws)
         if "response" not in values:
             return projection
-        responded = np.asarray(_responded(projection, np.arange(blocks) >= fitted))
+        responded = _responded(projection, np.arange(blocks) >= fitted)
         return dataclasses.replace(projection, draws=draws._replace(log_density=responded))
 
     @property
@@ -108,6 +111,11 @@ class Projection(eqx.Module):
     @property
     def edges(self) -> np.ndarray:
         return self.model.edges
+
+    def map(self, function: Callable[..., T], *shared: Any, chunking: Chunking = _CHUNKING) -> T:
+        """Return `function(projection, *shared, draw)`, with a row for each draw."""
+        common = dataclasses.replace(self, draws=Draw({}, *np.zeros((3, 0))))  # so that any number share a program
+        return map_draws(function, common, *shared, draws=self.draws, chunking=chunking)
 
     def setting(self, draw: Draw) -> PlaceInputs:
         return _row(self.weathers, draw.weather)
@@ -122,28 +130,24 @@ class Projection(eqx.Module):
         return jnp.where(model.is_valid, self.exposure * draw.reporting_factor * per_person + MIN_EXPECTED, jnp.nan)
 
 
-@jit
-def expected_cases(projection: Projection) -> jax.Array:
+def expected_cases(projection: Projection) -> np.ndarray:
     """Return `Projection.expected`, with a row per draw."""
-    return jax.lax.map(lambda draw: projection.expected(draw), projection.draws)
+    return np.asarray(projection.map(Projection.expected))
 
 
-@jit
-def _responded(projection: Projection, is_future: np.ndarray) -> jax.Array:
-    return jax.lax.map(lambda one: projection.at_draw(one).with_response(one.log_density, is_future), projection.draws)
+def _responded(projection: Projection, is_future: np.ndarray) -> np.ndarray:
+    return np.asarray(projection.map(_with_response, is_future))
 
 
-@jit
-def _patterns(
-    priors: DensityPrior, reporting: ReportingModel, draws: StoredDraws, weather: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """By draw: log density before the anomalies by block, and the factor on reporting by period."""
+def _with_response(projection: Projection, is_future: np.ndarray, draw: Draw) -> jax.Array:
+    return projection.at_draw(draw).with_response(draw.log_density, is_future)
 
-    def one(draw: StoredDraws, weather: jax.Array) -> tuple[jax.Array, jax.Array]:
-        pattern, amplitude = _row(priors, weather).with_amplitude(draw.values, draw.coefficients)
-        return jnp.log(draw.values["m"]) + pattern, reporting.factor(draw.values, draw.habits, amplitude)
 
-    return jax.lax.map(lambda given: one(*given), (draws, weather))
+def _pattern(priors: DensityPrior, reporting: ReportingModel, given: tuple[StoredDraws, jax.Array]) -> tuple[Any, Any]:
+    """Return one draw's log density before the anomalies by block, and its factor on reporting by period."""
+    draw, weather = given
+    pattern, amplitude = _row(priors, weather).with_amplitude(draw.values, draw.coefficients)
+    return jnp.log(draw.values["m"]) + pattern, reporting.factor(draw.values, draw.habits, amplitude)
 
 
 def _futures(

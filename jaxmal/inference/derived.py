@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxmal._compiling import jit
+from jaxmal._batching import Chunking, map_draws
 from jaxmal._errors import ConvergenceWarning, SolverError
-from jaxmal._parallel import map_batches, thread_map
+from jaxmal._parallel import thread_map
 from jaxmal._types import Array
 from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, Steady
@@ -39,8 +39,7 @@ _FOR_SECOND_STAGE = ("expected", "R_effective", "density", "import_coefficients"
 _SAMPLED = ("initial_EIR", "fever_reporting", "fever_treated", "other_fevers", "child_fevers", "outside_share")
 _POOLED_PRIOR_DRAWS = 1000
 _FEW_DRAWS = 200  # of the periodic R0, where it is slow or only describes the prior
-_BATCH = 200  # so that any number of draws shares one program
-_VECTORISED = 40  # prior draws solved together, which is three times as fast as one by one
+_CHUNKING = Chunking(40, 5)
 _RARE_FORCE = 1e-12  # of infection, per day
 
 
@@ -132,9 +131,9 @@ def _prior_sample(problem: SurveillanceProblem, settings: Settings) -> Arrays:
     sample = prior_draws(settings.priors, rng, count)
     coefficients = rng.standard_normal((count, problem.density_prior.size))
     shocks = rng.standard_normal((count, problem.active.size))
-    sample["R0"], density = jax.device_get(_prior_r0(problem, sample, coefficients, shocks))
+    sample["R0"], density = map_draws(_prior_r0, problem, draws=(sample, coefficients, shocks), chunking=_CHUNKING)
     if problem.has_relapses:
-        sample["relapse_share"] = np.asarray(_prior_relapse_share(problem.dynamics, sample))
+        sample["relapse_share"] = map_draws(_relapse_share, problem.dynamics, draws=sample, chunking=_CHUNKING)
     if (periodic_r0 := _periodic_r0(problem, settings, sample, density, _FEW_DRAWS)) is not None:
         sample["R0_periodic"] = periodic_r0
     return sample
@@ -146,37 +145,22 @@ def _second_stage_prior_sample(settings: Settings, first_stage: Arrays) -> Array
     return sample | {"R0_without_immunity": steady.r0_without_immunity(first_stage | sample)}
 
 
-@jit
-def _prior_r0(
-    problem: SurveillanceProblem,
-    values: Values,
-    coefficients: Float[Array, "draw term"],
-    shocks: Float[Array, "draw block"],
-) -> tuple[Float[Array, " draw"], Float[Array, "draw block"]]:
-    """Return R0 and the mosquito density of prior draws, whose `coefficients` and `shocks` are standard normal."""
-    dynamics = problem.dynamics
-
-    def of_draw(values: Values, coefficients: jax.Array, shocks: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients)
-        if problem.active.size:
-            log_density += anomalies_from(values, shocks)
-            if problem.imports is not None:
-                values = problem.imports.added(values, problem.imports.coefficients(np.zeros(problem.imports.size)))
-            log_density = problem.at_draw(values).with_response(log_density, problem.active)
-        return mean_r0(dynamics, problem.place.traits, values, log_density, problem.spans)[0], jnp.exp(log_density)
-
-    return jax.lax.map(lambda draw: of_draw(*draw), (values, coefficients, shocks), batch_size=_VECTORISED)
+def _prior_r0(problem: SurveillanceProblem, draw: tuple[Values, jax.Array, jax.Array]) -> tuple[Any, Any]:
+    """Return R0 and the density by block of a prior draw, whose coefficients and shocks are standard normal."""
+    values, coefficients, shocks = draw
+    log_density = jnp.log(values["m"]) + problem.density_prior(values, coefficients)
+    if problem.active.size:
+        log_density += anomalies_from(values, shocks)
+        if problem.imports is not None:
+            values = problem.imports.added(values, problem.imports.coefficients(np.zeros(problem.imports.size)))
+        log_density = problem.at_draw(values).with_response(log_density, problem.active)
+    return mean_r0(problem.dynamics, problem.place.traits, values, log_density, problem.spans)[0], jnp.exp(log_density)
 
 
-@jit
-def _prior_relapse_share(dynamics: Dynamics, values: Values) -> Float[Array, " draw"]:
+def _relapse_share(dynamics: Dynamics, values: Values) -> Any:
     """Return the share of episodes that are relapses, where infection is rare and steady."""
-
-    def of_draw(values: Values) -> jax.Array:
-        rates = steady_episode_rates(dynamics.model(values), _RARE_FORCE)
-        return rates[RELAPSES] / jnp.sum(rates)
-
-    return jax.lax.map(of_draw, values)
+    rates = steady_episode_rates(dynamics.model(values), _RARE_FORCE)
+    return rates[RELAPSES] / jnp.sum(rates)
 
 
 def _periodic_r0(
@@ -198,22 +182,15 @@ def _periodic_r0(
     traits = jax.tree.map(lambda by_step: (weights @ by_step.reshape(len(span), -1)).ravel(), problem.place.traits)
     rows = np.arange(0, len(density), math.ceil(len(density) / most))
     draws = {name: values[name][rows] for name in settings.priors}, density[rows] @ weights[:, : density.shape[1]].T
-    r0 = np.asarray(map_batches(lambda batch: _average_year_r0(problem.dynamics, traits, *batch), draws, _BATCH))
+    r0 = map_draws(_average_year_r0, problem.dynamics, traits, draws=draws)
     converged = r0[np.isfinite(r0)]
     if len(converged) / len(r0) <= 0.95:
         return None
     return converged[np.arange(len(density)) * len(converged) // len(density)]
 
 
-@jit
-def _average_year_r0(
-    dynamics: Dynamics, traits: Traits | None, values: Values, density: Float[Array, "draw 12"]
-) -> Float[Array, " draw"]:
+def _average_year_r0(dynamics: Dynamics, traits: Traits | None, draw: tuple[Values, Float[Array, " 12"]]) -> Any:
+    values, density = draw
     steps = dynamics.steps_per_block
     no_control = Effects(*(jnp.full(12 * steps, factor) for factor in Effects()))
-
-    def of_draw(draw: tuple[Values, jax.Array]) -> jax.Array:
-        kinetics = dynamics.kinetics(draw[0], 0.0)[0]
-        return dynamics.periodic_r0(kinetics, jnp.repeat(draw[1], steps), traits, no_control)
-
-    return jax.lax.map(of_draw, (values, density))
+    return dynamics.periodic_r0(dynamics.kinetics(values, 0.0)[0], jnp.repeat(density, steps), traits, no_control)

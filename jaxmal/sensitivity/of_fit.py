@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._compiling import jit
+from jaxmal._batching import Chunking, map_draws
 from jaxmal._types import Array, Number
 from jaxmal.analysis.linear import without_gradient
 from jaxmal.drivers.effects import Traits
@@ -31,6 +31,7 @@ from jaxmal.solving.positive.stepping import DiscreteModel, steady_state
 _BEFORE_DECLARED = ("a", "e1", "e2", "m", "tau1", "tau2", "tau1_cv", "tau2_cv", "long_share", "long_tau", "long_cv")
 _AFTER_DECLARED = ("importation", "reporting", "reporting_delay", "reporting_cv", "start")
 _LOG_FORCE_BOUNDS = (-60.0, 12.0)  # of the search for the endemic force of infection
+_CHUNKING = Chunking(4)  # each draw is already as wide as it has parameters
 
 
 class _TimeAveragedModel(eqx.Module):
@@ -121,25 +122,19 @@ def _log_results(
 
 
 def _elasticities(
-    model: _TimeAveragedModel, weights: jax.Array, projection: Projection, names: tuple[str, ...]
+    projection: Projection, model: _TimeAveragedModel, weights: jax.Array, names: tuple[str, ...], draw: Draw
 ) -> _LogResults:
-    def one(draw: Draw) -> _LogResults:
-        def logs(shifts: jax.Array) -> _LogResults:
-            return _log_results(model, weights, projection, draw, dict(zip(names, shifts, strict=True)))
+    def logs(shifts: jax.Array) -> _LogResults:
+        return _log_results(model, weights, projection, draw, dict(zip(names, shifts, strict=True)))
 
-        return jax.jacfwd(logs)(jnp.zeros(len(names)))
-
-    return jax.lax.map(one, projection.draws)
-
-
-_compiled_elasticities = jit(_elasticities, static_argnums=3)
+    return jax.jacfwd(logs)(jnp.zeros(len(names)))
 
 
 def fit_elasticities(fit: Fit, projection: Projection) -> dict[str, Any]:
     """Return the elasticities of "R0", the "endemic" quantities and the "cases", by parameter, with a row per draw."""
     values = projection.draws.values
     names = tuple(name for name in _relevant_parameters(fit) if values[name].any())
-    jacobians = jax.device_get(_compiled_elasticities(*_time_averaged(fit, projection), projection, names))
+    jacobians = projection.map(_elasticities, *_time_averaged(fit, projection), names, chunking=_CHUNKING)
     return jax.tree.map(lambda rows: dict(zip(names, np.moveaxis(rows, -1, 0), strict=True)), jacobians)
 
 
@@ -163,8 +158,8 @@ def log_r0_over_prior(
         if name not in fixed
     }
     # The prior of the mean density is recovered from that of R0, to which it is proportional.
-    r0_per_mosquito = jax.jit(jax.vmap(model.r0))(draws | {"m": np.ones_like(draws["m"])})
-    density = fit.draws("R0", "prior") / np.asarray(r0_per_mosquito)
+    r0_per_mosquito = map_draws(_TimeAveragedModel.r0, model, draws=draws | {"m": np.ones_like(draws["m"])})
+    density = fit.draws("R0", "prior") / r0_per_mosquito
     if np.ptp(density) > 1e-9 * density[0]:
         inputs["m"] = np.log(density)
     return lambda logs: jnp.log(model.r0(fixed | {name: jnp.exp(log) for name, log in logs.items()})), inputs

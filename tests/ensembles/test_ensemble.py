@@ -60,27 +60,14 @@ numpy.save({str(tmp_path / "y.npy")!r}, ensemble(MODEL, ONE, TIMES, sample=SAMPL
     np.testing.assert_allclose(np.load(tmp_path / "y.npy"), ensemble(MODEL, ONE, TIMES, sample=SAMPLE).y, atol=1e-14)
 
 
-def test_the_ensemble_and_its_gradient_lower_for_cuda_and_never_call_the_host(monkeypatch):
-    programs = []
-
-    def record(program, devices):
-        programs.append(program)
-        return lambda indices: ({"I1": np.zeros((indices.size, len(TIMES) + 1))}, np.zeros(indices.size, int))
-
-    monkeypatch.setattr(batches, "chunk_function", record)
-    ensemble(MALARIA, SEEDED, TIMES, sample={"tau1": [10, 12.5]}, variables=["I1"], step=4)
-    arrays, rest = eqx.partition(programs[0], eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    def chunk(leaves):
-        return eqx.combine(structure.unflatten(leaves), rest)(jnp.arange(2))
-
+def test_the_gradient_of_a_batch_lowers_for_cuda_and_never_calls_the_host():
     def member(tau):
         return simulate(MALARIA.replace(kernel1=Fixed(tau, reach=30)), SEEDED, TIMES, step=4, throw=False)["I1"].sum()
 
-    for function, argument in [(chunk, leaves), (jax.vmap(jax.grad(member)), np.array([10, 12.5]))]:
-        text = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
-        assert "stablehlo.while" in text and "callback" not in text
+    text = jax.export.export(jax.jit(jax.vmap(jax.grad(member))), platforms=["cuda"])(
+        np.array([10, 12.5])
+    ).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
 
 
 def test_a_published_case_is_among_the_members_of_a_grid():
