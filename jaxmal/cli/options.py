@@ -97,7 +97,11 @@ _FITTING_OPTIONS = {
     "temperature": (str, "COLUMN", "Degrees C, to drive biting, mosquito survival and the incubation period."),
     "imported_share": (float, "SHARE", "The share of cases that you believe imported, if there is no --imported."),
     "reporting_change": (str, "DATE", "Estimate a step in the share reported, such as when rapid tests arrived."),
-    "past": (Path, "PLAN.toml", "Dated earlier campaigns: what they averted, and what stopping them would do."),
+    "past": (
+        Path,
+        "FILE",
+        "Dated earlier campaigns: a table with a row for each round, or a TOML plan file.",
+    ),
     "keep_counts": (bool, None, "Fit even the counts that the series cannot have produced, such as final zeros."),
     "threshold": (str, "RULE", "Of epidemics: two-sd (earlier years' mean + 2 sd; the default) or quartile."),
     "strata": (str, "CUTS", "Of a country's places, in cases per 1,000 a year. [default: WHO's 100,250,450]"),

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmal._files import PathLike
 from jaxmal._runtime import in_float64
 from jaxmal.inference.derived import derive
-from jaxmal.inference.endemicity.history import past_of
+from jaxmal.inference.endemicity.history import past_of, with_past
 from jaxmal.inference.inputs import Data, Population, counts_to_fit, first_stage_surveys, observed_span, one_series
 from jaxmal.inference.results.assembly import assemble, interval
 from jaxmal.inference.results.result import Fit, attach_model, load_fit, settings_of
@@ -29,6 +29,7 @@ from jaxmal.inference.surveillance.timeline import Timeline, period_edges, stand
 from jaxmal.inference.surveillance.updating import carried_over, earlier_draws, require_same_model, resized, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
+from jaxmal.models.targeting import part_in
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.estimation import estimate
@@ -78,7 +79,7 @@ def fit(
     config: Config = None,
     progress: bool = True,
     model: type[FlowModel] | None = None,
-    past: Plan | PathLike | None = None,
+    past: Plan | PathLike | pd.DataFrame | None = None,
     under_five: str | None = None,
     earlier: Fit | PathLike | None = None,
     keep_counts: bool = False,
@@ -108,8 +109,8 @@ def fit(
         config: A TOML file or a dictionary of settings. The other arguments override it.
         progress: Whether to show a progress bar.
         model: Your own subclass of `FlowModel`, in place of the built-in one. Give its new parameters `priors`.
-        past: Dated earlier campaigns, as a `Plan` or a plan file. The fit says what they averted, and plans can stop
-            them.
+        past: Dated earlier campaigns, as a `Plan`, a plan file or a table of rounds, of which it takes this place's.
+            The fit says what they averted, and plans can stop them.
         under_five: A column of the cases in children under five, which narrows the EIR.
         earlier: A fit of this place with fewer months, or its folder, to start from. Its options, columns, priors and
             surveys hold unless you give others.
@@ -168,6 +169,7 @@ def fit_series(
     earlier: Fit | None = None,
 ) -> Fit:
     """Fit a series that is already read. It is padded to at least `periods`, so that fits share compiled programs."""
+    settings = with_past(settings, lambda past: part_in(past, series.location, series.region))
     settings = complete_settings(settings, observed_span(series))
     series, set_aside = counts_to_fit(series, settings)
     past_of(settings, series)  # so that bad dates of campaigns are refused before sampling

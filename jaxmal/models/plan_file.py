@@ -1,19 +1,24 @@
-"""Reading and writing plan files: named plans, a time horizon and a budget, in TOML or JSON."""
+"""Reading and writing plan files: named plans, a time horizon and a budget, in TOML or JSON, or as a table."""
 
 import dataclasses
 import datetime
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from jaxmal._errors import InputError, require_count, unknown_name, within
-from jaxmal._files import Json, PathLike, read_settings, require_shallow
+from jaxmal._files import Json, PathLike, note_inputs, read_settings, require_shallow
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.interventions.ages import MAX_AGE
 from jaxmal.interventions.base import Days, Default, Validated, Years, stated
 from jaxmal.interventions.control import DEFAULT_ALLOWANCE, KINDS, Feeding
 from jaxmal.models.plan import EVERYWHERE, TARGET_KEYS, Plan, Target, checked_allowance
+from jaxmal.reader.campaigns import read_rounds
+from jaxmal.reader.place_names import ALL
 
 T = TypeVar("T")
 Kind = TypeVar("Kind", bound=Validated)
@@ -25,6 +30,7 @@ MAX_YEARS = 25
 MAX_PLANS = 50
 MAX_NAME_LENGTH = 120
 _ABOUT_THE_PAST = ("stop", "top_up", "keep_routines")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".dta", ".sav", ".zip", ".gz")
 _EXAMPLE = '[[plan]], then name = "Nets", then nets = { coverage = 0.8 }, each on a line of its own'
 
 
@@ -37,12 +43,13 @@ class PlanFile:
     budget: float | None
 
 
-def load_plans(source: PathLike | Mapping[str, Json]) -> PlanFile:
+def load_plans(source: PathLike | pd.DataFrame | Mapping[str, Json]) -> PlanFile:
     """Read a plan file.
 
     Args:
         source: A TOML or JSON file, or a dictionary of its keys: `plan`, and perhaps `years`, `budget`, `feeding` and
-            `allowance`.
+            `allowance`. Or a CSV file, workbook or DataFrame with a row for each round: its `location`, `measure`,
+            `start`, `coverage` and any other key of that measure, and its `plan` if there are several.
 
     Returns:
         A record of the `plans` by name, the `years` and the `budget`, ready for `compare_plans` or `optimise`.
@@ -50,9 +57,39 @@ def load_plans(source: PathLike | Mapping[str, Json]) -> PlanFile:
     if isinstance(source, Mapping):
         require_shallow(source, "The dictionary of plans")
         return _read(source)
-    content = read_settings(source)
+    if isinstance(source, pd.DataFrame):
+        return _read(_content_of_table(source))
+    note_inputs(source)
+    content = _content_of_table(source) if _is_table(Path(source)) else read_settings(source)
     with within(str(source)):
         return _read(content)
+
+
+def _is_table(path: Path) -> bool:
+    if path.suffix.lower() == ".txt" and path.is_file():  # as Excel saves tables, and Notepad plan files
+        with path.open("rb") as file:
+            return not set(file.read(4096)) & set(b"={")
+    return path.suffix.lower() in _TABLE_SUFFIXES
+
+
+def _content_of_table(source: PathLike | pd.DataFrame) -> dict[str, Any]:
+    """Return the plan file that a table of rounds stands for, with one measure for all the places that get it alike."""
+    keys = {field.name for kind in KINDS.values() for field in dataclasses.fields(kind)}
+    plans: dict[str, dict[str, Any]] = {}
+    measures: dict[str, dict[str, Any]] = {}
+    seen: dict[tuple[str, str], str] = {}
+    for one in read_rounds(source, KINDS, sorted({*keys, "incidence_from", "incidence_below"})):
+        key = repr((one.plan, one.measure, one.settings, one.location == ALL))
+        if (first := seen.setdefault((key, one.location), one.where)) != one.where:
+            raise InputError(f"{one.where} repeats row {first.rpartition(' ')[2]}. Keep one of them.")
+        if key not in measures:
+            with within(one.where):
+                _build(KINDS[one.measure], one.settings, TARGET_KEYS)
+            measures[key] = one.settings
+            plans.setdefault(one.plan, {"name": one.plan}).setdefault(one.measure, []).append(one.settings)
+        if one.location != ALL:
+            measures[key].setdefault("places", []).append(one.location)
+    return {"plan": list(plans.values())}
 
 
 def check_names(names: list[str]) -> None:

@@ -16,6 +16,7 @@ from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import Json, PathLike, file_digest
 from jaxmal.forecasting.panel import TOTAL, Panel
 from jaxmal.forecasting.totals import label_of
+from jaxmal.inference.endemicity.history import with_own_past
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.folder import MANIFEST_FILE, POSTERIOR_FILE, TABLE_FILE, ResultsFolder
 from jaxmal.inference.results.result import Fit, id_of, load_fit, save_or_rescue, settings_of
@@ -58,11 +59,12 @@ def input_digest(series: CaseSeries, settings: Settings) -> str:
     columns |= series.companions_by_name()
     # Stored runs have no `keep_counts`, and must still be found finished.
     unhashed = {"reading", "threshold", "strata", *([] if settings.keep_counts else ["keep_counts"])}
+    own = complete_settings(with_own_past(settings, series), series)
     content = {
         "location": series.location,
         "columns": {name: np.asarray(values, dtype=float).tolist() for name, values in columns.items()},
         "covariates": {name: values.tolist() for name, values in series.covariates.items()},
-        "settings": complete_settings(settings, series).model_dump(mode="json", exclude=unhashed),
+        "settings": own.model_dump(mode="json", exclude=unhashed),
     }
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

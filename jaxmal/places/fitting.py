@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import re
@@ -16,6 +17,7 @@ import pandas as pd
 from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, SolverError
 from jaxmal._files import Json, PathLike
 from jaxmal.forecasting.panel import Calendar, Checkpoints, on_threads, resumable_map
+from jaxmal.inference.endemicity.history import past_of, with_own_past, with_past
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.results.folder import ResultsFolder
@@ -23,11 +25,13 @@ from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.results.storage import POSTERIOR_FILE
 from jaxmal.inference.surveillance.settings import Config, Settings, complete_settings, gather_settings, has_imports
 from jaxmal.inference.surveillance.updating import require_same_model
+from jaxmal.models.targeting import with_run_names
 from jaxmal.places import cluster
 from jaxmal.places.country import TABLE_FILE, FitOutcome, RunManifest, SavedPlace, input_digest, panel_digest
 from jaxmal.places.overview import FAILED, NOT_CONVERGED, write_overview
 from jaxmal.places.page import MAP_FILE, checked_boundaries, save_boundaries, write_national_page
 from jaxmal.places.pooling import pooled_settings
+from jaxmal.reader.place_names import PlaceNames
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
 from jaxmal.report.page import REPORT_FILE, report_html, write_report
@@ -91,6 +95,8 @@ def fit_places(
     faults = dict(faults or {})
     places = _by_location(series_list, faults)
     names = folder_names([*places, *faults])
+    run_names = PlaceNames(dict.fromkeys(faults, "") | {place: series.region for place, series in places.items()})
+    settings = with_past(settings, lambda past: with_run_names(past, run_names))
     jobs = _jobs(places, settings, faults)
     if earlier is not None:
         jobs = _with_earlier(jobs, Path(earlier), names, pool)
@@ -216,7 +222,16 @@ def _jobs(places: Mapping[str, CaseSeries], settings: Settings, faults: dict[str
     if not spans:
         raise InputError(f"No place can be fitted. For {min(faults)}: {faults[min(faults)]}")
     longest = {span.frequency: len(span) for span in sorted(spans.values(), key=len)}
-    return {place: FitJob(span, settings, longest[span.frequency]) for place, span in spans.items()}
+    latest = max(spans.values(), key=lambda span: span.end[-1])
+    past_of(settings, latest)  # refuses bad dates once, and not in every place
+    jobs = {
+        place: FitJob(span, with_own_past(settings, span), longest[span.frequency]) for place, span in spans.items()
+    }
+    to_the_end = {place: dataclasses.replace(latest, location=place, region=spans[place].region) for place in jobs}
+    if late := [repr(place) for place in jobs if with_own_past(settings, to_the_end[place]) != jobs[place].settings]:
+        message = f"The counts of {markup.listed(late, 5)} end before some of their past rounds, which are left out."
+        warnings.warn(message, JaxmalWarning, stacklevel=3)
+    return jobs
 
 
 def _earlier_folders(earlier: Path, names: Mapping[str, str]) -> dict[str, Path]:

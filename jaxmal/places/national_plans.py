@@ -10,27 +10,30 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError, JaxmalWarning, require_count, unknown_name, within
+from jaxmal._errors import InputError, JaxmalWarning, require_count, within
 from jaxmal._files import Json, PathLike, file_digest
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Arrays, Checkpoints
-from jaxmal.inference.endemicity.history import past_of
+from jaxmal.inference.endemicity.history import past_of, with_own_past
 from jaxmal.inference.results.result import Fit
 from jaxmal.interventions.base import Intervention, stated
-from jaxmal.models.plan import Plan, Target
+from jaxmal.models.plan import Plan, Target, no_new_campaigns
+from jaxmal.models.targeting import with_run_names
 from jaxmal.places.country import TABLE_FILE, Country
+from jaxmal.reader.place_names import PlaceNames
 from jaxmal.report import markup
 from jaxmal.scenarios.baseline import MOST_DRAWS
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import LateRoundsWarning, check_days, periods_after
-from jaxmal.scenarios.notes import notes_on, reading_of
+from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, notes_on, reading_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NationalPlans:
     """Plans for a country. `start` and `end` date the periods after its data, and `plans` count days from the first.
 
-    So does the `past`, which all the places share.
+    So does the `past`, which has the campaigns of all the places together. Where there is one, the last of the `plans`
+    is "no new campaigns", so that a place without a past has the same plans as the rest.
     """
 
     country: Country
@@ -50,14 +53,33 @@ class NationalPlans:
         country.require_total()
         _ = country.calendar  # refuses places that count over different periods
         start, end = periods_after(country.latest, years)
-        counted = {name: plan.counted_from(start[0].item()) for name, plan in plans.items()}
-        country_plans = cls(country, counted, past_of(country.settings, country.latest), start, end, years, draws, seed)
+        past = past_of(country.settings, country.latest)
+        regions = {location: place.counts.region for location, place in country.places.items()}
+        names = PlaceNames(dict.fromkeys(country.unfitted, "") | regions)
+        counted = {}
+        for name, plan in plans.items():
+            with within(f"Plan {name!r}"):
+                counted[name] = with_run_names(plan, names).counted_from(start[0].item())
+                Plan(stop=plan.stop).control_after(past)  # refuses to stop what no place has
+            check_days(name, counted[name], start, end)
+        counted |= {} if past is None else {NO_NEW_CAMPAIGNS: no_new_campaigns(past)}
+        country_plans = cls(country, counted, past, start, end, years, draws, seed)
         for name, plan in counted.items():
-            check_days(name, plan, start, end)
             for target in dict.fromkeys((*plan.targets, plan.stop_target)):
-                with within(f"Plan {name!r}"):
-                    country_plans._check(target, name)
+                country_plans._check(target, name)
         return country_plans
+
+    @functools.cached_property
+    def _pasts(self) -> dict[str, Plan | None]:
+        settings, latest = self.country.settings, self.country.latest
+        return {name: past_of(with_own_past(settings, own), latest) for name, own in self.country.counts.items()}
+
+    def past_in(self, location: str) -> Plan | None:
+        """The part of the `past` that a place had, if any."""
+        return self._pasts[location]
+
+    def _past_kinds(self, location: str) -> set[str]:
+        return {one.kind for one in (self.past_in(location) or Plan()).interventions}
 
     @functools.cached_property
     def last_year(self) -> pd.DataFrame:
@@ -77,17 +99,8 @@ class NationalPlans:
         return target.holds(location, self.country.counts[location].region, incidence)
 
     def _check(self, target: Target, name: str) -> None:
-        """Refuse unknown places and regions, and warn of an incidence stratum that misses places or is empty."""
+        """Warn of an incidence stratum that misses places or is empty."""
         places = self.country.counts
-        for location in target.places or ():
-            if location in self.country.unfitted:
-                raise InputError(f"{location!r} has no fit, and {TABLE_FILE} says why. Fit it, or leave it out.")
-            if location not in self.country.places:
-                raise unknown_name("place", location, self.country.places)
-        regions = sorted({place.counts.region for place in self.country.places.values()} - {""})
-        for region in target.regions or ():
-            if region not in regions:
-                raise unknown_name("region", region, regions)
         if not target.is_stratum:
             return
         incidence = self.last_year["per_1000"]
@@ -130,7 +143,7 @@ class NationalPlans:
         structures, most = self._structures[name]
         targeted = self._targeted(name, location)
         padding = most - collections.Counter(structures[at] for at in targeted)
-        past_kinds = {one.kind for one in (self.past or Plan()).interventions}
+        past_kinds = self._past_kinds(location)
         harmless = [at for at in padding.elements() if self.plans[name].interventions[at].kind not in past_kinds]
         slots = [*((at, True) for at in targeted), *((at, False) for at in harmless)]
         return sorted(slots, key=lambda slot: structures[slot[0]])
@@ -145,7 +158,8 @@ class NationalPlans:
 
         plan = self.plans[name]
         slots = self.slots(name, location)
-        stop = plan.stop if self.holds(plan.stop_target, location) else ()
+        stopped = self._past_kinds(location) if self.holds(plan.stop_target, location) else ()
+        stop = [kind for kind in plan.stop if kind in stopped]
         if not stop and not any(applies for _, applies in slots):
             slots = []
         interventions = [local(plan.interventions[at], applies) for at, applies in slots]
@@ -157,7 +171,8 @@ class NationalPlans:
 
     def reading(self, name: str) -> str:
         """What a plan does with the past's measures, and in how many places if they differ."""
-        counts = collections.Counter(reading_of(self._local(name, place, 0), self.past) for place in self.country)
+        readings = (reading_of(self._local(name, place, 0), self.past_in(place)) for place in self.country)
+        counts = collections.Counter(readings)
         if len(counts) == 1:
             return next(iter(counts))
         return "; ".join(f"{words} in {count} place{'s' * (count > 1)}" for words, count in counts.most_common())

@@ -19,6 +19,7 @@ from jaxmal._runtime import in_float64
 from jaxmal._types import Array
 from jaxmal.forecasting.gaussian_process import extrapolate
 from jaxmal.forecasting.panel import Arrays, ArrayStore, Calendar, resumable_map
+from jaxmal.inference.endemicity.history import with_own_past
 from jaxmal.inference.inputs import counts_to_fit
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
 from jaxmal.inference.surveillance.settings import PooledTerms, Settings, complete_settings, gather_settings
@@ -68,7 +69,8 @@ def pooled_settings(
     if settings.method == "fast" and "draws" not in settings.sampler.model_fields_set:
         settings = gather_settings(settings, sampler=settings.sampler.model_copy(update={"draws": _FAST_DRAWS}))
     calendar = Calendar(places)
-    own_settings = [complete_settings(settings, series) for series in places]
+    given = [with_own_past(settings, series) for series in places]
+    own_settings = list(map(complete_settings, given, places))
     estimates, draws = _reference_estimates(places, own_settings, periods, store, progress, second_stage)
     centres = shared_centres(draws, len(places))
     regions = np.array([series.region for series in places])
@@ -104,7 +106,7 @@ def pooled_settings(
             shared["shocks"] = np.round(shocks.values[at, first_months[at] :], 5).tolist()
             shared["shock_sd"] = size * shocks.explained**0.5
             shared["shock_ar"] = float((own.priors | priors)["anomaly_ar"].quantile(0.5))
-        pooled[series.location] = gather_settings(settings, priors=priors, shared=PooledTerms.model_validate(shared))
+        pooled[series.location] = gather_settings(given[at], priors=priors, shared=PooledTerms.model_validate(shared))
     return pooled
 
 

@@ -63,7 +63,6 @@ def test_what_has_no_places_refuses_a_plan_by_place(example_fit):
         lambda: plan(model),
         lambda: jaxmal.compare_plans(example_fit, {"p": plan}),
         lambda: jaxmal.optimise(example_fit, plan, 100),
-        lambda: jaxmal.fit(example_fit.series, config={"past": plan}),
     ):
         with pytest.raises(InputError, match="`places` picks places"):
             use()

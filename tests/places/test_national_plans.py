@@ -1,5 +1,5 @@
-import dataclasses
 import itertools
+import json
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ import pytest
 
 import jaxmal
 from jaxmal import LarvalControl, Nets, Plan
+from jaxmal.models.plan_file import plan_table
 from jaxmal.places import country, scenarios
 from jaxmal.places.country import Country
 from jaxmal.places.national_plans import NationalPlans, _described
@@ -133,11 +134,32 @@ def test_places_with_different_measures_share_one_structure(folder):
     ]
 
 
+def record_past(folder, past):
+    manifest = json.loads((folder / "places.json").read_bytes())
+    manifest["settings"]["past"] = plan_table(past, "past")
+    (folder / "places.json").write_text(json.dumps(manifest))
+
+
+def test_each_place_stops_only_what_its_own_past_has(folder):
+    nets = Plan(Nets(0.6, start="2023-05-01")).only_in(["North", "../up"])
+    record_past(folder, nets + Plan(LarvalControl(0.5, start="2024-05-01", days=90)).only_in("North"))
+    country_plans = NationalPlans.of(folder, {"end": Plan(stop="larval_control")}, 1, 8, 0)
+    stops = [{name: plan.stop for name, plan in country_plans.local_plans(place).items()} for place in ALIKE]
+    assert stops == [
+        {"end": (), "no new campaigns": ("nets",)},
+        {"end": ("larval_control",), "no new campaigns": ("nets", "larval_control")},
+        {"end": (), "no new campaigns": ()},
+    ]
+    with pytest.raises(jaxmal.InputError, match="the past has no spraying"):
+        NationalPlans.of(folder, {"end": Plan(stop="spraying")}, 1, 8, 0)
+
+
 def test_a_place_outside_a_plan_keeps_its_past_and_a_top_up_reaches_the_places(folder):
     past = Plan(Nets(0.6, start=-100))
     plan = Plan(Nets(0.5)).only_in("North") + Plan(LarvalControl(0.2)).only_in("../up")
     plans = {"new": plan, "more": plan + Plan(top_up=True)}
-    country_plans = dataclasses.replace(NationalPlans.of(folder, plans, 1, 8, 0), past=past)
+    record_past(folder, past)
+    country_plans = NationalPlans.of(folder, plans, 1, 8, 0)
     local = [country_plans.local_plans(name) for name in ALIKE]
     assert [own["new"].replaced_kinds(past) for own in local] == [(), ("nets",), ()]
     assert [own["more"].topped_up_kinds(past) for own in local] == [(), ("nets",), ()]
@@ -148,7 +170,7 @@ def test_a_place_outside_a_plan_keeps_its_past_and_a_top_up_reaches_the_places(f
 @pytest.mark.parametrize(
     ("plan", "message"),
     [
-        (Plan(Nets(0.5, cost=1.0)).only_in("Sao Tome"), "Did you mean 'São Tomé'"),
+        (Plan(Nets(0.5, cost=1.0)).only_in("Sao Tomey"), "Did you mean 'São Tomé'"),
         (Plan(Nets(0.5, cost=1.0)).only_in(regions="Hills"), "Unknown region"),
         (Plan(Nets(0.5, cost=1.0, start="2024-06-01")).only_in(LATE), r"from 0 \(2025-01-01\)"),
         (Plan(Nets(0.5)), "Give nets a cost"),

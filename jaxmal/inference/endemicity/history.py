@@ -1,17 +1,18 @@
 """The second stage's inputs: the first stage's posterior mean rate of cases, and the plan of past campaigns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, within
 from jaxmal.inference.surveillance.reporting import before_change, step_factor, testing_rate
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
-from jaxmal.models.plan import Plan
-from jaxmal.models.plan_file import load_plans
+from jaxmal.interventions.control import KINDS
+from jaxmal.models.plan import EVERYWHERE, TARGET_KEYS, Plan, Target
+from jaxmal.models.plan_file import load_plans, plan_table
 from jaxmal.reader.series import CaseSeries
 
 ByPeriod = Float[np.ndarray, " period"]
@@ -22,10 +23,11 @@ _EARLIEST_YEARS = 15
 
 
 def past_of(settings: Settings, series: CaseSeries) -> Plan | None:
-    """Return the campaigns before the data end, on a clock that reads 0 there."""
+    """Return the campaigns before the data end, on a clock that reads 0 there. A country's are taken together."""
     if settings.past is None:
         return None
     (plan,) = load_plans(settings.past).plans.values()
+    plan = plan.with_interventions(*plan.interventions)
     plan = plan.counted_from(series.end[-1].item() + np.timedelta64(1, "D").item())
     Plan().control_after(plan)  # refuses a round that lies ahead
     edges = period_edges(series)
@@ -34,6 +36,37 @@ def past_of(settings: Settings, series: CaseSeries) -> Plan | None:
             f"A past round lies over {_EARLIEST_YEARS} years before the counts. Check its date, or drop it."
         )
     return plan
+
+
+def with_past(settings: Settings, change: Callable[[Plan], Plan]) -> Settings:
+    """Return the settings with this `change` made to their past, if that picks places."""
+    if settings.past is None:
+        return settings
+    (plan,) = load_plans(settings.past).plans.values()
+    if any(target.is_stratum for target in plan.targets):
+        raise InputError("Past campaigns cannot pick places by today's incidence. Name their places or regions.")
+    if set(plan.targets) == {EVERYWHERE}:
+        return settings
+    with within("--past"):
+        return settings.model_copy(update={"past": plan_table(change(plan), "past")})
+
+
+def with_own_past(settings: Settings, series: CaseSeries) -> Settings:
+    """Cut a run's past down to the rounds that began in this place before its own counts end."""
+    if settings.past is None:
+        return settings
+    # On the table, since building a large country's measures for each of its places would take minutes.
+    (plan,) = settings.past["plan"]
+
+    def is_own(one: Mapping[str, Any]) -> bool:
+        is_late = isinstance(one.get("start"), str) and one["start"] > str(series.end[-1])
+        return not is_late and Target(one.get("places"), one.get("regions")).holds(series.location, series.region, 0)
+
+    own: dict[str, list[dict[str, Any]]] = {}
+    for kind in (key for key in plan if key in KINDS):
+        for one in filter(is_own, plan[kind]):
+            own.setdefault(kind, []).append({key: value for key, value in one.items() if key not in TARGET_KEYS})
+    return settings.model_copy(update={"past": settings.past | {"plan": [{"name": "past", **own}]} if own else None})
 
 
 def without_resistance(past: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import pandas as pd
 import pydantic
 
 from jaxmal._errors import InputError, unknown_name
@@ -149,10 +150,10 @@ class Settings(Strict):
     def _as_one_plan(cls, given: object) -> dict[str, Any] | None:
         if given is None:
             return None
-        if isinstance(given, str | os.PathLike | Mapping):
+        if isinstance(given, str | os.PathLike | Mapping | pd.DataFrame):
             given = functools.reduce(operator.add, load_plans(given).plans.values())
         plan = given if isinstance(given, Plan) else Plan(given)  # type: ignore[arg-type]
-        if plan.stop or plan.top_up or not plan.control.interventions:
+        if plan.stop or plan.top_up or not plan.interventions:
             raise InputError(
                 "The past must list campaigns, and cannot have `stop` or `top_up`. Those belong in a later plan."
             )
@@ -222,7 +223,7 @@ class Settings(Strict):
         return {name: prior.to_dict() for name, prior in priors.items()}
 
 
-Config = PathLike | Mapping[str, Json | Prior | Plan | datetime.date | type[FlowModel]] | Settings | None
+Config = PathLike | Mapping[str, Json | Prior | Plan | pd.DataFrame | datetime.date | type[FlowModel]] | Settings | None
 
 
 def gather_settings(config: Config = None, **options: Any) -> Settings:
