@@ -25,7 +25,7 @@ from jaxmal.inference.surveillance.settings import (
     covariates_named,
     gather_settings,
 )
-from jaxmal.inference.surveillance.timeline import Timeline, period_edges, standard_length
+from jaxmal.inference.surveillance.timeline import YEAR, Timeline, period_edges, standard_length
 from jaxmal.inference.surveillance.updating import carried_over, earlier_draws, require_same_model, resized, start_from
 from jaxmal.models.flows import FlowModel
 from jaxmal.models.plan import Plan
@@ -221,6 +221,10 @@ def fit_series(
 
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})
     by_year = {str(year): interval(found.draws["R0_by_year"][..., at]) for at, year in enumerate(years)}
+    first, last = period_edges(series)[[0, -1]]
+    spans = [timeline.overlap(blocks, np.array([since, last]))[0] for since in (first, max(first, last - YEAR))]
+    overall, lately = (np.average(found.draws["density"], axis=-1, weights=days) for days in spans)
+    extra["R0_last_year"] = interval(found.draws["R0"] * lately / overall)  # R0 is proportional to the mean density
     block_starts = np.round(timeline.block_edges(blocks)[:-1] * 86400).astype("datetime64[s]")
     fitted = assemble(
         problem,
