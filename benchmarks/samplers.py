@@ -22,7 +22,6 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxmal
 from jaxmal._parallel import thread_map
-from jaxmal._runtime import prefer_fused_loops
 from jaxmal.inference.surveillance.density import anomalies_from
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
 from jaxmal.inference.surveillance.reporting import log_reporting_seasonality
@@ -233,6 +232,5 @@ def main(folder: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         raise SystemExit(__doc__)
-    prefer_fused_loops()
     jax.config.update("jax_enable_x64", True)
     main(Path(sys.argv[1]))

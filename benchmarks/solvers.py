@@ -15,18 +15,14 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from jaxmal._runtime import prefer_fused_loops
+import jax
+import jax.numpy as jnp
+import numpy as np
+import solvers_peers as peers
+import solvers_problem as problem
+from solvers_problem import INITIAL, MONTH, PARAMETERS, TIMES, Timing
 
-prefer_fused_loops()
-
-import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
-import numpy as np  # noqa: E402
-import solvers_peers as peers  # noqa: E402
-import solvers_problem as problem  # noqa: E402
-from solvers_problem import INITIAL, MONTH, PARAMETERS, TIMES, Timing  # noqa: E402
-
-from jaxmal import Fixed, Periodic, ensemble, simulate, xiao_zou  # noqa: E402
+from jaxmal import Fixed, Periodic, ensemble, simulate, xiao_zou
 
 #: Each target error, and the steps a month at which the search for it starts.
 FIRST_GUESS = {1e-3: 3, 1e-6: 10}

@@ -12,7 +12,6 @@ import pandas as pd
 import study
 
 import jaxmal
-from jaxmal._runtime import prefer_fused_loops
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, PRIORS
 
 MONTHS = pd.period_range("2020-01", periods=96, freq="M")
@@ -41,7 +40,6 @@ def ends(row: dict) -> list[float]:
 
 def main() -> None:
     options = study.parser(__doc__, sets=50).parse_args()
-    prefer_fused_loops()  # before JAX first computes
     jax.config.update("jax_enable_x64", True)
     count, results, rng = options.sets, study.Results("endemicity", options), np.random.default_rng(options.seed)
     eirs = PRIORS["EIR"].quantile(rng.random(10 * count))

@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 import jaxmal
-from jaxmal._runtime import prefer_fused_loops
 from jaxmal.places.knapsack import Knapsack, OptionTable, evaluate_mixes
 from jaxmal.places.national_plans import NationalPlans
 from jaxmal.scenarios.comparison import PlaceSetup
@@ -43,7 +42,6 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--draws", type=int, default=8)
     given = parser.parse_args()
-    prefer_fused_loops()
     jax.config.update("jax_enable_x64", True)
     (plan,) = jaxmal.load_plans(OPTIONS).plans.values()
     plan = jaxmal.Plan(*(dataclasses.replace(one, start=DAY, latest_start=None) for one in plan.interventions))

@@ -1,4 +1,4 @@
-"""JAX's run-time settings: precision, XLA's flags and the compilation cache. Importing jaxmal changes none of them."""
+"""JAX's run-time settings: precision and the compilation cache. Importing jaxmal changes none of them."""
 
 import contextlib
 import functools
@@ -13,17 +13,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MAX_CACHE_BYTES = 1_000_000_000
-_FUSED_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
-
-
-def prefer_fused_loops() -> None:
-    """Ask XLA to compile a time-stepping loop as one kernel, which is several times faster on a CPU.
-
-    XLA reads the flag once, when JAX first computes, and offers no per-call form of it.
-    """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_FUSED_LOOPS}".strip()
 
 
 def enable_compilation_cache() -> None:
@@ -66,7 +55,6 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
         import jax
         import numpy as np
 
-        prefer_fused_loops()
         if jax.enable_x64.value:
             return function(*args, **kwargs)
         refusal = InputError(

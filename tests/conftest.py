@@ -7,11 +7,8 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
-from jaxmal._runtime import prefer_fused_loops
-
-prefer_fused_loops()
 if version("jaxlib").startswith("0.10."):  # halves the time spent compiling; later releases dropped the flag
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 os.environ["JAX_ENABLE_X64"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))

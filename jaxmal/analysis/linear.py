@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxmal._compiling import filter_jit, fingerprint
 from jaxmal._errors import InputError, unknown_name
+from jaxmal._fusing import fused
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis.failures import Failure, first_failure
@@ -245,7 +246,7 @@ def spectral_radius(matrix: Array, squarings: int = 54) -> Array:
         power = power / safe
         return (power[:, :, None] * power[None]).sum(1), weight * jnp.log(safe)
 
-    last, logs = jax.lax.scan(square, matrix, 0.5 ** np.arange(squarings))
+    last, logs = fused(jax.lax.scan)(square, matrix, 0.5 ** np.arange(squarings))
     return jnp.where(jnp.all(last == 0), 0.0, jnp.exp(logs.sum()))
 
 

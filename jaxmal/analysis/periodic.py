@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmal._errors import InputError, SolverError
+from jaxmal._fusing import fused
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
@@ -109,7 +110,7 @@ def _one_period(model: Model, y: Array, period: Array, start: Array, steps: int)
         midpoint = y + h / 24 * (5 * k[0] + 4 * (k[1] + k[2]) - k[3])
         return end, midpoint
 
-    return jax.lax.scan(step, jnp.asarray(y), start + h * jnp.arange(steps))
+    return fused(jax.lax.scan)(step, jnp.asarray(y), start + h * jnp.arange(steps))
 
 
 def _disease_free_cycle(model: Model, period: Array, start: Array, steps: int) -> tuple[Array, Array, Array]:

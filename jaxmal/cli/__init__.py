@@ -13,7 +13,7 @@ import typer
 from jaxmal import __version__
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
 from jaxmal._files import protecting_inputs
-from jaxmal._runtime import enable_compilation_cache, prefer_fused_loops
+from jaxmal._runtime import enable_compilation_cache
 from jaxmal.cli.files import example_command, read_command
 from jaxmal.cli.fit import compare_command, fit_command
 from jaxmal.cli.forecast import backtest_command, forecast_command
@@ -47,8 +47,7 @@ def _top(version: Annotated[bool, typer.Option("--version", help="Show the versi
 
 
 def configure_jax() -> None:
-    """The process is ours, so it may have global settings: fused loops, and compilations kept between runs."""
-    prefer_fused_loops()
+    """The process is ours, so it may have global settings, such as compilations kept between runs."""
     enable_compilation_cache()
     gc.set_threshold(_YOUNG_OBJECTS)
 

@@ -11,7 +11,6 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from jaxmal._errors import InputError
-from jaxmal._runtime import prefer_fused_loops
 from jaxmal.inference.inputs import first_stage_surveys
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points, year_edges
 from jaxmal.inference.surveillance.settings import Settings
@@ -41,7 +40,6 @@ def numpyro_model(
     """Return the model in the sampler's own coordinates, where its posterior is close to a standard normal."""
     if not jax.enable_x64.value:
         raise InputError("The model needs double precision. Call numpyro.enable_x64() at the start of your program.")
-    prefer_fused_loops()
     periods = standard_length(series, settings)
     problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, series, settings), periods)
     calibration = calibrate(problem, starting_points(problem, series, settings))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
+from jaxmal._fusing import fused
 from jaxmal._runtime import is_traced
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Coefficient, flatten_fields, value_at, with_fields
@@ -414,7 +415,7 @@ def human_steady_state(
         return y
     y = iterate(y)
     if is_traced(y):
-        return jax.lax.scan(lambda y, _: (iterate(y), None), iterate(y), length=_MAX_ITERATIONS)[0]
+        return fused(jax.lax.scan)(lambda y, _: (iterate(y), None), iterate(y), length=_MAX_ITERATIONS)[0]
     for _ in range(_MAX_ITERATIONS):
         previous = y
         y = iterate(y)

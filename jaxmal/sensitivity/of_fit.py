@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._batching import Chunking, map_draws
+from jaxmal._fusing import fused
 from jaxmal._types import Array, Number
 from jaxmal.analysis.linear import without_gradient
 from jaxmal.drivers.effects import Traits
@@ -73,7 +74,7 @@ class _TimeAveragedModel(eqx.Module):
             rises = excess(middle, *fixed) > 0
             return jnp.where(rises, middle, ends[0]), jnp.where(rises, ends[1], middle)
 
-        root = jax.lax.fori_loop(0, 55, bisect, _LOG_FORCE_BOUNDS)[0]
+        root = fused(jax.lax.fori_loop)(0, 55, bisect, _LOG_FORCE_BOUNDS)[0]
         # One step of Newton's method from the root leaves it in place, and gives it its derivatives.
         force = jnp.exp(root - excess(root, kinetics, imports) / jax.grad(excess)(root, *fixed))
         state = steady_state(kinetics, force, imports)

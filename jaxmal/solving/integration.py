@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from jaxmal._fusing import fused
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.coefficients import value_at
@@ -115,7 +116,7 @@ def _integrate(
     solver = discrete.solver
     cell_rates = {name: channel.zero_rates() for name, channel in solver.channels.items()}
     y0 = discrete.y0._replace(cell_rates=in_precision(cell_rates, np.float64))
-    (y1, solver_state), path = _scan(solver, y0) if by_scan else _diffeqsolve(solver, discrete.term, y0)
+    (y1, solver_state), path = _scan(solver, y0) if by_scan else fused(_diffeqsolve)(solver, discrete.term, y0)
     steps = jnp.minimum(grid.outputs, solver_state.steps_taken)  # steps of no length at the end are not taken
 
     def at_outputs(initial: jax.Array, later: jax.Array) -> jax.Array:
@@ -218,7 +219,7 @@ def _scan_steps(solver: HistoryRK4, first: _Carry, arguments_of: Any, rows: Any)
         return carry, carry[0]._replace(stages={})
 
     policy = jax.checkpoint_policies.save_only_these_names(HISTORY_READ)
-    return jax.lax.scan(jax.checkpoint(body, prevent_cse=False, policy=policy), first, rows)
+    return fused(jax.lax.scan)(jax.checkpoint(body, prevent_cse=False, policy=policy), first, rows)
 
 
 def _scan_in_blocks(solver: HistoryRK4, first: _Carry, substeps: Substep) -> tuple[_Carry, AugmentedState]:
@@ -259,7 +260,7 @@ def integrate_outputs(discrete: DiscreteProblem, tolerance: Number) -> tuple[Aug
         return carry, _reported(None, carry[0], None)
 
     bounds = jnp.pad(solver.grid.outputs, (1, 0)).astype(jnp.int32)
-    last, outputs = jax.lax.scan(to_output, _first_carry(solver, discrete.y0), (bounds[:-1], bounds[1:]))
+    last, outputs = fused(jax.lax.scan)(to_output, _first_carry(solver, discrete.y0), (bounds[:-1], bounds[1:]))
     return outputs, _status(discrete, *last, tolerance)
 
 

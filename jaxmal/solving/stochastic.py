@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
+from jaxmal._fusing import fused
 from jaxmal._types import Number
 from jaxmal.models import flows
 from jaxmal.models.compartments import Amounts, Flow, Host, is_zero, sum_terms
@@ -293,4 +294,4 @@ def simulate_stochastic(
         density, inputs = jax.tree.map(lambda rows: rows[place], cycle)
         return _advance(step_key, kinetics, state, population, density, inputs, reporting)
 
-    return jax.lax.scan(one, state, (jax.random.split(key, steps), np.arange(steps) % len(cycle[0])))
+    return fused(jax.lax.scan)(one, state, (jax.random.split(key, steps), np.arange(steps) % len(cycle[0])))

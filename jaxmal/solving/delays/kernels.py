@@ -18,6 +18,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
+from jaxmal._fusing import fused
 from jaxmal._types import Array, Number
 from jaxmal.latencies.bounded import Uniform
 from jaxmal.solving.delays import quadratics
@@ -271,7 +272,7 @@ class ClockedDelay(eqx.Module):
             return (total + cell[0]) * cell[1], total
 
         amounts = step * quadratics.mean(inflow), jnp.exp(-step * quadratics.mean(decay))
-        entered, totals = jax.lax.scan(add, jnp.zeros(()), amounts)
+        entered, totals = fused(jax.lax.scan)(add, jnp.zeros(()), amounts)
         rows = jnp.stack([totals, -elapsed(record.decay, step, cells), *inflow, *speed], axis=-1)
         readings = jnp.pad(-elapsed(record.speed, step, cells), (0, capacity + 1), constant_values=jnp.inf)
         history = ClockHistory(readings, jnp.pad(rows, ((0, capacity + 1), (0, 0))), 0.0, entered, 0.0, 0.0)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from jaxmal._fusing import fused
 from jaxmal._types import Number
 from jaxmal.drivers.effects import Effects
 from jaxmal.models import flows
@@ -32,11 +33,15 @@ def _matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 def _periodic_solver(kept: Float[jax.Array, "step n n"]) -> Callable[[jax.Array], jax.Array]:
     """Return the map from `gained` to the periodic solution of x[k + 1] = kept[k] x[k] + gained[k]."""
     identity = jnp.eye(kept.shape[-1])
-    monodromy, propagators = jax.lax.scan(lambda x, step: (jnp.sum(step[:, :, None] * x, axis=1), x), identity, kept)
+    monodromy, propagators = fused(jax.lax.scan)(
+        lambda x, step: (jnp.sum(step[:, :, None] * x, axis=1), x), identity, kept
+    )
     closing = jnp.linalg.inv(identity - monodromy) if len(identity) > 1 else 1 / (1 - monodromy)
 
     def levels(gained: jax.Array) -> jax.Array:
-        last, own = jax.lax.scan(lambda x, step: (_matvec(step[0], x) + step[1], x), 0 * identity[0], (kept, gained))
+        last, own = fused(jax.lax.scan)(
+            lambda x, step: (_matvec(step[0], x) + step[1], x), 0 * identity[0], (kept, gained)
+        )
         return own + _matvec(propagators, _matvec(closing, last))
 
     return levels
@@ -125,5 +130,5 @@ def periodic_r0(kinetics: DiscreteModel, density: Float[jax.Array, " step"], inp
 
     one = jnp.ones(())
     first = _Generation(jnp.full(steps, 1 / steps), jnp.zeros((steps, len(leaving))), one, one, jnp.asarray(0))
-    last = jax.lax.while_loop(is_unconverged, generation, first)
+    last = fused(jax.lax.while_loop)(is_unconverged, generation, first)
     return jnp.where(last.gap <= _TOLERANCE * last.radius, last.radius, jnp.nan)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Float
 
+from jaxmal._fusing import fused
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.effects import Effects
 from jaxmal.models import flows
@@ -288,7 +289,7 @@ def scan_steps(
     if solver.scheduled:
         # Recomputing a step for the gradient is quicker than storing its intermediate values.
         body = jax.checkpoint(body, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_OUTFLOW))
-    (end, _), (later, density, outputs) = jax.lax.scan(body, (solver.first, carry), (rows, inputs))
+    (end, _), (later, density, outputs) = fused(jax.lax.scan)(body, (solver.first, carry), (rows, inputs))
     levels = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), solver.first.levels, later)
     return levels, density, outputs, end
 
