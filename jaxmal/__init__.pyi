@@ -61,6 +61,7 @@ from .models.parameters import latency_parameter as latency_parameter
 from .models.parameters import parameter as parameter
 from .models.plan import Plan as Plan
 from .models.plan_file import load_plans as load_plans
+from .models.published.patches import gravity_model as gravity_model
 from .models.published.systems import human_incubation as human_incubation
 from .models.published.systems import lou_zhao as lou_zhao
 from .models.published.systems import ross_macdonald as ross_macdonald
@@ -74,6 +75,7 @@ from .models.published.systems import vector_bias_ode as vector_bias_ode
 from .models.published.systems import wang_pang_kuniya as wang_pang_kuniya
 from .models.published.systems import wang_teng_zhang as wang_teng_zhang
 from .models.published.systems import xiao_zou as xiao_zou
+from .models.published.systems import xiao_zou_patches as xiao_zou_patches
 from .models.published.systems import xiao_zou_unscaled as xiao_zou_unscaled
 from .models.published.systems import zhang_jia_song as zhang_jia_song
 from .models.transmission import SurveillanceModel as SurveillanceModel

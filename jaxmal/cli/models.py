@@ -51,10 +51,13 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _description(system: str) -> str:
+    from jaxmal.models.parameters import dimension_fields
     from jaxmal.models.published.systems import parameters_of, summary_of, system_named
 
     kinds = {"coefficient": "may vary in time", "latency": "any latency", "constant": "constant"}
     rows = [(name, p.meaning, p.unit or "-", p.allowed, kinds[p.kind]) for name, p in parameters_of(system).items()]
+    for dim in dimension_fields(system_named(system)):
+        rows.append((dim, f"names; every state and parameter is by {dim}", "-", "a list", "optional"))
     return "\n\n".join(
         [
             f"{system}: {summary_of(system)}\nStates: {', '.join(system_named(system).states)}",
@@ -123,7 +126,7 @@ def simulate_command(
     changes: Changes = None,
     tolerance: Annotated[float, typer.Option(help="The error allowed in each state, relative to its peak.")] = 1e-6,
 ) -> None:
-    """Solve a model file through time, from day 0. The columns are time and the states."""
+    """Solve a model file through time, from day 0. The columns are time, any patch, and the states."""
     path, picture = _model_and_plot_paths(files, out, plot)
     opened = open_model(path, changes)
     if opened.initial is None or opened.times is None:

@@ -37,7 +37,9 @@ def as_real(value: T) -> T | float:
 
 def as_array(value: Any) -> Any:
     """Convert a number to a float, and a list or a table of numbers to an array of floats. Anything else stays."""
-    if isinstance(value, jax.Array) or not (isinstance(value, list | tuple) or hasattr(value, "__array__")):
+    if isinstance(value, jax.Array | numbers.Real) or not (
+        isinstance(value, list | tuple) or hasattr(value, "__array__")
+    ):
         return as_real(value)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)

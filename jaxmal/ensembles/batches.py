@@ -269,4 +269,4 @@ class EnsembleRunner:
 def _gap(results: EnsembleResults, places: np.ndarray, values: dict[str, np.ndarray]) -> Array:
     """Return each member's disagreement between `values`, which begin with the initial ones, and those stored."""
     stored = {name: results.values[name][places] for name in values}
-    return disagreement(stored, {k: v[:, 1:] for k, v in values.items()}, {k: v[:, 0] for k, v in values.items()})
+    return disagreement(stored, {k: v[:, 1:] for k, v in values.items()}, {k: v[:, 0] for k, v in values.items()}, 1)

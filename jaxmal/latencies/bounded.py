@@ -101,7 +101,8 @@ class Uniform(Latency):
             The latency.
         """
         half_width = math.sqrt(3) * checked("sd of a uniform latency", sd, above=0)
-        lo = checked("mean - sqrt(3) sd of a uniform latency", checked("mean", mean) - half_width, at_least=0)
+        mean = checked("mean", mean)
+        lo = checked("mean - sqrt(3) sd of a uniform latency", mean - half_width, at_least=0)
         return cls(lo, mean + half_width, reach=reach)
 
     def scaled(self, factor: Number) -> "Uniform":

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.special
 from jax.scipy.special import gammainc, gammaln
 from jaxtyping import Float
@@ -128,8 +129,12 @@ class Erlang(ErlangFamily):
     stated_reach: float | None = eqx.field(static=True, repr=False)
 
     def __init__(self, shape: int, rate: Number, *, reach: float | None = None) -> None:
-        if isinstance(shape, jax.core.Tracer) or checked("shape of an Erlang latency", shape, at_least=1) % 1:
-            raise InputError(f"shape of an Erlang latency must be a plain whole number, not {shape}. Use Gamma.")
+        if (
+            isinstance(shape, jax.core.Tracer)
+            or np.ndim(shape)
+            or checked("shape of an Erlang latency", shape, at_least=1) % 1
+        ):
+            raise InputError(f"shape of an Erlang latency must be one plain whole number, not {shape}. Use Gamma.")
         self.shape = int(shape)
         self.rate = checked("rate of an Erlang latency", rate, above=0)
         self.stated_reach = checked_reach(reach)
@@ -149,8 +154,10 @@ class Erlang(ErlangFamily):
         known = concrete(Gamma.from_mean(mean, sd))
         if known is None:
             raise InputError("Under jit or vmap the number of stages must be given: use Erlang(n, n / mean).")
-        shape = max(1, round(float(known.shape)))
-        return cls(shape, shape / mean, reach=reach)
+        shapes = np.unique(np.maximum(1, np.round(known.shape)))
+        if len(shapes) > 1:
+            raise InputError("These means and sds need different numbers of stages. Use Gamma, or Erlang(n, n / mean).")
+        return cls(int(shapes[0]), int(shapes[0]) / checked("mean", mean), reach=reach)
 
     def scaled(self, factor: Number) -> "Erlang":
         return Erlang(self.shape, self.rate / factor, reach=self._scaled_reach(factor))

@@ -53,6 +53,17 @@ class Channel(eqx.Module):
         """
         return self.decay(t, y) if self.reads_states else value_at(self.decay, t)
 
+    def speed_at(self, t: Number) -> Number:
+        """The speed of development.
+
+        Args:
+            t: The time, in days.
+
+        Returns:
+            The clock's value, or 1 without a clock.
+        """
+        return 1.0 if self.clock is None else value_at(self.clock, t)
+
 
 class Model(eqx.Module):
     """A system of equations, whose parameters are its fields.
@@ -258,7 +269,7 @@ def equations(model: Model, t: Number) -> list[Any]:
     t, y, outflow = generic_arguments(model, t)
     found: list[Any] = [model.states, model.dims, model.inflow(t, y), model.field(t, y, outflow)]
     for channel in model.channels().values():
-        found += [channel.latency, channel.decay_at(t, y), value_at(channel.clock, t)]
+        found += [channel.latency, channel.decay_at(t, y), channel.speed_at(t)]
         if has_user_code(channel.latency):
             found.append(channel.latency.laplace(t))
     return found

@@ -15,12 +15,14 @@ from jaxtyping import Float
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name, within
 from jaxmal._files import Json, PathLike, read_settings, require_shallow
 from jaxmal._types import Number
-from jaxmal.drivers.coefficients import Driver, Interpolated, Periodic
+from jaxmal.drivers.coefficients import Interpolated, Periodic
 from jaxmal.latencies.base import Latency, Mixture
 from jaxmal.latencies.bounded import Fixed, Uniform
 from jaxmal.latencies.gamma import Erlang, Exponential, Gamma
 from jaxmal.latencies.skewed import LogNormal, Weibull
-from jaxmal.models.base import Model
+from jaxmal.models.base import Model, state_layout
+from jaxmal.models.parameters import dimension_fields
+from jaxmal.models.published.patches import gravity_model
 from jaxmal.models.published.ross_macdonald import XiaoZou, XiaoZouUnscaled
 from jaxmal.models.published.systems import STARTERS, parameters_of, summary_of, system_named
 
@@ -47,8 +49,11 @@ _LATENCY_TYPES: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
 }
 
 
-def latency_from_spec(spec: Mapping[str, Any]) -> Latency:
-    """Build a latency from a table such as {"type": "gamma", "shape": 4, "rate": 0.3}, or its type, mean and sd."""
+def latency_from_spec(spec: Mapping[str, Any], *, arrays: bool = False) -> Latency:
+    """Build a latency from a table such as {"type": "gamma", "shape": 4, "rate": 0.3}, or its type, mean and sd.
+
+    With `arrays`, each of its numbers may be a list.
+    """
     if not isinstance(spec, Mapping) or not isinstance(spec.get("type"), str):
         raise InputError(f'A latency is written like {{type = "fixed", tau = 12}}, not {spec!r}.')
     name = spec["type"].lower()
@@ -60,10 +65,12 @@ def latency_from_spec(spec: Mapping[str, Any]) -> Latency:
         wanted = ", or ".join(" and ".join(keys) for keys in (own, moments) if keys)
         raise InputError(f"A latency of type {name} takes {wanted}; found {', '.join(map(str, fields)) or 'nothing'}.")
     for key, value in fields.items():
-        if isinstance(value, list | tuple) != (kind is Mixture):
+        if arrays and kind is not Mixture:
+            fields[key] = _number(key, value, arrays)
+        elif isinstance(value, list | tuple) != (kind is Mixture):
             raise InputError(f"{key} of a {name} latency must be {'a list' if kind is Mixture else 'one number'}.")
     if kind is Mixture:
-        fields["components"] = [latency_from_spec(part) for part in fields["components"]]
+        fields["components"] = [latency_from_spec(part, arrays=arrays) for part in fields["components"]]
     build = kind if set(fields) == set(own) else kind.from_mean
     return build(**fields, reach=spec.get("reach"))
 
@@ -71,7 +78,7 @@ def latency_from_spec(spec: Mapping[str, Any]) -> Latency:
 class Ripple(eqx.Module):
     """A history that oscillates about the initial state: y(t) = y(0) (1 + 0.3 sin(t / 2))."""
 
-    start: dict[str, float]
+    start: dict[str, Number]
 
     def __call__(self, t: Number) -> dict[str, Number]:
         return {name: value * (1 + 0.3 * jnp.sin(t / 2)) for name, value in self.start.items()}
@@ -85,7 +92,7 @@ class ModelFile:
     """
 
     model: Model
-    initial: dict[str, float] | None
+    initial: dict[str, Number] | None
     times: Float[np.ndarray, " time"] | None
     history: str | Ripple
 
@@ -137,7 +144,13 @@ def _table(name: str, value: Json, keys: Iterable[str] | None = None) -> Mapping
     return value
 
 
-def _number(name: str, value: Json) -> float:
+def _number(name: str, value: Json, arrays: bool = False) -> Any:
+    """Return a number or, with `arrays`, also a list of them or of such lists as an array."""
+    if arrays and isinstance(value, list | tuple | np.ndarray):
+        rows = [_number(f"Each entry of {name}", entry, arrays) for entry in value]
+        if len({np.shape(row) for row in rows}) != 1:
+            raise InputError(f"{name} must be a list of numbers, or of rows that are equally long.")
+        return np.array(rows)
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
         hint = " Write it without quotes, with a decimal point." if isinstance(value, str) else ""
         raise InputError(f"{name} must be a finite number, not {value!r}.{hint}")
@@ -146,47 +159,62 @@ def _number(name: str, value: Json) -> float:
 
 def _model(name: str, params: Mapping[str, Json]) -> Model:
     system = system_named(name)
-    kinds = {key: declared.kind for key, declared in parameters_of(name).items()}
+    described = parameters_of(name)
     if not params:
-        raise InputError(f"params is empty. Give a value for each of: {', '.join(kinds)}.")
-    values: dict[str, Driver | Latency] = {}
+        raise InputError(f"params is empty. Give a value for each of: {', '.join(described)}.")
+    values: dict[str, Any] = {}
     for key, value in params.items():
-        if key not in kinds:
-            raise unknown_name("parameter", key, kinds)
+        if key in dimension_fields(system):
+            values[key] = value
+            continue
+        if key not in described:
+            raise unknown_name("parameter", key, [*described, *dimension_fields(system)])
+        arrays = bool(described[key].dims)
         if not isinstance(value, Mapping):
-            values[key] = _number(key, value)
+            values[key] = _number(key, value, arrays)
             continue
         with within(key):
-            if kinds[key] == "constant":
-                raise InputError("It cannot vary in time. Give a number.")
-            values[key] = latency_from_spec(dict(value)) if kinds[key] == "latency" else _driver(value)
+            if key == "time_spent":
+                values[key] = _gravity(value, params.get("population"))
+            elif described[key].kind == "constant":
+                raise InputError(f"It cannot vary in time. Give a number{' or a list' if arrays else ''}.")
+            elif described[key].kind == "latency":
+                values[key] = latency_from_spec(dict(value), arrays=arrays)
+            else:
+                values[key] = _driver(value, arrays)
     return system(**values)
 
 
-def _driver(spec: Mapping[str, Any]) -> Periodic | Interpolated:
+def _gravity(spec: Mapping[str, Any], population: Json) -> Number:
+    _table("It", spec, ("km", "away", "size_power", "distance_power", "scale"))
+    if not {"km", "away"} <= set(spec) or population is None:
+        raise InputError(
+            "The gravity model needs a population, km and away, as in {km = [[0, 9], [9, 0]], away = 0.1}."
+        )
+    numbers = {key: _number(key, value, key in ("km", "away")) for key, value in spec.items()}
+    return gravity_model(_number("population", population, True), **numbers)
+
+
+def _driver(spec: Mapping[str, Any], arrays: bool) -> Periodic | Interpolated:
     if "times" in spec or "values" in spec:
         _table("It", spec, ("times", "values", "period"))
         return Interpolated(spec.get("times", []), spec.get("values", []), period=spec.get("period"))
     _table("It", spec, ("mean", "sin", "cos", "period"))
     if "mean" not in spec:
         raise InputError("A periodic coefficient needs a mean, as in {mean = 2, sin = 0.5, period = 365.25}.")
-    return Periodic(**{key: _number(key, value) for key, value in spec.items()})
+    return Periodic(**{key: _number(key, value, arrays and key != "period") for key, value in spec.items()})
 
 
-def _initial(model: Model, spec: Mapping[str, Json]) -> tuple[dict[str, float], str]:
+def _initial(model: Model, spec: Mapping[str, Json]) -> tuple[dict[str, Number], str]:
     """Read the `initial` table. Returns the state and the name of the history."""
     _table("It", spec, ("state", "history"))
-    given = _table("state", spec.get("state", {}))
-    for name in given:
-        if name not in model.states:
-            raise unknown_name("state", name, model.states)
-    missing = [name for name in model.states if name not in given]
-    if missing:
-        raise InputError(f"state has no value for {', '.join(missing)}. Give one for each state.")
-    state = {name: _number(name, given[name]) for name in model.states}
+    given = {
+        name: _number(name, value, bool(model.dims)) for name, value in _table("state", spec.get("state", {})).items()
+    }
+    state = state_layout(model).checked(given, "state")
     for name, value in state.items():
-        if value < 0:
-            raise InputError(f"{name} must be at least 0, not {value:g}.")
+        if np.min(value) < 0:
+            raise InputError(f"{name} must be at least 0, not {np.min(value):g}.")
     if isinstance(model, XiaoZouUnscaled):
         _check_totals(model, state)
     history = spec.get("history")
@@ -198,7 +226,7 @@ def _initial(model: Model, spec: Mapping[str, Json]) -> tuple[dict[str, float], 
     return state, history
 
 
-def _check_totals(model: XiaoZouUnscaled, state: Mapping[str, float]) -> None:
+def _check_totals(model: XiaoZouUnscaled, state: Mapping[str, Any]) -> None:
     for name, index in (("N", 1), ("M", 2)):
         total = sum(state[f"{stage}{index}"] for stage in "SLI")
         if not math.isclose(total, model.value(name), rel_tol=1e-6):
@@ -249,6 +277,8 @@ def starter(name: str) -> str:
         *(['# A latency is a number of days, or as in { type = "gamma", mean = 10, sd = 2 }.'] if history else []),
         "[params]",
     ]
+    for key in dimension_fields(system_named(name)):
+        lines.append(f"{key} = {_toml(values[key])} # a parameter or a state is one number, or a list by {key}")
     for key, parameter in described.items():
         unit = f" ({parameter.unit})" if parameter.unit else ""
         assignment = f"{key} = {_toml(values[key])}"

@@ -210,11 +210,17 @@ def is_model(node: Node) -> bool:
     return hasattr(node, "channels") and hasattr(node, "states")
 
 
-def _declared(model: Any) -> dict[str, Parameter]:
+def declared(model: Any) -> dict[str, Parameter]:
+    """Return the parameters that a model or its class declares, by name."""
     return {f.name: f.metadata["parameter"] for f in dataclasses.fields(model) if "parameter" in f.metadata}
 
 
-def _shapes(value: Node) -> list[Shape]:
+def dimension_fields(model: Any) -> list[str]:
+    """Return the fields of a model or its class that hold the labels of a dimension."""
+    return [field.name for field in dataclasses.fields(model) if "dimension" in field.metadata]
+
+
+def shapes_of(value: Node) -> list[Shape]:
     """Return the shapes of the numbers that make up a coefficient or a latency."""
     if isinstance(value, Interpolated):
         return [value.values.shape[1:]]
@@ -233,7 +239,7 @@ def coords_of(model: eqx.Module) -> dict[str, Labels]:
         elif "parameter" not in field.metadata:
             coords = (value.coords if isinstance(value, eqx.Module) and is_model(value) else {}) | coords
         elif dims := field.metadata["parameter"].dims:
-            for shape in _shapes(value):
+            for shape in shapes_of(value):
                 for dim, size in zip(dims, shape, strict=False):
                     sizes[dim].append(size)
     return coords | {dim: tuple(range(statistics.mode(found))) for dim, found in sizes.items() if dim not in coords}
@@ -250,16 +256,15 @@ def require_sizes(model: eqx.Module, dims: Iterable[str], coords: Mapping[str, L
 
 def check_fields(model: eqx.Module) -> None:
     """Raise `InputError` for a declared parameter of the wrong kind, range or shape."""
-    declared = _declared(model)
-    for name, described in declared.items():
+    for name, described in declared(model).items():
         described.check(name, getattr(model, name))
     coords = coords_of(model)
-    for name, described in declared.items():
+    for name, described in declared(model).items():
         value = getattr(model, name)
         if not described.dims or value is None:
             continue
         require_sizes(model, described.dims, coords)
-        for shape in _shapes(value) or [np.shape(value(np.zeros(())))]:
+        for shape in shapes_of(value) or [np.shape(value(np.zeros(())))]:
             check_shape(name, shape, described.dims, coords)
         if described.shares:
             _check_shares(name, value, described.dims, coords)
@@ -278,9 +283,8 @@ def _check_shares(name: str, value: Number, dims: tuple[str, ...], coords: dict[
 
 def check_orders(model: type | eqx.Module, given: Mapping[str, Any]) -> None:
     """Refuse labelled values, such as pandas' Series, that list a dimension in different orders."""
-    fields = [field.name for field in dataclasses.fields(model) if "dimension" in field.metadata]  # type: ignore[arg-type]
-    labels = {name: given.get(name, getattr(model, name, None)) for name in fields}
+    labels = {name: given.get(name, getattr(model, name, None)) for name in dimension_fields(model)}
     coords = {name: tuple(own) for name, own in labels.items() if np.iterable(own)}
-    for name, described in _declared(model).items():
+    for name, described in declared(model).items():
         if described.dims and name in given:
             check_order(name, given[name], described.dims, coords)

@@ -18,21 +18,23 @@ from jaxtyping import Float
 from jaxmal._fusing import fused
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Flag, Number
-from jaxmal.drivers.coefficients import value_at
-from jaxmal.models.base import Model, Values
+from jaxmal.models.base import Model, Values, channel_layout, state_layout
+from jaxmal.models.dimensions import broadcast, per_element
 from jaxmal.models.parameters import in_range
 from jaxmal.solving.delays import past
-from jaxmal.solving.delays.channel import CellRates, discretise_channel
-from jaxmal.solving.delays.grid import HistoryGrid, Substep, in_precision, jumps_of
+from jaxmal.solving.delays.channel import CellRates, DiscreteChannel, discretise_channel
+from jaxmal.solving.delays.grid import WHOLE_CELL, HistoryGrid, Substep, in_precision, jumps_of
 from jaxmal.solving.delays.kernels import HISTORY_READ
 from jaxmal.solving.delays.layout import HistoryLayout
-from jaxmal.solving.runge_kutta import AugmentedState, ChainField, HistoryRK4, HistoryState, StepWeights, speed_at
+from jaxmal.solving.runge_kutta import AugmentedState, ChainField, HistoryRK4, HistoryState, StepWeights
 from jaxmal.solving.trajectory import Status, Trajectory
 
 #: The most steps that an adaptive solver may take.
 MAX_ADAPTIVE_STEPS = 2**17
 #: Reverse mode stores the state once in so many substeps, and recomputes those between.
 _CHECKPOINT_STEPS = 256
+#: For a later run, a run keeps the rates of this many cells times elements, or the cells that it reads if that is more.
+_KEPT_RATES = 2**20
 
 _Carry = tuple[AugmentedState, HistoryState]
 
@@ -89,8 +91,9 @@ def discretise(
         )
     channels = {name: start.channel for name, start in starts.items()}
     solver = HistoryRK4.of(model, grid, channels, {name: start.state for name, start in starts.items()}, dtype)
-    zeros = dict.fromkeys(starts, 0.0)
-    y0 = AugmentedState(dict(problem.initial), {name: start.stages for name, start in starts.items()}, zeros, zeros, {})
+    zeros = {name: broadcast(0.0, channel.shape) for name, channel in channels.items()}
+    stages = {name: start.stages for name, start in starts.items()}
+    y0 = AugmentedState(dict(problem.initial), stages, zeros, zeros, {}, {})
     overreach = sum(start.overreach for start in starts.values())
     is_stable = jnp.array([start.is_stable for start in starts.values()]).all()
     term = diffrax.ODETerm(ChainField(solver.model, solver.channels, problem.fingerprint))
@@ -114,43 +117,73 @@ def _integrate(
     capacity = grid.count if grid.substeps is None else len(grid.closings)
     discrete = discretise(problem, grid, layouts, capacity)
     solver = discrete.solver
-    cell_rates = {name: channel.zero_rates() for name, channel in solver.channels.items()}
+    cell_rates = {name: channel.each(DiscreteChannel.zero_rates) for name, channel in solver.channels.items()}
     y0 = discrete.y0._replace(cell_rates=in_precision(cell_rates, np.float64))
-    (y1, solver_state), path = _scan(solver, y0) if by_scan else fused(_diffeqsolve)(solver, discrete.term, y0)
+    cells = _kept_cells(problem.model, layouts, grid.count, capacity)
+    (y1, solver_state), path = (
+        _scan(solver, y0) if by_scan else fused(_diffeqsolve)(solver, discrete.term, y0, len(cells))
+    )
     steps = jnp.minimum(grid.outputs, solver_state.steps_taken)  # steps of no length at the end are not taken
+    if by_scan:
+        rows = jnp.maximum(steps - 1, 0), cells if grid.substeps is None else grid.closings[cells] - 1
+    else:
+        rows = _rows(grid, steps, cells, len(cells))
 
     def at_outputs(initial: jax.Array, later: jax.Array) -> jax.Array:
-        return jnp.where(steps == 0, initial, later[jnp.maximum(steps - 1, 0)])
+        return jnp.where((steps == 0).reshape(-1, *[1] * initial.ndim), initial, later[rows[0]])
 
     outputs = jax.tree.map(at_outputs, _reported(None, y0, None), _reported(None, path, None))
-    closings = slice(capacity) if grid.substeps is None else grid.closings - 1
     by_cell = {
-        name: CellRates(*(None if nodes is None else jnp.stack(nodes)[:, closings] for nodes in rates))
+        name: CellRates(*(None if nodes is None else jnp.stack(nodes)[:, rows[1]] for nodes in rates))
         for name, rates in path.cell_rates.items()
     }
     status = _status(discrete, y1, solver_state, problem.tolerance)
     return _trajectory(problem, discrete, outputs, y1, by_cell, status)
 
 
+def _kept_cells(model: Model, layouts: Mapping[str, HistoryLayout], count: int | Array, capacity: int) -> jax.Array:
+    """Return the cells whose rates a run keeps: all of them, or the latest if all would take too much memory."""
+    most = max([_KEPT_RATES // max(channel_layout(model).size, 1), *(layout.cells for layout in layouts.values())])
+    kept = min(capacity, most)
+    return jnp.maximum(count - kept, 0) + jnp.arange(kept)
+
+
+def _rows(grid: HistoryGrid, steps: Array, cells: Array, kept: int) -> tuple[Array, Array]:
+    """Return the rows in which `GridController` keeps the states after `steps`, and the rates of `cells`."""
+    return jnp.searchsorted(grid.outputs, steps), cells % (kept + 1)
+
+
 class GridController(diffrax.AbstractStepSizeController):
-    """Steps to each of `edges` in turn, until the end of the solve.
+    """Steps to each of `edges` in turn, until the end of the solve, and keeps what a run reports.
 
     Unlike `diffrax.StepTo` it allows repeated edges, and spare ones after the end. So one compiled program serves
     every step size that the search for a tolerance tries.
+
+    Each step overwrites the `rows` of the next output and of its cell, so memory does not grow with the steps. Saving
+    at given times would instead add run-time checks, which keep a program out of JAX's disk cache.
     """
 
     edges: Float[Array, " edge"]
+    rows: tuple[Array, Array]
+    blank: AugmentedState
 
     def wrap(self, direction: Any) -> "GridController":
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> tuple:
-        return self.edges[1], 2
+        return self.edges[1], (0, self.blank)
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any
     ) -> tuple:
-        return True, t1, self.edges[state], False, state + 1, diffrax.RESULTS.successful
+        step, kept = state
+
+        def written(kept: Any, values: Any, rows: Array) -> Any:
+            return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, rows[step], 0), kept, values)
+
+        outputs = written(_reported(t1, kept, args), _reported(t1, y1_candidate, args), self.rows[0])
+        kept = outputs._replace(cell_rates=written(kept.cell_rates, y1_candidate.cell_rates, self.rows[1]))
+        return True, t1, self.edges[step + 2], False, (step + 1, kept), diffrax.RESULTS.successful
 
 
 def _reported(t: Any, y: AugmentedState, args: Any) -> AugmentedState:
@@ -163,32 +196,36 @@ def _solved(
     """Return the final state, and the solution with what is `saved`."""
     # diffrax cannot save a PyTree that holds None or an empty tuple, so it saves the leaves.
     saved = saved | {"end": diffrax.SubSaveAt(t1=True, fn=lambda t, y, args: jax.tree.leaves(y))}
-    saveat = diffrax.SaveAt(subs=saved, solver_state=True)
+    saveat = diffrax.SaveAt(subs=saved, solver_state=True, controller_state=True)
     solution: Any = diffrax.diffeqsolve(term, solver, dt0=None, y0=y0, saveat=saveat, throw=False, **options)
     return jax.tree.unflatten(jax.tree.structure(y0), [leaf[0] for leaf in solution.ys["end"]]), solution
 
 
-def _diffeqsolve(solver: HistoryRK4, term: diffrax.ODETerm, y0: AugmentedState) -> tuple[_Carry, AugmentedState]:
-    """Return the last carry, and `y` after each step.
-
-    Saving at given times would add run-time checks, which keep a program out of JAX's disk cache.
-    """
+def _diffeqsolve(
+    solver: HistoryRK4, term: diffrax.ODETerm, y0: AugmentedState, kept: int
+) -> tuple[_Carry, AugmentedState]:
+    """Return the last carry, and the rows that `GridController` keeps for the outputs and the last `kept` cells."""
     grid = solver.grid
-    ends = jnp.arange(1, grid.count + 1) if grid.substeps is None else grid.substeps.cell + grid.substeps.end
-    edges = grid.step * jnp.pad(ends, (1, 0))
+    substeps = grid.substeps or WHOLE_CELL._replace(cell=jnp.arange(grid.count))
+    edges = grid.step * jnp.pad(substeps.cell + substeps.end, (1, 0))
+
+    def blank(values: Any, rows: int) -> Any:
+        return jax.tree.map(lambda value: jnp.zeros((rows, *value.shape), value.dtype), values)
+
+    outputs = blank(_reported(None, y0, None), len(grid.outputs))
+    rows = _rows(grid, jnp.arange(1, len(edges)), substeps.cell, kept)
     y1, solution = _solved(
         term,
         solver,
         y0,
-        {"path": diffrax.SubSaveAt(steps=True, fn=lambda t, y, args: jax.tree.leaves(y._replace(stages={})))},
+        {},
         t0=0.0,
         t1=edges[grid.outputs[-1]],
-        stepsize_controller=GridController(edges),
+        stepsize_controller=GridController(edges, rows, outputs._replace(cell_rates=blank(y0.cell_rates, kept + 1))),
         adjoint=diffrax.ForwardMode(),  # a plain while loop
         max_steps=len(edges) - 1,
     )
-    path = jax.tree.unflatten(jax.tree.structure(y0._replace(stages={})), solution.ys["path"])
-    return (y1, solution.solver_state), path
+    return (y1, solution.solver_state), solution.controller_state[1]
 
 
 def _first_carry(solver: HistoryRK4, y0: AugmentedState) -> _Carry:
@@ -203,7 +240,7 @@ def _step(solver: HistoryRK4, carry: _Carry, args: tuple[Substep, StepWeights]) 
 
 
 def _scan(solver: HistoryRK4, y0: AugmentedState) -> tuple[_Carry, AugmentedState]:
-    """Return what `_diffeqsolve` does, from a loop that is quick to differentiate."""
+    """Return the last carry and `y` after each step, from a loop that is quick to differentiate."""
     grid = solver.grid
     first = _first_carry(solver, y0)
     if grid.substeps is None:
@@ -234,7 +271,7 @@ def _scan_in_blocks(solver: HistoryRK4, first: _Carry, substeps: Substep) -> tup
 
     @jax.jit
     def run_block(carry: _Carry, block: Substep) -> tuple[_Carry, AugmentedState]:
-        rows = jax.tree.map(lambda column: jnp.moveaxis(column, -1, 0), solver.weighted(block))
+        rows = solver.weighted(block)
         return _scan_steps(solver, carry, lambda row: row, rows)
 
     def run_unless_spare(carry: _Carry, block: Substep) -> tuple[_Carry, AugmentedState]:
@@ -245,7 +282,7 @@ def _scan_in_blocks(solver: HistoryRK4, first: _Carry, substeps: Substep) -> tup
 
     padded = jax.tree.map(in_blocks, substeps, Substep(count, 0.0, 0.0, False))
     last, path = jax.lax.scan(jax.checkpoint(run_unless_spare, prevent_cse=False), first, padded)
-    return last, jax.tree.map(jnp.ravel, path)
+    return last, jax.tree.map(lambda rows: jax.lax.collapse(rows, 0, 2), path)
 
 
 def integrate_outputs(discrete: DiscreteProblem, tolerance: Number) -> tuple[AugmentedState, jax.Array]:
@@ -286,13 +323,11 @@ def integrate_chains(
     discrete = discretise(problem, grid, layouts, grid.count)
 
     def rates(t: Any, y: AugmentedState, args: None) -> dict[str, jax.Array]:
-        return {
-            name: jnp.array([model.inflow(t, y.states)[name], value_at(channel.decay, t), speed_at(channel, t)], float)
-            for name, channel in model.channels().items()
-        }
+        return {name: jnp.stack(past.rates_at(model, name, t, y.states)) for name in model.channels()}
 
     end = jnp.maximum(problem.times[-1], grid.start + grid.step * grid.count)
-    nodes = grid.start + grid.step * (jnp.arange(grid.count)[:, None] + past.INSET_NODES).ravel()
+    cells = _kept_cells(model, layouts, grid.count, grid.count)
+    nodes = grid.start + grid.step * (cells[:, None] + past.INSET_NODES).ravel()
     saved = {
         "outputs": diffrax.SubSaveAt(ts=problem.times, fn=_reported),
         "rates": diffrax.SubSaveAt(ts=jnp.minimum(nodes, end), fn=rates),
@@ -302,7 +337,7 @@ def integrate_chains(
     y1, solution = _solved(discrete.term, solver, discrete.y0, saved, **options)
     by_cell = {}
     for name, channel in discrete.solver.channels.items():
-        inflow, decay, speed = solution.ys["rates"][name].reshape(grid.count, 3, 3).T
+        inflow, decay, speed = solution.ys["rates"][name].reshape(len(cells), 3, 3, *channel.shape).swapaxes(0, 2)
         by_cell[name] = CellRates(
             inflow, decay if channel.decay_varies else None, speed if channel.speed_varies else None
         )
@@ -311,7 +346,7 @@ def integrate_chains(
 
 
 def _first_fault(discrete: DiscreteProblem, y1: AugmentedState, faults: Mapping[Status, Flag]) -> jax.Array:
-    is_finite = jnp.isfinite(jnp.stack(list(y1.states.values()))).all()
+    is_finite = jnp.isfinite(state_layout(discrete.solver.model).flatten(y1.states, "field")).all()
     faults = {Status.OUT_OF_RANGE: jnp.logical_not(discrete.is_in_range), **faults, Status.NOT_FINITE: ~is_finite}
     return jnp.select(list(faults.values()), [status.value for status in faults], Status.OK.value)
 
@@ -320,7 +355,7 @@ def _status(discrete: DiscreteProblem, y1: AugmentedState, solver_state: History
     overreach = discrete.overreach
     for name, channel in discrete.solver.channels.items():
         if channel.clocked:
-            overreach += sum(history.overreach for history in solver_state.channels[name].histories)
+            overreach += sum(jnp.max(history.overreach) for history in solver_state.channels[name].histories)
     return _first_fault(
         discrete, y1, {Status.BEYOND_REACH: overreach > tolerance, Status.UNSTABLE: jnp.logical_not(discrete.is_stable)}
     )
@@ -338,11 +373,14 @@ def _trajectory(
     grid = discrete.solver.grid
     records = {}
     for name, channel in problem.model.channels().items():
+        record = discrete.records[name]
+        shape = discrete.solver.channels[name].shape
         inflow, decay, speed = by_cell[name]
-        rates = (inflow, channel.decay if decay is None else decay, 1.0 if speed is None else speed)
-        records[name] = past.extended(discrete.records[name], rates, grid.step, grid.count)
+        decay = broadcast(channel.decay, shape) if decay is None else decay
+        rates = inflow, decay, broadcast(1.0, shape) if speed is None else speed
+        records[name] = per_element(lambda *own: past.extended(*own, grid.step, grid.count), shape)(record, rates)
     end = past.End(problem.times[-1], y1.states, grid.step, records, y1.stages)
     saved: Any = outputs
     return Trajectory(
-        problem.times, saved.states, saved.inflow, saved.outflow, status, end, tuple(problem.model.states)
+        problem.times, saved.states, saved.inflow, saved.outflow, status, end, state_layout(problem.model)
     )

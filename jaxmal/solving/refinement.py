@@ -13,9 +13,9 @@ import numpy as np
 from jaxmal._compiling import parts_of
 from jaxmal._errors import InputError
 from jaxmal._runtime import is_traced
-from jaxmal._types import Array, Number
+from jaxmal._types import Array
 from jaxmal.latencies.base import concrete
-from jaxmal.models.base import Model
+from jaxmal.models.base import Model, Values
 from jaxmal.solving.delays.grid import HistoryGrid, as_arrays, cut_grid, jumps_of, with_probes
 from jaxmal.solving.delays.layout import HistoryLayout, HistoryNeeds, exact_layout, padded_layout, rounded_up
 from jaxmal.solving.integration import InitialValueProblem, integrate
@@ -48,13 +48,20 @@ def _first_count(model: Model, span: float) -> int:
     return count
 
 
-def disagreement(coarse: Mapping[str, Array], fine: Mapping[str, Array], initial: Mapping[str, Number]) -> Array:
-    """Return the largest difference between two runs, relative to each state's peak. Time is the last axis."""
+def disagreement(coarse: Mapping[str, Array], fine: Mapping[str, Array], initial: Values, axis: int = 0) -> Array:
+    """Return the largest difference between two runs, relative to each element's peak.
+
+    Time is along `axis`, after any of members and before a state's own.
+    """
     xp: ModuleType = jnp if is_traced((coarse, fine, initial)) else np
+
+    def by_element(values: Iterable[Array]) -> Array:
+        return xp.concatenate([value.reshape(*value.shape[:axis], -1) for value in values], -1)
+
     with np.errstate(all="ignore"):
-        peaks = xp.stack([xp.maximum(xp.abs(xp.asarray(fine[k])).max(-1), xp.abs(initial[k])) for k in fine])
-        gaps = xp.stack([xp.abs(xp.asarray(fine[k]) - xp.asarray(coarse[k])).max(-1) for k in fine])
-        return (gaps / xp.maximum(peaks, _NEGLIGIBLE * peaks.max(0) + 1e-300)).max(0)
+        peaks = by_element(xp.maximum(xp.abs(xp.asarray(fine[k])).max(axis), xp.abs(initial[k])) for k in fine)
+        gaps = by_element(xp.abs(xp.asarray(fine[k]) - xp.asarray(coarse[k])).max(axis) for k in fine)
+        return (gaps / xp.maximum(peaks, _NEGLIGIBLE * peaks.max(-1, keepdims=True) + 1e-300)).max(-1)
 
 
 def products_per_step(layouts: Iterable[HistoryLayout]) -> int:
@@ -164,7 +171,7 @@ def _refine_traced(
         fine = states_at(count)
         return count, fine, disagreement(coarse, fine, initial) <= tolerance / 2
 
-    unknown = {name: jnp.full(len(offsets), jnp.nan) for name in problem.initial}
+    unknown = {name: jnp.full((len(offsets), *np.shape(y)), jnp.nan) for name, y in problem.initial.items()}
     count, _, met = jax.lax.while_loop(
         lambda search: ~search[2] & (search[0] < capacity), halve, (jnp.asarray(0), unknown, jnp.asarray(False))
     )

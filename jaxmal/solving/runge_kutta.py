@@ -1,6 +1,6 @@
 """The diffrax solver for any `Model`: classical Runge-Kutta, with delayed outflows read from a history grid."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmal._errors import InputError
 from jaxmal._types import Array, Flag, Number
-from jaxmal.drivers.coefficients import value_at
-from jaxmal.models.base import Channel, Model, Values
+from jaxmal.models.base import Model, Values, channel_layout, state_layout
+from jaxmal.models.dimensions import broadcast
 from jaxmal.solving.delays import quadratics
 from jaxmal.solving.delays.channel import CellRates, ChannelState, ChannelWeights, DiscreteChannel
 from jaxmal.solving.delays.grid import WHOLE_CELL, HistoryGrid, Substep, in_precision
@@ -24,7 +23,8 @@ class AugmentedState(NamedTuple):
     """The `y` of a solve: the model's states, the stages of its chains, and each channel's cumulative flows.
 
     `cell_rates` is not integrated. For each channel that it names, `HistoryRK4` puts there the rates in the current
-    cell, so that they can be saved.
+    cell, so that they can be saved. `hazards` exist only within a step: each is the integral of a varying decay since
+    the cell began, which is integrated with the states because it may depend on them.
     """
 
     states: dict[str, Number]
@@ -32,6 +32,7 @@ class AugmentedState(NamedTuple):
     inflow: Values
     outflow: Values
     cell_rates: dict[str, CellRates]
+    hazards: Values
 
 
 class StepWeights(NamedTuple):
@@ -46,21 +47,6 @@ class HistoryState(NamedTuple):
     channels: dict[str, ChannelState]
 
 
-def speed_at(channel: Channel, t: Number) -> Number:
-    return 1.0 if channel.clock is None else value_at(channel.clock, t)
-
-
-def checked_values(what: str, values: Values, names: Collection[str]) -> dict[str, Number]:
-    """Return `values`, which a user's function gave, if it has one number for each of `names`."""
-    if not isinstance(values, Mapping) or set(values) != set(names):
-        found = ", ".join(map(str, values)) if isinstance(values, Mapping) else type(values).__name__
-        raise InputError(f"{what} must return a dictionary with the keys {', '.join(names)}, not {found or 'none'}.")
-    for name, value in values.items():
-        if jnp.ndim(value) != 0:
-            raise InputError(f"{what} gives {name} the shape {jnp.shape(value)}. For many runs use ensemble or vmap.")
-    return dict(values)
-
-
 def _derivative(
     model: Model,
     discrete: Mapping[str, DiscreteChannel],
@@ -70,18 +56,20 @@ def _derivative(
 ) -> AugmentedState:
     """Return dy/dt, where `delayed(name, inflow)` is the outflow of a channel other than from its chains."""
     channels = model.channels()
-    inflow = checked_values("inflow", model.inflow(t, y.states), channels) if channels else {}
+    inflow = channel_layout(model).checked(model.inflow(t, y.states), "inflow") if channels else {}
     stages: dict[str, tuple[Array, ...]] = {}
     outflow = {}
+    decay = {name: channel.decay_at(t, y.states) for name, channel in channels.items()}
     for name, channel in channels.items():
         outflow[name] = delayed(name, inflow[name])
         stages[name] = ()
         for chain, held in zip(discrete[name].chains, y.stages[name], strict=True):
-            speed = speed_at(channel, t)
-            outflow[name] += chain.outflow(held, speed)
-            stages[name] += (chain.field(held, inflow[name], value_at(channel.decay, t), speed),)
-    states = checked_values("field", model.field(t, y.states, outflow), model.states)
-    return AugmentedState(states, stages, inflow, outflow, jax.tree.map(jnp.zeros_like, y.cell_rates))
+            speed = channel.speed_at(t)
+            outflow[name] = outflow[name] + chain.outflow(held, speed)
+            stages[name] += (chain.field(held, inflow[name], decay[name], speed),)
+    states = state_layout(model).checked(model.field(t, y.states, outflow), "field")
+    hazards = {name: broadcast(decay[name], discrete[name].shape) for name in y.hazards}
+    return AugmentedState(states, stages, inflow, outflow, jax.tree.map(jnp.zeros_like, y.cell_rates), hazards)
 
 
 class ChainField(eqx.Module):
@@ -95,8 +83,9 @@ class ChainField(eqx.Module):
     fingerprint: Hashable  # `diffeqsolve` keeps compiled programs of its own
 
     def __call__(self, t: Number, y: AugmentedState, args: Any) -> AugmentedState:
-        def delayed(name: str, inflow: Number) -> float:
-            return np.nan if self.channels[name].kernels or self.channels[name].clocked else 0.0
+        def delayed(name: str, inflow: Number) -> Number:
+            channel = self.channels[name]
+            return broadcast(np.nan if channel.kernels or channel.clocked else 0.0, channel.shape)
 
         rates = _derivative(self.model, self.channels, t, y, delayed)
         return jax.tree.map(lambda rate: jnp.asarray(rate, float), rates)
@@ -138,13 +127,13 @@ class HistoryRK4(diffrax.AbstractSolver):
         dtype: Any,
     ) -> "HistoryRK4":
         """Build the solver in the precision `dtype`, with all that no step changes computed in advance."""
-        shares = {name: channel.same_cell_shares() for name, channel in channels.items()}
+        shares = {name: channel.each(DiscreteChannel.same_cell_shares) for name, channel in channels.items()}
         model, channels, first, shares = in_precision((model, channels, first, shares), dtype)
         # Substeps stay in double precision, since their weights are computed from differences.
         grid = grid._replace(start=in_precision(grid.start, dtype), step=in_precision(grid.step, dtype))
         weights = None
         if grid.substeps is None:
-            weights = jax.tree.map(_as_scalars, in_precision(_step_weights(channels, WHOLE_CELL), dtype))
+            weights = _step_weights(channels, WHOLE_CELL, lambda array: _as_scalars(in_precision(array, dtype)))
         return cls(model, grid, channels, first, shares, weights)
 
     def order(self, terms: Any) -> int:
@@ -175,43 +164,39 @@ class HistoryRK4(diffrax.AbstractSolver):
 
         # What the histories release during the step is known before its stages.
         rates = self._known_rates(model, times, y0)
+        shared = {"substep": substep, "step": cell_length}
         released = {
-            name: channel.outflow(
-                solver_state.channels[name], weights.channels[name], substep, rates[name], cell_length
+            name: channel.each(
+                DiscreteChannel.outflow, solver_state.channels[name], weights.channels[name], rates[name], **shared
             )
             for name, channel in self.channels.items()
         }
         outflows = {name: pinned(release.outflow, one) for name, release in released.items()}
+        hazards = {name: release.hazard for name, release in released.items() if release.hazard is not None}
 
         def derivative(node: int, y: AugmentedState) -> AugmentedState:
             def delayed(name: str, inflow: Number) -> Number:
                 gain = weights.channels[name].gain
-                return outflows[name][node] if gain is None else outflows[name][node] + gain[node] * inflow
+                outflow = outflows[name][node] * jnp.exp(-y.hazards[name]) if name in hazards else outflows[name][node]
+                outflow += self.channels[name].tail_outflow
+                return outflow if gain is None else outflow + gain[node] * inflow
 
             rate = _derivative(model, self.channels, times[node], y, delayed)
             if node == 2:  # the last stage is used only once
                 return rate
             return pinned(rate._replace(outflow={}), one)._replace(outflow=rate.outflow)
 
-        y1, inflows = _rk4(derivative, y0._replace(cell_rates={}), length)
+        y1, nodes = _rk4(derivative, y0._replace(cell_rates={}, hazards=hazards), length)
 
         channel_states = {}
         cell_rates = {}
         for name, channel in self.channels.items():
             release = released[name]
-            step_rates = rates[name]._replace(inflow=inflows[name])
+            step_rates = CellRates(nodes.inflow[name], nodes.hazards.get(name), rates[name].speed)
             cell_rates[name] = _accumulated(release.state.cell, step_rates, weights.to_cell)
-            entering = [rate * factor for rate, factor in zip(inflows[name], release.growth, strict=True)]
-            channel_states[name] = channel.updated(
-                release.state,
-                weights.channels[name],
-                substep,
-                cell_rates[name],
-                entering,
-                self.same_cell_shares[name],
-                cell_length,
-            )
-        y1 = _typed_as(y0, y1._replace(cell_rates={name: cell_rates[name] for name in y0.cell_rates}))
+            own = release.state, weights.channels[name], cell_rates[name], step_rates, self.same_cell_shares[name]
+            channel_states[name] = channel.each(DiscreteChannel.updated, *own, **shared)
+        y1 = _typed_as(y0, y1._replace(cell_rates={name: cell_rates[name] for name in y0.cell_rates}, hazards={}))
         solver_state = HistoryState(solver_state.steps_taken + 1, _typed_as(solver_state.channels, channel_states))
         return y1, None, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
 
@@ -222,8 +207,9 @@ class HistoryRK4(diffrax.AbstractSolver):
         return self.weighted(jax.tree.map(lambda column: jnp.asarray(column)[index], self.grid.substeps))
 
     def weighted(self, substep: Substep) -> tuple[Substep, StepWeights]:
-        """Return `substep` and its weights in the solver's precision. Many substeps go along the last axis."""
-        weights = _step_weights(self.channels, substep)
+        """Return `substep` and its weights in the solver's precision. Many substeps go along the first axis."""
+        many = jnp.ndim(substep.cell) > 0
+        weights = _step_weights(self.channels, substep, lambda array: jnp.moveaxis(array, -1, 0) if many else array)
         substep = substep._replace(cell=substep.cell.astype(jnp.int32))
         return in_precision((substep, weights), jnp.result_type(self.grid.step))
 
@@ -239,26 +225,23 @@ class HistoryRK4(diffrax.AbstractSolver):
         return times if substep.closes is True else [jnp.minimum(t, end - inset) for t in times]
 
     def _known_rates(self, model: Model, times: list[Number], y0: AugmentedState) -> dict[str, CellRates]:
-        """Return each channel's decay and speed at `times` and, if it has a clock, its inflow at the first."""
+        """Return the speed at `times` and the inflow at the first, for each channel that has a clock."""
         rates = {}
         for name, channel in model.channels().items():
             discrete = self.channels[name]
-            rates[name] = CellRates(
-                inflow=model.inflow(times[0], y0.states)[name] if discrete.clocked else None,
-                decay=[value_at(channel.decay, t) for t in times] if discrete.decay_varies else None,
-                speed=[speed_at(channel, t) for t in times] if discrete.speed_varies else None,
-            )
+            inflow = model.inflow(times[0], y0.states)[name] if discrete.clocked else None
+            speed = [channel.speed_at(t) for t in times] if discrete.speed_varies else None
+            rates[name] = broadcast(CellRates(inflow, None, speed), discrete.shape)
         return rates
 
 
 def _rk4(
     derivative: Callable[[int, AugmentedState], AugmentedState], y0: AugmentedState, length: Number
-) -> tuple[AugmentedState, dict[str, Triple]]:
-    """Return the state after `length` days, and each inflow at nodes 0, 1 and 2: the start, middle and end."""
+) -> tuple[AugmentedState, Any]:
+    """Return the state after `length` days, and each of its rates at nodes 0, 1 and 2: the start, middle and end."""
 
     def euler(days: Number, rate: AugmentedState) -> AugmentedState:
-        states, stages = jax.tree.map(lambda y, k: y + days * k, (y0.states, y0.stages), (rate.states, rate.stages))
-        return AugmentedState(states, stages, {}, {}, {})
+        return jax.tree.map(lambda y, k: y + days * k, *(each._replace(inflow={}, outflow={}) for each in (y0, rate)))
 
     k1 = derivative(0, y0)
     k2 = derivative(1, euler(length / 2, k1))
@@ -266,12 +249,19 @@ def _rk4(
     k4 = derivative(2, euler(length, k3))
     sixth = length / 6
     y1 = jax.tree.map(lambda y, a, b, c, d: y + sixth * (a + 2 * (b + c) + d), y0, k1, k2, k3, k4)
-    return y1, {name: [k1.inflow[name], (k2.inflow[name] + k3.inflow[name]) / 2, k4.inflow[name]] for name in y0.inflow}
+    flows = (k._replace(states={}, stages={}, outflow={}) for k in (k1, k2, k3, k4))
+    return y1, jax.tree.map(lambda a, b, c, d: [a, (b + c) / 2, d], *flows)
 
 
-def _step_weights(channels: Mapping[str, DiscreteChannel], substep: Substep) -> StepWeights:
+def _step_weights(channels: Mapping[str, DiscreteChannel], substep: Substep, arranged: Callable) -> StepWeights:
+    """Return the weights, with each element's arrays `arranged`."""
+
+    def of_element(channel: DiscreteChannel) -> ChannelWeights:
+        return jax.tree.map(arranged, channel.weights(substep))
+
     to_cell = None if substep.closes is True else quadratics.transfer((0.0, 1.0), (substep.begin, substep.end))
-    return StepWeights({name: channel.weights(substep) for name, channel in channels.items()}, to_cell)
+    by_channel = {name: channel.each(of_element) for name, channel in channels.items()}
+    return StepWeights(by_channel, jax.tree.map(arranged, to_cell))
 
 
 def _accumulated(cell: CellRates | None, step: CellRates, to_cell: Any) -> CellRates:

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import numpy as np
 
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError
 from jaxmal._types import Array, Flag
+from jaxmal.models.dimensions import Layout
 from jaxmal.solving.delays.past import End
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 
 class Status(enum.IntEnum):
@@ -48,6 +50,7 @@ _ADVICE = {
 class Trajectory(eqx.Module):
     """The result of `simulate`. `run["I1"]` is a state through time.
 
+    A state's dimensions follow the time, and `run["I1[Pemba]"]` is one element of it.
     A run that failed has `ok` false, the reason in `status`, and NaN for its values.
 
     Attributes:
@@ -56,6 +59,7 @@ class Trajectory(eqx.Module):
         outflow: Likewise, the amount that has left it.
         status: How the run ended, as the value of a `Status`.
         end: Continues the run, if given to `simulate` as `history`.
+        layout: The dimensions of the states, and their labels.
     """
 
     times: Array
@@ -64,30 +68,35 @@ class Trajectory(eqx.Module):
     outflow: dict[str, Array]
     status: Array
     end: End
-    _names: tuple[str, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     @property
     def states(self) -> dict[str, Array]:
         """Each state through time, in the model's order."""
-        return {name: self._states[name] for name in self._names}
+        return {name: self._states[name] for name in self.layout.names}
 
     @property
     def ok(self) -> Flag:
         return self.status == Status.OK.value
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._names:
-            raise unknown_name("state", name, self._names)
-        return self._states[name]
+        whole, index = self.layout.select(name)
+        return self._states[whole] if name == whole else self._states[whole][..., *index]
 
-    def to_frame(self) -> "pd.DataFrame":
-        """The run as a table.
+    def to_xarray(self) -> "xr.Dataset":
+        """The run as a labelled dataset.
 
         Returns:
-            The column `time`, in days, and one for each state.
+            Each state, by `time` in days and by its own dimensions.
         """
-        import pandas as pd
-
         if np.ndim(self.status):
             raise InputError("This is a batch of runs. Use ensemble for a labelled result.")
-        return pd.DataFrame({"time": np.asarray(self.times)} | {k: np.asarray(v) for k, v in self.states.items()})
+        return self.layout.to_xarray(self.states, {"time": np.asarray(self.times)})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The run as a table, with a row for each time and each label of every dimension.
+
+        Returns:
+            The column `time`, in days, and one for each dimension and each state.
+        """
+        return self.to_xarray().to_dataframe().reset_index()

@@ -95,7 +95,7 @@ def test_a_solution_that_blows_up_is_an_error():
         ({"times": []}, "times must be"),
         ({"times": [-5, 2]}, "Give start"),
         ({"history": "constnat"}, "Did you mean 'constant'"),
-        ({"history": lambda t: {"x": 1.0}}, "keys y"),
+        ({"history": lambda t: {"x": 1.0}}, "history: Unknown state .x.. Choose from: y"),
         ({"step": 0}, "step must be above 0"),
         ({"step": 1e-12}, "Lengthen it"),
         ({"tolerance": "tight"}, "tolerance must be a finite number"),

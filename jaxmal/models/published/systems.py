@@ -1,13 +1,12 @@
 """The registry of published systems: their public names, descriptions and illustrative parameter values."""
 
-import dataclasses
-import inspect
 from typing import Any
 
 from jaxmal._errors import unknown_name
 from jaxmal.models.base import Model
-from jaxmal.models.parameters import Parameter
+from jaxmal.models.parameters import Parameter, declared
 from jaxmal.models.published.nonautonomous import SamantaAvian, WangTengZhang, ZhangJiaSong
+from jaxmal.models.published.patches import XiaoZouPatches
 from jaxmal.models.published.ross_macdonald import (
     RossMacdonald,
     RuanXiaoBeier,
@@ -21,6 +20,7 @@ from jaxmal.models.published.vector_bias import HumanIncubation, LouZhao, Vector
 ross_macdonald = RossMacdonald
 ruan_xiao_beier = RuanXiaoBeier
 xiao_zou = XiaoZou
+xiao_zou_patches = XiaoZouPatches
 xiao_zou_unscaled = XiaoZouUnscaled
 wang_pang_kuniya = WangPangKuniya
 vector_bias_ode = VectorBiasODE
@@ -44,6 +44,12 @@ SYSTEMS: dict[str, type[Model]] = {
 _BITING = {"a": 0.3, "e1": 0.4, "e2": 0.5, "d2": 0.1}
 _KERNELS = {"kernel1": {"type": "fixed", "tau": 12}, "kernel2": {"type": "gamma", "mean": 10, "sd": 2}}
 _FRACTIONS = {"S1": 0.98, "L1": 0, "I1": 0.02, "S2": 0.99, "L2": 0, "I2": 0.01}
+_PATCHES = {
+    "patch": ["town", "farms", "lakeside"],
+    "m": [0.1, 0.4, 3],
+    "population": [60000, 25000, 8000],
+    "time_spent": [[0.95, 0.03, 0.02], [0.05, 0.9, 0.05], [0.04, 0.06, 0.9]],
+}
 _POPULATIONS = {"N": 1000, "M": 3000, "mu": 0.001, "eta": 0.1, "beta": 0.1, "kappa": 0.12}
 _BIASED = _POPULATIONS | {"delta": 0.04, "p": 0.8, "q": 0.4}
 _VACCINATED = {"Lambda": 10, "beta": 0.001, "beta1": 0.0002, "d": 0.01, "delta": 0.02, "alpha": 0.01}
@@ -58,6 +64,7 @@ STARTERS: dict[str, tuple[dict[str, Any], dict[str, Any], str | None]] = {
     "ross_macdonald": (_BITING | {"d1": 0.03, "N": 1000, "M": 2000}, {"I1": 20, "I2": 10}, None),
     "ruan_xiao_beier": (_BITING | {"d1": 0.03, "m": 3, "tau1": 12, "tau2": 9}, {"x": 0.02, "y": 0.01}, "constant"),
     "xiao_zou": (_BITING | _KERNELS | {"d1": 0.002, "gamma1": 0.03, "m": 3}, _FRACTIONS, "empty"),
+    "xiao_zou_patches": (_BITING | _KERNELS | _PATCHES | {"d1": 0.002, "gamma1": 0.03}, _FRACTIONS, "empty"),
     "xiao_zou_unscaled": (
         _BITING | _KERNELS | {"d1": 0.002, "gamma1": 0.03, "b1": 0.002, "b2": 0.1, "d": 0.001, "N": 1000, "M": 3000},
         {"S1": 980, "L1": 0, "I1": 20, "S2": 2990, "L2": 0, "I2": 10},
@@ -98,10 +105,10 @@ def name_of(model: Model) -> str:
 
 
 def summary_of(name: str) -> str:
-    """Return the one-line description of a system, which is its docstring."""
-    return inspect.cleandoc(system_named(name).__doc__ or "")
+    """Return the one-line description of a system, with which its docstring begins."""
+    return (system_named(name).__doc__ or "").splitlines()[0]
 
 
 def parameters_of(name: str) -> dict[str, Parameter]:
     """Return the declared parameters of a system, by name."""
-    return {field.name: field.metadata["parameter"] for field in dataclasses.fields(system_named(name))}
+    return declared(system_named(name))

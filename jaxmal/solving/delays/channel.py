@@ -3,9 +3,12 @@
 Each component of the channel's latency becomes a chain of stages or one of the kernels of `kernels.py`. A latency that
 is shorter than a cell *overlaps*: part of a cell's inflow leaves in that same cell. That part is predicted from the
 slope of the previous cell's inflow, and the error of the prediction is corrected in the next cell.
+
+All this is written for one element. `DiscreteChannel.each` vectorises it over a channel's dimensions, which come last.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +17,7 @@ import numpy as np
 
 from jaxmal._types import Array, Flag, Number
 from jaxmal.models.base import Channel
+from jaxmal.models.dimensions import Shape, broadcast, per_element
 from jaxmal.solving.delays import quadratics
 from jaxmal.solving.delays.grid import WHOLE_CELL, HistoryGrid, Substep, on_closing
 from jaxmal.solving.delays.kernels import (
@@ -28,6 +32,8 @@ from jaxmal.solving.delays.kernels import (
 from jaxmal.solving.delays.layout import HistoryLayout, components
 from jaxmal.solving.delays.past import RateRecord, at_cell_start, elapsed, on_cells
 from jaxmal.solving.delays.quadratics import CHECKPOINTS, NODES, Triple, mean
+
+T = TypeVar("T")
 
 
 class CellRates(NamedTuple):
@@ -60,8 +66,8 @@ class ChannelWeights(NamedTuple):
 class Release(NamedTuple):
     """What a channel's history releases during a step."""
 
-    outflow: list[Number]  # at each node, without the term `gain * inflow`
-    growth: Triple  # at each node, the reciprocal of the survival since the cell began
+    outflow: list[Number]  # at each node, but for the tail, `gain * inflow` and a varying decay since the cell began
+    hazard: Any  # the integral of that decay up to the start of the step
     state: ChannelState
 
 
@@ -75,6 +81,11 @@ class DiscreteChannel(eqx.Module):
     decay_varies: bool = eqx.field(static=True)
     speed_varies: bool = eqx.field(static=True)
     overlaps: bool = eqx.field(static=True)
+    shape: Shape = eqx.field(static=True)
+
+    def each(self, method: Callable[..., T], *own: Any, **shared: Any) -> T:
+        """Call `method(element, *own, **shared)` for every element of the channel, with its part of `own`."""
+        return per_element(lambda *parts: method(*parts, **shared), self.shape)(self, *own)
 
     def zero_rates(self) -> CellRates:
         return CellRates(*([0.0] * 3 if varies else None for varies in (True, self.decay_varies, self.speed_varies)))
@@ -99,14 +110,10 @@ class DiscreteChannel(eqx.Module):
         return list(jnp.asarray(mean(on_cell)))
 
     def outflow(
-        self, state: ChannelState, weights: ChannelWeights, substep: Substep, rates: CellRates, step: Number
+        self, state: ChannelState, weights: ChannelWeights, rates: CellRates, substep: Substep, step: Number
     ) -> Release:
         """Read the history for one substep. `rates.inflow` is the inflow at its start only."""
-        length = (substep.end - substep.begin) * step
-        growth: Triple = (1.0, 1.0, 1.0)
-        if self.decay_varies:
-            before = 0.0 if state.cell is None else step * mean(state.cell.decay)
-            growth = [jnp.exp(before + length * quadratics.integral(rates.decay, x)) for x in NODES]
+        hazard = self._hazard_in_cell(state, step)
         parts = [
             kernel.outflow(history, kernel_weights, state.hazard)
             for kernel, history, kernel_weights in zip(self.kernels, state.histories, weights.kernels, strict=False)
@@ -114,12 +121,14 @@ class DiscreteChannel(eqx.Module):
         if weights.lead is not None:
             parts.append([state.correction + state.slope * lead for lead in weights.lead])
         if self.clocked:
-            clocked_parts, state = self._clocked_outflows(state, substep, rates, growth[0], step)
+            clocked_parts, state = self._clocked_outflows(state, substep, rates, jnp.exp(hazard), step)
             parts += clocked_parts
-        outflow = [sum(part[node] for part in parts) for node in range(3)]
-        if self.decay_varies:
-            outflow = [rate / factor for rate, factor in zip(outflow, growth, strict=True)]
-        return Release([rate + self.tail_outflow for rate in outflow], growth, state)
+        return Release([sum((part[node] for part in parts), 0.0) for node in range(3)], hazard, state)
+
+    def _hazard_in_cell(self, state: ChannelState, step: Number) -> Any:
+        if not self.decay_varies:
+            return None
+        return 0.0 if state.cell is None else step * mean(state.cell.decay)
 
     def _clocked_outflows(
         self, state: ChannelState, substep: Substep, rates: CellRates, growth: Number, step: Number
@@ -144,13 +153,14 @@ class DiscreteChannel(eqx.Module):
         self,
         state: ChannelState,
         weights: ChannelWeights,
-        substep: Substep,
         cell: CellRates,
-        entering: Triple,
+        rates: CellRates,
         same_cell_shares: Triple | None,
+        substep: Substep,
         step: Number,
     ) -> ChannelState:
-        """Return the state after a substep, given the rates of the `cell` so far and the substep's own inflow."""
+        """Return the state after a substep, given the rates of the `cell` so far and the substep's own `rates`."""
+        before = self._hazard_in_cell(state, step)
         inflow = self._as_stored(cell, step)
         hazard = step * mean(cell.decay) if self.decay_varies else None
         survival = 1.0 if hazard is None else jnp.exp(-hazard)
@@ -170,6 +180,10 @@ class DiscreteChannel(eqx.Module):
         if weights.gain is None or weights.lead is None or same_cell_shares is None:
             return state
 
+        entering = rates.inflow
+        if self.decay_varies:
+            length = (substep.end - substep.begin) * step
+            entering = [rate * jnp.exp(before) for rate in at_cell_start(entering, rates.decay, length)]
         rate = mean([weights.gain[node] * entering[node] + state.slope * weights.lead[node] for node in range(3)])
         predicted = (substep.end - substep.begin) * rate + (0.0 if state.predicted is None else state.predicted)
         exact = quadratics.apply([same_cell_shares], inflow)[0]
@@ -202,9 +216,32 @@ def discretise_channel(
 
     `earlier_stages` are those at the end of a run that this one continues, whose decay may have differed.
     """
+    shape = np.shape(record.level)
+    decay_varies = callable(channel.decay) or layout.clocked or earlier_stages is not None
+    steady = broadcast(Channel(channel.latency, 0.0 if decay_varies else channel.decay), shape)
+
+    def of_element(steady: Channel, record: RateRecord, stages: tuple[Array, ...] | None) -> ChannelStart:
+        discrete, overreach, is_stable = _discretised(steady, record, layout, grid, is_empty, decay_varies, shape)
+        if stages is None or [len(held) for held in stages] != [chain.length for chain in discrete.chains]:
+            stages = tuple(jnp.zeros(c.length) if is_empty else c.filled(record, grid.step) for c in discrete.chains)
+        return ChannelStart(discrete, _first_state(discrete, record, grid, capacity), stages, overreach, is_stable)
+
+    start = per_element(of_element, shape)(steady, record, earlier_stages)
+    return start._replace(overreach=jnp.max(start.overreach), is_stable=jnp.all(start.is_stable))
+
+
+def _discretised(
+    channel: Channel,
+    record: RateRecord,
+    layout: HistoryLayout,
+    grid: HistoryGrid,
+    is_empty: bool,
+    decay_varies: bool,
+    shape: Shape,
+) -> tuple[DiscreteChannel, Number, Flag]:
+    """Return one element, its overreach and whether it is stable. A decay that varies is 0 in `channel`."""
     step = grid.step
     cells = layout.cells
-    decay_varies = callable(channel.decay) or layout.clocked or earlier_stages is not None
     mean_decay = jnp.mean(record.decay)
     chains: list[Chain] = []
     kernels: list[DelayLine | Convolution] = []
@@ -227,7 +264,7 @@ def discretise_channel(
             earliest = -jnp.inf if is_empty else -jnp.where(record.level == 0, record.trusted, record.days)
             clocked.append(ClockedDelay(lags.ravel(), probabilities.ravel() * share, reach, earliest, cells))
         elif kind == "line":
-            kernels.append(DelayLine.of(latency.tau, share, 0.0 if decay_varies else channel.decay, step, cells))
+            kernels.append(DelayLine.of(latency.tau, share, channel.decay, step, cells))
             is_stored = latency.tau / step < cells - 1
             never_emerges = (record.level == 0) & (latency.tau >= step * grid.count + record.days * (1 - is_empty))
             overreach += jnp.where((is_stored | never_emerges) & (latency.tau <= limit) & (latency.tau >= 0), 0.0, 1.0)
@@ -239,15 +276,11 @@ def discretise_channel(
             weighted = (masses.probabilities if decay_varies else surviving) * share
             kernels.append(Convolution.of(masses._replace(probabilities=weighted), step, cells))
 
-    if earlier_stages is not None and [len(held) for held in earlier_stages] == [chain.length for chain in chains]:
-        stages = earlier_stages
-    else:
-        stages = tuple(jnp.zeros(chain.length) if is_empty else chain.filled(record, step) for chain in chains)
     overlaps = layout.overlaps and bool(kernels)
     discrete = DiscreteChannel(
-        tuple(chains), tuple(kernels), tuple(clocked), tail_outflow, decay_varies, layout.clocked, overlaps
+        tuple(chains), tuple(kernels), tuple(clocked), tail_outflow, decay_varies, layout.clocked, overlaps, shape
     )
-    return ChannelStart(discrete, _first_state(discrete, record, grid, capacity), stages, overreach, is_stable)
+    return discrete, overreach, is_stable
 
 
 def _first_state(channel: DiscreteChannel, record: RateRecord, grid: HistoryGrid, capacity: int) -> ChannelState:

@@ -85,14 +85,14 @@ def _longest(latency: Latency, decay: Coefficient, tail: float) -> float:
 def needs_of(name: str, channel: Channel, history: History, span: float, step: float, tolerance: float) -> HistoryNeeds:
     """Return a channel's needs for a run of `span` days.
 
-    A latency is a chain only if that is stable at `step`. Its parameters may be arrays, with an entry for each member
-    of an ensemble.
+    A latency is a chain only if that is stable at `step`. Its parameters may be arrays, with an entry for each element
+    and each member of an ensemble.
     """
     clocked = channel.clock is not None
     known_past = 0.0 if is_empty(history) else LONG_PAST
     if isinstance(history, End):
         record = history.records[name]
-        clocked = clocked or np.ndim(record.speed) > 0
+        clocked = clocked or np.ndim(record.speed) > np.ndim(record.level)
         recorded = concrete(record.days)
         known_past = LONG_PAST if recorded is None else float(np.max(recorded))
     kinds = []

@@ -1,6 +1,6 @@
 """The history of each channel before a run: empty, implied by given states, or recorded by an earlier run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._types import Array, Number
-from jaxmal.drivers.coefficients import value_at
-from jaxmal.models.base import Channel, Model, Values
+from jaxmal.models.base import Model, Values, channel_layout, state_layout
+from jaxmal.models.dimensions import broadcast, per_element
 from jaxmal.solving.delays import quadratics
 
 #: The days of history that are stored for an unbounded latency. Before that the inflow is taken to be its mean.
@@ -21,9 +21,12 @@ INSET_NODES = np.array([1e-10, 0.5, 1 - 1e-10])
 
 
 class RateRecord(NamedTuple):
-    """A channel's rates in each cell up to the present. A constant decay or speed is one number."""
+    """A channel's rates in each cell up to the present. A constant decay or speed has no axes of time.
 
-    inflow: Float[Array, "3 cell"]
+    Every field ends with the channel's own dimensions. The functions here that take a record take one element's.
+    """
+
+    inflow: Float[Array, "3 cell ..."]
     decay: Number
     speed: Number
     level: Number  # the inflow before the first cell
@@ -66,6 +69,18 @@ def at_cell_start(inflow: quadratics.Triple, decay: quadratics.Triple, step: Num
     return [inflow[0], *(rate * jnp.exp(step * quadratics.integral(decay, x)) for rate, x in later)]
 
 
+def rates_at(model: Model, name: str, t: Number, y: Values) -> list[jax.Array]:
+    """Return the inflow, decay and speed of the channel `name`, each in the channel's shape."""
+    channel = model.channels()[name]
+    layout = channel_layout(model)
+    rates = [
+        layout.checked(model.inflow(t, y), "inflow"),
+        layout.checked({name: channel.decay_at(t, y)}, "the decay", partial=True),
+        layout.checked({name: channel.speed_at(t)}, "the clock", partial=True),
+    ]
+    return [jnp.asarray(rate[name], float) for rate in rates]
+
+
 def record_of(
     history: History,
     model: Model,
@@ -77,26 +92,28 @@ def record_of(
     days: Number,
 ) -> RateRecord:
     """Return the history of the channel `name` on `cells` cells. A given past is evaluated for `days` days only."""
+    shape = channel_layout(model).shapes[name]
     if isinstance(history, End):
-        return _resampled(history.records[name], history.step, step, cells)
-    channel: Channel = model.channels()[name]
-    ages = step * (jnp.arange(cells, 0, -1) - INSET_NODES[:, None])
-    times = start - jnp.minimum(ages, days + 2 * step)
-
-    def sampled(rate: Any) -> Any:
-        return jax.vmap(jax.vmap(lambda t: jnp.asarray(value_at(rate, t), float)))(times) if callable(rate) else rate
-
-    speed = 1.0 if channel.clock is None else channel.clock
+        return per_element(lambda record: _resampled(record, history.step, step, cells), shape)(history.records[name])
+    _, decay, speed = rates_at(model, name, start, initial)
     if is_empty(history):
-        decay = value_at(channel.decay, start)
-        return RateRecord(jnp.zeros((3, cells)), decay, value_at(speed, start), 0.0, step * cells, jnp.inf)
-    inflow = sampled(lambda t: model.inflow(t, history(t) if callable(history) else initial)[name])
+        return RateRecord(jnp.zeros((3, cells, *shape)), decay, speed, *broadcast((0.0, step * cells, np.inf), shape))
+
+    def rates(t: Number) -> list[jax.Array]:
+        y = state_layout(model).checked(history(t), "history") if callable(history) else initial
+        return rates_at(model, name, t, y)
+
+    ages = step * (jnp.arange(cells, 0, -1) - INSET_NODES[:, None])
+    inflow, decays, speeds = jax.vmap(jax.vmap(rates))(start - jnp.minimum(ages, days + 2 * step))
+    channel = model.channels()[name]
+    decay = decays if callable(channel.decay) else decay
+    speed = speeds if callable(channel.clock) else speed
     # A Hann window, so that a part of a season does not bias the mean.
     window = jnp.sin(jnp.pi * jnp.minimum(ages[1] / (days + 2 * step), 1.0)) ** 2
-    level = (window * inflow[1]).sum() / window.sum()
+    level = jnp.tensordot(window, inflow[1], 1) / window.sum()
     covered = jnp.minimum(step * cells, days + 2 * step)
     trusted = jnp.where(covered >= LONG_PAST, jnp.inf, covered)
-    return RateRecord(inflow, sampled(channel.decay), sampled(speed), level, step * cells, trusted)
+    return RateRecord(inflow, decay, speed, level, *broadcast((step * cells, trusted), shape))
 
 
 def _resampled(record: RateRecord, old_step: Number, step: Number, cells: int) -> RateRecord:
@@ -122,10 +139,13 @@ def _resampled(record: RateRecord, old_step: Number, step: Number, cells: int) -
     return RateRecord(moved(record.inflow, record.level), decay, speed, record.level, covered, trusted)
 
 
-def extended(record: RateRecord, run: tuple[Any, Number, Number], step: Number, count: int | Array) -> RateRecord:
-    """Return `record` followed by the first `count` cells of the inflow, decay and speed of a run."""
+def extended(record: RateRecord, run: Sequence[Number], step: Number, count: int | Array) -> RateRecord:
+    """Return `record` followed by the inflow, decay and speed of a run of `count` cells.
+
+    `run` has spare capacity after them, or else only the latest. In that case nothing earlier can be relied on.
+    """
     cells = record.inflow.shape[1]
-    capacity = run[0].shape[1]
+    capacity = np.shape(run[0])[1]
 
     def joined(before: Number, after: Number) -> Any:
         if jnp.ndim(after) == 0:
@@ -134,7 +154,8 @@ def extended(record: RateRecord, run: tuple[Any, Number, Number], step: Number, 
         if isinstance(count, int):
             return both
         # Shift the spare capacity to the front, so that the last column is the present.
-        return both[:, jnp.maximum(jnp.arange(cells + capacity) + count - capacity, 0)]
+        return both[:, jnp.maximum(jnp.arange(cells + capacity) + jnp.minimum(count - capacity, 0), 0)]
 
     inflow, decay, speed = map(joined, record[:3], run)
-    return RateRecord(inflow, decay, speed, record.level, record.days + step * count, record.trusted + step * count)
+    days, trusted = (jnp.where(count > capacity, step * capacity, before + step * count) for before in record[4:])
+    return RateRecord(inflow, decay, speed, record.level, days, trusted)
