@@ -36,7 +36,8 @@ def fit_command(
         bool, typer.Option("--pool", help="Let the places of a file learn from one another, and save them small.")
     ] = False,
     map_file: Annotated[
-        Path | None, typer.Option("--map", metavar="FILE.geojson", help="The places' boundaries, for maps.")
+        Path | None,
+        typer.Option("--map", metavar="FILE", help="Boundaries: GeoJSON, TopoJSON, GeoPackage or shapefile."),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Fit on a Dask cluster: its address, or its scheduler file.")

@@ -27,9 +27,10 @@ from jaxmal.inference.surveillance.settings import Config, Settings, complete_se
 from jaxmal.inference.surveillance.updating import require_same_model
 from jaxmal.models.targeting import with_run_names
 from jaxmal.places import cluster
+from jaxmal.places.boundaries import MAP_FILE, checked_boundaries, save_boundaries
 from jaxmal.places.country import TABLE_FILE, FitOutcome, RunManifest, SavedPlace, input_digest, panel_digest
 from jaxmal.places.overview import FAILED, NOT_CONVERGED, write_overview
-from jaxmal.places.page import MAP_FILE, checked_boundaries, save_boundaries, write_national_page
+from jaxmal.places.page import write_national_page
 from jaxmal.places.pooling import pooled_settings
 from jaxmal.reader.place_names import PlaceNames
 from jaxmal.reader.series import CaseSeries
@@ -80,7 +81,7 @@ def fit_places(
         folder: Where to write the fits, the table and the page.
         config: A TOML file or a dictionary of settings, as for `fit`. It holds for every place.
         pool: Let the places share their season, noise scales, priors' centres and monthly shocks, and save them small.
-        map_file: A GeoJSON file of the places, for the page's maps. The folder keeps it for later runs.
+        map_file: A file of the places' boundaries, for the page's maps. The folder keeps it for later runs.
         scheduler: The address of a Dask scheduler. Without one, the fits share this machine's cores.
         overwrite: Replace fits that were made from other data or settings, instead of refusing.
         faults: Places that could not be read, each with its message, as `read_cases` gives them to `on_fault`.

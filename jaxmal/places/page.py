@@ -2,9 +2,7 @@
 
 import base64
 import hashlib
-import json
 import urllib.parse
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,26 +11,26 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._charting import BLUE, GREY, INK
-from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import PathLike, spreadsheet_safe
+from jaxmal._errors import InputError
+from jaxmal._files import spreadsheet_safe
 from jaxmal.forecasting.forecasts import HUB_FILE
 from jaxmal.forecasting.panel import TOTAL, total_of
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.timeline import YEAR
+from jaxmal.places.boundaries import load_boundaries
 from jaxmal.places.country import FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import CONVERGED, FAILED, RECENT_COLUMNS, latest_periods, read_overview, renew_overview
 from jaxmal.places.plan_sections import plan_sections
 from jaxmal.places.results import read_result
 from jaxmal.reader.series import CaseSeries
-from jaxmal.report import colours, maps, markup
+from jaxmal.report import colours, markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.colours import UNKNOWN, Choropleth
-from jaxmal.report.maps import Boundaries, Outline, match_outlines, read_boundaries
+from jaxmal.report.maps import match_outlines
 from jaxmal.report.markup import render
 from jaxmal.report.page import REPORT_FILE, subject_of
 from jaxmal.report.sections.common import fan_of_quantiles, middles
 
-MAP_FILE = "places_map.json"
 _STRATA = (0.1, 1, 10, 100, 250, 450)  # of cases per 1,000 people
 
 _CHANGES = ("more than halved", "down over 20%", "little change", "up 25% or more", "doubled or more")
@@ -116,7 +114,7 @@ def _findings(country: Country, counted: pd.DataFrame) -> dict[str, Any]:
         "left_out": list(country.left_out.values()),
         "is_pooled": country.is_pooled,
         "charts": _charts(country, has_forecast=bool(ahead)),
-        "boundaries": (boundaries := _load_boundaries(country.folder)),
+        "boundaries": (boundaries := load_boundaries(country.folder)),
     }
     if boundaries:
         matches = match_outlines(boundaries.outlines, table["region"].to_dict())
@@ -183,38 +181,6 @@ def _charts(country: Country, has_forecast: bool) -> Mapping[str, Any] | None:
         fan_of_quantiles(forecast, ahead, quantiles)
         charts.insert(0, forecast)
     return {"drawn": charts, "partial": partial, "noun": noun}
-
-
-def checked_boundaries(file: PathLike, regions: Mapping[str, str]) -> Boundaries:
-    """Read the map in `file`, and check its names against the locations in `regions`."""
-    boundaries = read_boundaries(file)
-    found = match_outlines(boundaries.outlines, regions)
-    if not found.outlines:
-        examples = markup.listed((f"{key} = {one!r:.40}" for key, one in boundaries.outlines[0].properties.items()), 6)
-        raise InputError(
-            f"{file} names none of the places, such as {next(iter(regions))!r}. Its first feature has "
-            f"{examples or 'no properties'}. Give --map the boundaries at the level of the case file."
-        )
-    if found.missing:
-        names = (f"{name!r}{f' (the map has {near!r})' * bool(near)}" for name, near in found.missing.items())
-        message = f"{len(found.missing)} of {len(regions)} places are not on the map: {markup.listed(names, 8)}."
-        warnings.warn(f"{message} Spell them alike in both files.", JaxmalWarning, stacklevel=3)
-    return boundaries._replace(outlines=maps.with_names_only(boundaries.outlines, found.key, regions))
-
-
-def save_boundaries(folder: Path, boundaries: Boundaries) -> None:
-    ResultsFolder(folder).save({MAP_FILE: json.dumps({"format_version": 1, **boundaries._asdict()})}, None)
-
-
-def _load_boundaries(folder: Path) -> Boundaries | None:
-    if not (path := folder / MAP_FILE).is_file():
-        return None
-    try:
-        stored = json.loads(path.read_bytes())
-        outlines = [Outline(dict(about), str(d), (int(x), int(y))) for about, d, (x, y) in stored["outlines"]]
-        return Boundaries(int(stored["width"]), int(stored["height"]), outlines)
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged. Remove it, or run the fit again with --map.") from None
 
 
 def _maps(places: pd.DataFrame, year: str, ahead: str) -> list[Choropleth]:

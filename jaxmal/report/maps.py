@@ -1,23 +1,19 @@
-"""The maps' outlines: GeoJSON boundaries as SVG paths, and their matching to places by name."""
+"""The maps' outlines: boundaries as SVG paths, and their matching to places by name."""
 
 import collections
 import difflib
 import json
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
-import shapely.geometry
 
-from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import EncodingError, PathLike, note_inputs, read_limited, read_text
+from jaxmal.reader.boundaries import Feature
 from jaxmal.reader.tables import words
 
 _CANVAS_SIZE = 2000  # of the drawing's longer side, fine enough for whole numbers as coordinates
-_MAX_BYTES = 300_000_000
+_STRAY_GAP = 4  # times as far from the centre as anything else
 _POINT_RADIUS = 14
 
 
@@ -39,62 +35,39 @@ class Matches(NamedTuple):
     key: str  # the property that names the places
 
 
-def read_boundaries(file: PathLike) -> Boundaries:
-    """Read the areas or points of a GeoJSON file, in degrees or in any projection, and scale them to the canvas."""
-    note_inputs(file)
-    features = _features(Path(file))
-    shapes, described = [], []
-    for number, feature in enumerate(features, 1):
-        try:
-            shape = shapely.force_2d(shapely.geometry.shape(feature["geometry"])) if feature["geometry"] else None
-            properties = {"id": feature.get("id")} | dict(feature.get("properties") or {})
-            if shape is not None and not np.isfinite(shapely.get_coordinates(shape)).all():
-                raise ValueError
-        except (KeyError, IndexError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError):
-            raise InputError(f"{file}: feature {number} has no valid geometry. Export the map again.") from None
-        if shape is not None and not shape.is_empty and shapely.get_dimensions(shape) != 1:
-            shapes.append(shape)
-            described.append({key: str(value) for key, value in properties.items() if isinstance(value, str | int)})
-    if not shapes:
-        raise InputError(f"{file} has no areas or points. Give --map a GeoJSON file of the places' boundaries.")
-    drawn, (width, height) = _project(np.array(shapes, dtype=object))
-    return Boundaries(width, height, [_outline(*one) for one in zip(described, drawn, strict=True)])
-
-
-def _features(file: Path) -> list[Any]:
-    raw = read_limited(
-        file,
-        _MAX_BYTES,
-        if_large="Simplify the map, or keep one country.",
-        if_unreadable="Check the path given to --map.",
-    )
-    try:
-        text = read_text(raw, file)
-        content = json.loads(text.content)
-        features = [content] if content["type"] == "Feature" else list(content["features"])
-    except (EncodingError, ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(
-            f"{file} is not a GeoJSON file of features. Export a shapefile or TopoJSON as GeoJSON first."
-        ) from None
-    if text.encoding == "cp1252":  # as older GIS programs write it
-        message = f"{file} is not UTF-8, and was read as Windows-1252. If names look wrong, export it again as UTF-8."
-        warnings.warn(message, JaxmalWarning, stacklevel=3)
-    return features
-
-
-def _project(shapes: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-    """Return the shapes in canvas coordinates, and the canvas size. Degrees get an equirectangular projection."""
-    points = shapely.get_coordinates(shapes)
-    if np.all(np.abs(points) <= [360, 90]):
-        if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # it lies across the date line
-            points[:, 0] %= 360
-        points[:, 0] *= np.cos(np.radians((points[:, 1].min() + points[:, 1].max()) / 2))
-    points[:, 1] *= -1
+def draw_outlines(features: Sequence[Feature]) -> Boundaries:
+    """Scale areas or points, in degrees or in any projection, to the canvas. Stray points are left out."""
+    shapes = _projected(np.array([feature.shape for feature in features], dtype=object))
+    kept = np.flatnonzero(~_is_stray(shapes, features))
+    points = shapely.get_coordinates(shapes[kept]) * [1, -1]
     points -= points.min(axis=0)
     margin = 2 * _POINT_RADIUS
     points = margin + points * (_CANVAS_SIZE - 2 * margin) / (points.max() or 1)
     width, height = (int(side) + margin for side in points.max(axis=0))
-    return shapely.set_coordinates(shapes.copy(), points), (width, height)
+    drawn = zip(kept, shapely.set_coordinates(shapes[kept], points), strict=True)
+    return Boundaries(width, height, [_outline(features[at].properties, shape) for at, shape in drawn])
+
+
+def _projected(shapes: np.ndarray) -> np.ndarray:
+    """Give degrees an equirectangular projection about their median, which keeps the date line's sides together."""
+    points = shapely.get_coordinates(shapes)
+    if np.mean(np.all(np.abs(points) <= [360, 90], axis=1)) > 0.9:
+        longitude, latitude = np.quantile(points, 0.5, axis=0, method="lower")
+        points[:, 0] = ((points[:, 0] - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
+    return shapely.set_coordinates(shapes.copy(), points)
+
+
+def _is_stray(shapes: np.ndarray, features: Sequence[Feature]) -> np.ndarray:
+    """Mark the points at (0, 0), which stands for no position, and those far beyond all the rest."""
+    is_point = shapely.get_dimensions(shapes) == 0
+    centre = shapely.Point(np.median(shapely.get_coordinates(shapes), axis=0))
+    reach = shapely.hausdorff_distance(centre, shapes)
+    limit = np.max(reach[~is_point], initial=np.quantile(reach, 0.75, method="lower") * is_point.all())
+    for distance in np.sort(reach):
+        if distance <= _STRAY_GAP * limit or not limit:
+            limit = max(limit, distance)
+    is_nowhere = shapely.equals_exact([feature.shape for feature in features], shapely.Point(0, 0))
+    return (reach > limit) | (is_nowhere & ~is_nowhere.all())
 
 
 def _outline(properties: dict[str, str], shape: shapely.Geometry) -> Outline:
@@ -106,7 +79,7 @@ def _outline(properties: dict[str, str], shape: shapely.Geometry) -> Outline:
     return Outline(properties, path, (round(inside.x), round(inside.y)))
 
 
-def match_outlines(outlines: Sequence[Outline], regions: Mapping[str, str]) -> Matches:
+def match_outlines(outlines: Sequence[Outline | Feature], regions: Mapping[str, str]) -> Matches:
     """Match the locations that key `regions` to outlines, by whichever property of the map names most of them."""
     keys = dict.fromkeys(key for outline in outlines for key in outline.properties)
     found = {key: _matched_by(key, outlines, regions) for key in keys}
@@ -144,7 +117,7 @@ def _hints(location: str, region: str) -> set[str]:
     return {words.place_key(region), words.place_key(location.partition(" (")[2])} - {""}
 
 
-def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str]) -> dict[str, list[int]]:
+def _matched_by(key: str, outlines: Sequence[Outline | Feature], regions: Mapping[str, str]) -> dict[str, list[int]]:
     """Match by one property, strictest spelling first. An outline that two places claim goes to neither."""
     matched: dict[str, list[int]] = {}
     spellings: list[Callable[[str], str]] = [
@@ -158,17 +131,17 @@ def _matched_by(key: str, outlines: Sequence[Outline], regions: Mapping[str, str
         for at, outline in enumerate(outlines):
             if at not in taken and (name := spelling(outline.properties.get(key, ""))):
                 by_name[name].append(at)
-        claims = {
-            location: _disambiguate(by_name.get(spelling(location), []), outlines, location, region)
-            for location, region in regions.items()
-            if location not in matched
-        }
+        claims = {}
+        for location in (one for one in regions if one not in matched):
+            alike = by_name.get(spelling(location), [])
+            alike = [at for at in alike if words.levels_agree(location, outlines[at].properties[key])]
+            claims[location] = _disambiguate(alike, outlines, location, regions[location])
         claimed = collections.Counter(at for indices in claims.values() for at in indices)
         matched |= {name: own for name, own in claims.items() if own and all(claimed[at] == 1 for at in own)}
     return matched
 
 
-def _disambiguate(namesakes: list[int], outlines: Sequence[Outline], location: str, region: str) -> list[int]:
+def _disambiguate(namesakes: list[int], outlines: Sequence[Outline | Feature], location: str, region: str) -> list[int]:
     """Return the namesakes in the place's region. Several are kept only if they are parts of one place."""
     hints = _hints(location, region)
     near = [at for at in namesakes if hints & set(map(words.place_key, outlines[at].properties.values()))] or namesakes

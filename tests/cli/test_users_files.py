@@ -17,8 +17,9 @@ from jaxmal.inference import fitting
 from jaxmal.inference.results.folder import RECORD_FILE, ResultsFolder
 from jaxmal.inference.results.result import id_of
 from jaxmal.places import fitting as fitting_places
+from jaxmal.places.boundaries import checked_boundaries
 from jaxmal.places.country import Country
-from jaxmal.places.page import checked_boundaries, write_national_page
+from jaxmal.places.page import write_national_page
 from jaxmal.report.maps import match_outlines
 
 STORED = Path(__file__).parents[1] / "data" / "format2"

@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 from jaxmal import InputError, JaxmalWarning
+from jaxmal.reader.boundaries import read_layers
 from jaxmal.report import colours
-from jaxmal.report.maps import Outline, match_outlines, read_boundaries
+from jaxmal.report.maps import Outline, draw_outlines, match_outlines
+
+
+def read_boundaries(path):
+    return draw_outlines(read_layers(path)[0])
 
 
 def square(x, y, side=1.0):
@@ -70,6 +75,7 @@ def test_a_country_across_the_date_line_stays_together(tmp_path):
     ("text", "message"),
     [
         ("name,x\n", "not a GeoJSON"),
+        ("<OGRVRTDataSource></OGRVRTDataSource>", "not a GeoJSON"),
         ('{"type": "Topology", "objects": {}}', "TopoJSON"),
         ('{"type": "FeatureCollection", "features": []}', "no areas"),
         ('{"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [[[0, 1]]]}}', "feature 1"),

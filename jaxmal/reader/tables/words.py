@@ -22,8 +22,12 @@ def fold(text: str) -> str:
 @functools.lru_cache(maxsize=1 << 16)
 def words(text: str) -> frozenset[str]:
     """Split a header into words and numbers, however joined: `No.Cases`, `onset_date`, `pop2020`, `EpiWeek`."""
-    apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).replace("%", " percent ")
-    return frozenset(re.findall(r"[^\W\d_]+|\d+", fold(apart)))
+    return frozenset(re.findall(r"[^\W\d_]+|\d+", _apart(text.replace("%", " percent "))))
+
+
+def _apart(text: str) -> str:
+    """Fold `text`, with a space wherever a capital starts a word."""
+    return fold("".join(" " * (last.islower() and own.isupper()) + own for last, own in itertools.pairwise(f" {text}")))
 
 
 def mentions(text: str, vocabulary: frozenset[str]) -> bool:
@@ -32,8 +36,8 @@ def mentions(text: str, vocabulary: frozenset[str]) -> bool:
 
 
 def match_key(text: str) -> str:
-    """Return only the letters and digits of the folded text, as a key for matching."""
-    return re.sub(r"[\W_]", "", fold(text))
+    """Return only the letters and digits of the folded text, as a key for matching. The code 101.0 is 101."""
+    return re.sub(r"[\W_]", "", re.sub(r"^(\d+)\.0$", r"\1", fold(text)))
 
 
 def shared_length(names: Sequence[Sequence[str]]) -> int:
@@ -83,7 +87,8 @@ SITE = _set(
     "organizacional organizativa"
 )
 PLACE = WIDE_AREA | AREA | SITE
-_KINDS_OF_PLACE = WIDE_AREA | AREA | _set("thana lg government local health council de of")
+_KINDS_OF_PLACE = WIDE_AREA | AREA | _set("thana lg government local health council dho de of")
+_TOWN = _set("city town ville cidade ciudad")
 LEVEL = _set("orgunitlevel level")
 NATION = _set("national nacional regional provincial global world continent")
 PARENT = _set("parent parents parentid parentname")
@@ -193,11 +198,30 @@ def is_total(label: str) -> bool:
     return kind is None or not KNOWN.isdisjoint({kind, f"{kind}e", f"{kind[:-1]}y"})
 
 
+@functools.lru_cache(maxsize=1 << 16)
+def _name_and_kind(name: str) -> tuple[str, frozenset[str]]:
+    if (code := match_key(name)).isdigit():
+        return code.lstrip("0") or "0", frozenset()  # a spreadsheet drops the zeros
+    parts, kind = re.findall(r"[^\W_]+", _apart(name)), set()
+    while len(parts) > 1 and parts[-1] in _KINDS_OF_PLACE:
+        kind.add(parts.pop())
+    while len(parts) > 1 and (parts[0] in _KINDS_OF_PLACE or parts[0].isdigit()):
+        kind.add(parts.pop(0))
+    return "".join(parts), frozenset(kind)
+
+
 def place_key(name: str) -> str:
     """Return a name's `match_key` without a leading code, or words such as "District of" at either end."""
-    parts = re.findall(r"[^\W_]+", fold(name))
-    while len(parts) > 1 and parts[-1] in _KINDS_OF_PLACE:
-        parts.pop()
-    while len(parts) > 1 and (parts[0] in _KINDS_OF_PLACE or parts[0].isdigit()):
-        parts.pop(0)
-    return "".join(parts)
+    return _name_and_kind(name)[0]
+
+
+def level_of(name: str) -> str:
+    """Return "town", "area" or "wide area" if a word at either end of a place's name says so, and else ""."""
+    kind = _name_and_kind(name)[1]
+    levels = {"town": _TOWN, "area": AREA, "wide area": WIDE_AREA}
+    return next((level for level, vocabulary in levels.items() if kind & vocabulary), "")
+
+
+def levels_agree(name: str, other: str) -> bool:
+    """Whether two names may be of one place: "Alvora District" may be "Alvora", but is not "Alvora City"."""
+    return len({level_of(name), level_of(other)} - {""}) <= 1
