@@ -12,11 +12,12 @@ from jax.typing import DTypeLike
 
 from jaxmal._batching import Chunking, map_chunks
 from jaxmal._compiling import fingerprint
-from jaxmal._errors import unknown_name
+from jaxmal._errors import InputError
 from jaxmal._types import Array, Number
 from jaxmal.ensembles.members import MemberGroup
 from jaxmal.latencies.base import Latency
-from jaxmal.models.base import Channel, Model, Values
+from jaxmal.models.base import Channel, Model, Values, channel_layout, state_layout
+from jaxmal.models.dimensions import Layout, broadcast
 from jaxmal.solving import inputs
 from jaxmal.solving.delays.grid import (
     HistoryGrid,
@@ -105,12 +106,26 @@ class BatchSolver(eqx.Module):
         discrete = discretise(as_arrays(problem), grid, self.layouts, self.capacity, self.dtype)
         outputs, status = integrate_outputs(discrete, self.tolerance)
         named = _by_name(outputs.states, outputs.inflow, outputs.outflow)
-        return {name: named[name] for name in self.variables}, status
+        layout = _outputs_layout(model)
+        return {name: layout.pick(named, name) for name in self.variables}, status
 
 
 def _by_name(states: Mapping[str, T], inflow: Mapping[str, T], outflow: Mapping[str, T]) -> dict[str, T]:
     totals = {"inflow": inflow, "outflow": outflow}
     return dict(states) | {f"{way}.{name}": total for way, each in totals.items() for name, total in each.items()}
+
+
+def _outputs_layout(model: Model) -> Layout:
+    states, channels = state_layout(model), channel_layout(model)
+    return Layout(_by_name(states.dims, channels.dims, channels.dims), states.coords, "variable")
+
+
+def variables_layout(models: Sequence[Model], variables: Sequence[str]) -> Layout:
+    """Return the layout of what an ensemble keeps, which must be the same for all of its `models`."""
+    layout, *others = (_outputs_layout(model).parts(variables) for model in models)
+    if any(layout.axes(name) != other.axes(name) for other in others for name in variables):
+        raise InputError("The members of an ensemble must have the same dimensions and labels. Run them apart.")
+    return layout
 
 
 @eqx.filter_jit
@@ -119,7 +134,11 @@ def _latencies_and_jumps(
 ) -> tuple[dict[str, tuple[Latency, Number]], Array]:
     def of_member(index: Array) -> tuple[dict[str, tuple[Latency, Number]], Array]:
         model, _ = group.member(index)
-        latencies = {name: (c.latency, 0.0 if callable(c.decay) else c.decay) for name, c in model.channels().items()}
+        shapes = channel_layout(model).shapes
+        latencies = {
+            name: broadcast((channel.latency, 0.0 if callable(channel.decay) else channel.decay), shapes[name])
+            for name, channel in model.channels().items()
+        }
         return latencies, jumps_of(model)
 
     return jax.vmap(of_member)(indices)
@@ -133,10 +152,6 @@ def checked_member(group: MemberGroup, settings: EnsembleSettings) -> Model:
     initial = inputs.checked_initial(model, initial)
     inputs.check_history(model, settings.history, settings.start)
     inputs.checked_tallies(InitialValueProblem(model, initial, settings.history, None, {}, 0.0), settings.start)
-    known = _by_name(*map(dict.fromkeys, (model.states, model.channels(), model.channels())))
-    for name in settings.variables:
-        if name not in known:
-            raise unknown_name("variable", name, known)
     return model
 
 
@@ -183,9 +198,10 @@ def _batch_solver(
 class EnsembleResults:
     """The flattened result. `gap` is each member's disagreement with a run at twice its step."""
 
-    def __init__(self, members: int, settings: EnsembleSettings) -> None:
+    def __init__(self, members: int, settings: EnsembleSettings, layout: Layout) -> None:
         shape = (members, len(settings.offsets) - 1)
-        self.values = {name: np.zeros(shape, settings.dtype) for name in settings.variables}
+        self.layout = layout
+        self.values = {name: np.zeros(shape + own, settings.dtype) for name, own in layout.shapes.items()}
         self.status = np.full(members, Status.INACCURATE, np.int8)
         self.step = np.full(members, np.nan)
         self.gap = np.full(members, np.nan)

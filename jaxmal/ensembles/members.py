@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError
 from jaxmal._types import Array
-from jaxmal.drivers.coefficients import Driver
+from jaxmal.drivers.coefficients import Driver, as_array
 from jaxmal.latencies.base import Latency, checked
-from jaxmal.models.base import Model, Values
+from jaxmal.models.base import Model, Values, state_layout
 from jaxmal.models.naming import locate
 from jaxmal.solving.delays.grid import as_arrays
 
@@ -73,12 +73,16 @@ class MemberGroup(eqx.Module):
         return model, {**initial, **states} if isinstance(initial, Mapping) else initial
 
     def check_combinations(self) -> None:
-        """Refuse numbers that are allowed alone but not together, which the compiled program cannot do."""
-        changes = self.changes(0)
-        numbers = [name for name, value in changes.items() if eqx.is_array(value) and np.ndim(value) == 0]
+        """Refuse numbers that are allowed alone but not together. In an array, they fail as their member runs."""
+        changes = {k: v for k, v in self.changes(0).items() if k != _PLAN and not k.startswith(_INITIAL)}
+        numbers = [
+            name
+            for name, value in changes.items()
+            if eqx.is_array(value) and np.ndim(value) == 0 and "[" not in name and not self.model.describe(name).dims
+        ]
         stacks = tuple(Stack(*({k: v for k, v in part.items() if k in numbers} for part in s)) for s in self.stacks)
         changes |= MemberGroup(self.model, None, stacks, self.sizes).changes(np.arange(math.prod(self.sizes)))
-        self.model.replace(**{k: v for k, v in changes.items() if k != _PLAN and not k.startswith(_INITIAL)})
+        self.model.replace(**changes)
 
 
 def axes_of(
@@ -122,6 +126,12 @@ def _check_disjoint(model: Model, axes: Sequence[Axis]) -> None:
             seen.add(target)
 
 
+def first_model(model: Model, axes: Sequence[Axis]) -> Model:
+    """Return the model of the first member, without listing the members."""
+    stacks = tuple(axis.stacks[0][1] for axis in axes)
+    return MemberGroup(model, None, stacks, (1,) * len(axes)).member(0)[0]
+
+
 def groups_of(model: Model, initial: Initial, axes: Sequence[Axis]) -> Iterator[tuple[np.ndarray, MemberGroup]]:
     """Yield each group, after its members' indices in the flattened result."""
     for chosen in itertools.product(*(axis.stacks for axis in axes)):
@@ -139,10 +149,9 @@ def _table(what: str, table: Any) -> dict[str, Any]:
 def _check(model: Model, name: str, value: Any) -> None:
     if not name.startswith(_INITIAL):
         model.replace(**{name: value})
-    elif name.removeprefix(_INITIAL) in model.states:
-        checked(name, value)
     else:
-        raise unknown_name("state", name.removeprefix(_INITIAL), model.states)
+        state_layout(model).select(name.removeprefix(_INITIAL))
+        checked(name, as_array(value))
 
 
 def _column(model: Model, name: str, values: Any) -> np.ndarray | list[Change]:
@@ -186,7 +195,7 @@ def _stacks(columns: dict[str, np.ndarray | list[Change]]) -> list[tuple[np.ndar
 
 def _stacked_rows(rows: Sequence[dict[str, Any]]) -> list[tuple[np.ndarray, Stack]]:
     """Sort rows of changes by PyTree structure, and return each structure's indices and stack."""
-    rows = [as_arrays({name: float(v) if _is_number(v) else v for name, v in row.items()}) for row in rows]
+    rows = [as_arrays({name: as_array(v) for name, v in row.items()}) for row in rows]
     alike = collections.defaultdict(list)
     for place, row in enumerate(rows):
         leaves, structure = jax.tree.flatten(row)

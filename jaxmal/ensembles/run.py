@@ -16,9 +16,10 @@ from jaxmal._batching import default_devices
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64, is_traced
-from jaxmal.ensembles.batches import EnsembleResults, EnsembleRunner, EnsembleSettings, checked_member
-from jaxmal.ensembles.members import Axis, Change, Initial, PlanChanges, Variants, axes_of, groups_of
+from jaxmal.ensembles.batches import EnsembleResults, EnsembleRunner, EnsembleSettings, checked_member, variables_layout
+from jaxmal.ensembles.members import Axis, Change, Initial, PlanChanges, Variants, axes_of, first_model, groups_of
 from jaxmal.models.base import Model
+from jaxmal.models.dimensions import Layout
 from jaxmal.solving import inputs
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import offsets_of
@@ -57,10 +58,11 @@ def ensemble(
         initial: The states at the start, or a function that gives them from a member's model.
         times: The days to report, in increasing order.
         grid: A list or a labelled dictionary of values for each name, which becomes a dimension. Names are those of
-            `model.replace`, or such as "initial.I1". Values are numbers, latencies or functions of time.
+            `model.replace`, or such as "initial.I1". Values are numbers, arrays, latencies or functions of time.
         sample: A DataFrame, or a dictionary of equally long lists. Its rows are the dimension "member".
         plans: By name, a dictionary of changes or a function from model to model. They are the dimension "plan".
-        variables: What to keep: states (by default all) and totals such as "inflow.human" or "outflow.human".
+        variables: What to keep: states (by default all), elements such as "I1[Pemba]", and totals such as
+            "inflow.human" or "outflow.human".
         history: What entered the latencies before the start, as for `simulate`.
         start: The day of `initial`, as for `simulate`.
         tolerance: The error allowed in each variable of each member, relative to its peak.
@@ -71,8 +73,8 @@ def ensemble(
         progress: Whether to show a progress bar.
 
     Returns:
-        Each variable by those dimensions and `time`. A member that fails has `ok` false, a `status` and NaN for its
-        values.
+        Each variable by those dimensions, `time` and its own. A member that fails has `ok` false, a `status` and NaN
+        for its values.
 
     Examples:
         >>> model = jaxmal.ross_macdonald(a=0.3, e1=0.5, e2=0.5, d1=0.05, d2=0.1, N=1000, M=2000)
@@ -98,9 +100,9 @@ def ensemble(
     settings = EnsembleSettings(history, start, offsets, tolerance, step, tuple(dict.fromkeys(names)), dtype)
     axes = axes_of(model, grid, sample, plans)
     members = math.prod(axis.size for axis in axes)
-    _check_result(members, settings, axes)
+    _check_result(members, settings, axes, variables_layout([first_model(model, axes)], settings.variables))
     groups = [(group, checked_member(group, settings), places) for places, group in groups_of(model, initial, axes)]
-    results = EnsembleResults(members, settings)
+    results = EnsembleResults(members, settings, variables_layout([own for _, own, _ in groups], settings.variables))
     with progress_bar("Running the ensemble", members, progress) as advance:
         runner = EnsembleRunner(settings, devices or default_devices(), chunk, advance)
         for group in groups:
@@ -109,15 +111,16 @@ def ensemble(
     return _dataset(results, axes, times, settings)
 
 
-def _check_result(members: int, settings: EnsembleSettings, axes: Sequence[Axis]) -> None:
+def _check_result(members: int, settings: EnsembleSettings, axes: Sequence[Axis], layout: Layout) -> None:
     """Refuse a result that would be empty, have clashing names or not fit in memory."""
     if not settings.variables:
         raise InputError("variables is empty. Name a state, or leave it out to keep them all.")
     names = ["time", "ok", "status", "step", *settings.variables, *(name for a in axes for name in a.coordinates)]
+    names += {dim for name in layout.names for dim in layout.axes(name)}
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"The result would have two things named {name!r}. Rename that state or parameter.")
-    size = members * len(settings.variables) * len(settings.offsets) * np.dtype(settings.dtype).itemsize
+    size = members * layout.size * len(settings.offsets) * np.dtype(settings.dtype).itemsize
     if hasattr(os, "sysconf") and size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
         raise InputError(
             f"The result for {members:,} members needs {size / 1e9:,.0f} GB, more than this machine has. "
@@ -145,12 +148,17 @@ def _dataset(
 
     dims = [axis.name for axis in axes]
     shape = [axis.size for axis in axes]
-    data: dict[str, Any] = {name: ([*dims, "time"], v.reshape(*shape, -1)) for name, v in results.values.items()}
+    own = {name: results.layout.axes(name) for name in results.values}
+    data: dict[str, Any] = {
+        name: ([*dims, "time", *own[name]], values.reshape(*shape, *values.shape[1:]))
+        for name, values in results.values.items()
+    }
     meanings = {"flag_values": [s.value for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)}
     data["ok"] = dims, (results.status == Status.OK).reshape(shape)
     data["status"] = dims, results.status.reshape(shape), meanings
     data["step"] = dims, results.step.reshape(shape), {"long_name": "step of the solver, days"}
     coordinates: dict[str, Any] = {k: (axis.name, labels) for axis in axes for k, labels in axis.coordinates.items()}
+    coordinates |= {dim: list(labels) for each in own.values() for dim, labels in each.items()}
     attributes = {"tolerance": settings.tolerance} if settings.step is None else {}
     if settings.dtype != np.float64:
         attributes["rounding_error"] = results.rounding

@@ -176,6 +176,19 @@ class Layout:
             return slice(None)
         raise unknown_name(dim, label, labels)
 
+    def parts(self, names: Iterable[str]) -> "Layout":
+        """Return the layout of some arrays or parts of them, each with the dimensions that its name leaves open."""
+        dims = {}
+        for name in names:
+            whole, index = self.select(name)
+            dims[name] = tuple(dim for dim, at in zip(self.dims[whole], index, strict=True) if isinstance(at, slice))
+        return Layout(dims, self.coords, self.kind)
+
+    def pick(self, values: Mapping[str, Any], name: str) -> Any:
+        """Return the array or element `name` of `values`, which may have other axes before their own."""
+        whole, index = self.select(name)
+        return values[whole] if name == whole else values[whole][..., *index]
+
     def indices(self, names: Iterable[str]) -> Int[np.ndarray, " element"]:
         """Return the places in the vector of some arrays or elements."""
         places = self.unflatten(np.arange(self.size))
@@ -199,7 +212,7 @@ class Layout:
         found: dict[str, Number] = {name: broadcast(0.0, shapes[name]) for name in missing}
         for name in sorted(values, key=lambda name: name not in self.dims):  # elements override their arrays
             whole, index = selected[name]
-            dims = [dim for dim, place in zip(self.dims[whole], index, strict=True) if isinstance(place, slice)]
+            dims = self.parts([name]).dims[name]
             what = f"{name} in {source}"
             check_order(what, values[name], dims, dict(self.coords))
             value = as_array(values[name])

@@ -80,8 +80,7 @@ class Trajectory(eqx.Module):
         return self.status == Status.OK.value
 
     def __getitem__(self, name: str) -> Array:
-        whole, index = self.layout.select(name)
-        return self._states[whole] if name == whole else self._states[whole][..., *index]
+        return self.layout.pick(self._states, name)
 
     def to_xarray(self) -> "xr.Dataset":
         """The run as a labelled dataset.

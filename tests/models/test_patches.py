@@ -102,6 +102,25 @@ def test_a_run_comes_back_labelled(solved):
     assert solved.outflow["human"].shape == (4, 3)
 
 
+def test_an_ensemble_varies_arrays_and_their_elements(solved):
+    runs = jaxmal.ensemble(
+        MODEL,
+        START,
+        TIMES,
+        grid={"m": {"as now": RATES["m"].tolist(), "none": [0, 0, 0]}, "tau1[lake]": [10, DELAYS[2]]},
+        sample={"initial.I1[lake]": [0.05, 0], "d2[town]": [0.1, 0.2]},
+        variables=["I1", "I2[farms]", "inflow.human"],
+        step=0.5,
+        progress=False,
+    )
+    assert runs["I1"].dims == ("m", "tau1[lake]", "member", "time", "patch")
+    assert runs["patch"].values.tolist() == NAMES
+    assert runs["I1"].values[0, 1, 0] == pytest.approx(np.asarray(solved["I1"]), rel=1e-4)
+    assert runs["I2[farms]"].values[0, 1, 0] == pytest.approx(np.asarray(solved["I2[farms]"]), rel=1e-4)
+    assert runs["I1"].values[0, 0, 0, 1, 2] > 1.1 * solved["I1[lake]"][1]
+    assert not runs["inflow.human"].sel(m="none").any()
+
+
 def test_both_special_cases_are_xiao_zou():
     def alone(i):
         own = {name: rate[i] for name, rate in RATES.items()}
