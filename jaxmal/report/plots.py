@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxmal._charting import BLUE, GREY, INK, ORANGE
+from jaxmal._charting import BLUE, GREY, INK, ORANGE, PLAN_COLOURS
 from jaxmal.report.terminal import INDEX_NAMES, INPUT_SOURCES, NEGLIGIBLE, ranked_by_size
 from jaxmal.sensitivity.summary import Sensitivity
 from jaxmal.solving.trajectory import Trajectory
@@ -18,19 +18,27 @@ _MAX_CURVES = 6
 
 
 def plot_trajectory(run: Trajectory, *, title: str = "") -> Figure:
-    """Plot each state in a panel of its own, since their sizes differ by orders of magnitude."""
-    table = run.to_frame()
+    """Plot each state in a panel of its own, since their sizes differ by orders of magnitude. An element is a line."""
+    marker = "." if len(run.times) <= _MAX_MARKERS else None
     count = len(run.states)
     columns = 2 if count in (2, 4) else min(count, 3)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(3.6 * columns, 2.5 * rows + 0.4), layout="constrained")
+    explained: list[str] = []
     for index, name in enumerate(run.states):
         axes = figure.add_subplot(rows, columns, index + 1)
-        axes.plot(table["time"], table[name], marker="." if len(table) <= _MAX_MARKERS else None, color=BLUE)
+        values = np.reshape(run[name], (len(run.times), -1))
+        axes.set_prop_cycle(color=PLAN_COLOURS)
+        lines = axes.plot(run.times, values, marker=marker)
+        labels = [element.removeprefix(name)[1:-1] for element in run.layout.parts([name]).elements]
+        if 1 < len(labels) <= len(PLAN_COLOURS) and labels != explained:
+            explained = labels
+            for text in axes.legend(lines, labels, frameon=False).get_texts():
+                text.set_parse_math(False)
         axes.set_title(name, loc="left", parse_math=False)
         axes.set_xlabel("day" if index + columns >= count else "")
-        if np.all(table[name] >= 0):
-            axes.set_ylim(0, 1.05 * table[name].max() or 1.0)
+        if np.all(values >= 0):
+            axes.set_ylim(0, 1.05 * values.max() or 1.0)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     figure.suptitle(title, parse_math=False)
