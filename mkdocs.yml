@@ -73,6 +73,7 @@ nav:
           - Running in Chap: chap.md
       - For modellers:
           - Writing a model: own-model.md
+          - Patches, strains and vectors: patches.md
           - Solving: solving.md
           - R0 and stability: analysis.md
           - Sensitivity: sensitivity.md

@@ -15,6 +15,7 @@ def main(folder: Path, country: Path) -> int:
         "samplers": [folder],
         "solvers": [],
         "ensemble": [],
+        "patches": [],
         "scenarios": [folder / "surat.csv"],
         "places": [folder / "bangladesh_panel.csv", "--pool", "--out", country],
         "national_plans": [country],
