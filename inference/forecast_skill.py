@@ -20,7 +20,8 @@ import jaxmal
 from jaxmal._parallel import thread_map
 from jaxmal.forecasting.backtesting import OURS, forecast_from, scored, training_lengths, training_series
 from jaxmal.forecasting.forecasts import predictive_draws
-from jaxmal.forecasting.panel import TOTAL, Checkpoints
+from jaxmal.forecasting.panel import Checkpoints
+from jaxmal.forecasting.totals import TOTAL, is_total
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.surveillance.settings import Settings, gather_settings
@@ -159,9 +160,9 @@ def gains(scores: pd.DataFrame) -> str:
 
 
 def report(scores: pd.DataFrame, panels: list[str]) -> None:
-    is_total, is_ours = scores["location"] == TOTAL, scores["model"] == OURS
-    crps = scores[~is_total].pivot_table("crps_log", "case", "model", sort=False)
-    held = [scores[is_ours & rows].groupby("case")["held90"].mean() for rows in (~is_total, is_total)]
+    is_place, is_ours = ~scores["location"].astype(str).map(is_total), scores["model"] == OURS
+    crps = scores[is_place].pivot_table("crps_log", "case", "model", sort=False)
+    held = [scores[is_ours & rows].groupby("case")["held90"].mean() for rows in (is_place, scores["location"] == TOTAL)]
     peers, singles = [name for name in PEERS if name in crps], [name for name in crps.index if name not in panels]
     print(f"| | CRPS | {' | '.join(f'over {name}' for name in peers)} | 90% held | by the total |")
     print("|---" * (len(peers) + 4) + "|")

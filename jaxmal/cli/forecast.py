@@ -52,11 +52,12 @@ def forecast_command(
 
 
 def _forecast_country(folder: Path, horizon: int, covariate_file: Path | None, samples: int, seed: int) -> None:
-    from jaxmal.forecasting.panel import TOTAL
+    from jaxmal.forecasting.totals import TOTAL, is_total
     from jaxmal.places.forecasts import forecast_places
 
     ahead = forecast_places(folder, horizon, covariate_file=covariate_file, samples=samples, seed=seed)
-    typer.echo(f"The total of {len(ahead) - 1} place{'s' * (len(ahead) > 2)}:")
+    places = sum(not is_total(label) for label in ahead)
+    typer.echo(f"The total of {places} place{'s' * (places > 1)}:")
     _echo_summary(ahead[TOTAL])
     typer.echo(POPULATIONS_NOTE)
     typer.echo(f"Forecast of each place and the total: {folder / 'forecast.csv'}\nPage: {folder / 'index.html'}")

@@ -16,6 +16,7 @@ from jaxmal._errors import InputError, SolverError, require_count
 from jaxmal.forecasting.copula import JointRng
 from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, LEVELS, MAX_HORIZON, predictive_draws, quantiles
 from jaxmal.forecasting.panel import JOINT_DRAWS, TOTAL, Arrays, ArrayStore, Calendar, estimate_sharing, resumable_map
+from jaxmal.forecasting.totals import is_total, label_of, totals_of
 from jaxmal.inference.fitting import fit_series
 from jaxmal.inference.inputs import Data, Population, observed_span, one_series
 from jaxmal.inference.surveillance.settings import (
@@ -50,12 +51,12 @@ class Backtest:
     scores: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
-        """Mean scores by horizon, then over all of them, with the models side by side. A total is left out.
+        """Mean scores by horizon, then over all of them, with the models side by side. Totals are left out.
 
         Returns:
             A table with a row for each horizon, and one for all.
         """
-        rows = self.scores[self.scores["location"] != TOTAL] if "location" in self.scores else self.scores
+        rows = self.scores[~self.scores["location"].map(is_total)] if "location" in self.scores else self.scores
         both = pd.concat([rows, rows.assign(horizon="all")])
         means = both.astype(dict.fromkeys(SCORES, float)).pivot_table(SCORES, "horizon", "model", sort=False)
         return means.loc[[*sorted(set(rows["horizon"])), "all"], SCORES]
@@ -76,7 +77,9 @@ class Backtest:
         if "location" not in self.scores:
             return f"{words} Its 90% intervals held {table['coverage90', OURS]['all']:.0%} of the counts."
         own = self.scores[self.scores["model"] == OURS]
-        places, total = (own.loc[(own["location"] == TOTAL) == which, "held90"].mean() for which in (False, True))
+        places, total = (
+            own["held90"][rows].mean() for rows in (~own["location"].map(is_total), own["location"] == TOTAL)
+        )
         return f"{words} Its 90% intervals held {places:.0%} of the places' counts and {total:.0%} of the totals."
 
 
@@ -118,7 +121,7 @@ def backtest(
 class RollingOrigin:
     """Refits `places` at past dates and scores their forecasts. An origin is a number of periods of their calendar.
 
-    A `joint` backtest draws the places together, scores their total too, and skips a place that cannot be fitted.
+    A `joint` backtest draws the places together, scores their totals too, and skips a place that cannot be fitted.
     `pool` gives each place's settings from all the training series and the common settings.
     """
 
@@ -135,7 +138,7 @@ class RollingOrigin:
     def evaluate(self, lengths: Sequence[int], store: ArrayStore, progress: bool) -> tuple[pd.DataFrame, list[str]]:
         """Return the scores by location, model, origin and observed horizon, and the place of each skipped forecast.
 
-        A period's total is over the places that have both a forecast and a count for it. Its location is None.
+        A period's totals, of the country and of each region, are over the places with both a forecast and a count.
         """
         tables: list[pd.DataFrame] = []
         skipped = []
@@ -143,8 +146,7 @@ class RollingOrigin:
         for number, length in enumerate(lengths, 1):
             forecasts = self.forecasts(length, store, f"Origin {number} of {len(lengths)}" if progress else "")
             origin = self.calendar.end[length - 1]
-            totals = {model: np.zeros((JOINT_DRAWS, self.horizon)) for model in (OURS, NAIVE) if self.joint}
-            observed_total = np.full(self.horizon, np.nan)
+            counts, seen_draws = {}, {}
             for series, kept in zip(self.places, believed, strict=True):
                 complete = self.calendar.align(series, kept.cases / series.completeness)
                 observed = complete[length : length + self.horizon]
@@ -153,15 +155,18 @@ class RollingOrigin:
                     skipped += [series.location] if is_seen.any() else []
                     continue
                 draws = {OURS: forecasts[series.location], NAIVE: self._naive(series, length, len(tables))}
+                counts[series.location] = observed
                 for model in draws:
                     table = scores(draws[model], observed)
-                    tables.append(_labelled(table, location=series.location, model=model, origin=origin))
-                for model in totals:
-                    totals[model] += draws[model] * is_seen
-                observed_total = np.where(is_seen, np.nan_to_num(observed_total) + observed, observed_total)
-            for model, total in totals.items():
-                tables.append(_labelled(scores(total, observed_total), location=None, model=model, origin=origin))
-        return pd.concat(tables, ignore_index=True), skipped
+                    tables.append(_labelled(table, location=label_of(series.location), model=model, origin=origin))
+                    seen_draws[model, series.location] = draws[model] * is_seen
+            for label, inside in totals_of(self.places).items() if self.joint else ():
+                scored_places = [location for location in inside if location in counts]
+                observed = pd.DataFrame([counts[location] for location in scored_places]).sum(min_count=1).to_numpy()
+                for model in (OURS, NAIVE) if scored_places else ():
+                    total = np.sum([seen_draws[model, location] for location in scored_places], axis=0)
+                    tables.append(_labelled(scores(total, observed), location=label, model=model, origin=origin))
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(), skipped
 
     def forecasts(self, length: int, store: ArrayStore, label: str = "") -> dict[str, Predictive]:
         """Fit each place to the first `length` periods, and draw the periods that follow."""

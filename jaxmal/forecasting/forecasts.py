@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
 from jaxmal._files import PathLike, csv_text
 from jaxmal._runtime import in_float64
+from jaxmal.forecasting.alerts import epidemic_thresholds
 from jaxmal.forecasting.copula import apply_copula
 from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.panel import Arrays, Panel, Store
 from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.results.result import Fit, id_of, settings_of, warn_unless_converged
-from jaxmal.inference.surveillance.settings import Settings, covariates_named
-from jaxmal.inference.surveillance.timeline import YEAR, period_edges
+from jaxmal.inference.surveillance.settings import Settings, ThresholdRule, covariates_named
 from jaxmal.posterior.problem import MAX_EXPECTED, draw_rates
 from jaxmal.reader.cases import read_cases
 from jaxmal.reader.series import CaseSeries
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 LEVELS = (0.01, 0.025, *(round(0.05 * k, 2) for k in range(1, 20)), 0.975, 0.99)
 DEFAULT_DRAWS = 4000
 MAX_HORIZON = 3660
-THRESHOLD_YEARS = (3, 5)  # the fewest and the most past years behind an epidemic threshold
 HUB_FILE = "forecast.csv"
 SUMMARY_FILE = "forecast_summary.csv"
 _LONGEST_ID = 15  # characters, in FluSight's hub
@@ -48,11 +47,13 @@ class Forecast:
         series: The counts that it follows.
         draws: Predicted reported cases, with a row for each draw and a column for each period ahead.
         fit_id: Identifies the fit that it came from, so that it is never saved or shown beside another.
+        threshold_rule: The fit's setting `threshold`, by which the epidemic threshold is set.
     """
 
     series: CaseSeries
     draws: np.ndarray
     fit_id: str | None = None
+    threshold_rule: ThresholdRule = "two-sd"
 
     def __repr__(self) -> str:
         return f"<Forecast of {self.series.location!r}: {self.draws.shape[1]} periods after {self.series.end[-1]}>"
@@ -67,7 +68,7 @@ class Forecast:
         horizon = self.draws.shape[1]
         start, end = self.series.future_periods(horizon)
         median, low, high = quantiles(self.draws, (0.5, 0.05, 0.95))
-        threshold = epidemic_thresholds(self.series, horizon)
+        threshold = epidemic_thresholds(self.series, horizon, self.threshold_rule)
         chance = np.where(np.isnan(threshold), np.nan, np.mean(self.draws > threshold, axis=0))
         periods = {"horizon": np.arange(1, horizon + 1), "start": start, "end": end}
         return pd.DataFrame(periods).assign(median=median, q05=low, q95=high, threshold=threshold, chance_above=chance)
@@ -80,7 +81,7 @@ class Forecast:
         """
         from jaxmal._notebook import forecast_figure
 
-        return forecast_figure(self.series, self.draws, epidemic_thresholds(self.series, self.draws.shape[1]))
+        return forecast_figure(self.series, self.draws, self.summary()["threshold"].to_numpy())
 
     def _repr_html_(self) -> str:
         from jaxmal._notebook import html_table
@@ -141,21 +142,6 @@ def quantiles(draws: Shaped[np.ndarray, "draw ..."], levels: Sequence[float]) ->
     return np.quantile(draws, levels, axis=0, method="inverted_cdf")
 
 
-def epidemic_thresholds(series: CaseSeries, horizon: int) -> Float[np.ndarray, " horizon"]:
-    """For each period ahead, the third quartile of the counts at that time of year in the latest years."""
-    fewest, most = THRESHOLD_YEARS
-    edges = period_edges(series, horizon)
-    middles = (edges[len(series) : -1] + edges[len(series) + 1 :]) / 2
-    thresholds = np.full(horizon, np.nan)
-    for at, middle in enumerate(middles):
-        same_dates = middle - YEAR * np.arange(1, (middle - edges[0]) // YEAR + 1)
-        periods = np.searchsorted(edges, same_dates, side="right") - 1
-        counts = (series.cases / series.completeness)[periods[periods < len(series)]]
-        if len(counts := counts[np.isfinite(counts)][:most]) >= fewest:
-            thresholds[at] = np.quantile(counts, 0.75)
-    return thresholds
-
-
 def forecast(
     fit: Fit,
     horizon: int,
@@ -189,7 +175,7 @@ def forecast(
     warn_unless_converged(fit)
     results: dict[str, Arrays] = {}
     forecast_panel(Panel.of(fit), horizon, draws, seed, lambda *_: future, results)
-    return Forecast(fit.series, results[fit.series.location]["draws"], id_of(fit))
+    return Forecast(fit.series, results[fit.series.location]["draws"], id_of(fit), settings_of(fit).threshold)
 
 
 def forecast_panel(

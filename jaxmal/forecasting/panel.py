@@ -25,6 +25,7 @@ from jaxmal._errors import InputError, SolverError, within
 from jaxmal._files import Json, write_files
 from jaxmal._parallel import Item, Result, progress_bar, thread_map
 from jaxmal.forecasting.copula import JointRng, VarianceShares
+from jaxmal.forecasting.totals import TOTAL
 from jaxmal.inference.results.result import Fit
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.reader.series import CaseSeries
@@ -36,7 +37,6 @@ Executor: TypeAlias = Callable[
     [Callable[[Item], Result], Iterable[tuple[str, Item]]], Generator[tuple[str, Result], None, None]
 ]
 
-TOTAL = "all"  # the location of the sum over places
 JOINT_DRAWS = 1000  # of each place in a joint forecast, which is as many as a fast fit holds
 
 _DEFAULT_SHARING = VarianceShares(0.3)  # for series too short to estimate it from

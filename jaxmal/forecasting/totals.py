@@ -1,17 +1,16 @@
 """The totals that a table of many places has: the country's, and each region's."""
 
 from collections.abc import Iterable
-
-from jaxmal.reader.series import CaseSeries
+from typing import Any
 
 TOTAL = "all"  # the location of the sum over places
 REGION_SUFFIX = " (region)"  # since a region often has the name of one of its places
 
 
-def totals_of(places: Iterable[CaseSeries]) -> dict[str, list[str]]:
+def totals_of(places: Iterable[Any]) -> dict[str, list[str]]:
     """The locations that each total adds up, by its label: "all", and then each region, as "North (region)".
 
-    A region that holds all the places has no total of its own.
+    `places` are series, or rows, with a `location` and a `region`. A region that holds them all has no total.
     """
     regions = {series.location: series.region for series in places}
     totals = {TOTAL: list(regions)}

@@ -110,7 +110,7 @@ def fit_places(
     failures = _run(by_folder, folder, settings, pool, scheduler, overwrite, progress)
     faults |= {by_folder[name].series.location: message for name, message in failures.items()}
 
-    table = write_overview(folder, names, places, faults, settings.keep_counts)
+    table = write_overview(folder, names, places, faults, settings)
     if boundaries:
         save_boundaries(folder, boundaries)
     write_national_page(folder)

@@ -1,4 +1,4 @@
-"""`forecast_places` and `backtest_places`: joint forecasts and backtests of a country's places and their total."""
+"""`forecast_places` and `backtest_places`: joint forecasts and backtests of a country's places and their totals."""
 
 import dataclasses
 import warnings
@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning, require_count
 from jaxmal._files import PathLike, csv_text, file_digest
+from jaxmal.forecasting.alerts import epidemic_threshold
 from jaxmal.forecasting.backtesting import Backtest, RollingOrigin, training_lengths
 from jaxmal.forecasting.forecasts import (
     DEFAULT_DRAWS,
@@ -22,7 +23,6 @@ from jaxmal.forecasting.forecasts import (
 )
 from jaxmal.forecasting.panel import (
     JOINT_DRAWS,
-    TOTAL,
     Arrays,
     ArrayStore,
     Calendar,
@@ -30,13 +30,13 @@ from jaxmal.forecasting.panel import (
     resumable_map,
     total_of,
 )
+from jaxmal.forecasting.totals import label_of, totals_of
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.settings import Settings, gather_settings
 from jaxmal.places.country import (
     FORECAST_SUMS_FILE,
     SCORES_FILE,
     Country,
-    label_of,
     panel_digest,
 )
 from jaxmal.places.page import write_national_page
@@ -70,8 +70,8 @@ def forecast_places(
         progress: Whether to show a progress bar.
 
     Returns:
-        A `Forecast` by location, with the total first, under "all"; a place of that name is under "all_". Row d of
-        every forecast's draws is one future of the whole country.
+        A `Forecast` by location, with the total first, under "all", and then each region's, as "North (region)". A
+        place called "all" is under "all_". Row d of every forecast's draws is one future of the whole country.
     """
     require_count("horizon", horizon, 1, MAX_HORIZON)
     require_count("samples", samples, 0, DEFAULT_DRAWS)
@@ -91,20 +91,26 @@ def forecast_places(
     checkpoints = Checkpoints(country.folder, "forecast", [horizon, count, seed, *digests])
     forecast_panel(country, horizon, count, seed, covariates, checkpoints, "Forecasting" if progress else "")
 
-    places = [_on_calendar(counts, checkpoints[location], calendar) for location, counts in country.counts.items()]
-    total = Forecast(total_of([one.series for one in places]), np.sum([one.draws for one in places], axis=0))
-    forecasts = {one.series.location: one for one in (total, *places)}
+    results = [(counts, checkpoints[location]) for location, counts in country.counts.items()]
+    places = {label_of(counts.location): _on_calendar(counts, result, calendar) for counts, result in results}
+    draws = {label_of(counts.location): result["draws"] for counts, result in results}
+    totals = {}
+    for label, inside in totals_of(places.values()).items():
+        totals[label] = total_of([places[location] for location in inside], label)
+        draws[label] = np.sum([draws[location] for location in inside], axis=0)
+    rule = country.settings.threshold
+    forecasts = {label: Forecast(one, draws[label], threshold_rule=rule) for label, one in (totals | places).items()}
     _save(country, forecasts, samples)
     checkpoints.clear()
     write_national_page(country.folder)
     return forecasts
 
 
-def _on_calendar(counts: CaseSeries, result: Arrays, calendar: Calendar) -> Forecast:
-    """A place's forecast under its label, with its counts on the whole calendar so that it starts with the others."""
+def _on_calendar(counts: CaseSeries, result: Arrays, calendar: Calendar) -> CaseSeries:
+    """A place's counts under its label, on the whole calendar so that its forecast starts with the others."""
     series = CaseSeries(label_of(counts.location), calendar.start, calendar.end, calendar.align(counts, counts.cases))
     completeness = np.nan_to_num(calendar.align(counts, result["completeness"]), nan=1)
-    return Forecast(dataclasses.replace(series, completeness=completeness, region=counts.region), result["draws"])
+    return dataclasses.replace(series, completeness=completeness, region=counts.region)
 
 
 def _save(country: Country, forecasts: Mapping[str, Forecast], samples: int) -> None:
@@ -116,9 +122,12 @@ def _save(country: Country, forecasts: Mapping[str, Forecast], samples: int) -> 
         summary = ahead.summary()
         summary.insert(0, "location", label)
         summaries.append(summary)
-        median, low, high = quantiles(ahead.draws.sum(axis=1), (0.5, 0.05, 0.95))
-        sums.append((label, summary["start"].iloc[0], summary["end"].iloc[-1], median, low, high))
-    columns = ["location", "start", "end", "median", "q05", "q95"]
+        draws = ahead.draws.sum(axis=1)
+        threshold = epidemic_threshold(ahead.series, len(ahead.series) + np.arange(len(summary)), ahead.threshold_rule)
+        chance = np.mean(draws > threshold) if np.isfinite(threshold) else np.nan
+        dates = summary["start"].iloc[0], summary["end"].iloc[-1]
+        sums.append((label, *dates, *quantiles(draws, (0.5, 0.05, 0.95)), threshold, chance))
+    columns = ["location", "start", "end", "median", "q05", "q95", "threshold", "chance_above"]
     tables = {
         HUB_FILE: pd.concat(hub, ignore_index=True),
         SUMMARY_FILE: country.noting_left_out(pd.concat(summaries, ignore_index=True)),
@@ -139,7 +148,8 @@ def backtest_places(
     """Backtest every place that `fit_places` fitted, and their total, and write backtest.csv in `folder`.
 
     At each origin the places are fitted again with the run's settings, pooled if it was, to the past alone. The
-    scores gain a `location`, which is "all" for the total. After an interruption, the same call goes on.
+    scores gain a `location`, which is "all" for the total and such as "North (region)" for a region's. After an
+    interruption, the same call goes on.
 
     Args:
         folder: What `fit_places` wrote.
@@ -194,4 +204,4 @@ def scores_of_places(
         names = markup.listed(map(repr, dict.fromkeys(skipped)), 5)
         message = f"{len(skipped)} forecasts are left out, for too little data before the origin or a failed fit"
         warnings.warn(f"{message}: {names}.", JaxmalWarning, stacklevel=3)
-    return table.assign(location=table["location"].map(label_of, na_action="ignore").fillna(TOTAL))
+    return table

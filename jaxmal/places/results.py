@@ -1,16 +1,14 @@
 """Reading back the tables that the commands saved in a country's folder."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxmal._errors import InputError
 from jaxmal._files import spreadsheet_safe
 from jaxmal.forecasting.panel import TOTAL
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.places.country import Country, label_of
+from jaxmal.report.saved import refusing_edits
 
 
 def read_result(
@@ -29,14 +27,6 @@ def read_result(
             raise KeyError(TOTAL)
         if any(spreadsheet_safe(label_of(location)) in table.index for location in country.left_out):
             return None  # an earlier release counted such places
-        for name in numbers:  # a hub's ids are numbers only in the rows of quantiles
-            table[name] = pd.to_numeric(table[name], errors="coerce" if name == "output_type_id" else "raise")
+        for name in numbers:
+            table[name] = pd.to_numeric(table[name])
     return table
-
-
-@contextlib.contextmanager
-def refusing_edits(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, KeyError):
-        raise InputError(f"{path} is not as jaxmal wrote it. Run its command again, or remove the file.") from None

@@ -166,7 +166,7 @@ def _implausible(series: CaseSeries) -> np.ndarray:
 
     Transmission takes time to rise and to fall, so a true outbreak or fall leaves a trace in the periods beside it.
     """
-    is_aside = _codes(series.cases)
+    is_aside = unknown_codes(series.cases)
     rates = np.where(is_aside, np.nan, _rates_if_all_tested(series))
     seen = np.flatnonzero(np.isfinite(rates))
     if len(seen) < MIN_OBSERVED_PERIODS:
@@ -197,7 +197,7 @@ def _implausible(series: CaseSeries) -> np.ndarray:
     return is_aside
 
 
-def _codes(cases: np.ndarray) -> np.ndarray:
+def unknown_codes(cases: np.ndarray) -> np.ndarray:
     """Mark numbers such as 9999 that are over twice the counts beside them, or under half. 99 needs four times."""
     is_code = np.array([bool(_CODE.fullmatch(f"{count:.15g}")) for count in cases])
     others = np.flatnonzero(np.isfinite(cases) & ~is_code)

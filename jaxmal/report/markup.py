@@ -1,6 +1,7 @@
 """The Jinja environment of the reports, and the functions that format their numbers, dates and lists."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from markupsafe import Markup
 
 from jaxmal import __version__
+from jaxmal.forecasting.alerts import periods_in
 from jaxmal.reader.series import CaseSeries, place_name
 
 _PERIOD_NOUNS = {"daily": "day", "weekly": "week", "monthly": "month", "quarterly": "quarter", "yearly": "year"}
@@ -46,6 +48,14 @@ def change(ratio: float) -> str:
     return "from none" if math.isinf(ratio) else f"{ratio - 1:+,.0%}".replace("-", "\u2212")
 
 
+def compared(ratio: float) -> str:
+    """Format a ratio for a sentence that goes on with "the year before"."""
+    if math.isinf(ratio):
+        return "after none in"
+    more = "more" if ratio > 1 else "fewer"
+    return "about as many as in" if abs(ratio - 1) < 0.02 else f"{percent(abs(ratio - 1))} {more} than in"
+
+
 def percent(share: float) -> str:
     value = 100 * share
     return f"{value:,.0f}%" if abs(value) >= 9.95 else f"{plain(float(f'{value:.2g}'))}%"
@@ -73,6 +83,17 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def unescaped(cell: str) -> str:
+    """Undo `spreadsheet_safe`."""
+    return re.sub(r"^'(?=\s*[=+\-@])", "", cell)
+
+
+def latest_span(series: CaseSeries) -> str:
+    """The periods on which an alert is judged, such as "13 weeks"."""
+    periods = periods_in(series, 3)
+    return f"{periods} {period_noun(series)}s" if periods > 1 else period_noun(series)
+
+
 def period_noun(series: CaseSeries) -> str:
     return _PERIOD_NOUNS.get(series.frequency, "period")
 
@@ -95,9 +116,11 @@ _TEMPLATES = jinja2.Environment(
     auto_reload=False,
 )
 _TEMPLATES.globals["version"] = __version__
+_TEMPLATES.tests["known"] = lambda value: isinstance(value, int | float | np.number) and not math.isnan(value)
 _TEMPLATES.filters |= {
     "chance": chance,
     "change": change,
+    "compared": compared,
     "count": count,
     "date": date,
     "listed": listed,

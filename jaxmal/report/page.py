@@ -1,4 +1,4 @@
-"""`write_report`, which assembles a fit's HTML report: the headline findings, then each section in order."""
+"""`write_report`, which assembles a fit's HTML report: its cases and what lies ahead, R0, then each section."""
 
 from pathlib import Path
 from typing import Any
@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxmal._files import PathLike
+from jaxmal.forecasting.forecasts import SUMMARY_FILE
 from jaxmal.inference.results.assembly import has_second_stage_burden
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.results.result import Fit, id_of, settings_of
+from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.posterior.diagnostics import HEADLINE
+from jaxmal.reader.series import population_note
 from jaxmal.report import markup
 from jaxmal.report.markup import Section, render
+from jaxmal.report.opening import opening_html
+from jaxmal.report.saved import SavedTables
 from jaxmal.report.sections.common import burden_of, estimated, is_method_only, is_surveillance, meaning, topic
 from jaxmal.report.sections.endemicity import (
     elimination_section,
@@ -28,6 +33,7 @@ from jaxmal.report.sections.fitted import (
     surveys_section,
     transmission_section,
 )
+from jaxmal.report.sections.forecast import forecast_section
 from jaxmal.report.sections.posterior import (
     MOSTLY_DATA,
     OF_BURDEN,
@@ -40,7 +46,7 @@ from jaxmal.report.sections.posterior import (
     useful_measurements,
     verdicts,
 )
-from jaxmal.report.sections.projections import forecast_section, scenarios_section
+from jaxmal.report.sections.projections import scenarios_section
 
 REPORT_FILE = "report.html"
 
@@ -72,10 +78,13 @@ def report_html(fit: Fit, folder: Path | None = None, *, simulates: bool = True)
     """Return the HTML of the report. With `simulates` off, it omits the chance of elimination, which takes seconds."""
     summary = fit.summary()
     residuals = Residuals.of(fit)
+    settings = settings_of(fit) if is_surveillance(fit) else None
+    rule = settings.threshold if settings else "two-sd"
+    forecast = _own_forecast(fit, SavedTables(folder, id_of(fit)), settings) if folder and settings else None
+    run = ResultsFolder(folder).run() if folder else None
+    opening = opening_html(fit.series, rule, run and SavedTables(run.path, run.fit_id()), bool(forecast))
     sections = [
         cases_section(fit),
-        forecast_section(fit, folder),
-        scenarios_section(fit, folder),
         past_section(fit),
         endemicity_section(fit),
         elimination_section(fit, simulates),
@@ -97,12 +106,22 @@ def report_html(fit: Fit, folder: Path | None = None, *, simulates: bool = True)
             subject=subject_of(summary),
             dates=markup.dates(fit.series),
             noun=markup.period_noun(fit.series),
-            settings=settings_of(fit) if is_surveillance(fit) else None,
+            settings=settings,
+            opening=opening,
+            ahead=[section for section in (forecast, scenarios_section(fit, folder)) if section],
             misfits=residuals.misfits,
             sections=[section for section in sections if section],
             **_findings(fit),
         )
     )
+
+
+def _own_forecast(fit: Fit, saved: SavedTables, settings: Settings) -> Section | None:
+    notes = [population_note(fit.series, len(saved.rows(SUMMARY_FILE)))]
+    if weight := settings.statistical_weight:
+        share = markup.percent(weight)
+        notes.append(f"It is {share} a statistical model of the past counts, and for the rest the transmission model.")
+    return forecast_section(fit.series, saved, settings.threshold, notes=" ".join(reversed(notes)))
 
 
 def subject_of(summary: dict[str, Any]) -> str:

@@ -114,7 +114,7 @@ def test_a_result_is_not_saved_beside_a_fit_that_came_since(fits, tmp_path, coun
 
 def test_a_place_fitted_again_alone_takes_the_countrys_results_with_it(fits, country):
     summary = fits["Delta"].summary()
-    summary["parameters"]["R0"]["median"] = 0.123
+    summary["parameters"]["R0"]["median"] = summary["R0_by_year"]["2024"]["median"] = 0.123
     tree = fits["Delta"]._tree.copy()
     tree.attrs = tree.attrs | {"summary": json.dumps(summary)}
     jaxmal.Fit(tree).save(country / "delta", overwrite=True)

@@ -16,7 +16,7 @@ from jaxmal.forecasting.backtesting import (
     training_lengths,
     weighted_interval_score,
 )
-from jaxmal.forecasting.forecasts import LEVELS, epidemic_thresholds
+from jaxmal.forecasting.forecasts import LEVELS
 from jaxmal.forecasting.projection import _futures
 from jaxmal.inference.surveillance.settings import gather_settings
 from jaxmal.inference.surveillance.timeline import period_edges
@@ -57,11 +57,6 @@ def test_a_sample_id_names_one_trajectory_of_one_place(series):
     for label, rows in samples:
         assert rows["location"].nunique() == 1 and label.startswith("s") and len(label) <= 15
         assert list(rows["value"]) in draws.tolist()
-
-
-def test_the_threshold_is_the_third_quartile_of_that_month(series):
-    np.testing.assert_allclose(epidemic_thresholds(series, 12), np.quantile(series.cases.reshape(5, 12), 0.75, axis=0))
-    assert np.isnan(epidemic_thresholds(series.head(24), 3)).all()
 
 
 def test_data_after_an_origin_do_not_change_its_forecast(series):

@@ -76,10 +76,12 @@ def test_a_place_without_a_fit_keeps_its_counts_and_its_alert(stored):
     table = pd.read_csv(stored / "places.csv")
     failed = {"location": "Ridge", "status": "failed", "message": "No.", "cases": 900, "population": 4000}
     failed |= {"last_year_cases": 660, "last_year_per_1000": 165, "latest_cases": 500, "latest_expected": 40}
-    pd.concat([table, pd.DataFrame([failed | {"latest_q95": 80}])]).to_csv(stored / "places.csv", index=False)
+    pd.concat([table, pd.DataFrame([failed | {"latest_q95": 80, "alert": "above the forecast"}])]).to_csv(
+        stored / "places.csv", index=False
+    )
     page = write_national_page(stored).read_text(encoding="utf-8")
     assert "111,000 cases were reported" in page and "Ridge (4,000 people; it could not be fitted)" in page
-    assert "Ridge" in page.partition('id="above"')[2].partition("</table>")[0] and "nan" not in page.split()
+    assert "Ridge" in page.partition('id="alerts"')[2].partition("</table>")[0] and "nan" not in page.split()
 
 
 def test_with_no_usable_fit_there_is_a_page_but_no_total(stored):

@@ -1,5 +1,4 @@
 import base64
-import dataclasses
 import hashlib
 import json
 import re
@@ -10,7 +9,6 @@ import pytest
 
 import jaxmal
 from jaxmal.places.country import Country
-from jaxmal.places.overview import recent_rows
 from jaxmal.places.page import write_national_page
 
 FAST = {"method": "fast"}
@@ -51,8 +49,10 @@ def test_maps_follow_the_results_in_the_folder(folder, places, tmp_path):
 
     ahead = jaxmal.forecast_places(folder, 3)
     rows = [("all", "nets", 0.5, 30, 9), ("North", "nets", 0.5, 10, 5), ("North", "drug_rounds", 0.2, 5, 1)]
-    rows += [("'=1+1 <b>", "nets", 1, 20, 4), ("São Tomé", "nets", 0, 0, 0)]
+    rows += [("'=1+1 <b>", "nets", 1, 20, 4), ("São Tomé", "nets", 0, 0, 0), ("North", "all", np.nan, 15, 6)]
+    rows += [("'=1+1 <b>", "all", np.nan, 20, 4), ("São Tomé", "all", np.nan, 0, 0)]
     mix = pd.DataFrame(rows, columns=["location", "kind", "coverage", "cost", "averted"])
+    mix = mix.assign(start="2025-01-01", averted_q05=1, averted_q95=9, share_averted=0.1)
     Country(folder).save({"optimised.csv": mix.to_csv()})
     write_national_page(folder)
     page = page_of(folder)
@@ -66,10 +66,3 @@ def test_a_map_of_other_places_is_refused_before_any_fit(places, tmp_path):
     with pytest.raises(jaxmal.InputError, match="names none of the places.*shapeName = 'Oslo'"):
         jaxmal.fit_places(places, tmp_path / "out", map_file=map_of(tmp_path / "map.geojson", "Oslo"))
     assert not (tmp_path / "out").exists()
-
-
-def test_only_a_place_whose_last_months_jumped_is_above_expected(places):
-    jumped = dataclasses.replace(places[1], cases=places[1].cases * np.where(np.arange(60) >= 57, 6, 1))
-    rows = recent_rows([places[0], jumped, places[2], places[3]])
-    assert [name for name, row in rows.items() if row.get("latest_cases", 0) > row.get("latest_q95", 0)] == ["São Tomé"]
-    assert rows["São Tomé"]["latest_cases"] == jumped.cases[57:].sum() and rows["=1+1 <b>"] == {}

@@ -48,7 +48,8 @@ def test_each_place_has_a_fit_a_report_and_a_row_ranked_by_r0(local_run, places)
         assert row["cases_per_1000_per_year"] == pytest.approx(incidence, rel=0.002)
 
     index = (folder / "index.html").read_text(encoding="utf-8")
-    links = [urllib.parse.unquote(link) for link in re.findall(r'href="([^"]+/report.html)"', index)]
+    ranking = index.partition('id="ranking"')[2]
+    links = [urllib.parse.unquote(link) for link in re.findall(r'href="([^"]+/report.html)"', ranking)]
     assert links == [f"{name}/report.html" for name in ("north", "sao-tome", "up", "1-1-b")]  # by the last year's cases
     assert all((folder / link).is_file() for link in links)
     assert "=1+1 &lt;b&gt;" in index and "=1+1 <b>" not in index and "an approximation" in index
@@ -62,7 +63,7 @@ def test_results_do_not_depend_on_order_or_company_and_nothing_compiles_again(lo
     shorter, compiled = dataclasses.replace(places[0].head(53), location="Shorter"), []
 
     def listen(event, seconds, **details):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+        compiled.extend([details.get("fun_name")] * event.endswith("jaxpr_to_mlir_module_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
@@ -108,7 +109,7 @@ def test_bad_places_are_reported_and_stop_no_other(places, fitted, tmp_path, mon
 def test_a_run_in_which_every_fit_fails_still_says_why(places, fitted, tmp_path):
     with pytest.warns(JaxmalWarning, match="1 of 1 places could not"):
         table = fit_places([dataclasses.replace(places[0], location="Odd")], tmp_path, config=FAST)
-    assert terminal_overview(table) == "1 place: 1 failed."
+    assert terminal_overview(table) == "1 place: 1 failed.\nAlerts, in 1 of them: Odd."
     assert "KeyError" in (tmp_path / "index.html").read_text(encoding="utf-8")
 
 

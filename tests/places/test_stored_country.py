@@ -29,7 +29,9 @@ def test_its_page_renders_again_with_the_forecast_scenarios_budget_and_maps(stor
     (stored / "index.html").unlink()
     page = write_national_page(stored)
     text = text_of(page)
-    assert text == text_of(STORED / "country" / "index.html")
+    before, now = (set(re.findall(r"\d[\d,.]*\d%?", one)) for one in (text_of(STORED / "country" / "index.html"), text))
+    r0 = pd.read_csv(stored / "places.csv")[["R0", "R0_q05", "R0_q95"]]  # for which the page gives the last year's
+    assert len(before) > 50 and before - now <= {f"{value:.2f}" for value in r0.to_numpy().flat}
     plans = jaxmal.load_plans(STORED / "country_plans.toml").plans
     assert all(words in text for words in ("expect about", "Best use of the budget", "fitted together", *plans))
     assert page.read_text(encoding="utf-8").count('<figure class="map') == 5

@@ -89,7 +89,9 @@ def test_a_file_that_is_no_map_is_refused(tmp_path, text, message):
 
 
 def test_strata_hold_their_lower_edge_and_darken_upwards():
-    shades = colours.sequential_classes({"a": 0, "b": 1, "c": 9.9, "d": 500}, (1, 10, 100), "YlOrBr")
+    cuts = (1, 10, 100)
+    shades = colours.sequential_classes({"a": 0, "b": 1, "c": 9.9, "d": 500}, cuts, colours.ranges(cuts))
+    assert colours.sequential_classes({"e": 120}, cuts, colours.ranges(cuts))[0].colour == shades[-1].colour
     assert [(one.label, one.places) for one in shades] == [
         ("none", ["a"]),
         ("1 to 10", ["b", "c"]),

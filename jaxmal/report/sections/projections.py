@@ -1,4 +1,4 @@
-"""The report's sections on projections: the forecast and the scenarios, read from the files saved beside a fit.
+"""The report's section on scenarios, read from the file saved beside a fit.
 
 The scenarios' table for the terminal is here too, since it formats the same numbers.
 """
@@ -13,16 +13,15 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from jaxmal._charting import FAN_LEVELS, GREY, INK, ORANGE, PLAN_COLOURS, RECENT_PAST, middles
+from jaxmal._charting import GREY, INK, PLAN_COLOURS, RECENT_PAST, middles
 from jaxmal._errors import InputError
 from jaxmal.inference.results.folder import ResultsFolder
-from jaxmal.inference.results.result import Fit, id_of, settings_of
+from jaxmal.inference.results.result import Fit, id_of
 from jaxmal.inference.surveillance.timeline import day_number
-from jaxmal.reader.series import population_note
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart
 from jaxmal.report.markup import Section
-from jaxmal.report.sections.common import fan_of_quantiles, is_surveillance, midpoints
+from jaxmal.report.sections.common import midpoints
 from jaxmal.report.terminal import aligned, printable
 from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text
 
@@ -30,58 +29,6 @@ _SCENARIOS_FILE = "scenarios.json"
 _VECTOR_CONTROL_NAMES = {"spraying": "indoor spraying", "nets": "bed nets"}
 _IN_DAYS = ("half_life", "retention", "booster")
 _NEGLIGIBLE = 0.001  # share of cases, within which repeating a programme by its dates differs from "as now"
-_FORECAST_FILE = "forecast.csv"
-_FORECAST_SUMMARY_FILE = "forecast_summary.csv"
-_FORECAST_COLUMNS = ["horizon", "median", "q05", "q95", "threshold", "chance_above"]
-
-
-def _read_forecast(folder: Path) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the summary table, and the quantiles at `FAN_LEVELS` by level and horizon."""
-    path = folder / _FORECAST_SUMMARY_FILE
-    try:
-        table = pd.read_csv(path, dtype=dict.fromkeys(_FORECAST_COLUMNS, float))[["start", "end", *_FORECAST_COLUMNS]]
-        table = table.assign(**{name: pd.to_datetime(table[name], format="ISO8601") for name in ("start", "end")})
-        if table.empty or table.drop(columns=["threshold", "chance_above"]).isna().any(axis=None):
-            raise ValueError
-        path = folder / _FORECAST_FILE
-        rows = pd.read_csv(path, dtype={"output_type_id": str, "value": float})
-        rows = rows[rows["output_type"] == "quantile"].astype({"output_type_id": float})
-        wide = rows.pivot(index="output_type_id", columns="horizon", values="value")
-        return table, wide.loc[FAN_LEVELS, table["horizon"].astype(int)].to_numpy()
-    except (ValueError, KeyError):
-        raise InputError(f"{path} is not as `jaxmal forecast` wrote it. Forecast again, or remove the file.") from None
-
-
-def forecast_section(fit: Fit, folder: Path | None) -> Section | None:
-    if folder is None or not {_FORECAST_FILE, _FORECAST_SUMMARY_FILE} <= ResultsFolder(folder).current(id_of(fit)):
-        return None
-    series = fit.series
-    table, quantiles = _read_forecast(folder)
-    start, end = (table[name].to_numpy().astype("datetime64[D]") for name in ("start", "end"))
-    recent = series.end > series.end[-1] - max(RECENT_PAST, end[-1] - start[0])
-    past = midpoints(series)[recent]
-    ahead = middles(start, end)
-    threshold = table["threshold"].to_numpy()
-    if len(table) == 1:  # a lone period has no neighbour to draw a line to
-        ahead = np.append(start, end)
-        quantiles = quantiles.repeat(2, axis=1)
-        threshold = threshold.repeat(2)
-
-    noun = markup.period_noun(series)
-    chart = Chart(f"Reported and forecast cases per {noun}", size="tall")
-    chart.line(past, series.cases[recent], colour=GREY, width=1)
-    chart.dots(past, series.cases[recent], "reported")
-    fan_of_quantiles(chart, ahead, quantiles)
-    chart.line(ahead, threshold, "epidemic threshold", ORANGE, dashed=True)
-    rows = [
-        row | {"period": markup.date(day, series.frequency), "has_threshold": np.isfinite(row["chance_above"])}
-        for row, day in zip(table.to_dict("records"), start, strict=True)
-    ]
-    judged = [row for row in rows if row["has_threshold"]]
-    riskiest = max(judged, key=lambda row: row["chance_above"], default=None)
-    values = {"chart": chart, "rows": rows, "noun": noun, "riskiest": riskiest, "unjudged": len(rows) - len(judged)}
-    values["weight"] = is_surveillance(fit) and settings_of(fit).statistical_weight
-    return Section("forecast", "Forecast", values | {"people": population_note(series, len(table))})
 
 
 class _PlanResults(TypedDict):
