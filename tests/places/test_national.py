@@ -17,7 +17,8 @@ FAST = {"method": "fast"}
 def map_of(path, *names):
     def feature(x, name):
         ring = [[x, 0], [x + 1, 0], [x + 1, 1], [x, 0]]
-        return {"properties": {"shapeName": name}, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        return {"type": "Feature", "properties": {"shapeName": name}, "geometry": geometry}
 
     path.write_text(json.dumps({"type": "FeatureCollection", "features": [feature(*one) for one in enumerate(names)]}))
     return path

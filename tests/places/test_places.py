@@ -63,7 +63,7 @@ def test_results_do_not_depend_on_order_or_company_and_nothing_compiles_again(lo
     shorter, compiled = dataclasses.replace(places[0].head(53), location="Shorter"), []
 
     def listen(event, seconds, **details):
-        compiled.extend([details.get("fun_name")] * event.endswith("jaxpr_to_mlir_module_duration"))
+        compiled.extend([details.get("fun_name", event)] * event.endswith("jaxpr_to_mlir_module_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
