@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, subjaxprs
 
 from jaxmal._parallel import cores
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import is_traced, is_tracing
 
 T = TypeVar("T")
 Options = dict[str, str | int]
@@ -86,8 +86,7 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        # Under jit even an operation on constants is traced.
-        return (optimised if is_traced((args, jax.lax.neg(0.0))) else unoptimised())(*args)
+        return (optimised if is_tracing(args) else unoptimised())(*args)
 
     return call
 

@@ -13,7 +13,7 @@ from jax.experimental import scheduling_groups, xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, subjaxprs
 from jax.interpreters import ad, batching, mlir
 
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import is_tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,7 +30,7 @@ def fused(loop: Callable[P, T]) -> Callable[P, T]:
     """Wrap a function that runs a loop and returns arrays, as in `fused(jax.lax.scan)(step, first, rows)`."""
 
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not is_traced(jax.lax.neg(0.0)):  # there is no program to be a part of
+        if not is_tracing():  # there is no program to be a part of
             return loop(*args, **kwargs)
         closed, shapes = jax.make_jaxpr(lambda: loop(*args, **kwargs), return_shape=True)()
         evaluate = _evaluate if closed.effects else _loop.bind

@@ -43,11 +43,25 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+def is_tracing(*values: Any) -> bool:
+    """Whether any of `values` is traced, or this is under jit, where even an operation on constants is."""
+    import jax
+
+    return is_traced((values, jax.lax.neg(0.0)))
+
+
+def attainable(small: float, single: float = 1e-5) -> float:
+    """Return a `small` tolerance or floor, or in single precision at least `single`, which rounding does not lose."""
+    import jax
+
+    return small if jax.enable_x64.value else max(small, single)
+
+
+def in_float64(function: Callable[P, T], *, traces: bool = False) -> Callable[P, T]:
     """Run `function` in double precision whatever JAX's global setting.
 
     Where that setting is single precision, arrays come back as NumPy's, since JAX would round its own at their
-    next use; and a traced call is refused, since its inputs are already rounded.
+    next use. A traced call's inputs are already rounded, so it is refused unless the function `traces`.
     """
 
     @functools.wraps(function)
@@ -57,16 +71,21 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
         if jax.enable_x64.value:
             return function(*args, **kwargs)
-        refusal = InputError(
+        if not (is_tracing(args, kwargs) if traces else is_traced((args, kwargs))):
+            with jax.enable_x64(True):
+                result = function(*args, **kwargs)
+            if not is_traced(result):  # a plain function among the arguments may close over a traced value
+                return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
+        if traces:
+            return function(*args, **kwargs)
+        raise InputError(
             f"{function.__name__} was called under jit, vmap or grad while JAX is in single precision. "
             "Call jax.config.update('jax_enable_x64', True) at the start of your program."
         )
-        if is_traced((args, kwargs)):
-            raise refusal
-        with jax.enable_x64(True):
-            result = function(*args, **kwargs)
-        if is_traced(result):
-            raise refusal
-        return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
 
     return wrapped
+
+
+def in_float64_unless_traced(function: Callable[P, T]) -> Callable[P, T]:
+    """`in_float64` for a function that under jit, vmap or grad follows JAX's own precision."""
+    return in_float64(function, traces=True)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxmal._compiling import filter_jit, fingerprint
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._fusing import fused
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import attainable, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis.failures import Failure, first_failure
 from jaxmal.drivers.coefficients import value_at
@@ -187,7 +187,7 @@ def carries_new_infections(model: Model, t: Number, scales: Array) -> Array:
     entering, new = jax.vmap(lambda y, u: (inflow(model, t, y), new_infections(model, t, y, u)))(y, u)
     one = jnp.outer(entering[0], new[1])
     other = jnp.outer(entering[1], new[0])
-    return jnp.any(jnp.abs(one - other) < 1e-10 * jnp.abs(one), axis=1)
+    return jnp.any(jnp.abs(one - other) < attainable(1e-10) * jnp.abs(one), axis=1)
 
 
 def influences(jacobians: Jacobians) -> Array:
@@ -224,7 +224,8 @@ def linearise_disease_free(model: Model) -> tuple[Array, LatencyChannels, Jacobi
     jacobians = Jacobians.of(model, 0.0, y, u)
     # Births that balance deaths cancel in the Jacobian too, so each row is also scaled by its own state.
     turnover = (jnp.abs(jacobians.A) * (y[None] + y[:, None])).sum(1) + jnp.abs(jacobians.B) @ jnp.abs(u)
-    steady = jnp.all(jnp.abs(field(model, 0.0, y, u)) <= 1e-11 * turnover) & jnp.all(y[infected_indices(model)] == 0)
+    balances = jnp.all(jnp.abs(field(model, 0.0, y, u)) <= attainable(1e-11) * turnover)
+    steady = balances & jnp.all(y[infected_indices(model)] == 0)
     failure = first_failure(
         (jnp.logical_not(in_range(model)), Failure.OUT_OF_RANGE),
         (_varies_in_time(model, state_scales(y)), Failure.TIME_VARYING),

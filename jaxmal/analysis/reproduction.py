@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmal._errors import InputError, SolverError
-from jaxmal._runtime import in_float64, is_traced
+from jaxmal._runtime import attainable, in_float64, in_float64_unless_traced, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
 from jaxmal.analysis.failures import Failure, first_failure, result_or_raise
@@ -41,11 +41,11 @@ def constant_ngm_radius(model: Model) -> tuple[Array, Array]:
     )
     next_generation = jnp.linalg.solve(F - F_minus_V, F)
     radius = linear.spectral_radius(next_generation)
-    is_finite = jnp.isfinite(radius) & jnp.all(next_generation >= -1e-9 * jnp.abs(next_generation).max())
+    is_finite = jnp.isfinite(radius) & jnp.all(next_generation >= -attainable(1e-9) * jnp.abs(next_generation).max())
     return radius, first_failure((failure != 0, failure), (~is_finite, Failure.ENDLESS_INFECTION))
 
 
-@in_float64
+@in_float64_unless_traced
 def R0_ngm(model: Model, *, period: Number | None = None, start: Number = 0.0, points: int | None = None) -> Number:
     """The spectral radius of the next-generation operator: for a host and a vector, the square root of `R0`.
 
@@ -65,7 +65,7 @@ def R0_ngm(model: Model, *, period: Number | None = None, start: Number = 0.0, p
     return periodic_threshold(model, "radius", period, start, points)
 
 
-@in_float64
+@in_float64_unless_traced
 def R0(model: Model, *, period: Number | None = None, start: Number = 0.0, points: int | None = None) -> Number:
     """The cases that one case causes over a whole cycle of transmission, where nobody else is infected.
 

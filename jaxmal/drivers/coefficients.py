@@ -18,7 +18,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
-from jaxmal._runtime import in_float64, is_traced
+from jaxmal._runtime import in_float64_unless_traced, is_traced
 from jaxmal._types import Array, Number
 
 T = TypeVar("T")
@@ -120,7 +120,7 @@ class Interpolated(eqx.Module):
                 f"not be {self.period!r}."
             )
 
-    @in_float64
+    @in_float64_unless_traced
     def __call__(self, t: Number) -> Number:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         if self.period is not None:
@@ -163,7 +163,7 @@ class Periodic(eqx.Module):
         if not is_traced(self.period) and np.any(np.asarray(self.period) <= 0):
             raise InputError(f"The period of a periodic coefficient must be above 0 days, not {self.period}.")
 
-    @in_float64
+    @in_float64_unless_traced
     def __call__(self, t: Number) -> Number:
         angle = 2 * math.pi * t / self.period
         return self.mean + self.sin * jnp.sin(angle) + self.cos * jnp.cos(angle)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._errors import InputError
-from jaxmal._runtime import in_float64
+from jaxmal._runtime import in_float64_unless_traced
 from jaxmal._types import Array, Number
 
 T = TypeVar("T")
@@ -85,12 +85,12 @@ class Latency(eqx.Module):
     stated_reach: eqx.AbstractVar[float | None]
 
     @property
-    @in_float64
+    @in_float64_unless_traced
     def mean(self) -> Number:
         return self._mean()
 
     @property
-    @in_float64
+    @in_float64_unless_traced
     def sd(self) -> Number:
         return self._sd()
 
@@ -107,7 +107,7 @@ class Latency(eqx.Module):
         known = concrete(self)
         return math.inf if known is None else float(np.max(known.longest(NEGLIGIBLE_TAIL)))
 
-    @in_float64
+    @in_float64_unless_traced
     def cdf(self, s: Number) -> Number:
         """The cumulative distribution function: the probability that W <= s.
 
@@ -119,7 +119,7 @@ class Latency(eqx.Module):
         """
         return self._cdf(inexact(s))
 
-    @in_float64
+    @in_float64_unless_traced
     def cdf_integral(self, s: Number) -> Number:
         """The integral of the cdf over [0, s], which is E max(s - W, 0).
 
@@ -132,7 +132,7 @@ class Latency(eqx.Module):
         s = inexact(s)
         return s * self._cdf(s) - self._partial_mean(s)
 
-    @in_float64
+    @in_float64_unless_traced
     def laplace(self, z: Number | complex) -> Number:
         """The Laplace transform E exp(-z W), for real or complex z.
 
@@ -150,7 +150,7 @@ class Latency(eqx.Module):
         """
         return self._laplace(inexact(z))
 
-    @in_float64
+    @in_float64_unless_traced
     def quadrature(self) -> Quadrature:
         """Nodes and weights such that E g(W) is sum(weights * g(nodes)) for a smooth g.
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from jax.scipy.special import digamma, gammainc, gammaln, ndtr
 
-from jaxmal._runtime import in_float64
+from jaxmal._runtime import in_float64_unless_traced
 from jaxmal._types import Number
 from jaxmal.latencies.base import Quadrature, SmoothLatency, checked, checked_reach, inexact, where_positive
 from jaxmal.latencies.gamma import unit_gamma_rule
@@ -40,7 +40,7 @@ class LogNormal(SmoothLatency):
         self.stated_reach = checked_reach(reach)
 
     @classmethod
-    @in_float64
+    @in_float64_unless_traced
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "LogNormal":
         """The latency of this kind with a given mean and standard deviation.
 
@@ -60,7 +60,7 @@ class LogNormal(SmoothLatency):
     def abscissa(self) -> Number:
         return 0.0
 
-    @in_float64
+    @in_float64_unless_traced
     def scaled(self, factor: Number) -> "LogNormal":
         return LogNormal(self.mu + jnp.log(factor), self.sigma, reach=self._scaled_reach(factor))
 
@@ -119,7 +119,7 @@ class Weibull(SmoothLatency):
         self.stated_reach = checked_reach(reach)
 
     @classmethod
-    @in_float64
+    @in_float64_unless_traced
     def from_mean(cls, mean: Number, sd: Number, *, reach: float | None = None) -> "Weibull":
         """The latency of this kind with a given mean and standard deviation.
 
@@ -140,7 +140,7 @@ class Weibull(SmoothLatency):
         return cls(1 / power, mean * jnp.exp(-gammaln(1 + power)), reach=reach)
 
     @property
-    @in_float64
+    @in_float64_unless_traced
     def abscissa(self) -> Number:
         return jnp.where(self.shape > 1, -jnp.inf, jnp.where(self.shape == 1, -1 / self.scale, 0.0))
 

@@ -11,12 +11,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxmal._fusing import fused
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import is_traced, is_tracing
 from jaxmal._types import Array, Flag, Number
 from jaxmal.models.base import Model, Values, channel_layout, state_layout
 from jaxmal.models.dimensions import broadcast, per_element
@@ -68,7 +67,7 @@ def discretise(
     grid: HistoryGrid,
     layouts: Mapping[str, HistoryLayout],
     capacity: int,
-    dtype: DTypeLike = np.float64,
+    dtype: DTypeLike = float,
 ) -> DiscreteProblem:
     """Build the solver and the initial state for a run of at most `capacity` cells."""
     model = problem.model
@@ -102,8 +101,7 @@ def discretise(
 
 def integrate(problem: InitialValueProblem, grid: HistoryGrid, layouts: Mapping[str, HistoryLayout]) -> Trajectory:
     """Solve `problem` with `HistoryRK4`, by `diffeqsolve` unless the call is traced."""
-    # Under jit even an operation on constants is traced.
-    if not is_traced((problem, grid, jax.lax.neg(0.0))):
+    if not is_tracing(problem, grid):
         run = _integrate(problem, grid, layouts, by_scan=False)
         if not is_traced(run):  # a coefficient that is a plain function may close over a traced value
             return run
@@ -118,7 +116,7 @@ def _integrate(
     discrete = discretise(problem, grid, layouts, capacity)
     solver = discrete.solver
     cell_rates = {name: channel.each(DiscreteChannel.zero_rates) for name, channel in solver.channels.items()}
-    y0 = discrete.y0._replace(cell_rates=in_precision(cell_rates, np.float64))
+    y0 = discrete.y0._replace(cell_rates=in_precision(cell_rates, float))
     cells = _kept_cells(problem.model, layouts, grid.count, capacity)
     (y1, solver_state), path = (
         _scan(solver, y0) if by_scan else fused(_diffeqsolve)(solver, discrete.term, y0, len(cells))

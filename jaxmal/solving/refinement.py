@@ -61,7 +61,7 @@ def disagreement(coarse: Mapping[str, Array], fine: Mapping[str, Array], initial
     with np.errstate(all="ignore"):
         peaks = by_element(xp.maximum(xp.abs(xp.asarray(fine[k])).max(axis), xp.abs(initial[k])) for k in fine)
         gaps = by_element(xp.abs(xp.asarray(fine[k]) - xp.asarray(coarse[k])).max(axis) for k in fine)
-        return (gaps / xp.maximum(peaks, _NEGLIGIBLE * peaks.max(-1, keepdims=True) + 1e-300)).max(-1)
+        return (gaps / xp.maximum(peaks, _NEGLIGIBLE * peaks.max(-1, keepdims=True) + 1e-30)).max(-1)
 
 
 def products_per_step(layouts: Iterable[HistoryLayout]) -> int:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxmal._compiling import fingerprint
 from jaxmal._errors import InputError, SolverError
-from jaxmal._runtime import in_float64, is_traced
+from jaxmal._runtime import attainable, in_float64_unless_traced, is_traced
 from jaxmal._types import Number
 from jaxmal.latencies.base import concrete
 from jaxmal.models.base import Model, Values, equations
@@ -40,6 +40,7 @@ ANY_CHAIN_STEP = 1e-12
 _MAX_STEPS = 10**7
 _MAX_PRODUCTS = 10**12
 _INSTANT = 1e-9
+_SINGLE_TOLERANCE = 1e-4  # the least in single precision, where a shorter step only adds rounding error
 #: The longest step where the date of a jump is traced. A derivative by it is a small difference of large effects, and
 #: has a ripple with the period of the grid: about 1% at a step of a day, and 100% at four days.
 _MOVING_JUMP_STEP = 0.5
@@ -54,7 +55,7 @@ class CheckedProblem(NamedTuple):
     offsets: np.ndarray  # the days from `start` to each output
 
 
-@in_float64
+@in_float64_unless_traced
 def simulate(
     model: Model,
     initial: Values | End,
@@ -155,7 +156,7 @@ def checked_problem(
     initial = inputs.checked_initial(model, initial)
     times, start = inputs.checked_times(times, start, history)
     inputs.check_history(model, history, start)
-    tolerance = inputs.plain_number("tolerance", tolerance, above=1e-14)
+    tolerance = attainable(inputs.plain_number("tolerance", tolerance, above=1e-14), _SINGLE_TOLERANCE)
     offsets = offsets_of(times, start)
     needs = {
         name: needs_of(name, channel, history, offsets[-1], chain_step, tolerance)

@@ -91,7 +91,7 @@ class WangTengZhang(_WaningImmunity):
         # Intense transmission leaves few mosquitoes, and a search from far away can drive them extinct.
         S_H = self.lam / self.delta
         removal = self.delta + self.mu + self.sigma
-        S_R = jnp.minimum(self.k, self.d * removal / jnp.maximum(self.alpha * self.beta * S_H, 1e-300))
+        S_R = jnp.minimum(self.k, self.d * removal / jnp.maximum(self.alpha * self.beta * S_H, 1e-30))
         I_H = (1 - S_R / self.k) * self.r / jnp.maximum(self.alpha, self.r * removal / self.lam)
         return {"S_R": S_R, "I_R": self.alpha * S_R * I_H / self.d, "S_H": S_H, "I_H": I_H}
 

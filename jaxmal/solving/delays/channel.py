@@ -272,7 +272,7 @@ def _discretised(
             masses = point_masses(latency, step, cells, 5)
             surviving = masses.probabilities * jnp.exp(-mean_decay * masses.lags)
             tail_outflow += share * record.level * jnp.where(masses.cells[:, None] < cells, 0.0, surviving).sum()
-            overreach += share * jnp.where(masses.lags > limit, surviving, 0.0).sum() / (surviving.sum() + 1e-300)
+            overreach += share * jnp.where(masses.lags > limit, surviving, 0.0).sum() / (surviving.sum() + 1e-30)
             weighted = (masses.probabilities if decay_varies else surviving) * share
             kernels.append(Convolution.of(masses._replace(probabilities=weighted), step, cells))
 

@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 from scipy.special import gammaln
 
 from jaxmal._fusing import fused
+from jaxmal._runtime import attainable
 from jaxmal._types import Array, Number
 from jaxmal.latencies.bounded import Uniform
 from jaxmal.solving.delays import quadratics
@@ -56,7 +57,7 @@ class Chain(eqx.Module):
                 elapsed(rate, step, cells) - step * quadratics.integral(on_cells(rate, cells), points)
                 for rate in (decay, speed)
             )
-            moves = jnp.maximum(self.rate * developed, 1e-300)[..., None]
+            moves = jnp.maximum(self.rate * developed, 1e-30)[..., None]
             poisson = jnp.exp(stage * jnp.log(moves) - moves - gammaln(stage + 1) - hazard[..., None])
             return step * ((weights * inflow)[..., None] * poisson).sum((0, 1))
 
@@ -93,13 +94,14 @@ def point_masses(latency: Any, step: Number, cells: int, order: int) -> PointMas
         probabilities = widths * weights / (latency.hi - latency.lo)
         return PointMasses(edges[:-1, None] + widths * points, probabilities, jnp.arange(cells + 1))
     # The latency's own nodes, in log time, resolve a density that is narrow or is infinite at zero.
-    own = jnp.maximum(jax.lax.stop_gradient(latency._quadrature()[0]), _SHORTEST_LAG)
+    shortest = attainable(_SHORTEST_LAG, 1e-15)
+    own = jnp.maximum(jax.lax.stop_gradient(latency._quadrature()[0]), shortest)
     edges = jnp.log(jnp.sort(jnp.concatenate([own, jnp.clip(grid[1:], own[0], own[-1])])))
     widths = jnp.diff(edges)[:, None]
     lags = jnp.exp(edges[:-1, None] + widths * points)
     probabilities = jnp.exp(latency.log_density(lags)) * lags * widths * weights
     total = probabilities.sum()
-    probabilities = jnp.where(own[0] > _SHORTEST_LAG, probabilities / total, probabilities.at[0, 0].add(1 - total))
+    probabilities = jnp.where(own[0] > shortest, probabilities / total, probabilities.at[0, 0].add(1 - total))
     return PointMasses(lags, probabilities, jnp.minimum(lags[:, order // 2] / step, cells).astype(int))
 
 
