@@ -240,6 +240,11 @@ def spreadsheet_safe(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
 
 
+def unescaped(cell: str) -> str:
+    """Undo `spreadsheet_safe`."""
+    return cell[1:] if cell.startswith("'") and spreadsheet_safe(cell[1:]) == cell else cell
+
+
 def folder_of(path: Path) -> Path:
     """Return a saved fit's folder, given either that folder or the file in it."""
     return path if path.is_dir() else path.parent

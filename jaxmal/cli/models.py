@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import csv_text, folder_of, write_csv, write_files, write_text
+from jaxmal._files import csv_text, folder_of, write_text
 from jaxmal.cli.options import Seed
 
 if TYPE_CHECKING:
@@ -132,20 +132,24 @@ def simulate_command(
     if opened.initial is None or opened.times is None:
         raise InputError(f"{path} needs `initial` and `times`. 'jaxmal models xiao_zou --starter' shows both.")
 
+    from jaxmal.inference.results.folder import require_own, save_own
     from jaxmal.models.published.systems import name_of
     from jaxmal.solving.simulation import simulate
 
+    require_own(out, picture)
     run = simulate(opened.model, opened.initial, opened.times, history=opened.history, start=0.0, tolerance=tolerance)
+    results: dict[Path, str | bytes] = {}
     if out:
-        write_csv(out, run.to_frame())
+        results[out] = csv_text(run.to_frame())
     else:
         typer.echo(csv_text(run.to_frame()), nl=False)
     if picture:
         from jaxmal.report.plots import plot_trajectory
 
-        write_files({picture: _image(plot_trajectory(run, title=name_of(opened.model)), picture, 150)})
-    if out or picture:
-        typer.echo(f"Wrote {' and '.join(str(written) for written in (out, picture) if written)}.", err=True)
+        results[picture] = _image(plot_trajectory(run, title=name_of(opened.model)), picture, 150)
+    if results:
+        save_own(results)
+        typer.echo(f"Wrote {' and '.join(map(str, results))}.", err=True)
 
 
 def analyse_command(
@@ -217,12 +221,13 @@ def sensitivity_command(
         raise InputError(f"--plot needs a file ending in {', '.join(_PLOT_SUFFIXES)}, not {plot}.")
     varied = _parse_ranges(ranges or [])
 
-    from jaxmal.inference.results.folder import ResultsFolder
+    from jaxmal.inference.results.folder import ResultsFolder, require_own, save_own
     from jaxmal.inference.results.result import id_of, load_fit
     from jaxmal.report.plots import plot_sensitivity
     from jaxmal.report.terminal import sensitivity_text
     from jaxmal.sensitivity.summary import DEFAULT_DRAWS, fit_sensitivity, model_sensitivity
 
+    require_own(plot)
     results = ResultsFolder(folder_of(source))
     if is_fit:
         fit = load_fit(source)
@@ -236,7 +241,7 @@ def sensitivity_command(
         )
     typer.echo(json.dumps(found.to_dict(), indent=1, allow_nan=False) if as_json else sensitivity_text(found))
     if plot:
-        write_files({plot: _image(plot_sensitivity(found), plot, 130)})
+        save_own({plot: _image(plot_sensitivity(found), plot, 130)})
     elif is_fit:
         plot = results.path / _FIT_PLOT
         results.save({_FIT_PLOT: _image(plot_sensitivity(found), plot, 130)}, id_of(fit))

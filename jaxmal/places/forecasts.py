@@ -173,6 +173,7 @@ def backtest_places(
     checkpoints = Checkpoints(country.folder, "backtest", [panel_digest(places, settings), country.is_pooled, horizon])
     table = scores_of_places(places, settings, country.is_pooled, lengths, horizon, checkpoints, progress)
     country.save({SCORES_FILE: csv_text(country.noting_left_out(table))})
+    write_national_page(country.folder)
     checkpoints.clear()
     return Backtest(table)
 

@@ -26,6 +26,7 @@ from jaxmal.places.overview import FAILED, read_overview, renew_overview, totals
 from jaxmal.places.plan_sections import plan_sections
 from jaxmal.places.results import read_result
 from jaxmal.places.strata import incidence_strata
+from jaxmal.places.workbook import write_workbook
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart
@@ -66,6 +67,7 @@ def write_national_page(folder: Path) -> Path:
         context |= plan_sections(country)
     results = ResultsFolder(folder)
     fit_id = results.fit_id() if country is None else country.fit_id
+    context["workbook"] = write_workbook(folder, fit_id)
     results.save({INDEX_FILE: str(render("places", **context))}, fit_id)
     return folder / INDEX_FILE
 

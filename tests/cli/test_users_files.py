@@ -1,5 +1,6 @@
 """No command loses a file of the user's, shows a stale result or passes on what is private. Stored fits stand in."""
 
+import concurrent.futures
 import errno
 import io
 import json
@@ -157,7 +158,7 @@ def test_a_record_has_no_say_outside_its_folder(fits, tmp_path):
 
 def feature(x, **properties):
     ring = [[x, 0], [x + 1, 0], [x + 1, 1], [x, 0]]
-    return {"properties": properties, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+    return {"type": "Feature", "properties": properties, "geometry": {"type": "Polygon", "coordinates": [ring]}}
 
 
 def test_results_hold_no_path_and_no_other_field_of_the_map_whatever_the_console(
@@ -191,3 +192,23 @@ def test_namesakes_are_still_told_apart_without_the_other_fields(tmp_path):
     regions = {"Kano": "West", "Oyo": "", "Ife": ""}
     outlines = checked_boundaries(tmp_path / "map.json", regions).outlines
     assert match_outlines(outlines, regions).outlines == {"Kano": [1], "Ife": [4]} and "chief" not in str(outlines)
+
+
+def test_simulate_and_sensitivity_replace_only_their_own_files(run, tmp_path):
+    model, table, picture = (tmp_path / name for name in ("model.toml", "run.csv", "run.png"))
+    run("models", "xiao_zou", "--starter", "--out", model)
+    picture.write_text("mine")
+    for command in (("simulate", model, "--out", table, "--plot"), ("sensitivity", model, "--plot", picture)):
+        result = run(*command)
+        assert result.code == 2 and "run.png was not written by jaxmal" in result.err
+    assert picture.read_text() == "mine" and not table.exists()
+    assert run("simulate", model, "--out", table).code == 0
+    first = table.read_bytes()
+    assert run("simulate", model, "--out", table, "--set", "a=0.21").code == 0 and table.read_bytes() != first
+
+
+def test_saves_at_the_same_time_are_all_recorded(tmp_path):
+    names = [f"{number}.csv" for number in range(24)]
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda name: ResultsFolder(tmp_path).save({name: name}, "fit"), names))
+    assert ResultsFolder(tmp_path).current("fit") == set(names)

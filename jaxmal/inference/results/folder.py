@@ -5,11 +5,15 @@ Any other file is the user's, as is one that has changed since. Those are never 
 
 import contextlib
 import hashlib
+import itertools
 import json
+import os
+import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import h5netcdf
 
 from jaxmal._errors import InputError
@@ -34,6 +38,38 @@ class _Entry(NamedTuple):
 def identify(*parts: object) -> str:
     """Return a fit's identifier from its settings and summary, or a run's from its summaries' digests."""
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+def _lock() -> filelock.BaseFileLock:
+    """Held while a record is read and rewritten. One serves all the user's folders, as a save may change two."""
+    return filelock.FileLock(Path(tempfile.gettempdir(), f"jaxmal-{identify(os.path.expanduser('~'))}.lock"))
+
+
+def require_own(*paths: Path | None) -> None:
+    """Refuse, before the work is done, the paths that `save_own` would."""
+    for path in filter(None, paths):
+        ResultsFolder(path.parent).require_replaceable([path.name])
+
+
+def save_own(files: Mapping[Path, str | bytes]) -> None:
+    """Write results that rest on no fit, in any folders, replacing none of the user's files."""
+    changes: dict[Path, bytes | None] = {}
+    with _lock():
+        for folder in {path.parent.resolve(): path.parent for path in files}.values():
+            own = {path.name: content for path, content in files.items() if path.parent.resolve() == folder.resolve()}
+            changes |= ResultsFolder(folder)._changes(own, None)
+        write_files(changes)
+
+
+def _is_open_workbook(path: Path) -> bool:
+    """Excel and LibreOffice each leave an owner file beside an open workbook, and Windows denies writing to it."""
+    if path.suffix != ".xlsx" or not path.exists():
+        return False
+    try:
+        path.open("r+b").close()
+    except OSError:
+        return True
+    return any(path.with_name(owner).exists() for owner in (f"~${path.name}", f".~lock.{path.name}#"))
 
 
 class ResultsFolder:
@@ -61,36 +97,53 @@ class ResultsFolder:
             require_not_input(path := self.path / name)
             if path.exists() and not (name in entries and self._is_intact(name, entries[name])):
                 why = "has changed since jaxmal wrote it" if name in entries else "was not written by jaxmal"
-                raise InputError(f"{path} {why}, so it is kept. Move or rename it, or fit with another --out.")
+                raise InputError(f"{path} {why}, so it is kept. Move or rename it, or write the results elsewhere.")
 
     def save(self, files: Mapping[str, str | bytes], fit_id: str | None) -> None:
         """Write results of the fit `fit_id`, unless the folder now holds another. With None they rest on no fit."""
-        if fit_id is not None and self.fit_id() not in (None, fit_id):
-            raise InputError(
-                f"{self.path} now holds another fit than the one that {next(iter(files))} comes from, so nothing was "
-                "saved. Run this again, or save it in another folder."
-            )
-        write_files(self._changes(files, fit_id))
+        with _lock():
+            self._require_fit(fit_id, next(iter(files)))
+            write_files(self._changes(files, fit_id))
+
+    def save_workbook(self, stem: str, content: bytes, fit_id: str | None) -> str:
+        """Write `stem`.xlsx, or `stem`_2.xlsx and so on if that is open or edited, and return the name."""
+        with _lock():
+            self._require_fit(fit_id, f"{stem}.xlsx")
+            earlier = [name for name in self._entries() if name.startswith(stem) and name.endswith(".xlsx")]
+            spare = [name for name in earlier if self._is_removable(name, self._entries()[name])]
+            names = (f"{stem}_{count}.xlsx" if count > 1 else f"{stem}.xlsx" for count in itertools.count(1))
+            name = next(name for name in names if name in spare or not (self.path / name).exists())
+            write_files(self._changes({name: content}, fit_id, spare))
+        return name
 
     def save_fit(self, files: Mapping[str, str | bytes], fit_id: str) -> None:
         """Write a fit, and remove the results of any that it replaces, here and in the run that it is a place of."""
-        replaces = self.fit_id() is not None
-        stale = [name for name, entry in self._entries().items() if entry.fit and (replaces or entry.fit != fit_id)]
-        changes = self._changes(files, fit_id, stale)
-        if run := self.run():  # its table also lists the places that have no fit, so it is renewed instead
-            changes |= run._changes({}, None, set(run._results()) - {TABLE_FILE})
-        write_files(changes)
+        with _lock():
+            replaces = self.fit_id() is not None
+            stale = [name for name, one in self._entries().items() if one.fit and (replaces or one.fit != fit_id)]
+            changes = self._changes(files, fit_id, stale)
+            if run := self.run():  # its table also lists the places that have no fit, so it is renewed instead
+                changes |= run._changes({}, None, set(run._results()) - {TABLE_FILE})
+            write_files(changes)
 
     def remove_results(self) -> None:
         """Remove all that rests on the folder's fits."""
-        if stale := self._results():
-            write_files(self._changes({}, None, stale))
+        with _lock():
+            if stale := self._results():
+                write_files(self._changes({}, None, stale))
 
     def run(self) -> "ResultsFolder | None":
         """The folder of the run that has this one among its finished places."""
         own = self.path.resolve()
         parent = ResultsFolder(own.parent)
         return parent if own.name in (parent._finished() or ()) else None
+
+    def _require_fit(self, fit_id: str | None, name: str) -> None:
+        if fit_id is not None and self.fit_id() not in (None, fit_id):
+            raise InputError(
+                f"{self.path} now holds another fit than the one that {name} comes from, so nothing was saved. "
+                "Run this again, or save it in another folder."
+            )
 
     def _results(self) -> list[str]:
         return [name for name, entry in self._entries().items() if entry.fit]
@@ -103,13 +156,18 @@ class ResultsFolder:
         entries = self._entries()
         changes: dict[Path, bytes | None] = {}
         for name in stale:
-            if self._is_intact(name, entries.pop(name)) and not is_input(self.path / name):
+            if self._is_removable(name, entries[name]):
                 changes[self.path / name] = None
+            if not _is_open_workbook(self.path / name):  # one that is open is replaced once it has been closed
+                del entries[name]
         for name, content in files.items():
             changes[self.path / name] = raw = encoded(content)
             entries[name] = _Entry(hashlib.sha256(raw).hexdigest(), fit_id)
         record = {"format_version": 1, "files": {name: entries[name]._asdict() for name in sorted(entries)}}
         return changes | {self.path / RECORD_FILE: encoded(json.dumps(record, indent=1) + "\n")}
+
+    def _is_removable(self, name: str, entry: _Entry) -> bool:
+        return self._is_intact(name, entry) and not is_input(path := self.path / name) and not _is_open_workbook(path)
 
     def _is_intact(self, name: str, entry: _Entry) -> bool:
         return file_digest(self.path / name) == entry.sha256

@@ -101,7 +101,8 @@ def workbook_grids(name: str, raw: bytes) -> list[CellGrid]:
         details = _inspect_xlsx(name, raw) if raw.startswith(b"PK") else {}
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheets = [one for one in workbook.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
-        values = [workbook.get_sheet_by_name(one.name).to_python(skip_empty_area=False) for one in sheets]
+        opened = (workbook.get_sheet_by_name(one.name, load_merged_cells=False) for one in sheets)
+        values = [sheet.to_python(skip_empty_area=False) for sheet in opened]
     except (calamine.CalamineError, *damage) as error:
         raise InputError(
             f"{name} cannot be opened as a workbook ({error}). If it is damaged or has a password, save it again as "
