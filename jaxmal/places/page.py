@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmal._charting import BLUE, INK
 from jaxmal._errors import InputError
-from jaxmal._files import spreadsheet_safe
+from jaxmal._files import spreadsheet_safe, unescaped
 from jaxmal.forecasting.forecasts import HUB_FILE, SUMMARY_FILE
 from jaxmal.forecasting.panel import TOTAL, total_of
 from jaxmal.forecasting.totals import REGION_SUFFIX, is_total
@@ -144,7 +144,7 @@ def _ranking(country: Country, counted: pd.DataFrame, mix: pd.DataFrame | None) 
     table = counted.copy()
     for column in ("location", "region"):
         known = {name: getattr(series, column) for name, series in counts.items()}
-        table[column] = table["folder"].map(known).fillna(table[column].map(markup.unescaped))
+        table[column] = table["folder"].map(known).fillna(table[column].map(unescaped))
     table = table.set_index("location")
     if mix is not None:
         names = mix["kind"].groupby("location").agg(lambda kinds: " + ".join(sorted(set(kinds))).replace("_", " "))

@@ -1,7 +1,6 @@
 """The Jinja environment of the reports, and the functions that format their numbers, dates and lists."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -81,11 +80,6 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 
 def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
-
-
-def unescaped(cell: str) -> str:
-    """Undo `spreadsheet_safe`."""
-    return re.sub(r"^'(?=\s*[=+\-@])", "", cell)
 
 
 def latest_span(series: CaseSeries) -> str:

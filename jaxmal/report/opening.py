@@ -10,6 +10,7 @@ import numpy as np
 from markupsafe import Markup
 
 from jaxmal._charting import GREY, INK, RECENT_PAST
+from jaxmal._files import unescaped
 from jaxmal.forecasting.alerts import ENOUGH_CASES, earlier_years, periods_in
 from jaxmal.forecasting.recent import RECENT_COLUMNS, recent_rows
 from jaxmal.forecasting.totals import label_of
@@ -80,7 +81,7 @@ def _of_the_run(run: SavedTables, series: CaseSeries) -> dict[str, Any]:
         for file in ("forecast_sums.csv", "scenarios.csv", "optimised.csv")
     )
     with refusing_edits(run.folder / "scenarios.csv"):
-        plans = [row | {"plan": markup.unescaped(row["plan"])} for row in plans if row["year"] == "all"]
+        plans = [row | {"plan": unescaped(row["plan"])} for row in plans if row["year"] == "all"]
         for row in plans:
             row["cases_text"] = averted_text(row, "averted", markup.rounded)
             row["share_text"] = averted_text(row, "share_averted", markup.percent)
