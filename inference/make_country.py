@@ -1,6 +1,7 @@
 """Write the simulated country that `jaxmal example --country` hands out: python inference/make_country.py
 
-Its six districts, their names and their map are invented. The counts come from immunity_simulator.py.
+Its six districts, their names and their map are invented. The counts come from immunity_simulator.py, under the
+campaigns, whose effects on mosquitoes come from the package.
 """
 
 import json
@@ -10,6 +11,8 @@ import immunity_simulator as simulator
 import numpy as np
 import pandas as pd
 import shapely
+
+import jaxmal
 
 FOLDER = Path(__file__).parents[1] / "jaxmal" / "data" / "country"
 MONTHS = pd.period_range("2020-01", periods=61, freq="M")
@@ -26,6 +29,28 @@ DISTRICTS = pd.DataFrame(
     ],
     columns=["district", "population", "eir", "x", "y"],
 )
+CAMPAIGNS = pd.DataFrame(
+    [
+        ("Plains", "nets", "2022-05-01", 0.7, "pyrethroid", 0.6, 2.0),
+        ("Plateau", "nets", "2022-05-01", 0.7, "pyrethroid", 0.6, 2.0),
+        ("Forest", "spraying", "2023-05-15", 0.85, "actellic", None, 5.0),
+        ("Forest", "spraying", "2024-05-15", 0.85, "actellic", None, 5.0),
+    ],
+    columns=["location", "measure", "start", "coverage", "product", "resistance", "cost"],
+)
+NATIONAL_MONTH, NATIONALLY_SURVEYED = "2024-09", 2500
+
+
+def control() -> simulator.Factors:
+    """The effects of the `CAMPAIGNS`, by day and district."""
+    days = simulator.days_of(MONTHS)
+    factors = {name: np.ones((len(days), len(DISTRICTS))) for name in ("biting", "exposure", "death")}
+    for district, rounds in CAMPAIGNS.groupby("location"):
+        (plan,) = jaxmal.load_plans(rounds.drop(columns="location")).plans.values()
+        effects = plan.counted_from(days[0].item()).control(np.arange(len(days)) + 0.5).effects(simulator.DEATH)
+        for name, columns in factors.items():
+            columns[:, DISTRICTS["district"].tolist().index(district)] = getattr(effects, name)
+    return simulator.Factors(**factors)
 
 
 def outlines() -> dict:
@@ -64,8 +89,14 @@ def main() -> None:
     setting = simulator.Setting(DISTRICTS["eir"].to_numpy(), population=DISTRICTS["population"].to_numpy())
     rains = simulator.draw_density(rng, MONTHS, 1, season=1.2, peak=200, trend_sd=0, anomaly_sd=0.15)
     local = simulator.draw_density(rng, MONTHS, len(DISTRICTS), season=0, trend_sd=0.02, anomaly_sd=0.12)
-    truth = simulator.simulate(setting, MONTHS, rains * local)
-    cases = simulator.draw_cases(rng, setting, truth)[0]
+    unprotected, truth = (simulator.simulate(setting, MONTHS, rains * local, one) for one in (None, control()))
+    # The first lesson's district, and the others without campaigns, keep their counts whatever the campaigns are.
+    later = np.random.default_rng(2)
+    cases = np.where(
+        DISTRICTS["district"].isin(CAMPAIGNS["location"]),
+        simulator.draw_cases(later, setting, truth)[0],
+        simulator.draw_cases(rng, setting, unprotected)[0],
+    )
 
     rows = [
         (place.district, str(month), cases[row, place.Index], place.population)
@@ -75,7 +106,13 @@ def main() -> None:
     at = DISTRICTS["district"].tolist().index(EXPORTED)
     positive = rng.binomial(SURVEYED, truth.prevalence()[MONTHS.get_loc(SURVEY_MONTH), at])
     survey = {"date": SURVEY_MONTH, "kind": "prevalence", "positive": positive, "tested": SURVEYED}
+    children = truth.prevalence(0.5, 5)[MONTHS.get_loc(NATIONAL_MONTH)]
+    share = np.average(children, weights=DISTRICTS["population"])
+    national = {"location": "all", "date": NATIONAL_MONTH, "kind": "prevalence"}
+    national |= {"positive": later.binomial(NATIONALLY_SURVEYED, share), "tested": NATIONALLY_SURVEYED}
     tables = {
+        "campaigns": CAMPAIGNS,
+        "national_survey": pd.DataFrame([national | {"age_from": 0.5, "age_to": 5, "test": "microscopy"}]),
         "districts": pd.DataFrame(rows, columns=["district", "month", "cases", "population"]),
         "export": export(rng, cases[:, at]),
         "survey": pd.DataFrame([survey | {"age_from": 2, "age_to": 10}]),
@@ -84,6 +121,7 @@ def main() -> None:
     for name, table in tables.items():
         table.to_csv(FOLDER / f"simulated_{name}.csv", index=False, lineterminator="\n")
     (FOLDER / "simulated_map.geojson").write_text(json.dumps(outlines()) + "\n", encoding="utf-8")
+    print("True prevalence under five at the national survey:", children.round(2).tolist())
     last_years = truth.eir[COMPLETE_MONTHS - 36 : COMPLETE_MONTHS].mean(axis=0)
     print(
         "True EIR in the last three years:", dict(zip(DISTRICTS["district"], last_years.round(1).tolist(), strict=True))

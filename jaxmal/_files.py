@@ -159,9 +159,10 @@ def require_not_input(path: Path) -> None:
         raise InputError(f"The results would overwrite {path}, which is an input. Copy it to another name or folder.")
 
 
-def without_paths(text: str) -> str:
-    """Shorten the path of each input to its name, for text that goes into results."""
-    for path in sorted(_INPUTS.get([]), key=lambda path: -len(str(path))):
+def without_paths(text: str, sources: Sequence[object]) -> str:
+    """Shorten each of `sources` that is a path to its name, for text that goes into results."""
+    paths = [Path(one).expanduser() for one in sources if isinstance(one, str | os.PathLike)]
+    for path in sorted(filter(os.path.isfile, paths), key=lambda path: -len(str(path))):
         text = text.replace(str(path), path.name)
     return text
 

@@ -26,15 +26,19 @@ def fit_command(
     ] = None,
     settings: "Settings",
     evidence: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Surveys of people or mosquitoes to fit too. Repeatable.")
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="Surveys to fit too, with a `location` if there are many places. Repeatable."
+        ),
     ] = None,
     earlier: Annotated[
         Path | None,
         typer.Option("--from", metavar="DIR", help="Update an earlier fit with new months, keeping its options."),
     ] = None,
     pool: Annotated[
-        bool, typer.Option("--pool", help="Let the places of a file learn from one another, and save them small.")
-    ] = False,
+        bool | None,
+        typer.Option(help="Let the places of a file learn from one another, and save them small.", show_default=False),
+    ] = None,
     map_file: Annotated[
         Path | None,
         typer.Option("--map", metavar="FILE", help="Boundaries: GeoJSON, TopoJSON, GeoPackage or shapefile."),
@@ -48,6 +52,7 @@ def fit_command(
     from jaxmal.reader.checks import screened, series_warnings
 
     assert out is not None
+    note_inputs(*evidence or ())
     kept = [screened(one, settings.keep_counts)[0] for one in series]  # each fit gives its own warning of this
     echo_some((note for one, new in zip(series, kept, strict=True) for note in new.notes[len(one.notes) :]), "notes")
     doubts = ((one.location, text) for one in kept for text in series_warnings(one, bool(settings.reporting_change)))
@@ -55,8 +60,6 @@ def fit_command(
     if len(series) + len(faults) == 1 and scheduler is None and not pool and map_file is None:
         _fit_one(series[0], settings, evidence, earlier, out, overwrite)
         return
-    if evidence:
-        raise InputError("--evidence belongs to one place, fitted on this machine. Add --where location=NAME.")
     from jaxmal.places.fitting import fit_places
     from jaxmal.places.overview import FAILED, terminal_overview
 
@@ -70,6 +73,7 @@ def fit_command(
         overwrite=overwrite,
         faults=faults,
         earlier=earlier,
+        evidence=evidence,
     )
     typer.echo(terminal_overview(table))
     typer.echo(f"Table: {out / 'places.csv'}\nIndex: {out / 'index.html'}")
@@ -94,7 +98,6 @@ def _fit_one(
     from jaxmal.report.page import REPORT_FILE, write_report
     from jaxmal.report.terminal import terminal_summary
 
-    note_inputs(*evidence or ())
     require_free(out, overwrite, (*OWN_FILES, REPORT_FILE))
     surveys = read_evidence(evidence) if evidence else None
     fit = fit_series(series, settings, surveys, progress=True, earlier=load_fit(earlier) if earlier else None)

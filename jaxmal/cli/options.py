@@ -1,6 +1,5 @@
 """Options that several commands share, and decorators that add the reading and fitting options to a command."""
 
-import dataclasses
 import functools
 import inspect
 import os
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxmal._errors import InputError
-from jaxmal._files import note_inputs, without_paths
+from jaxmal._files import note_inputs
 
 if TYPE_CHECKING:
     from jaxmal.inference.surveillance.settings import Settings
@@ -138,8 +137,6 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
             series = _read(files, options, faults.__setitem__ if "faults" in parameters else None)
         except Refusal as refusal:
             raise InputError(f"{refusal}{suggested_commands(files, options, refusal, _read)}") from None
-        faults |= {place: without_paths(message) for place, message in faults.items()}
-        series = [dataclasses.replace(one, notes=tuple(map(without_paths, one.notes))) for one in series]
         echo_some(dict.fromkeys(note for one in series for note in one.notes), "notes")
         command(series=_fittable(series, faults) if "faults" in parameters else series, **arguments)
 
@@ -174,13 +171,15 @@ def _conditions(given: list[str]) -> dict[str, list[str]]:
 
 
 def _fittable(series: "list[CaseSeries]", faults: dict[str, str]) -> "list[CaseSeries]":
+    from jaxmal.reader.series import PlaceFault
+
     good = []
     for one in series:
         try:
             one.require_fittable()
             good.append(one)
         except InputError as error:
-            faults[one.location] = str(error)
+            faults[one.location] = PlaceFault(str(error), one.population[-1])
     if not good:
         first = next(iter(faults.values()))
         raise InputError(first if len(faults) == 1 else f"None of the {len(faults)} places can be fitted. {first}")
@@ -207,18 +206,18 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
         from jaxmal.inference.surveillance.settings import DEFAULT_LAGS, covariates_named, gather_settings
 
         options = {name: arguments.pop(name) for name in _FITTING_OPTIONS} | {"method": arguments["method"]}
+        if "out" in own and arguments["out"] is None:
+            arguments["out"] = Path(f"{arguments['files'][0].stem}_{command.__module__.rpartition('.')[2]}")
         shape = options.pop("latency")
         settings = gather_settings(**options, latency1=shape, latency2=shape)
-        if arguments.get("earlier"):
-            settings = _continued(settings, arguments)
+        if earlier := arguments.get("earlier") or ("earlier" in own and _updated_run(arguments)):
+            settings = _continued(settings, arguments, earlier)
         settings = gather_settings(settings, reading=_to_repeat(arguments) or None)
         flagged = arguments["covariates"] or []
         if flagged:
             lags = dict.fromkeys(flagged, DEFAULT_LAGS) | (settings.covariates or {})
             settings = gather_settings(settings, covariates=lags)
         arguments["covariates"] = covariates_named(settings)
-        if "out" in own and arguments["out"] is None:
-            arguments["out"] = Path(f"{arguments['files'][0].stem}_{command.__module__.rpartition('.')[2]}")
         reading_command(settings=settings, **arguments)
 
     return _with_signature(fitting_command, merged)
@@ -236,19 +235,39 @@ def _to_repeat(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in _READING_OPTIONS if name not in passing and arguments[name]}
 
 
-def _continued(settings: "Settings", arguments: dict[str, Any]) -> "Settings":
-    """Fill in the reading `arguments` that were not given, and return the settings, from the fit given by --from."""
+def _updated_run(arguments: Mapping[str, Any]) -> Path | None:
+    """Return the folder of --out if it holds a run of many places that the files, read with its flags, carry on."""
+    from jaxmal.places.country import recorded_request
+    from jaxmal.places.fitting import is_update
+
+    if not (before := recorded_request(arguments["out"]).get("settings")):
+        return None
+    given = {
+        name: arguments[name]
+        for name in _READING_OPTIONS
+        if arguments[name] and not name.startswith(("explain", "covariate"))
+    }
+    try:
+        series = _read(arguments["files"], before.get("reading", {}) | given, lambda place, message: None)
+    except InputError:  # they are of another kind, or the reading proper will say what is wrong
+        return None
+    return arguments["out"] if is_update(arguments["out"], series) else None
+
+
+def _continued(settings: "Settings", arguments: dict[str, Any], folder: Path) -> "Settings":
+    """Fill in the reading `arguments` that were not given, and return the settings, from the fit in `folder`."""
     from jaxmal.inference.results.result import load_fit, settings_of
     from jaxmal.inference.surveillance.updating import carried_over
-    from jaxmal.places.country import is_country, recorded_settings
+    from jaxmal.places.country import is_country, recorded_request, recorded_settings
 
-    folder = arguments["earlier"]
     before = recorded_settings(folder) if is_country(folder) else settings_of(load_fit(folder), "--from")
     if before is None:
         return settings
     kept = {name: before.reading[name] for name in _READING_OPTIONS if name in before.reading and not arguments[name]}
-    if kept:
-        typer.echo(f"As in the earlier fit: {', '.join(map(_flag, kept))}.", err=True)
+    others = ["past"] * bool(before.past and not settings.past)
+    others += [name for name in ("evidence", "pool") if recorded_request(folder).get(name) and arguments[name] is None]
+    if kept or others:
+        typer.echo(f"As in the earlier fit: {', '.join(map(_flag, [*kept, *others]))}.", err=True)
     arguments |= kept
     return carried_over(settings, before)
 

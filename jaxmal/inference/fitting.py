@@ -34,7 +34,8 @@ from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.priors import PriorLike
-from jaxmal.reader.evidence import read_evidence
+from jaxmal.reader.evidence import read_evidence, surveys_of
+from jaxmal.reader.place_names import may_be_part
 from jaxmal.reader.series import CaseSeries
 
 _STALLED_DEVELOPMENT = 0.2  # of its speed at 25 degrees
@@ -102,7 +103,8 @@ def fit(
         transmission: "constant", "seasonal" or "flexible" (the default, except for a short outbreak of dengue or Zika).
         covariates: Columns that drive mosquito density; or each with its lags in days, by default 0, 30 and 60.
         temperature: A column in degrees C that drives biting, mosquito survival and the incubation period.
-        evidence: Surveys to fit with the counts, in any form that `read_evidence` takes.
+        evidence: Surveys to fit with the counts, in any form that `read_evidence` takes. Of a table
+            with places, it takes this one's.
         priors: By parameter, a `Prior`, or a number that fixes it.
         method: "nuts" (the default), or "fast" for a shorter and rougher run. NUTS takes over where that fails.
         seed: The same one gives the same result.
@@ -170,6 +172,8 @@ def fit_series(
 ) -> Fit:
     """Fit a series that is already read. It is padded to at least `periods`, so that fits share compiled programs."""
     settings = with_past(settings, lambda past: part_in(past, series.location, series.region))
+    if evidence is not None:
+        evidence = surveys_of(evidence, series.location, bool(series.region) or may_be_part(settings.reading))
     settings = complete_settings(settings, observed_span(series))
     series, set_aside = counts_to_fit(series, settings)
     past_of(settings, series)  # so that bad dates of campaigns are refused before sampling
@@ -179,6 +183,7 @@ def fit_series(
         evidence = earlier.evidence if evidence is None else evidence
         if took_over := earlier.summary()["diagnostics"].get("nuts_took_over", "") if settings.method == "fast" else "":
             settings = settings.model_copy(update={"method": "nuts"})  # which can carry the earlier draws on
+    evidence = None if evidence is None or evidence.empty else evidence
     periods = standard_length(series, settings, periods)
     problem = SurveillanceProblem.of(series, settings, first_stage_surveys(evidence, series, settings), periods)
     rng = np.random.default_rng(settings.seed)

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
@@ -20,7 +21,7 @@ from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import unbounded, unbounded_moments
 from jaxmal.reader.series import CaseSeries
 
-_OWN_VARIANCE = 0.5  # of a place about its country's centre, whose own variance is the rest
+OWN_VARIANCE = 0.5  # of a place about its country's centre, whose own variance is the rest
 #: The sd of the model's own error in the share reported. All places have the same, so it does not average out.
 _MODEL_ERROR = 0.5
 _PARTICLES = 512
@@ -30,13 +31,19 @@ _EIR_SPREADS = np.geomspace(1 / 6, 1, 7)  # that a country's places may have, as
 _NOT_SHARED = ("EIR", "other_fevers", "child_fevers", "outside_share")
 
 
+def place_rng(series: CaseSeries, settings: Settings) -> np.random.Generator:
+    """With one stream for all places, their Monte Carlo errors would add up to a finding."""
+    return np.random.default_rng([settings.seed, zlib.crc32(series.location.encode(errors="backslashreplace"))])
+
+
 @in_float64
-def standard_draws(series: CaseSeries, settings: Settings, first_stage: Arrays) -> Arrays:
+def standard_draws(
+    series: CaseSeries, settings: Settings, first_stage: Arrays, evidence: pd.DataFrame | None = None
+) -> Arrays:
     """Sample a place's second stage, and return the unknowns whose prior the user did not set. Empty if it fails."""
-    # With one stream for all places, their Monte Carlo errors would add up to a finding.
-    rng = np.random.default_rng([settings.seed, zlib.crc32(series.location.encode(errors="backslashreplace"))])
+    rng = place_rng(series, settings)
     try:
-        stage = SecondStage(series, settings, None, first_stage)
+        stage = SecondStage(series, settings, evidence, first_stage)
         posterior = SecondStagePosterior(stage)
         sampled = smc.sample(posterior.log_likelihood, len(stage.names), _PARTICLES, LEAST_EFFECTIVE, rng)
     except (InputError, SolverError, ValueError, ArithmeticError):  # its own fit will say why
@@ -71,12 +78,12 @@ def shared_centres(draws: Mapping[int, Arrays], places: int) -> list[dict[str, t
         if others := [terms for at, terms in normal.items() if at != place]:
             precision, linear = map(sum, zip(*others, strict=True))
             information, axes = np.linalg.eigh(precision)
-            covariance = axes / (np.maximum(information, 0) + 1 / (1 - _OWN_VARIANCE)) @ axes.T
+            covariance = axes / (np.maximum(information, 0) + 1 / (1 - OWN_VARIANCE)) @ axes.T
             moments = dict(zip(names, zip(covariance @ linear, np.diag(covariance), strict=True), strict=True))
         if rest := [table for at, table in tables.items() if at != place]:
             moments["fever_reporting"] = _reporting_centre(special.logsumexp(sum(rest), axis=1))
         return {
-            name: (round(float(mean), 4), round(float(np.sqrt(variance + _OWN_VARIANCE)), 4))
+            name: (round(float(mean), 4), round(float(np.sqrt(variance + OWN_VARIANCE)), 4))
             for name, (mean, variance) in moments.items()
             if name not in _NOT_SHARED
         }
@@ -99,7 +106,7 @@ def _normal_likelihood(
         mean[held], covariance[np.ix_(held, held)] = columns.mean(axis=1), np.cov(columns)
     # The posterior over the prior, convolved with the place's own part.
     identity = np.eye(len(names))
-    inverse = np.linalg.inv(_OWN_VARIANCE * identity + (1 - _OWN_VARIANCE) * covariance)
+    inverse = np.linalg.inv(OWN_VARIANCE * identity + (1 - OWN_VARIANCE) * covariance)
     return inverse @ (identity - covariance), inverse @ mean
 
 
@@ -116,7 +123,7 @@ def _reporting_likelihoods(draws: Mapping[int, Arrays]) -> dict[int, Float[np.nd
         return np.exp((normals[:, None] ** 2 - ((normals[:, None] - mean) / sd) ** 2) / 2) / sd
 
     def table(own: Arrays) -> np.ndarray:
-        of_share = weights(own["fever_reporting"], _CENTRES, _OWN_VARIANCE**0.5)
+        of_share = weights(own["fever_reporting"], _CENTRES, OWN_VARIANCE**0.5)
         of_eir = weights(own["EIR"], centres, spreads) if "EIR" in own else np.ones((len(of_share), 1))
         return np.log(of_share.T @ of_eir + 1e-300)
 
@@ -125,8 +132,8 @@ def _reporting_likelihoods(draws: Mapping[int, Arrays]) -> dict[int, Float[np.nd
 
 def _reporting_centre(log_likelihood: Float[np.ndarray, " centre"]) -> tuple[float, float]:
     """The posterior mean and variance of the country's part, where the likelihood sees it plus the model's error."""
-    prior_variance = 1 - _OWN_VARIANCE + _MODEL_ERROR**2
+    prior_variance = 1 - OWN_VARIANCE + _MODEL_ERROR**2
     chances = special.softmax(log_likelihood - _CENTRES**2 / (2 * prior_variance))
     mean = chances @ _CENTRES
-    share = (1 - _OWN_VARIANCE) / prior_variance
+    share = (1 - OWN_VARIANCE) / prior_variance
     return share * mean, share**2 * (chances @ (_CENTRES - mean) ** 2) + share * _MODEL_ERROR**2

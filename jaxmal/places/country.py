@@ -32,6 +32,7 @@ INDEX_FILE = "index.html"
 FORECAST_SUMS_FILE = "forecast_sums.csv"
 SCORES_FILE = "backtest.csv"
 MIX_FILE = "optimised.csv"
+SURVEYS_FILE = "surveys_fitted.csv"
 CURVE_FILE = "budget_curve.csv"
 _LONGEST_SILENCE = np.timedelta64(366, "D")  # after which a place is taken to have stopped reporting
 _REMEDY = "Choose another folder with --out, or add --overwrite."
@@ -42,14 +43,18 @@ def is_country(folder: PathLike) -> bool:
     return (Path(folder) / MANIFEST_FILE).is_file() and not (Path(folder) / POSTERIOR_FILE).exists()
 
 
-def recorded_settings(folder: Path) -> Settings | None:
-    """The settings that a run was given, finished or not. Older runs did not record theirs."""
-    path = folder / MANIFEST_FILE
+def recorded_request(folder: Path) -> dict[str, Any]:
+    """The content of a run's manifest, finished or not. It is empty if there is none to read."""
     try:
-        recorded = json.loads(path.read_bytes())["settings"]
-    except (ValueError, KeyError, TypeError):
-        return None
-    return validated(Settings, recorded, str(path))
+        return dict(json.loads((folder / MANIFEST_FILE).read_bytes()))
+    except (OSError, ValueError, TypeError, RecursionError):
+        return {}
+
+
+def recorded_settings(folder: Path) -> Settings | None:
+    """The settings that a run was given. Older runs did not record theirs."""
+    recorded = recorded_request(folder).get("settings")
+    return None if recorded is None else validated(Settings, recorded, str(folder / MANIFEST_FILE))
 
 
 def input_digest(series: CaseSeries, settings: Settings) -> str:
@@ -58,7 +63,7 @@ def input_digest(series: CaseSeries, settings: Settings) -> str:
     columns |= {"growth": series.growth} if series.growth.size else {}
     columns |= series.companions_by_name()
     # Stored runs have no `keep_counts`, and must still be found finished.
-    unhashed = {"reading", "threshold", "strata", *([] if settings.keep_counts else ["keep_counts"])}
+    unhashed = {"reading", "area_surveys", "threshold", "strata", *([] if settings.keep_counts else ["keep_counts"])}
     own = complete_settings(with_own_past(settings, series), series)
     content = {
         "location": series.location,

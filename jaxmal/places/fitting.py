@@ -8,7 +8,7 @@ import hashlib
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,16 +24,28 @@ from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.results.result import Fit, load_fit
 from jaxmal.inference.results.storage import POSTERIOR_FILE
 from jaxmal.inference.surveillance.settings import Config, Settings, complete_settings, gather_settings, has_imports
-from jaxmal.inference.surveillance.updating import require_same_model
+from jaxmal.inference.surveillance.updating import carried_over, require_same_model
 from jaxmal.models.targeting import with_run_names
 from jaxmal.places import cluster
-from jaxmal.places.boundaries import MAP_FILE, checked_boundaries, save_boundaries
-from jaxmal.places.country import TABLE_FILE, FitOutcome, RunManifest, SavedPlace, input_digest, panel_digest
-from jaxmal.places.overview import FAILED, NOT_CONVERGED, write_overview
+from jaxmal.places.boundaries import MAP_FILE, checked_boundaries, load_boundaries, save_boundaries
+from jaxmal.places.country import (
+    SURVEYS_FILE,
+    TABLE_FILE,
+    FitOutcome,
+    RunManifest,
+    SavedPlace,
+    input_digest,
+    panel_digest,
+    recorded_request,
+    recorded_settings,
+)
+from jaxmal.places.overview import FAILED, NOT_CONVERGED, read_overview, write_overview
 from jaxmal.places.page import write_national_page
 from jaxmal.places.pooling import pooled_settings
-from jaxmal.reader.place_names import PlaceNames
+from jaxmal.places.surveys import Surveys, with_area_surveys
+from jaxmal.reader.place_names import PlaceNames, may_be_part
 from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.tables.sources import Source
 from jaxmal.report import markup
 from jaxmal.report.page import REPORT_FILE, report_html, write_report
 
@@ -52,6 +64,7 @@ class FitJob(NamedTuple):
     settings: Settings
     periods: int
     earlier: Fit | Path | None = None
+    evidence: pd.DataFrame | None = None
 
     def loaded(self) -> "FitJob":
         """Read the earlier fit from its folder, which a Dask worker may not see."""
@@ -63,30 +76,35 @@ def fit_places(
     folder: PathLike,
     *,
     config: Config = None,
-    pool: bool = False,
+    pool: bool | None = None,
     map_file: PathLike | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
     faults: Mapping[str, str] | None = None,
     progress: bool = True,
     earlier: PathLike | None = None,
+    evidence: Source | None = None,
 ) -> pd.DataFrame:
     """Fit each place into a folder of its own, write places.csv and index.html, and return the table, ranked by R0.
 
     A place that cannot be fitted has a row that says why, and stops no other. A second run on the same `folder` fits
-    only what the first did not finish.
+    only what the first did not finish. One with more months is an update, and keeps the first's options, past, surveys
+    and map.
 
     Args:
         series_list: What `read_cases` returns.
         folder: Where to write the fits, the table and the page.
         config: A TOML file or a dictionary of settings, as for `fit`. It holds for every place.
         pool: Let the places share their season, noise scales, priors' centres and monthly shocks, and save them small.
+            By default they do so only in an update of a pooled run.
         map_file: A file of the places' boundaries, for the page's maps. The folder keeps it for later runs.
         scheduler: The address of a Dask scheduler. Without one, the fits share this machine's cores.
         overwrite: Replace fits that were made from other data or settings, instead of refusing.
         faults: Places that could not be read, each with its message, as `read_cases` gives them to `on_fault`.
         progress: Whether to show a progress bar.
-        earlier: The folder of a run with the same options and fewer months. Each place starts from its fit there.
+        earlier: The folder of a run with fewer months. Each place starts from its fit there, and its options, past,
+            surveys, pooling and map hold unless you give others.
+        evidence: Surveys, in any form that `read_evidence` takes, each with its `location`: a place, a region or "all".
 
     Returns:
         The content of places.csv: a row for each place, ranked by R0.
@@ -96,21 +114,29 @@ def fit_places(
     faults = dict(faults or {})
     places = _by_location(series_list, faults)
     names = folder_names([*places, *faults])
-    run_names = PlaceNames(dict.fromkeys(faults, "") | {place: series.region for place, series in places.items()})
+    continued = Path(earlier) if earlier is not None else folder if is_update(folder, places.values()) else None
+    if continued:
+        settings, pool, evidence = _as_before(continued, settings, pool, evidence)
+    every = dict.fromkeys(faults, "") | {place: series.region for place, series in places.items()}
+    run_names = PlaceNames(every, not may_be_part(settings.reading))
     settings = with_past(settings, lambda past: with_run_names(past, run_names))
     jobs = _jobs(places, settings, faults)
     if earlier is not None:
-        jobs = _with_earlier(jobs, Path(earlier), names, pool)
+        jobs = _with_earlier(jobs, Path(earlier), names, bool(pool))
+    surveys = Surveys.of(evidence, run_names, {place: job.series for place, job in jobs.items()}, settings)
+    jobs = {place: job._replace(evidence=surveys.of_place(place)) for place, job in jobs.items()}
     regions = {place: job.series.region for place, job in jobs.items()}
     boundaries = None if map_file is None else checked_boundaries(map_file, regions)
-    if boundaries:
-        ResultsFolder(folder).require_replaceable([MAP_FILE])
+    if map_file is None and continued:
+        boundaries = load_boundaries(continued)
+    ResultsFolder(folder).require_replaceable([MAP_FILE] * bool(boundaries) + [SURVEYS_FILE] * bool(surveys.of_areas))
 
     by_folder = {names[place]: job for place, job in jobs.items()}
-    failures = _run(by_folder, folder, settings, pool, scheduler, overwrite, progress)
+    failures = _run(by_folder, folder, settings, surveys, bool(pool), bool(continued), scheduler, overwrite, progress)
     faults |= {by_folder[name].series.location: message for name, message in failures.items()}
 
     table = write_overview(folder, names, places, faults, settings)
+    surveys.write_fitted(folder, {place: names[place] for place in jobs if place not in faults})
     if boundaries:
         save_boundaries(folder, boundaries)
     write_national_page(folder)
@@ -118,26 +144,59 @@ def fit_places(
     return table
 
 
+def is_update(folder: Path, places: Collection[CaseSeries]) -> bool:
+    """Whether these counts carry on the run in `folder`: they are of its places, and end later."""
+    request = recorded_request(folder)
+    known = set(request.get("places") or ())
+    if 2 * len(known & set(folder_names(series.location for series in places).values())) <= len(known):
+        return False
+    if request.get("is_update"):  # so that an update can be given again, as after an interruption
+        return True
+    try:
+        return bool(max(str(series.end[-1]) for series in places) > read_overview(folder)["end"].max())
+    except (OSError, ValueError, KeyError):
+        return False
+
+
+def _as_before(
+    run: Path, settings: Settings, pool: bool | None, evidence: Source | None
+) -> tuple[Settings, bool, Source | None]:
+    """Fill in what was not given from an earlier `run`."""
+    request = recorded_request(run)
+    if before := recorded_settings(run):
+        settings = carried_over(settings, before)
+    if evidence is None and "evidence" in request:
+        evidence = pd.DataFrame(request["evidence"])
+    return settings, bool(request.get("pool") if pool is None else pool), evidence
+
+
 def _run(
     jobs: dict[str, FitJob],
     folder: Path,
     settings: Settings,
+    surveys: Surveys,
     pool: bool,
+    is_continued: bool,
     scheduler: str | None,
     overwrite: bool,
     progress: bool,
 ) -> dict[str, str]:
     """Fit and save what `folder` still lacks. Jobs, and the messages of those that failed, are by folder name."""
     places = [job.series for job in jobs.values()]
-    inputs = {name: input_digest(job.series, settings) for name, job in jobs.items()}
-    panel = ""
+    inputs = {
+        name: input_digest(job.series, settings) + surveys.digest(job.series.location) for name, job in jobs.items()
+    }
     if pool:
         if len(jobs) < 2:
             raise InputError("Pooling needs at least two places that can be fitted. Drop --pool.")
         Calendar(places)  # refuses periods of several kinds
-        panel = panel_digest(places, settings)
-        inputs = {name: f"{own} in {panel}" for name, own in inputs.items()}
+    informed = [name for name, job in jobs.items() if surveys.inform(job.series.location, pool)]
+    joined = list(jobs) if pool else informed
+    panel = panel_digest([jobs[name].series for name in joined], settings) + surveys.digest() if joined else ""
+    inputs |= {name: f"{inputs[name]} in {panel}" for name in joined}
     request: dict[str, Json] = {"settings": settings.model_dump(mode="json", exclude_unset=True), "pool": pool}
+    request |= {} if surveys.table is None else {"evidence": surveys.records()}
+    request |= {"is_update": True} if is_continued else {}
     checkpoints = Checkpoints(folder, "pooling", panel)
     with (
         warnings.catch_warnings(action="ignore", category=ConvergenceWarning),  # the run warns once, at its end
@@ -148,8 +207,12 @@ def _run(
             if name in manifest and not (folder / name / REPORT_FILE).exists():
                 write_report(load_fit(folder / name), folder / name)
         if pool and not all(name in manifest for name in jobs):
-            pooled = pooled_settings(places, settings, next(iter(jobs.values())).periods, checkpoints, progress)
+            periods = next(iter(jobs.values())).periods
+            pooled = pooled_settings(places, settings, periods, checkpoints, progress, surveys=surveys.own)
             jobs = {name: job._replace(settings=pooled[job.series.location]) for name, job in jobs.items()}
+        if not all(name in manifest for name in informed):
+            told = with_area_surveys(surveys, {name: jobs[name][:3] for name in informed}, checkpoints, progress)
+            jobs |= {name: jobs[name]._replace(settings=own) for name, own in told.items()}
         label = f"Fitting {len(jobs)} places" if progress else ""
         resumable_map(_fit_place, jobs, manifest, label, functools.partial(_execute, client))
     checkpoints.clear()
@@ -171,7 +234,7 @@ def _fit_place(job: FitJob) -> FitOutcome:
     """Fit one place and render its report, without touching a disk."""
     assert not isinstance(job.earlier, Path)
     try:
-        fit = fit_series(job.series, job.settings, periods=job.periods, earlier=job.earlier)
+        fit = fit_series(job.series, job.settings, job.evidence, periods=job.periods, earlier=job.earlier)
         return FitOutcome(fit, report_html(fit, simulates=has_imports(job.settings, job.series)))
     except (InputError, SolverError) as error:
         return FitOutcome(None, str(error))

@@ -20,7 +20,7 @@ from jaxmal.interventions.base import Intervention, stated
 from jaxmal.models.plan import Plan, Target, no_new_campaigns
 from jaxmal.models.targeting import with_run_names
 from jaxmal.places.country import TABLE_FILE, Country
-from jaxmal.reader.place_names import PlaceNames
+from jaxmal.reader.place_names import PlaceNames, may_be_part
 from jaxmal.report import markup
 from jaxmal.scenarios.baseline import MOST_DRAWS
 from jaxmal.scenarios.comparison import PlaceSetup
@@ -55,7 +55,7 @@ class NationalPlans:
         start, end = periods_after(country.latest, years)
         past = past_of(country.settings, country.latest)
         regions = {location: place.counts.region for location, place in country.places.items()}
-        names = PlaceNames(dict.fromkeys(country.unfitted, "") | regions)
+        names = PlaceNames(dict.fromkeys(country.unfitted, "") | regions, not may_be_part(country.settings.reading))
         counted = {}
         for name, plan in plans.items():
             with within(f"Plan {name!r}"):

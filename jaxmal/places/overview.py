@@ -68,6 +68,7 @@ def write_overview(
     for place in {*places, *faults}:
         row: dict[str, Any] = {"location": place} | counted.get(place, {})
         if place in faults:
+            row.setdefault("population", getattr(faults[place], "population", np.nan))
             rows.append(row | {"status": FAILED, "message": faults[place]})
         else:
             summary = json.loads((folder / names[place] / "summary.json").read_bytes())

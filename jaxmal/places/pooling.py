@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from jaxmal._errors import InputError, SolverError
@@ -60,18 +61,20 @@ def pooled_settings(
     progress: bool = False,
     *,
     second_stage: bool = True,
+    surveys: Mapping[str, pd.DataFrame] | None = None,
 ) -> dict[str, Settings]:
     """Return each place's settings by location. A prior that the user set is left alone.
 
     The series must be fittable and have no unobserved ends. The reference places are padded to `periods`. The
     statistical model learns from all the places. Forecasts do not use the `second_stage`, so backtests leave it out.
+    The places' own `surveys` inform its centres.
     """
     if settings.method == "fast" and "draws" not in settings.sampler.model_fields_set:
         settings = gather_settings(settings, sampler=settings.sampler.model_copy(update={"draws": _FAST_DRAWS}))
     calendar = Calendar(places)
     given = [with_own_past(settings, series) for series in places]
     own_settings = list(map(complete_settings, given, places))
-    estimates, draws = _reference_estimates(places, own_settings, periods, store, progress, second_stage)
+    estimates, draws = _reference_estimates(places, own_settings, periods, store, progress, second_stage, surveys or {})
     centres = shared_centres(draws, len(places))
     regions = np.array([series.region for series in places])
     first_months = np.array([month_number(series.start[0]) for series in places])
@@ -141,14 +144,18 @@ def _reference_estimates(
     store: ArrayStore,
     progress: bool,
     second_stage: bool,
+    surveys: Mapping[str, pd.DataFrame],
 ) -> tuple[dict[int, Arrays], dict[int, Arrays]]:
     """The `Moments` of each reference place, and the `standard_draws` of some, by the place's index and by name."""
-    references = {f"{places[at].location} to {places[at].end[-1]}": at for at in _reference_places(places)}
-    sampled = _spread_over_incidence(places, list(references.values())) if second_stage else set()
+    chosen = _reference_places(places)
+    surveyed = [at for at, series in enumerate(places) if series.location in surveys]
+    groups = filter(None, [chosen, surveyed]) if second_stage else ()
+    sampled = {at for group in groups for at in _spread_over_incidence(places, group)}
+    references = {f"{places[at].location} to {places[at].end[-1]}": at for at in [*chosen, *sorted(sampled)]}
 
     def approximate(at: int) -> Arrays:
         try:
-            return _approximation(places[at], settings[at], periods, at in sampled)
+            return _approximation(places[at], settings[at], periods, at in sampled, surveys.get(places[at].location))
         except (InputError, SolverError):  # its own fit will say why
             return {}
 
@@ -161,20 +168,29 @@ def _reference_estimates(
     return moments, draws
 
 
-@in_float64
-def _approximation(series: CaseSeries, settings: Settings, periods: int, second_stage: bool) -> Arrays:
-    """A place's Laplace approximation, and any second stage at its centre. Empty if the optimiser failed."""
+def laplace_centre(
+    series: CaseSeries, settings: Settings, periods: int
+) -> tuple[CaseSeries, SurveillanceProblem, Calibration, Arrays]:
+    """Return the counts that are fitted, their Laplace approximation, and its centre as one draw of the first stage."""
     series, _ = counts_to_fit(series, settings)
     problem = SurveillanceProblem.of(series, settings, None, standard_length(series, settings, periods))
     found = calibrate(problem, starting_points(problem, series, settings))
+    centre = {name: np.array(prior.arguments) for name, prior in settings.priors.items() if prior.is_fixed}
+    centre |= evaluate(problem, found.linearisation.position[None], found.scales[None])
+    centre["expected"] = np.asarray(problem.reporting.totals(centre["expected"]))[:, : len(series)]
+    return series, problem, found, centre
+
+
+@in_float64
+def _approximation(
+    series: CaseSeries, settings: Settings, periods: int, second_stage: bool, evidence: pd.DataFrame | None
+) -> Arrays:
+    """A place's Laplace approximation, and any second stage at its centre. Empty if the optimiser failed."""
+    series, problem, found, centre = laplace_centre(series, settings, periods)
     if not found.converged:
         return {}
-    draws = {}
-    if second_stage and (settings.has_immunity or settings.past):
-        centre = {name: np.array(prior.arguments) for name, prior in settings.priors.items() if prior.is_fixed}
-        centre |= evaluate(problem, found.linearisation.position[None], found.scales[None])
-        centre["expected"] = np.asarray(problem.reporting.totals(centre["expected"]))[:, : len(series)]
-        draws = standard_draws(series, settings, centre)
+    has_second = second_stage and (settings.has_immunity or settings.past)
+    draws = standard_draws(series, settings, centre, evidence) if has_second else {}
     return _moments(problem, found) | {_DRAWS_OF + name: column for name, column in draws.items()}
 
 

@@ -221,7 +221,7 @@ class Assembler:
         rows = _take(rows, np.lexsort((np.isnan(rows["cases"]), rows["kind"], rows["start"])))
         # DHIS2 lists yearly populations among monthly counts.
         is_census = (rows["kind"] > rows["kind"].min()) & np.isnan(rows["cases"])
-        people = _population_points(rows)
+        people = population_points(rows)
         rows = self._once_each(self._of_one_kind(_take(rows, ~is_census)))
         own = _FREQUENCIES[rows["kind"].min()] if rows["kind"].min() >= 0 else ""
         first, last = self._extent(rows, own)
@@ -442,7 +442,7 @@ def _means(at: np.ndarray, values: np.ndarray, count: int) -> tuple[np.ndarray, 
     return known, np.bincount(at[is_known], values[is_known], count)[known] / sizes[known]
 
 
-def _population_points(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def population_points(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Return the times at which the population is known, in order, and its size at each."""
     times, sizes = [np.empty(0)], [np.empty(0)]
     for key in (key for key in rows if key.startswith(POPULATION)):

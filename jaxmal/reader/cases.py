@@ -11,13 +11,22 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError
-from jaxmal._files import PathLike
+from jaxmal._files import PathLike, without_paths
 from jaxmal.reader import checks
-from jaxmal.reader.assembly import Assembler, RecordsByPlace, gather
+from jaxmal.reader.assembly import Assembler, RecordsByPlace, gather, population_points
 from jaxmal.reader.columns import dates
 from jaxmal.reader.options import Notation, ReadOptions
 from jaxmal.reader.second_files import SecondFiles
-from jaxmal.reader.series import COMPANION_COUNTS, DAY, MAX_RISES, RUNNING_TOTALS, STEPS, CaseSeries, running_rises
+from jaxmal.reader.series import (
+    COMPANION_COUNTS,
+    DAY,
+    MAX_RISES,
+    RUNNING_TOTALS,
+    STEPS,
+    CaseSeries,
+    PlaceFault,
+    running_rises,
+)
 from jaxmal.reader.tables.audit import Account, Reason
 from jaxmal.reader.tables.cells import readings, tidy
 from jaxmal.reader.tables.sources import Source, read_tables
@@ -170,7 +179,11 @@ def read_cases(
     second_files = SecondFiles(
         gathered.places, options, None if isinstance(people, str) else people, covariate_table, wanted
     )
-    found = _series(gathered, options, second_files, account, on_fault)
+    files = [*(source if isinstance(source, list | tuple) else [source]), population, covariate_file]
+    found, faults = _series(gathered, options, second_files, account, on_fault is not None)
+    for name, fault in faults.items():
+        assert on_fault is not None
+        on_fault(name, PlaceFault(without_paths(fault, files), fault.population))
     _refuse_running_totals(tables[0].name, found)
     account.close(sum(np.nansum(series.cases) for series in found))
     if explain:
@@ -181,7 +194,9 @@ def read_cases(
     remarks = [*(note for table in tables for note in table.notes), *account.remarks(), *second_files.notes()]
     summary = f"{_summary(found, gathered, second_files.sources)} {account.summary()}"
     notes = tuple(filter(None, [summary, " ".join(dict.fromkeys(remarks))]))
-    found = [replace(series, notes=(*notes, *series.notes)) for series in found]
+    found = [
+        replace(series, notes=tuple(without_paths(note, files) for note in (*notes, *series.notes))) for series in found
+    ]
     return [checks.corrected(one, ranges, drop_last=drop_last, zero_runs=zero_runs_unobserved) for one in found]
 
 
@@ -228,28 +243,27 @@ def _series(
     options: ReadOptions,
     second_files: SecondFiles,
     account: Account,
-    on_fault: Callable[[str, str], None] | None,
-) -> list[CaseSeries]:
-    """Build each place's series. With `on_fault`, a faulty place is reported to it and skipped."""
+    skips_faults: bool,
+) -> tuple[list[CaseSeries], dict[str, PlaceFault]]:
+    """Build each place's series. If it `skips_faults`, the faulty places are returned by name."""
     assembler = Assembler(options, gathered.records, account)
-    found, faults = [], {}
+    found, errors, faults = [], [], {}
     for name, place, rows in gathered.by_place():
         try:
             if assembled := assembler.series(name, rows):
                 found.append(second_files.added_to(assembled[0], place))
                 account.read(assembled[1])
         except InputError as error:
-            if on_fault is None:
+            if not skips_faults:
                 raise
-            faults[name] = error
+            errors.append(error)
+            people = second_files.latest_population(name, place, population_points(rows)[1], rows["start"].max())
+            faults[name] = PlaceFault(str(error), people)
             account.leave_out(rows["record"], _FAULTY, [name])
     if not found:
         outside = f"{gathered.records[0].table.name} has no whole period within --since and --until. Widen them."
-        raise next(iter(faults.values()), InputError(outside))
-    if on_fault:
-        for name, fault in faults.items():
-            on_fault(name, str(fault))
-    return found
+        raise next(iter(errors), InputError(outside))
+    return found, faults
 
 
 def _refuse_running_totals(source: str, found: list[CaseSeries]) -> None:

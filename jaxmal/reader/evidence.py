@@ -1,12 +1,15 @@
 """`read_evidence`: reads tables of parasite prevalence surveys and entomological measurements."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError, unknown_name
+from jaxmal._errors import InputError, JaxmalWarning, unknown_name, within
 from jaxmal.reader.columns.dates import date_fault
 from jaxmal.reader.columns.periods import find_periods
 from jaxmal.reader.options import Notation
+from jaxmal.reader.place_names import ALL, PlaceNames, location_columns, location_labels
 from jaxmal.reader.tables import words
 from jaxmal.reader.tables.cells import is_blank
 from jaxmal.reader.tables.sources import Source, read_tables
@@ -60,7 +63,8 @@ def read_evidence(
     and its `test`: microscopy, rdt, pcr or blank.
 
     The result has the columns date, kind, positive, tested, value and cv, with NaN where one does not apply. If the
-    source has any of age_from, age_to and test, all three follow, with NaN or "" for a blank.
+    source has any of age_from, age_to and test, all three follow, with NaN or "" for a blank. A column
+    `location`, or one of districts or regions, gives `location`: a place, a region or "all".
 
     Args:
         source: A file, several files or a DataFrame.
@@ -70,7 +74,7 @@ def read_evidence(
         encoding: The encoding of text files, such as "cp1251".
 
     Returns:
-        A row for each survey, ready for `fit(evidence=...)`.
+        A row for each survey, ready for the `evidence` of `fit` or `fit_places`.
     """
     notation = Notation(encoding=encoding, decimal=decimal, date_order=date_order)
     if kind is not None and words.match_key(kind) not in _KINDS:
@@ -78,7 +82,27 @@ def read_evidence(
     surveys = [_surveys(table, kind, notation) for table in read_tables(source, encoding, can_choose_sheet=False)]
     if any("test" in one for one in surveys):
         surveys = [with_age_and_test(one) for one in surveys]
-    return pd.concat(surveys, ignore_index=True)
+    found = pd.concat(surveys, ignore_index=True)
+    return found.fillna({"location": ""}) if "location" in found else found
+
+
+def surveys_of(surveys: pd.DataFrame, location: str, is_part: bool) -> pd.DataFrame:
+    """Return the rows of one place that is fitted alone. It `is_part` of a country, or may be all that there is."""
+    if "location" not in surveys:
+        return surveys
+    labels = surveys["location"]
+    named = [label for label in labels.unique() if label]
+    if named == [ALL] and not is_part:
+        warnings.warn(f"The surveys of all are taken to describe {location} alone.", JaxmalWarning, stacklevel=3)
+        return surveys.drop(columns="location")
+    with within("--evidence"):
+        own = PlaceNames({location: ""}, is_whole=False).matched(named, "surveys")
+    if not (is_own := labels.isin([*own, ""])).any():
+        raise InputError(
+            f"The surveys are of {words.listed(named, 4)}, and none is of {location}. Fit the places of a wider survey "
+            "together. If the surveys all describe this place, remove their column of places."
+        )
+    return surveys[is_own].drop(columns="location").reset_index(drop=True)
 
 
 def with_age_and_test(surveys: pd.DataFrame) -> pd.DataFrame:
@@ -120,10 +144,17 @@ def _kinds(table: Table, kind: str | None) -> np.ndarray:
 def _totals(table: Table, when: Column) -> np.ndarray:
     """Mark the rows that total others. A survey of "All ages" is a total only if its parts are there too."""
     keys = [when, *filter(None, [_find(table, "kind")])]
-    is_labelled = np.any([column.each(words.is_total) for column in table.columns], axis=0)
+    places = location_columns(table)
+    is_labelled = np.any([column.each(words.is_total) for column in table.columns if column not in places], axis=0)
     is_no_survey = np.any([column.each(words.is_total) for column in keys], axis=0) | (when.cells == "")
-    survey = group_codes([column.codes for column in keys], len(table))
-    return is_labelled & (is_no_survey | np.isin(survey, survey[~is_labelled]))
+
+    def has_parts(is_whole: np.ndarray, alike: list[Column]) -> np.ndarray:
+        survey = group_codes([column.codes for column in alike], len(table))
+        return is_whole & (is_no_survey | np.isin(survey, survey[~is_whole]))
+
+    # Among places, "all" is a survey of its own.
+    sums = [column.each(lambda cell: words.is_total(cell) and "tota" in words.fold(cell)) for column in places]
+    return has_parts(is_labelled, [*keys, *places]) | has_parts(np.any([np.zeros(len(table)), *sums], axis=0), keys)
 
 
 def _surveys(table: Table, kind: str | None, notation: Notation) -> pd.DataFrame:
@@ -162,6 +193,8 @@ def _surveys(table: Table, kind: str | None, notation: Notation) -> pd.DataFrame
             column, cv = numbers("cv", ~is_proportion)
             _refuse(table, column, ~is_proportion & ((cv <= 0) | (cv > 5)), "above 0 and at most 5, as 0.3 is for 30%")
         surveys.loc[~is_proportion, "cv"] = surveys["cv"].fillna(DEFAULT_CV)
+    if places := location_columns(table):
+        surveys["location"] = location_labels(places)
     details = _details(table, kinds == "prevalence", notation)
     return with_age_and_test(surveys).assign(**details) if details else surveys
 

@@ -6,7 +6,7 @@ import functools
 import re
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from jaxmal.reader.tables.table import Column, Table
 ALL = "all"
 _ALL = re.compile(r"(all|tou(te)?s|tod[oa]s)( (district|place|region|state|province|area)s)?|na[ct]ional|total")
 _AREAS = words.WIDE_AREA | words.AREA | {"location", "place", "lieu", "lugar", "orgunit", "organisationunit"}
-_TOWNS = frozenset({"city", "town", "ville", "cidade", "ciudad"})
+_REGIONS = frozenset({"region", "state", "province"})
 _MISSPELT = 0.85  # the likeness of two names from which one is taken for a slip
 
 
@@ -32,11 +32,18 @@ def location_columns(table: Table) -> list[Column]:
 
 
 def location_labels(columns: list[Column]) -> np.ndarray:
-    """Return the smallest area that each row names, or else ALL if it says so, or else ""."""
+    """Return the smallest area that each row names, or else ALL if it says so, or else "".
+
+    A name in a column of regions gets that word, since a region often has a district of its own name.
+    """
+    kinds = [min(_REGIONS.intersection(words.words(column.name)), default="") for column in columns]
 
     def label(*cells: str | float) -> str:
-        given = [str(cell) for cell in cells if not is_blank(cell)]
-        return next((text for text in given if not _ALL.fullmatch(words.fold(text))), ALL if given else "")
+        given = [(str(cell), kind) for cell, kind in zip(cells, kinds, strict=True) if not is_blank(cell)]
+        for text, kind in given:
+            if not _ALL.fullmatch(words.fold(text)):
+                return text if not kind or words.mentions(text, _REGIONS) else f"{text} {kind}"
+        return ALL if given else ""
 
     return np.array(list(map(label, *(column.cells for column in columns))), dtype=object)
 
@@ -47,9 +54,15 @@ class Area(NamedTuple):
 
 
 def _is_spelling(label: str, name: str) -> bool:
-    """Whether one only adds a word such as "District" to the other. A town is not the district around it."""
-    is_bare = words.place_key(label) == words.match_key(name) or words.match_key(label) == words.place_key(name)
-    return is_bare and not words.mentions(label, _TOWNS)
+    """Whether they differ only by a word such as "District". A town is not the district around it."""
+    is_around = words.level_of(label) == "town" != words.level_of(name)
+    return words.place_key(label) == words.place_key(name) and words.levels_agree(label, name) and not is_around
+
+
+def may_be_part(reading: Mapping[str, Any]) -> bool:
+    """Whether the flags with which counts were read may have left some of a file's places out."""
+    picked = (condition.partition("=")[0] for condition in reading.get("where", ()))
+    return "leave_out" in reading or any(words.mentions(column, words.PLACE | _AREAS) for column in picked)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +96,7 @@ class PlaceNames:
         unnamed = set(map(words.match_key, set(known) - {area.name for area in areas.values() if area}))
         unknown = [label for label, area in areas.items() if area is None]
         for label in unknown:
-            if self.is_whole or difflib.get_close_matches(words.match_key(label), unnamed, cutoff=_MISSPELT):
+            if self.is_whole or difflib.get_close_matches(words.place_key(label), unnamed, cutoff=_MISSPELT):
                 raise unknown_name("region" if are_regions else "place", label, known)
         if unknown:
             message = f"The {what} of {words.listed(unknown, 4)} are passed over, as those of other places."

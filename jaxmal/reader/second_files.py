@@ -1,5 +1,6 @@
 """Joins files of populations and of covariates to the case series, matching them by place name and by date."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from jaxmal.reader.columns.locations import Location, region_header
 from jaxmal.reader.columns.periods import Periods, find_periods, require_periods, step_of_dates, with_ends
 from jaxmal.reader.options import ReadOptions
 from jaxmal.reader.place_index import PlaceIndex
-from jaxmal.reader.series import DAY, CaseSeries, mid_year, middle, with_population
+from jaxmal.reader.series import DAY, STEPS, CaseSeries, mid_year, middle, with_population
 from jaxmal.reader.tables import words
 from jaxmal.reader.tables.table import Faults, Table
 from jaxmal.reader.tables.words import listed, match_key
@@ -67,6 +68,16 @@ class SecondFiles:
             values = series.covariates | self._covariates.over(series, place)
             series = replace(series, covariates={name: values[name] for name in [*self._order, *values]})
         return series
+
+    def latest_population(self, name: str, place: Location, own: np.ndarray, day: np.datetime64) -> float:
+        """Return the people on `day` in a place that has no series, or NaN. `own` are those in its rows, by date."""
+        if not self._populations:
+            return self._number or float(own[-1] if len(own) else np.nan)
+        month = STEPS["monthly"].periods(day, 1)
+        with contextlib.suppress(InputError):
+            if found := self._populations.over(CaseSeries(name, *month, np.zeros(1)), place):
+                return float(found.population[0])
+        return np.nan
 
     def notes(self) -> list[str]:
         """Return notes for the user. Call it after every series has been through `added_to`."""

@@ -90,6 +90,17 @@ _MOST_DAYS_AHEAD = 36_525  # of a population's future that are kept
 _CONTENT = {"case", "cases", "counts", "data", "export", "malaria", "daily", "weekly", "monthly"}
 
 
+class PlaceFault(str):
+    """The message that says why a place has no fit, with its population if that is known."""
+
+    population: float
+
+    def __new__(cls, message: str, population: float = np.nan) -> "PlaceFault":
+        fault = super().__new__(cls, message)
+        fault.population = population
+        return fault
+
+
 def flag_of(companion: str) -> str:
     return f"--{companion.replace('_', '-')}"
 

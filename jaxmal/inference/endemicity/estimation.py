@@ -118,6 +118,7 @@ def _account(stage: SecondStage, draws: Arrays, past: ByBlock, rows: np.ndarray,
         for at, survey in stage.surveys.items()
         if survey["kind"] in ("prevalence", "eir")
     }
+    areas = [stage.surveyed(past, occasion) for occasion in stage.occasions]
     followed = int(np.argmax(history.edges[1:] > stage.timeline.origin + stage.followed_from * YEAR / 12))
     return {
         "start": str(stage.series.start[np.argmax(history.recent > 0)]),
@@ -129,6 +130,7 @@ def _account(stage: SecondStage, draws: Arrays, past: ByBlock, rows: np.ndarray,
         "share_under_five": interval(children)
         | {"observed": None if stage.ages is None else stage.ages[0] / stage.ages[1]},
         "surveys": {str(at): interval(fitted[rows]) for at, fitted in surveys.items()},
+        "area_surveys": [interval(fitted) | {"mean": float(fitted.mean())} for fitted in areas],
         "would_narrow_EIR": helps,
     }
 

@@ -47,7 +47,7 @@ SURVEY_ERROR = 0.2  # once for the model, which all surveys share, and once for 
 AGE_ERROR = 0.3  # children are not brought to care as adults are, and ages are not quite exponential
 _EIR_ERROR = 0.05  # the recent EIR is a result of the run, so a prior cannot fix it exactly
 _TREATED_ERROR = 0.05  # by which the share reported may pass the share treated
-_ERROR_BEFORE_COUNTS = 0.15  # of a survey, for each root of a year before the counts, when transmission is unseen
+ERROR_BEFORE_COUNTS = 0.15  # of a survey, for each root of a year before the counts, when transmission is unseen
 
 #: The unknowns of the model with immunity. Those of the past campaigns follow them.
 UNKNOWNS = ("EIR", "fever_reporting", "fever_treated", "other_fevers", "child_fevers", "outside_share")
@@ -176,6 +176,7 @@ class SecondStage:
         self.delay = float(np.median(first["reporting_delay"]))
         has_surveys = evidence is not None and self.has_immunity
         self.surveys = dict(enumerate(with_age_and_test(evidence).to_dict("records"))) if has_surveys else {}
+        self.occasions = [one.model_dump() for one in settings.area_surveys.occasions] if settings.area_surveys else []
         self.ages = self._under_five() if self.has_immunity else None
         self.stop = max(self.timeline.blocks_until(self.history.edges[-1]) - 1, 1)
         self.start, self.followed_from = self._first_blocks() if self.has_immunity else (0, 0)
@@ -196,7 +197,10 @@ class SecondStage:
     def _first_blocks(self) -> tuple[int, int]:
         """Return the first block of the lead-in, and the first that follows the counts."""
         edges = self.history.edges
-        days = [edges[-1] - _FOLLOWED_YEARS * YEAR + 12 * BLOCK, *map(survey_day, self.surveys.values())]
+        days = [
+            edges[-1] - _FOLLOWED_YEARS * YEAR + 12 * BLOCK,
+            *map(survey_day, [*self.surveys.values(), *self.occasions]),
+        ]
         days += [] if self.ages is None else [edges[np.argmax(self.ages[2] > 0)]]
         days += [] if self.past is None else [edges[-1] + first_round(self.past)]
         followed_from = min(max(self.timeline.blocks_until(min(days)) - 12, BURN_IN_BLOCKS), self.stop - 1)
@@ -270,6 +274,11 @@ class SecondStage:
         then = np.einsum("dbc,b->dc", by_class, self._to_days(np.array([survey_day(survey)]))[:, 0])
         ages = np.nan_to_num(survey["age_from"]), np.nan_to_num(survey["age_to"], nan=MAX_AGE)
         return age_band_mean(flows.unchecked(ImmunityModel, {}), then, *ages)
+
+    def logit_prevalence(self, past: ByBlock) -> Float[np.ndarray, "draw occasion"]:
+        """Return the logit of what the surveys of wider areas would have found in this place."""
+        shares = np.column_stack([self.surveyed(past, occasion) for occasion in self.occasions])
+        return special.logit(np.clip(shares, 1e-12, 1 - 1e-9))
 
     def eir_during(self, past: ByBlock, day: float) -> np.ndarray:
         """Return the mean EIR of the year up to `day`, by draw."""
@@ -424,13 +433,16 @@ class SecondStagePosterior:
         total = np.zeros(len(past.eir))
         count = sum(survey["kind"] == "prevalence" for survey in stage.surveys.values())
         for survey in stage.surveys.values():
-            unseen = _ERROR_BEFORE_COUNTS**2 * max(stage.history.edges[0] - survey_day(survey), 0) / YEAR
+            unseen = ERROR_BEFORE_COUNTS**2 * max(stage.history.edges[0] - survey_day(survey), 0) / YEAR
             if survey["kind"] == "prevalence":
                 error = np.sqrt(SURVEY_ERROR**2 * (1 + count) + unseen)
                 total += share_log_likelihood(survey["positive"], survey["tested"], stage.surveyed(past, survey), error)
             elif survey["kind"] == "eir":
                 variance = np.log1p(survey["cv"] ** 2) + LEVEL_ERROR**2 + unseen
                 total -= np.log(stage.eir_during(past, survey_day(survey)) / survey["value"]) ** 2 / (2 * variance)
+        if stage.settings.area_surveys and stage.settings.area_surveys.rows:
+            rows = np.array(stage.settings.area_surveys.rows)
+            total -= np.sum((stage.logit_prevalence(past) @ rows[:, :-1].T - rows[:, -1]) ** 2, axis=1) / 2
         if stage.ages is not None:
             total += share_log_likelihood(*stage.ages[:2], stage.share_under_five(past), AGE_ERROR)
         return total

@@ -83,6 +83,22 @@ class PooledTerms(Strict):
         return np.append(known, known[-1] * self.shock_ar ** np.arange(1, blocks - len(known) + 1))[:blocks]
 
 
+class Occasion(Strict):
+    """When a survey of prevalence was made, of whom, and by which test."""
+
+    date: datetime.date
+    age_from: float
+    age_to: float
+    test: str
+
+
+class AreaSurveys(Strict):
+    """What the surveys of its region and country say of one place's logit prevalence x on their `occasions`."""
+
+    occasions: tuple[Occasion, ...]
+    rows: tuple[Numbers, ...] = ()  # [A b] of the log likelihood, which is -|A x - b|^2 / 2
+
+
 class OwnModel(Strict):
     """What a saved fit keeps of a user's declaration, whose code it cannot hold."""
 
@@ -114,6 +130,7 @@ class Settings(Strict):
     sampler: SamplerOptions = SamplerOptions()
     statistical_weight: float | None = pydantic.Field(default=None, ge=0, le=1)  # in forecasts; older fits have none
     shared: PooledTerms | None = None  # set by pooling
+    area_surveys: AreaSurveys | None = None  # set by a run of many places
     # A saved fit runs on as it was fitted, and only such a fit may have revision 1. There temperature leaves the deaths
     # of Aedes alone, and deaths shorten each latency on the grid by a few hours.
     revision: Literal[1, 2] = 2

@@ -22,7 +22,7 @@ _MUST_MATCH = (
     *("disease", "region", "transmission", "latency1", "latency2", "temperature"),
     *("imported_share", "covariates", "reporting_change", "imports"),
 )
-_MAY_CHANGE = ("outbreak", "past", "keep_counts", "statistical_weight", "model", "threshold", "strata")
+_MAY_CHANGE = ("outbreak", "past", "area_surveys", "keep_counts", "statistical_weight", "model", "threshold", "strata")
 
 
 def carried_over(settings: Settings, before: Settings) -> Settings:

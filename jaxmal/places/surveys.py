@@ -1,0 +1,244 @@
+"""A country's surveys: each place's own, and those of a region or of all, which inform the places under them jointly.
+
+A survey of an area measures the population-weighted mean of its places' prevalence. Each place's second stage is
+first sampled without it. Their logit prevalences are then taken as jointly normal, with a national and a regional
+effect, and each place gets the likelihood of the surveys given its own prevalence, with the others integrated out.
+"""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import special
+
+from jaxmal._errors import InputError, JaxmalWarning, SolverError, within
+from jaxmal._files import Json, csv_text
+from jaxmal._runtime import in_float64
+from jaxmal.forecasting.panel import Arrays, ArrayStore, resumable_map
+from jaxmal.inference.endemicity.posterior import ERROR_BEFORE_COUNTS, SURVEY_ERROR, SecondStage, SecondStagePosterior
+from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.surveillance.settings import AreaSurveys, Occasion, Settings, complete_settings, gather_settings
+from jaxmal.inference.surveillance.timeline import YEAR
+from jaxmal.interventions.ages import MAX_AGE
+from jaxmal.places.centres import OWN_VARIANCE, place_rng
+from jaxmal.places.country import SURVEYS_FILE, SavedPlace
+from jaxmal.places.pooling import laplace_centre
+from jaxmal.posterior import smc
+from jaxmal.reader.evidence import read_evidence, with_age_and_test
+from jaxmal.reader.place_names import ALL, PlaceNames
+from jaxmal.reader.series import CaseSeries
+from jaxmal.reader.tables.sources import Source
+
+_PARTICLES = 256  # only means and covariances are needed, and the errors of the places' means average out
+_AREA_ERROR = SURVEY_ERROR / 2  # the survey's own, in the logit: it has many clusters
+_REGIONAL_SHARE = 0.5  # of the variance that is not the country's
+_RIDGE = 0.05**2  # on the covariance of a place's logits, which is nearly singular when surveys are close in time
+_LINEARISATIONS = 30
+
+
+class AreaSurvey(NamedTuple):
+    location: str
+    occasion: Occasion
+    positive: float
+    tested: float
+    people: dict[str, float]  # in each place under it, at its date
+    years_unseen: float  # by which it precedes the counts
+
+
+class Surveys(NamedTuple):
+    """A run's surveys, matched to the places that can be fitted."""
+
+    table: pd.DataFrame | None  # as it was read
+    own: dict[str, pd.DataFrame]
+    of_areas: list[AreaSurvey]
+
+    @classmethod
+    def of(
+        cls, source: Source | None, names: PlaceNames, places: Mapping[str, CaseSeries], settings: Settings
+    ) -> "Surveys":
+        if source is None:
+            return cls(None, {}, [])
+        evidence = read_evidence(source)
+        labels = evidence.get("location", pd.Series("", evidence.index))
+        if len(names.regions) > 1 and (labels == "").any():
+            raise InputError("With many places, each survey needs its `location`: a place, a region or all.")
+        with within("--evidence"):
+            areas = names.matched(labels[~labels.isin([ALL, ""])], "surveys")
+        own: dict[str, list[int]] = {}
+        of_areas = []
+        for at, (label, row) in enumerate(zip(labels, with_age_and_test(evidence).to_dict("records"), strict=True)):
+            area = areas.get(label)
+            under = names.places_in(area) if area else names.regions if label in (ALL, "") else []
+            if not (fitted := [places[place] for place in under if place in places]):
+                continue
+            name, day = area.name if area else ALL, np.datetime64(row["date"], "D")
+            if day > (end := max(series.end[-1] for series in fitted)):
+                raise InputError(f"The survey of {name} dated {day} follows its last count, of {end}. Check the date.")
+            if len(under) == 1:
+                own.setdefault(fitted[0].location, []).append(at)
+            elif not complete_settings(settings, fitted[0]).has_immunity:
+                raise InputError(f"A survey of {name} as a whole needs a fit of falciparum without imports. Drop it.")
+            else:
+                of_areas.append(_area_survey(name, day, row, fitted))
+        if not names.is_whole and any(survey.location == ALL for survey in of_areas):
+            message = f"A survey of all is taken to cover just the {len(places)} places that are fitted."
+            warnings.warn(f"{message} Leave it out if it covers more.", JaxmalWarning, stacklevel=3)
+        rows = evidence.drop(columns="location", errors="ignore")
+        return cls(evidence, {place: rows.iloc[at].reset_index(drop=True) for place, at in own.items()}, of_areas)
+
+    def of_place(self, place: str) -> pd.DataFrame | None:
+        """A place's own surveys. An empty table stands in the place of any that an earlier fit had."""
+        return None if self.table is None else self.own.get(place, pd.DataFrame())
+
+    def records(self) -> Json:
+        assert self.table is not None
+        return json.loads(self.table.astype({"date": str}).to_json(orient="records", double_precision=15))
+
+    def digest(self, place: str | None = None) -> str:
+        """Hash a place's own surveys or, without one, all the surveys. It is "" if there are none."""
+        own = {name: rows.to_csv() for name, rows in sorted(self.own.items()) if place in (name, None)}
+        content = [own, [] if place else list(map(repr, self.of_areas))]
+        return f" with {hashlib.sha256(json.dumps(content).encode()).hexdigest()}" if any(content) else ""
+
+    def inform(self, place: str, pool: bool) -> bool:
+        """Whether the surveys of areas inform this place. In a pooled run, they inform those outside them too."""
+        return any(pool or place in survey.people for survey in self.of_areas)
+
+    def write_fitted(self, folder: Path, names: Mapping[str, str]) -> None:
+        """Set each survey of an area beside the weighted mean of its places' fits, whose folders have these `names`."""
+        if not self.of_areas:
+            return
+        summaries = {place: SavedPlace.read(folder / name).summary for place, name in names.items()}
+        fitted = {place: summary.get("endemicity", {}).get("area_surveys") for place, summary in summaries.items()}
+        rows = []
+        for survey in self.of_areas:
+            at = self.occasions.index(survey.occasion)
+            pairs = [(fitted[place][at]["mean"], count) for place, count in survey.people.items() if fitted.get(place)]
+            mean = np.average([share for share, _ in pairs], weights=[count for _, count in pairs]) if pairs else np.nan
+            measured = survey.positive / survey.tested
+            row = {"location": survey.location, **survey.occasion.model_dump(), "tested": survey.tested}
+            rows.append(row | {"measured": measured, "fitted": mean, "places": len(pairs)})
+            (logit,), ((variance,),) = _measurements([survey])
+            if abs(special.logit(mean) - logit) > 2 * np.sqrt(variance):
+                message = (
+                    f"The survey of {survey.location} on {survey.occasion.date} found {measured:.1%}, and the fits"
+                )
+                warnings.warn(f"{message} give {mean:.1%}. Check its ages, and the populations.", JaxmalWarning, 3)
+        results = ResultsFolder(folder)
+        results.save({SURVEYS_FILE: csv_text(pd.DataFrame(rows))}, results.fit_id())
+
+    @property
+    def occasions(self) -> tuple[Occasion, ...]:
+        return tuple(dict.fromkeys(survey.occasion for survey in self.of_areas))
+
+
+def _area_survey(name: str, day: np.datetime64, row: Mapping[Any, Any], places: Sequence[CaseSeries]) -> AreaSurvey:
+    if row["kind"] != "prevalence":
+        raise InputError(f"A survey of {name} as a whole must be of prevalence. Give its {row['kind']} for one place.")
+    ages = np.nan_to_num(row["age_from"]), np.nan_to_num(row["age_to"], nan=MAX_AGE)
+    occasion = Occasion(date=day.item(), age_from=ages[0], age_to=ages[1], test=row["test"])
+    people = {one.location: float(one.population[np.searchsorted(one.end[:-1], day)]) for one in places}
+    unseen = np.mean([max((one.start[0] - day).item().days, 0) for one in places]) / YEAR
+    return AreaSurvey(name, occasion, row["positive"], row["tested"], people, float(unseen))
+
+
+def with_area_surveys(
+    surveys: Surveys, jobs: Mapping[str, tuple[CaseSeries, Settings, int]], store: ArrayStore, progress: bool
+) -> dict[str, Settings]:
+    """Add what the surveys of areas say to the settings of the `jobs`, which also have the periods to pad to."""
+    occasions = surveys.occasions
+    asked = AreaSurveys(occasions=occasions)
+
+    def draws(job: tuple[CaseSeries, Settings, int]) -> Arrays:
+        series, settings, periods = job
+        settings = complete_settings(gather_settings(settings, area_surveys=asked), series)
+        return _logit_prevalence(series, settings, periods, surveys.own.get(series.location))
+
+    resumable_map(draws, jobs, store, "Sharing out the surveys" if progress else "")
+    found = {name: series for name, (series, _, _) in jobs.items() if store[name]}
+    people = np.array([[one.people.get(series.location, 0) for series in found.values()] for one in surveys.of_areas])
+    is_seen = people.sum(axis=1) > 0
+    if not is_seen.any():
+        return {}
+    seen = [survey for survey, kept in zip(surveys.of_areas, is_seen, strict=True) if kept]
+    likelihoods = place_likelihoods(
+        np.array([store[name]["logits"] for name in found]),
+        np.unique([series.region or f"{name} alone" for name, series in found.items()], return_inverse=True)[1],
+        people[is_seen] / people[is_seen].sum(axis=1, keepdims=True),
+        np.array([occasions.index(survey.occasion) for survey in seen]),
+        *_measurements(seen),
+    )
+    return {
+        name: gather_settings(jobs[name][1], area_surveys=AreaSurveys(occasions=occasions, rows=rows.tolist()))
+        for name, rows in zip(found, np.round(likelihoods, 5), strict=True)
+    }
+
+
+@in_float64
+def _logit_prevalence(series: CaseSeries, settings: Settings, periods: int, own: pd.DataFrame | None) -> Arrays:
+    """Draws of a place's logit prevalence on each occasion, given only its `own` surveys. Empty if it fails."""
+    try:
+        series, _, _, centre = laplace_centre(series, settings, periods)
+        posterior = SecondStagePosterior(stage := SecondStage(series, settings, own, centre))
+        sampled = smc.sample(posterior.log_likelihood, len(stage.names), _PARTICLES, 0, place_rng(series, settings))
+        logits = stage.logit_prevalence(posterior.reconstruct(sampled.positions))
+    except (InputError, SolverError, ValueError, ArithmeticError):  # its own fit will say why
+        return {}
+    return {"logits": logits} if np.isfinite(logits).all() else {}
+
+
+def _measurements(
+    surveys: Sequence[AreaSurvey],
+) -> tuple[Float[np.ndarray, " survey"], Float[np.ndarray, "survey survey"]]:
+    """The surveys' logits, and the covariance of their errors, of which the model's own is common to all."""
+    positive, negative = np.array([(one.positive, one.tested - one.positive) for one in surveys]).T + 0.5
+    unseen = ERROR_BEFORE_COUNTS**2 * np.array([one.years_unseen for one in surveys])
+    return np.log(positive / negative), np.diag(1 / positive + 1 / negative + _AREA_ERROR**2 + unseen) + SURVEY_ERROR**2
+
+
+def place_likelihoods(
+    logits: Float[np.ndarray, "place draw occasion"],
+    regions: Int[np.ndarray, " place"],
+    weights: Float[np.ndarray, "survey place"],
+    occasions: Int[np.ndarray, " survey"],
+    measured: Float[np.ndarray, " survey"],
+    errors: Float[np.ndarray, "survey survey"],
+) -> Float[np.ndarray, "place row occasion+1"]:
+    """Return the `rows` of each place's `AreaSurveys`.
+
+    A place's logits are their mean plus a root of their covariance times standard normal numbers z, which places
+    partly share. The surveys are linearised in z about the posterior, by Gauss-Newton steps.
+    """
+    means = logits.mean(axis=1)
+    centred = logits - means[:, None]
+    variances, axes = np.linalg.eigh(centred.mT @ centred / logits.shape[1] + _RIDGE * np.eye(logits.shape[2]))
+    roots = axes * np.sqrt(variances)[:, None] @ axes.mT
+    loadings = roots[:, occasions]  # by place, survey and z
+    nodes, chances = np.polynomial.hermite_e.hermegauss(15)
+    z, spread = np.zeros_like(means), np.zeros(weights.T.shape)
+    for _ in range(_LINEARISATIONS):
+        shift = np.einsum("psz,pz->ps", loadings, z)
+        shares = special.expit((means[:, occasions] + shift)[..., None] + spread[..., None] * nodes)
+        area, slopes = (weights.T * np.average(one, axis=-1, weights=chances) for one in (shares, shares - shares**2))
+        total = area.sum(axis=0)
+        slopes /= total * (1 - total)
+        residual = measured - special.logit(total) + np.sum(slopes * shift, axis=0)
+        direct = slopes[..., None] * loadings
+        by_region = np.zeros((regions.max() + 1, *direct.shape[1:]))
+        np.add.at(by_region, regions, direct)
+        local = _REGIONAL_SHARE * by_region[regions] + (1 - _REGIONAL_SHARE) * direct
+        cross = (1 - OWN_VARIANCE) * direct.sum(axis=0) + OWN_VARIANCE * local  # the covariance of surveys and z
+        covariance = np.sum(direct @ cross.mT, axis=0) + errors
+        gain = np.linalg.solve(covariance, cross).mT
+        z += (gain @ residual - z) / 2
+        spread = np.sqrt(np.sum((loadings - loadings @ gain @ cross) * loadings, axis=-1))
+    regression = np.linalg.solve(roots, cross.mT).mT  # of the surveys on a place's logits
+    rows = np.concatenate([regression, residual[:, None] + regression @ means[..., None]], axis=-1)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance - cross @ cross.mT), rows)
+    return np.linalg.qr(whitened, mode="r")[:, : logits.shape[2]]
