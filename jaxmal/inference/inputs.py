@@ -13,7 +13,7 @@ from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.interventions.ages import MAX_AGE
 from jaxmal.reader.cases import read_cases
-from jaxmal.reader.checks import screened, too_few_people
+from jaxmal.reader.checks import screened, stray_date, too_few_people
 from jaxmal.reader.evidence import with_age_and_test
 from jaxmal.reader.series import CaseSeries
 from jaxmal.reader.tables.sources import Source
@@ -72,6 +72,8 @@ def counts_to_fit(series: CaseSeries, settings: Settings) -> tuple[CaseSeries, l
         raise InputError(" ".join([f"{series.location} has no case that can be fitted.", *warnings]))
     if fault := too_few_people(kept, infects_once=DISEASES[settings.disease].vector == "aedes"):
         raise InputError(f"{series.location}: {fault} If both are right, add --keep-counts.")
+    if fault := stray_date(kept):
+        raise InputError(f"{series.location}: {fault} If it is right, add --keep-counts.")
     return kept, warnings
 
 

@@ -59,7 +59,7 @@ def series_warnings(series: CaseSeries, expects_jump: bool) -> list[str]:
         _spikes,
         too_few_people,
         _blanks_without_zeros,
-        _stray_date,
+        stray_date,
         _running_totals,
         *([] if expects_jump else [_lasting_jump]),
     )
@@ -311,7 +311,7 @@ def _blanks_without_zeros(series: CaseSeries) -> str | None:
     )
 
 
-def _stray_date(series: CaseSeries) -> str | None:
+def stray_date(series: CaseSeries) -> str | None:
     observed = np.flatnonzero(np.isfinite(series.cases))
     if len(observed) <= _NEIGHBOURS:
         return None
@@ -320,7 +320,7 @@ def _stray_date(series: CaseSeries) -> str | None:
         if days > _STRAY_DAYS and 2 * abs(stray - neighbour) > len(series):
             return (
                 f"The count for {series.label(stray)} is {days / 365.25:.0f} years from any other. If its date is "
-                "mistyped, correct it."
+                f"mistyped, correct it, or leave it out with --unobserved {series.label(stray)}."
             )
     return None
 

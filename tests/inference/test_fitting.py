@@ -245,3 +245,10 @@ def test_where_there_is_a_winter_the_report_leads_with_the_periodic_r0(tmp_path)
     assert rows["R0"]["median"] < 0.1 and 0.6 < rows["R0_periodic"]["median"] < 1.6
     page = jaxmal.write_report(fit, tmp_path).read_text(encoding="utf-8")
     assert 0 < page.index("Through the seasons of an average year") < page.index("<b>R₀ is estimated at")
+
+
+def test_a_count_with_a_mistyped_year_does_not_become_the_end_of_the_data():
+    months = [*pd.period_range("2020-01", periods=24, freq="M").astype(str), "2032-01"]
+    frame = pd.DataFrame({"month": months, "cases": [50, 60, 70, 60, 55] * 5, "population": 50_000})
+    with pytest.raises(jaxmal.InputError, match="2032-01 is 10 years from any other.*--unobserved 2032-01"):
+        jaxmal.fit(frame)
