@@ -48,8 +48,9 @@ def _on_cpu(*operands: Any, program: Jaxpr) -> list:
         return _evaluate(*operands, program=program)
     module: Any = xla_metadata if hasattr(xla_metadata, "xla_metadata_call") else scheduling_groups
     as_kernel = module.xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
-    # XLA aborts on a kernel with an unused operand, so each is also a result.
-    return as_kernel(lambda *given: (_evaluate(*given, program=program), given))(*operands)[0]
+    # XLA aborts on a kernel with an unused operand. So each is also a result, and a barrier keeps constants outside.
+    hidden = jax.lax.optimization_barrier(operands)
+    return as_kernel(lambda *given: (_evaluate(*given, program=program), given))(*hidden)[0]
 
 
 def _calls_library(program: Jaxpr) -> bool:
