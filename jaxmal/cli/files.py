@@ -36,7 +36,10 @@ def example_command(
     file: Annotated[Path | None, typer.Argument(help="Where to write them. [default: simulated_cases.csv]")] = None,
     country: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Write the lessons' simulated country instead: six districts, a map, campaigns and surveys."),
+        typer.Option(
+            metavar="DIR",
+            help="Write the lessons' simulated country instead: six districts, a map, campaigns and surveys.",
+        ),
     ] = None,
 ) -> None:
     """Write five years of simulated monthly cases, to try jaxmal on."""

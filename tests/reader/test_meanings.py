@@ -65,8 +65,16 @@ def test_rows_of_ages_or_origins_give_their_parts(read):
     assert read(text.format("age", "<5", "All ages"))[0].under_five is None
 
 
-def test_reports_received_give_the_completeness():
-    columns = {"cases": CASES, "Expected reports": 20, "Actual reports": [20] * 11 + [5], "Actual reports on time": 3}
+def test_columns_of_ages_or_origins_give_their_parts():
+    series = year_of({"Indigenous cases": CASES, "Imported cases": CASES // 3})
+    assert (list(series.cases), list(series.imported)) == (list(CASES + CASES // 3), list(CASES // 3))
+    series = year_of({"cases_u5": CASES // 4, "cases_all_ages": CASES})
+    assert (list(series.cases), list(series.under_five)) == (list(CASES), list(CASES // 4))
+
+
+@pytest.mark.parametrize("expected", ["Expected reports", "Total facilities"])
+def test_reports_received_give_the_completeness(expected):
+    columns = {"cases": CASES, expected: 20, "Actual reports": [20] * 11 + [5], "Actual reports on time": 3}
     assert year_of(columns).completeness.tolist() == [1] * 11 + [0.25]
     assert year_of(columns, cases_only=True).completeness.min() == 1
 
@@ -102,6 +110,7 @@ def register(header, results):
     ("header", "results"),
     [
         ("RDT", ["+", "-", "+", "-", "-"]),
+        ("mRDT result", ["Pos", "Neg", "Pos"]),
         ("test result", ["1", "0", "1", "0", ""]),
         ("blood smear", ["P. vivax", "NPS", "non-falciparum", "not done", "Neg"]),
         ("rdt,microscopy", ["P,", "N,N", ",Pf", "N,", ","]),

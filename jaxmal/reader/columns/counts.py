@@ -65,11 +65,14 @@ def count_columns(table: Table, options: ReadOptions) -> list[Column]:
         return []
     if lists_people and not likely:
         raise _choices(table, counts, " If each row is one case, use --line-list.")
-    exact = [column for column in plausible if words.match_key(column.name) in words.JUST_CASES]
+    if meanings.by_origin(plausible):
+        return plausible
+    exact = [one for one in plausible if words.match_key(meanings.without_all_ages(one.name)) in words.JUST_CASES]
     rest = [column for column in plausible if not meanings.companion_kind(column.name)]
     is_all = len(rest) == 1 and frozenset() < words.words(rest[0].name) - words.NUMBER <= meanings.ALL_CASES
     chosen = exact or (rest if is_all else plausible)
-    is_part = len(chosen) == 1 and (words.is_stratum(chosen[0].name) or mentions(chosen[0].name, words.LOCAL))
+    name = chosen[0].name if len(chosen) == 1 and not exact else ""
+    is_part = words.is_stratum(name) or mentions(name, words.LOCAL)
     if is_part and (parts := [one for name in PARTS_OF_CASES for one in options.companions.get(name, ())]):
         counts = [*counts, *(column for pattern in parts for column in table.matches(pattern))]
     is_part = is_part and len(counts) > 1

@@ -24,7 +24,8 @@ _KINDS = {
     "suspected": (words.SUSPECTED, words.SUSPECTED),
     "imported": (words.IMPORTED, words.POSITIVE),
 }
-_TESTS = words.METHOD | words.TESTED | words.POSITIVE | words.OUTCOME
+_TESTS = words.METHOD | words.TESTED | words.POSITIVE | words.OUTCOME | {"m"}  # as in mRDT
+_FACILITIES = words.NUMBER | {"facilities", "health", "of", "all"}
 
 
 def is_unstated(cell: str) -> bool:
@@ -39,6 +40,16 @@ def companion_kind(header: str, shared: frozenset[str] = frozenset()) -> str | N
         return "under_five" if own <= _FILLERS | shared | words.AGE | words.POSITIVE else None
     rest_words = own - _FILLERS - (shared - words.POSITIVE)
     return next((kind for kind, (names, more) in _KINDS.items() if own & names and rest_words <= names | more), None)
+
+
+def without_all_ages(header: str) -> str:
+    return re.sub(r"(?i)(all|tous)[\W_]*[aâ]ges?|todas[\W_]*l?as[\W_]*[ei]dades", " ", header)
+
+
+def by_origin(columns: list[Column]) -> bool:
+    """Whether the columns are just the local cases and the imported ones, which add up to all."""
+    kinds = [words.words(one.name) - words.PLAIN - words.POSITIVE for one in columns]
+    return len(kinds) == 2 and all(any(own and own <= kind for own in kinds) for kind in (words.LOCAL, words.IMPORTED))
 
 
 def plain_companions(table: Table, counted: list[Column], options: ReadOptions) -> dict[str, list[Column]]:
@@ -61,7 +72,7 @@ def plain_companions(table: Table, counted: list[Column], options: ReadOptions) 
 
 def _kinds_beside(counted: list[Column], columns: list[Column]) -> dict[Column, str | None]:
     """Beside the cases of one age, origin, test or species, only a count of that same part is their companion."""
-    shared = frozenset.intersection(*(words.words(one.name) for one in counted))
+    shared = frozenset.intersection(*(words.words(without_all_ages(one.name)) for one in counted))
     has_species = any(mentions(one.name, words.SPECIES - shared) for one in columns)
     part = shared & words.STRATUM.union(words.LOCAL, words.METHOD, "o", words.SPECIES if has_species else ())
     if all(companion_kind(one.name, shared) for one in counted):
@@ -126,6 +137,7 @@ def completeness_columns(table: Table) -> list[Column]:
     _require_one(table, found, "completeness")
     reports = [one for one in table.columns if mentions(one.name, words.REPORTS) and roles.could_be_counts(one)]
     expected = [one for one in reports if mentions(one.name, words.EXPECTED)]
+    expected = expected or [one for one in reports if words.words(one.name) <= _FACILITIES]
     received = [one for one in reports if mentions(one.name, words.RECEIVED) and one not in expected]
     received = [one for one in received if not mentions(one.name, words.CASES | {"time", "timely", "temps"})]
     if found or not (received and expected):
