@@ -150,6 +150,8 @@ class Intervention(Validated):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
     """
@@ -163,6 +165,8 @@ class Intervention(Validated):
     every: Number | None = duration(None, usual=7)
     seasons: int = eqx.field(default=1, converter=_as_count, static=True, kw_only=True)
     cost: Any = setting(None)
+    fixed_cost: Any = setting(None)
+    minimum_coverage: Any = setting(None, high=1.0)
     latest_start: Any = setting(None, low=-math.inf, converter=_as_day)
     use: Number | None = setting(None, high=1.0)
 
@@ -173,6 +177,11 @@ class Intervention(Validated):
             raise InputError(f"{self.rounds} rounds need `every`, the days between them.")
         if self.rounds == 1 and self.every is not None:
             raise InputError("`every` needs `rounds`, which says how many there are. Give both, or neither.")
+        if self.fixed_cost is not None and self.cost is None:
+            raise InputError("`fixed_cost` comes on top of `cost`, so give that too. It may be 0.")
+        least = self.minimum_coverage
+        if least is not None and not is_traced(self) and np.any((self.coverage > 0) & (self.coverage < least)):
+            raise InputError(f"minimum_coverage is {least:g}, which is above the coverage. Lower it, or raise that.")
 
     @property
     def times(self) -> Float[Array, " round"]:
@@ -192,6 +201,11 @@ class Intervention(Validated):
         """The people reached over all rounds at full coverage, per person in the population."""
         return self.rounds * self.seasons
 
+    def delivered(self, days: Float[np.ndarray, " day"]) -> Float[np.ndarray, " day"]:
+        """The people reached before each of `days`, in the terms of `reached`. A vaccine counts its doses."""
+        # Rounded up, so that the anniversary of a year's first day is never the last day of a leap year.
+        return np.asarray(self.reached * np.mean(np.ceil(self.times) < days[:, None], axis=1))
+
     @property
     def in_effect(self) -> Number:
         """The share that a round protects: `coverage` times `use`."""
@@ -203,7 +217,7 @@ class Intervention(Validated):
         return False
 
     def price(self, population: float, days: float) -> float:
-        """The total cost at full coverage, including every round and its booster.
+        """The total cost at full coverage, including every round and its booster, but not the `fixed_cost`.
 
         Args:
             population: The people in the place.

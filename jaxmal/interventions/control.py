@@ -7,6 +7,7 @@ written as a departure from no control, so that zero coverage reproduces the unc
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -115,14 +116,14 @@ def _feeding_cycle(feeding: Feeding, nets: tuple[Number, Number], spraying: tupl
     return ControlState(direct, failed, repelled, feeding_rate, feeding)
 
 
-def _rounds_paid(schedule: Schedule, repeated: Number, days: float) -> float:
+def _rounds_paid(schedule: Schedule, repeated: Number, days: float | np.ndarray) -> Any:
     """Return how many rounds at full coverage it takes to keep up a past intervention for `days`.
 
     A round of the last year is paid for on each anniversary. An older one is paid for as it wears, by the share of a
     new round's protection that it loses in a year, for the coverage beyond that of the `repeated` rounds of its kind.
     """
     if schedule.renewals is None:
-        return 0.0
+        return 0.0 * days
     one = schedule.intervention
 
     def strength(age: Number) -> Any:
@@ -132,8 +133,8 @@ def _rounds_paid(schedule: Schedule, repeated: Number, days: float) -> float:
 
     ages = -one.times[one.times <= -YEAR]
     worn = np.maximum(strength(ages - YEAR) - strength(ages), 0).sum() / max(strength(0.0), 1e-12)
-    anniversaries = np.ceil((days - one.times[one.times > -YEAR]) / YEAR).sum() - np.sum(one.times > -YEAR)
-    return float(one.coverage * anniversaries + max(one.coverage - repeated, 0) * worn * days / YEAR)
+    anniversaries = np.maximum(np.subtract.outer(days - 1, one.times[one.times > -YEAR]) // YEAR, 0).sum(axis=-1)
+    return one.coverage * anniversaries + max(one.coverage - repeated, 0) * worn * days / YEAR
 
 
 def _days_in_force(schedule: Schedule, days: float) -> float:
@@ -194,25 +195,44 @@ class Control(eqx.Module):
     def _schedules(self, kind: type[Intervention]) -> list[Schedule]:
         return self._past_schedules(kind) + [Schedule(one) for one in self.interventions if isinstance(one, kind)]
 
-    def upkeep(self, days: float) -> list[tuple[Intervention, float]]:
-        """Return each past intervention that goes on in the first `days`, and what that costs per head, or NaN."""
-        found = []
+    def _kept_up(self, days: float | np.ndarray) -> Iterator[tuple[Schedule, Any]]:
+        """Yield each past schedule, with the rounds at full coverage that it takes in the first `days`."""
         for kind in KINDS.values():
             schedules = self._past_schedules(kind)
             campaigns = [each.intervention for each in schedules if each.renewals is not None]
             repeated = max((one.coverage for one in campaigns if one.times.max() > -YEAR), default=0.0)
-            for schedule in schedules:
-                one = schedule.intervention
-                rounds = _rounds_paid(schedule, repeated, days)
-                in_force = _days_in_force(schedule, days)
-                if isinstance(one, Vaccination) and one.routine:
-                    price = one.coverage * one.price(1, in_force)
-                else:
-                    yearly = one.coverage * (getattr(one, "upkeep", None) or 0.0)
-                    price = rounds * one.price(1, 0) / len(one.times) + yearly * in_force / YEAR
-                if rounds or in_force:
-                    found.append((one, float(price)))
+            yield from ((schedule, _rounds_paid(schedule, repeated, days)) for schedule in schedules)
+
+    def upkeep(self, days: float) -> list[tuple[Intervention, float]]:
+        """Return each past intervention that goes on in the first `days`, and what that costs per head, or NaN."""
+        found = []
+        for schedule, rounds in self._kept_up(days):
+            one = schedule.intervention
+            in_force = _days_in_force(schedule, days)
+            if isinstance(one, Vaccination) and one.routine:
+                price = one.coverage * one.price(1, in_force)
+            else:
+                yearly = one.coverage * (getattr(one, "upkeep", None) or 0.0)
+                price = rounds * one.price(1, 0) / len(one.times) + yearly * in_force / YEAR
+            if rounds or in_force:
+                found.append((one, float(price)))
         return found
+
+    def delivered(self, days: np.ndarray) -> Iterator[tuple[Intervention, np.ndarray]]:
+        """Yield each intervention, new or kept up, with what it has `delivered` by each of `days` at its coverage."""
+        yield from ((one, one.coverage * one.delivered(days)) for one in self.interventions)
+        for schedule, rounds in self._kept_up(days):
+            one = schedule.intervention
+            if one.is_endless:
+                yield one, one.coverage * one.delivered(np.clip(days, 0, schedule.until))
+            else:
+                yield one, rounds * one.delivered(np.array([np.inf])) / len(one.times)
+
+    def covered(self, kind: type[Continuous], t: np.ndarray, weight: Callable[[Any], Number]) -> np.ndarray:
+        """Return the share that the measures of a lasting `kind` cover at `t`, each counting by its `weight`."""
+        if not (schedules := self._schedules(kind)):
+            return 0.0 * t
+        return np.asarray(combined_coverage(schedules, [weight(each.intervention) for each in schedules], t, 0.0))
 
     # A solver calls this at every stage. With jit it is traced only once.
     @functools.partial(jax.jit, static_argnames=("width", "ages"))

@@ -39,6 +39,8 @@ class RadicalCure(Continuous):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         days: For how many days each round holds at full strength. Without it, a round lasts for good.
@@ -78,6 +80,8 @@ class ImportControl(Continuous):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         days: For how many days each round holds at full strength. Without it, a round lasts for good.

@@ -81,6 +81,7 @@ _VACCINES = {
     # Titres after R21 vary widely, so the median child's curve is too high. This one is fitted to the mean of all.
     "r21": _Vaccine(0.87, 1.2, 471.0, (67.8, 821.0), (3943.0, 0.606), (4172.0, 0.513)),
 }
+_PRIMARY_DOSES = 3
 _DOSE_AGE = 8 / 12  # a first dose at five months, and the third three months later
 # The upper ages, in months, by which guidelines and trials define the children to be reached.
 _USUAL_MONTHS = (59, 119)
@@ -99,6 +100,8 @@ class CaseManagement(Continuous):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         days: For how many days each round holds at full strength. Without it, a round lasts for good.
@@ -184,6 +187,8 @@ class DrugRounds(AgeTargeted):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         product: "dp" (dihydroartemisinin-piperaquine), "al" (artemether-lumefantrine), "spaq" (SP-amodiaquine) or,
@@ -279,6 +284,8 @@ class Vaccination(AgeTargeted):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         product: "r21" or "rtss".
@@ -339,15 +346,24 @@ class Vaccination(AgeTargeted):
         del own["eligible"]
         return with_defaults(own, {"dose_age": _DOSE_AGE}) | {"routine": "of infancy"}
 
+    def _infants(self, days: float | np.ndarray, wait: float) -> Any:
+        """Those per head who get a routine's dose from day 0 to `days`, if it is `wait` days after their primary."""
+        alive = math.exp(-(self.assumptions()["dose_age"] + wait / YEAR) / MEAN_AGE)
+        return alive * (days - np.clip(self.times[0] + wait, 0, days)) / (MEAN_AGE * YEAR)
+
+    def delivered(self, days: np.ndarray) -> np.ndarray:
+        reached = super().delivered
+
+        def dosed(wait: float) -> np.ndarray:
+            return self._infants(days, wait) if self.routine else reached(days - wait)
+
+        return _PRIMARY_DOSES * dosed(0.0) + (0.0 if self.booster is None else dosed(self.booster))
+
     def _price_per_person(self, days: float) -> Number:
         if not self.routine:
             return self.reached * (self.cost + (self.booster_cost or 0.0))
-
-        def doses(wait: float) -> float:
-            alive = math.exp(-(self.assumptions()["dose_age"] + wait / YEAR) / MEAN_AGE)
-            return alive * (days - np.clip(self.times[0] + wait, 0, days)) / (MEAN_AGE * YEAR)
-
-        return self.cost * doses(0.0) + (self.booster_cost * doses(self.booster) if self.booster_cost else 0.0)
+        boosters = self.booster_cost * self._infants(days, self.booster) if self.booster_cost else 0.0
+        return self.cost * self._infants(days, 0.0) + boosters
 
     def unpriced(self) -> str | None:
         if self.cost is None or self.booster is None or self.booster_cost is not None:

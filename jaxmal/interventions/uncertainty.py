@@ -192,7 +192,7 @@ def drawn(control: Control, count: int, seed: int, given: Mapping[str, Sample] |
         changes: dict[str, Sample | None] = {name: values for name, (values, _) in found.items()}
         if isinstance(one, Intervention):
             one.times  # noqa: B018  raises if the start is still a date
-            changes["latest_start"] = None
+            changes |= dict.fromkeys(("latest_start", "minimum_coverage", "fixed_cost"))
         if isinstance(one, Nets) and one.loss is None:
             one = dataclasses.replace(one, loss=_DRAWN_LOSS)
         # The constructor would refuse arrays, since it validates single numbers.

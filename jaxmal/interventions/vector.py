@@ -82,6 +82,8 @@ class Nets(Intervention):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         product: "pyrethroid", "pbo", "pyrrole", "dipped" (and dipped again as needed) or "untreated".
@@ -168,6 +170,8 @@ class Spraying(Intervention):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         product: "generic", or "actellic", "bendiocarb", "sumishield" or "pyrethroid", which follow hut trials.
@@ -253,6 +257,8 @@ class LarvalControl(Continuous):
         every: The days between those rounds.
         seasons: In how many successive years those rounds take place.
         cost: Of reaching one person in one round, in your currency.
+        fixed_cost: Paid once in each place that gets it, whatever the coverage and the number of rounds.
+        minimum_coverage: The least that a budget may buy, if it buys any. See `optimise_places` for the default.
         latest_start: Until when `optimise` may put off the start, given as `start` is. Without it the start stays.
         use: The share of the coverage that is in effect. Unless given it is 1, or is drawn where a plan is drawn.
         days: For how many days each round holds at full strength. Without it, a round lasts for good.

@@ -276,7 +276,7 @@ def _left_out(table: pd.DataFrame, saved: Sequence[SavedPlace]) -> dict[str, str
     return dict(sorted(described.items()))
 
 
-def by_location(total: pd.DataFrame, places: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """Concatenate the total's table and the places' under a `location` column."""
-    table = pd.concat([total, *places.values()], keys=[TOTAL, *map(label_of, places)], names=["location"])
+def by_location(totals: Mapping[str, pd.DataFrame], places: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate the totals' tables and the places' under a `location` column."""
+    table = pd.concat([*totals.values(), *places.values()], keys=[*totals, *map(label_of, places)], names=["location"])
     return table.reset_index(level="location").reset_index(drop=True)

@@ -25,7 +25,7 @@ from jaxmal.report import markup
 from jaxmal.scenarios.baseline import MOST_DRAWS
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import LateRoundsWarning, check_days, periods_after
-from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, notes_on, reading_of
+from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, notes_on
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -168,14 +168,6 @@ class NationalPlans:
 
     def local_plans(self, location: str, late: int = 0) -> dict[str, Plan]:
         return {name: self._local(name, location, late) for name in self.plans}
-
-    def reading(self, name: str) -> str:
-        """What a plan does with the past's measures, and in how many places if they differ."""
-        readings = (reading_of(self._local(name, place, 0), self.past_in(place)) for place in self.country)
-        counts = collections.Counter(readings)
-        if len(counts) == 1:
-            return next(iter(counts))
-        return "; ".join(f"{words} in {count} place{'s' * (count > 1)}" for words, count in counts.most_common())
 
     def setup(self, fit: Fit) -> PlaceSetup:
         """Prepare one place to run its share of the plans."""

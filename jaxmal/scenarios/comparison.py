@@ -15,9 +15,9 @@ from jaxmal._files import Json, PathLike, csv_text
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Panel
+from jaxmal.forecasting.totals import label_of
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.results.result import Fit, id_of, settings_of
-from jaxmal.inference.surveillance.timeline import YEAR, day_number
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.uncertainty import assumptions_of
@@ -25,8 +25,9 @@ from jaxmal.models.plan import Plan, no_new_campaigns
 from jaxmal.models.plan_file import AS_NOW, DEFAULT_YEARS, check_names
 from jaxmal.reader.series import CaseSeries, population_note
 from jaxmal.scenarios.baseline import Baseline
+from jaxmal.scenarios.commodities import COMMODITIES_FILE, Needs, Quantifier, commodity_table, merged
 from jaxmal.scenarios.deaths import fatality_of
-from jaxmal.scenarios.horizon import checked_plan, cost_of, date_of, periods_after
+from jaxmal.scenarios.horizon import checked_plan, cost_of, date_of, edges_of, periods_after, years_of
 from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, NO_PAST, averted_text, notes_on, reading_of, trials_for
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ class Scenarios:
         deaths_note: Which of the two.
         costs: By plan, with what it keeps up of the past. NaN where a price is lacking.
         fit_id: Identifies the fit that they came from, so that they are never saved or shown beside another.
+        needs: The draws behind `commodities`.
     """
 
     plans: dict[str, Plan]
@@ -83,6 +85,7 @@ class Scenarios:
     deaths_note: str = ""
     costs: np.ndarray | None = None
     fit_id: str | None = None
+    needs: Needs | None = None
 
     def __repr__(self) -> str:
         return f"<Scenarios: {len(self.plans) - 1} plans on {self.cases.shape[1]:,} draws, to {self.end[-1]}>"
@@ -100,9 +103,10 @@ class Scenarios:
         return [*notes_on(self.plans.values(), self.model == IMMUNITY, self.past), *deaths, *people]
 
     @property
-    def _edges(self) -> np.ndarray:
-        """Of the periods, in days after the data end."""
-        return np.append(day_number(self.start), day_number(self.end[-1]) + 1) - day_number(self.start[0])
+    def commodities(self) -> pd.DataFrame:
+        """commodities.csv: the nets, doses, tests and treatments to order under each plan, by year."""
+        location = "" if self.series is None else self.series.location
+        return commodity_table({label_of(location): [self.needs] if self.needs else []}, self.start, self.end)
 
     def _summed(self, outcome: str, at: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By draw, as now and under one plan. NaN if the model lacks that outcome."""
@@ -115,9 +119,7 @@ class Scenarios:
         Returns:
             A row for each plan and year, and for the year "all": medians, each with its 90% interval.
         """
-        years, edges = self.R0.shape[2], self._edges
-        year_of = np.minimum((edges[:-1] + edges[1:]) / 2 // YEAR, years - 1)
-        spans = {str(year + 1): year_of == year for year in range(years)} | {"all": year_of >= 0}
+        years, spans = self.R0.shape[2], years_of(self.start, self.end)
         costs = np.zeros(len(self.plans)) if self.costs is None else self.costs
         comparator = 0 if self.past is None else -1
         rows = []
@@ -221,7 +223,7 @@ class Scenarios:
     def _beside_trials(self, at: int, plan: Plan) -> list[dict[str, Json]]:
         """The share that the whole plan leaves of what each trial of its measures counted, over the same time."""
         found: dict[str, dict[str, Json]] = {}
-        edges = self._edges
+        edges = edges_of(self.start, self.end)
         for one in sorted(plan.interventions, key=lambda one: -one.times.min()) if self.model == IMMUNITY else ():
             # Trials set a measure against none, and "as now" has the past's.
             is_new = self.past is None or all(one.kind != earlier.kind for earlier in self.past.interventions)
@@ -233,7 +235,7 @@ class Scenarios:
         return list(found.values())
 
     def save(self, folder: PathLike) -> Path:
-        """Write scenarios.csv and scenarios.json, in place of any earlier ones.
+        """Write scenarios.csv, scenarios.json and commodities.csv, in place of any earlier ones.
 
         Args:
             folder: Where to write them. A report written there then shows the plans.
@@ -244,7 +246,8 @@ class Scenarios:
         folder = Path(folder)
         record = json.dumps(self.to_dict(), indent=1, allow_nan=False)
         results = ResultsFolder(folder)
-        results.save({TABLE_FILE: csv_text(self.table()), RECORD_FILE: record + "\n"}, self.fit_id or results.fit_id())
+        files = {TABLE_FILE: csv_text(self.table()), RECORD_FILE: record + "\n"}
+        results.save(files | {COMMODITIES_FILE: merged(self.commodities, folder)}, self.fit_id or results.fit_id())
         return folder / TABLE_FILE
 
 
@@ -344,6 +347,7 @@ def run_plans(
         outcome, ratio, found["deaths_note"] = fatality
         found["deaths"] = found[outcome] * ratio[:, None]
     span = span or slice(0, len(baseline.start))
+    quantify = Quantifier(fit, baseline, span)
     return Scenarios(
         plans,
         baseline.start,
@@ -355,5 +359,6 @@ def run_plans(
         model=IMMUNITY if baseline.has_immunity else FITTED,
         past=baseline.past,
         costs=np.array([cost_of(plan, baseline.past, fit.series, span) for plan in plans.values()]),
+        needs=quantify(plans, outcomes.cases, outcomes.episodes),
         **found,
     )

@@ -39,6 +39,19 @@ def periods_after(series: CaseSeries, years: int) -> tuple[np.ndarray, np.ndarra
     return series.future_periods(max(round(years * YEAR / length), years))
 
 
+def edges_of(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The edges of consecutive periods, in days from the first."""
+    return np.append(day_number(start), day_number(end[-1]) + 1) - day_number(start[0])
+
+
+def years_of(start: np.ndarray, end: np.ndarray) -> dict[str, np.ndarray]:
+    """Which of the periods lie in each year of a plan, "1", "2" and so on, and in "all"."""
+    edges = edges_of(start, end)
+    years = max(round(edges[-1] / YEAR), 1)
+    year_of = np.minimum((edges[:-1] + edges[1:]) / 2 // YEAR, years - 1)
+    return {str(year + 1): year_of == year for year in range(years)} | {"all": year_of >= 0}
+
+
 def checked_plan(name: str, plan: Plan | Intervention, fit: Fit, years: int, span: slice | None = None) -> Plan:
     """`plan` in days after the data end, once it is known to lie within the years that follow them."""
     plan = plan if isinstance(plan, Plan) else Plan(plan)
@@ -116,18 +129,25 @@ def price_of(
     return one.price(_people_for(one, series, delay), days - float(np.min(delay)))
 
 
+def spent_on(one: Intervention, series: CaseSeries, start: np.ndarray, end: np.ndarray) -> float:
+    """What it costs at its own coverage, with its fixed cost."""
+    return one.coverage * price_of(one, series, start, end) + (one.fixed_cost or 0.0) if one.coverage else 0.0
+
+
 def cost_of(plan: Plan, past: Plan | None, series: CaseSeries, span: slice) -> float:
     """The cost of `plan` and of what it keeps up of the `past`, in that `span` of the periods after `series`.
 
     It is NaN if a price is lacking, unless that is a past routine's, which goes on under "no new campaigns" too.
     """
     start, end = series.future_periods(span.stop)
-    edges = np.append(day_number(start), day_number(end[-1]) + 1) - day_number(start[0])
+    edges = edges_of(start, end)
 
     def upkeep(days: float) -> float:
         prices = upkeep_of(past, plan, days) if days else []
         return sum(price for one, price in prices if one.cost is not None or not one.is_endless)
 
     people = np.average(series.future_population(span.stop)[span], weights=np.diff(edges)[span])
-    own = sum(one.coverage * price_of(one, series, start, end) for one in plan.interventions if one.coverage)
-    return float(own + people * (upkeep(edges[-1]) - upkeep(edges[span.start])))
+    own = sum(spent_on(one, series, start, end) for one in plan.interventions)
+    # A routine was set up in the past, but a campaign that is kept up must be mounted again.
+    fixed = sum(one.fixed_cost or 0.0 for one, _ in upkeep_of(past, plan, edges[-1]) if not one.is_endless)
+    return float(own + fixed + people * (upkeep(edges[-1]) - upkeep(edges[span.start])))

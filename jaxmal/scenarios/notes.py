@@ -9,6 +9,7 @@ from jaxmal.models.plan import Plan
 
 #: The name of the plan that is added where there is a past, and against which money is judged.
 NO_NEW_CAMPAIGNS = "no new campaigns"
+PLAN_NAME = "Best use of the budget"
 NO_PAST = "assumes no nets or spraying today"
 
 _WITHOUT_PAST = (

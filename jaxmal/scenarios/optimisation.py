@@ -1,33 +1,39 @@
 """`optimise`: the coverages and start dates that avert the most cases in one place under a budget."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
+import pandas as pd
 from jaxtyping import Float
 from scipy.stats import qmc
 
+from jaxmal._batching import map_draws
 from jaxmal._compiling import jit
 from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar, thread_map
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array
+from jaxmal.forecasting.totals import label_of
+from jaxmal.inference.endemicity.clinic import Outcomes
 from jaxmal.inference.endemicity.history import past_of
 from jaxmal.inference.results.result import Fit, settings_of
+from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Control
 from jaxmal.models.plan import EVERYWHERE, Plan, no_new_campaigns
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget
 from jaxmal.scenarios.baseline import Baseline, PlanGrid, PlanStart
-from jaxmal.scenarios.horizon import checked_plan, date_of, periods_ahead, price_of
-from jaxmal.scenarios.notes import budget_note, notes_on
+from jaxmal.scenarios.commodities import Quantifier, commodity_table
+from jaxmal.scenarios.horizon import checked_plan, date_of, periods_ahead, price_of, spent_on
+from jaxmal.scenarios.notes import PLAN_NAME, budget_note, notes_on
 
 DEFAULT_DRAWS = 200
-PLAN_FILE, PLAN_NAME = "optimised.toml", "Best use of the budget"
+PLAN_FILE = "optimised.toml"
 _CANDIDATES, _DESCENTS, _STEPS = 256, 4, 60
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-12)
 _FIRST_STRIDE, _LAST_STEPS = 0.1, 20
@@ -45,12 +51,14 @@ class Allocation:
         cost: What it costs, in the currency of the budget.
         averted: The cases that it averts against spending nothing, on average over the draws of the search.
         notes: What a reader of the numbers must be told.
+        commodities: commodities.csv, what to order for the plan, by year.
     """
 
     plan: Plan
     cost: float
     averted: float
     notes: list[str] = dataclasses.field(default_factory=list, repr=False, kw_only=True)
+    commodities: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame, repr=False, compare=False, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +67,8 @@ class _Choices:
 
     low: np.ndarray
     width: np.ndarray
-    prices: np.ndarray  # of each at the top of its range
-    budget: float
+    prices: np.ndarray  # of going from the bottom of each range to its top
+    budget: float  # what is left after the fixed costs and the bottoms
 
     def values(self, choice: np.ndarray) -> np.ndarray:
         return self.low + self.width * choice
@@ -81,24 +89,47 @@ class _Choices:
         return np.stack([cut(enough), np.clip(choice[1], 0, 1)])
 
 
+def _affordable_sets(offered: Sequence[Intervention], prices: np.ndarray, budget: float) -> Iterator[_Choices]:
+    """Yield the ranges for each affordable set of the measures that have a minimum coverage or a fixed cost."""
+    most = np.array([float(one.coverage) for one in offered])
+    least = np.minimum([one.minimum_coverage or 0.0 for one in offered], most)
+    fixed = np.array([one.fixed_cost or 0.0 for one in offered])
+    earliest = np.array([float(one.start) for one in offered])
+    room = np.array([0.0 if one.latest_start is None else one.latest_start - one.start for one in offered])
+    for taken in itertools.product(*((0, 1) if is_lumpy else (1,) for is_lumpy in least + fixed > 0)):
+        left = budget - (least * prices + fixed) @ taken
+        if left >= -1e-12 * budget:  # a budget of just the price buys it, however that was summed
+            left, width = max(left, 0.0), (most - least) * taken
+            width = np.where(width * prices > left, left / np.where(prices > 0, prices, 1.0), width)
+            yield _Choices(np.stack([least * taken, earliest]), np.stack([width, room]), width * prices, left)
+
+
+def as_bought(one: Intervention, coverage: float, start: Any) -> Intervention:
+    """Return an option with its coverage and start chosen."""
+    return dataclasses.replace(one, coverage=float(coverage), start=start, latest_start=None, minimum_coverage=None)
+
+
 class _Draw(NamedTuple):
     start: PlanStart
     control: Control
     weight: Float[Array, " period"]  # of the cases per person, in the mean of reported cases over the draws
 
 
+def _outcomes(grid: PlanGrid, chosen: tuple[jax.Array, _Draw]) -> Outcomes:
+    """Run one draw, with the coverages and the starts in the two rows of the array."""
+    values, draw = chosen
+    measures = [
+        eqx.tree_at(lambda one: (one.coverage, one.start), one, (values[0, at], values[1, at]))
+        for at, one in enumerate(draw.control.interventions)
+    ]
+    control = dataclasses.replace(draw.control, interventions=tuple(measures))
+    found = grid.outcomes(draw.start, grid.effects(draw.start, control))
+    return Outcomes(found.cases, found.episodes)
+
+
 def _cases(values: jax.Array, grid: PlanGrid, draws: _Draw) -> Float[jax.Array, " draw"]:
-    """Return each draw's part in the mean cases, with the coverages and the starts in the two rows of `values`."""
-
-    def of_draw(draw: _Draw) -> jax.Array:
-        chosen = [
-            eqx.tree_at(lambda one: (one.coverage, one.start), one, (values[0, at], values[1, at]))
-            for at, one in enumerate(draw.control.interventions)
-        ]
-        control = dataclasses.replace(draw.control, interventions=tuple(chosen))
-        return draw.weight @ grid.outcomes(draw.start, grid.effects(draw.start, control)).cases
-
-    return jax.vmap(of_draw)(draws)
+    """Return each draw's part in the mean cases."""
+    return jax.vmap(lambda draw: draw.weight @ _outcomes(grid, (values, draw)).cases)(draws)
 
 
 _batch_cases = jit(_cases)
@@ -115,7 +146,8 @@ class Objective:
         count = baseline.count
         weight = np.zeros_like(baseline.reporting)
         weight[:, span] = (baseline.people * baseline.reporting / count)[:, span]
-        draws = _Draw(baseline.starts, baseline.control(plan), weight)
+        self.baseline = baseline
+        self.draws = draws = _Draw(baseline.starts, baseline.control(plan), weight)
         # Dealt out like cards, so that the first batches span the draws. Repeats fill the last, and count for nothing.
         dealt = np.arange(-(-count // _BATCH) * _BATCH).reshape(_BATCH, -1).T
         self.grid = jax.device_put(baseline.grid)
@@ -123,6 +155,17 @@ class Objective:
         for rows in dealt:
             batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows % count], draws)
             self.batches.append(jax.device_put(batch._replace(weight=batch.weight * (rows < count)[:, None])))
+
+    def outcomes(self, values: Float[np.ndarray, "mix 2 measure"], draws: int | None = None) -> Outcomes:
+        """Return the reported cases and the episodes by mix, draw and period, on all the draws or on so many."""
+        baseline = self.baseline
+        rows = np.arange(count := min(draws or baseline.count, baseline.count)) * baseline.count // count
+        tiled = jax.tree.map(lambda leaf: leaf[np.tile(rows, len(values))], self.draws)
+        found = map_draws(_outcomes, self.grid, draws=(np.repeat(values, count, axis=0), tiled))
+        cases, episodes = (baseline.people * each.reshape(len(values), count, -1) for each in found[:2])
+        if not np.isfinite(cases).all():
+            raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
+        return Outcomes(cases * baseline.reporting[rows], episodes)
 
     def cases(self, values: np.ndarray, batches: int | None = None) -> float:
         """Return the mean over the first `batches` of draws, or over all."""
@@ -182,6 +225,40 @@ def _best_days(
     return days
 
 
+def _search(objective: Objective, sets: Sequence[_Choices], seed: int, progress: bool) -> np.ndarray:
+    """Return the best coverages and starts that descents find from scattered plans, in any of the `sets`."""
+    count = max(_CANDIDATES, 2 ** (len(sets) - 1).bit_length())
+    shape = sets[0].low.shape
+    # Stretched, so that many candidates leave an intervention out or use it in full.
+    scattered = qmc.Sobol(sets[0].low.size, seed=seed).random(count).reshape(-1, *shape) * [[3], [1]] - [[0.5], [0]]
+
+    with progress_bar("Searching", count + _DESCENTS * _STEPS + _LAST_STEPS, progress) as advance:
+
+        def value(plan: tuple[_Choices, np.ndarray], batches: int | None = None) -> float:
+            return objective.cases(plan[0].values(plan[1]), batches)
+
+        def descend(plan: tuple[_Choices, np.ndarray], batches: int | None = _SCOUTING, steps: int = _STEPS) -> Any:
+            choices, first = plan
+
+            def cases(choice: np.ndarray) -> tuple[float, np.ndarray]:
+                value, gradient = objective.cases_and_gradient(choices.values(choice), batches)
+                return value, gradient * choices.width
+
+            return choices, _descend(cases, choices, first, advance, steps)[1]
+
+        ranked = []
+        for choices, points in zip(sets, np.array_split(scattered, len(sets)), strict=True):
+            plans = [(choices, choices.affordable(point)) for point in points]
+            values = np.array([value(plan, _SCOUTING) for plan in plans])
+            ranked += [(rank, values[at], plans[at]) for rank, at in enumerate(np.argsort(values, kind="stable"))]
+        advance(count)
+        # Each set's best comes before any set's second.
+        firsts = [plan for *_, plan in sorted(ranked, key=lambda row: row[:2])[:_DESCENTS]]
+        best = min(thread_map(descend, firsts), key=value)
+        choices, choice = descend(best, None, _LAST_STEPS) if len(objective.batches) > _SCOUTING else best
+    return choices.values(choice)
+
+
 def require_costs(options: Plan) -> None:
     for one in options.interventions or [None]:
         if one is None or one.cost is None:
@@ -220,7 +297,8 @@ def paying_for_campaigns(options: Plan, past: Plan | None) -> Plan:
 
 
 def cases_as_now(baseline: Baseline, span: slice = slice(None)) -> float:
-    return Objective(baseline, Plan(), span).cases(np.zeros((2, 0)))
+    cases = Objective(baseline, Plan()).outcomes(np.zeros((1, 2, 0))).cases
+    return float(cases[0, :, span].sum(axis=1).mean())
 
 
 @in_float64
@@ -244,7 +322,8 @@ def optimise(
     Args:
         fit: From `fit` or `load_fit`.
         options: The interventions to choose among. Each needs a `cost`. Its `coverage` is the most that can be reached,
-            and it may begin on any day from `start` to `latest_start`.
+            and it may begin on any day from `start` to `latest_start`. It gets any coverage up to that, or with
+            `minimum_coverage` either none or at least so much.
         budget: The most that may be spent in all, in the currency of those costs.
         years: Over how many years after the data end to count the cases.
         draws: How many draws of the fit and of the interventions to use.
@@ -252,7 +331,7 @@ def optimise(
         progress: Whether to show a progress bar.
 
     Returns:
-        The best plan found, with its cost and the cases that it averts.
+        The best plan found, with its cost, the cases that it averts and the commodities to order.
     """
     budget, options = checked_budget(budget), checked_plan("options", options, fit, years)
     options = paying_for_campaigns(options, past_of(settings_of(fit), fit.series))
@@ -261,49 +340,26 @@ def optimise(
     require_costs(options)
     earliest = np.array([float(one.start) for one in offered])
     latest = np.array([float(one.start if one.latest_start is None else one.latest_start) for one in offered])
-
-    def priced(delays: Iterable[float | np.ndarray]) -> np.ndarray:
-        pairs = zip(offered, delays, strict=True)
-        return np.array([price_of(one, fit.series, start, end, delay) for one, delay in pairs])
-
     # Each at its dearest start, so that the budget holds on any date while the population changes.
-    prices = priced(np.append(np.arange(room), room) for room in latest - earliest)
-    most = np.array([float(one.coverage) for one in offered])
-    most = np.where(most * prices > budget, budget / np.where(prices > 0, prices, 1.0), most)
-    choices = _Choices(np.stack([0 * most, earliest]), np.stack([most, latest - earliest]), most * prices, budget)
-
-    with progress_bar("Searching", _CANDIDATES + _DESCENTS * _STEPS + _LAST_STEPS, progress) as advance:
-        baseline = Baseline.of(fit, years, draws, seed)
-        objective = Objective(baseline, options)
-
-        def cases(choice: np.ndarray, batches: int | None = _SCOUTING) -> tuple[float, np.ndarray]:
-            value, gradient = objective.cases_and_gradient(choices.values(choice), batches)
-            return value, gradient * choices.width
-
-        # Stretched, so that many candidates leave an intervention out or use it in full.
-        scattered = qmc.Sobol(choices.low.size, seed=seed).random(_CANDIDATES).reshape(-1, *choices.low.shape)
-        candidates = [choices.affordable(point * [[3], [1]] - [[0.5], [0]]) for point in scattered]
-        ranked = sorted(candidates, key=lambda choice: objective.cases(choices.values(choice), _SCOUTING))
-        advance(_CANDIDATES)
-        descents = thread_map(lambda first: _descend(cases, choices, first, advance)[1], ranked[:_DESCENTS])
-        best = min(descents, key=lambda choice: objective.cases(choices.values(choice)))
-        if len(objective.batches) > _SCOUTING:
-            best = _descend(functools.partial(cases, batches=None), choices, best, advance, _LAST_STEPS)[1]
-
-    coverages, days = choices.values(best)
+    delays = (np.append(np.arange(room), room) for room in latest - earliest)
+    prices = [price_of(one, fit.series, start, end, delay) for one, delay in zip(offered, delays, strict=True)]
+    baseline = Baseline.of(fit, years, draws, seed)
+    objective = Objective(baseline, options)
+    coverages, days = _search(objective, list(_affordable_sets(offered, np.array(prices), budget)), seed, progress)
     nearby = _best_days(lambda days: objective.cases(np.stack([coverages, days]), _SCOUTING), days, earliest, latest)
     after, days = min(
         ((objective.cases(np.stack([coverages, x])), x) for x in (nearby, np.rint(days))), key=lambda x: x[0]
     )
-    chosen = [
-        dataclasses.replace(one, coverage=float(coverage), start=date_of(start[0], day), latest_start=None)
-        for one, coverage, day in zip(offered, coverages, days, strict=True)
-    ]
-    cost = float(coverages @ priced(days - earliest))
-    averted = objective.cases(np.stack([0 * most, earliest])) - after
+    in_days = options.with_interventions(*map(as_bought, offered, coverages, days))
+    cost = min(sum(spent_on(one, fit.series, start, end) for one in in_days.interventions), budget)
+    averted = objective.cases(np.stack([0 * coverages, earliest])) - after
+    found = objective.outcomes(np.array([[coverages, days]]))
+    needs = Quantifier(fit, baseline, slice(None))({PLAN_NAME: in_days}, found.cases, found.episodes)
+    commodities = commodity_table({label_of(fit.series.location): [needs]}, start, end)
     more_than_now = -averted if baseline.past is None else after - cases_as_now(baseline)
     notes = [
         budget_note(options, baseline.past, more_than_now),
         *notes_on([options], baseline.has_immunity, baseline.past),
     ]
-    return Allocation(options.with_interventions(*chosen), cost, averted, notes=notes)
+    chosen = map(as_bought, offered, coverages, [date_of(start[0], day) for day in days])
+    return Allocation(options.with_interventions(*chosen), cost, averted, notes=notes, commodities=commodities)

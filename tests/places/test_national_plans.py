@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import json
 
@@ -13,6 +14,7 @@ from jaxmal.places.country import Country
 from jaxmal.places.national_plans import NationalPlans, _described
 from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.comparison import run_plans
+from jaxmal.scenarios.notes import reading_of
 from jaxmal.scenarios.optimisation import Objective
 
 # One shape for all, so that they share what is compiled. The data of LATE end a year before the others'.
@@ -51,6 +53,13 @@ def test_one_command_runs_plans_in_the_places_they_name_and_adds_their_draws(fol
     assert high.loc["all", "cost"] == pytest.approx(2 * 0.8 * 2.0 * alone["North"].population)
     assert table.xs("all", level="location")[["R0", "chance_R0_below_1"]].isna().all(axis=None)
 
+    order = pd.read_csv(folder / "commodities.csv").set_index(["plan", "year", "item", "location"]).sort_index()
+    nets = order.loc["'=high", "all", "nets"]["quantity"]
+    assert nets.to_dict() == {"all": 244_444, "North": 122_222, "São Tomé": 122_222}  # 80% of 250,000 / 1.8, plus 10%
+    treatments = order.loc["'=high", "all", "treatments"]
+    np.testing.assert_allclose(treatments["quantity_q95"], 1.1 * high["cases_q95"][treatments.index], atol=2)
+    assert treatments["quantity_q95"]["all"] < treatments["quantity_q95"].drop("all").sum()
+
     # The late place alone needs two years to reach the same dates.
     fit = Country(folder)[LATE]
     baseline = Baseline.of(fit, 1, 8, 0, rng=Country(folder).rng(LATE, 0), span=slice(12, 24))
@@ -85,20 +94,30 @@ def test_an_interrupted_run_goes_on_but_not_under_another_plan(folder, monkeypat
     assert loaded == ["north", "sao-tome"] and not list(folder.glob(".*"))
 
 
-def test_the_budget_agrees_with_brute_force_and_its_plan_file_with_scenarios(folder, baselines):
-    grid = np.array(list(itertools.product(np.linspace(0, 0.8, 13), np.linspace(0, 0.6, 9))))
+@pytest.mark.parametrize(
+    ("keys", "levels"),
+    [({}, [0, 0.8]), ({"minimum_coverage": 0.5, "fixed_cost": 50_000}, [0, 0.5, 0.6, 0.7, 0.8])],
+)
+def test_the_budget_agrees_with_brute_force_and_its_plan_file_with_scenarios(folder, baselines, keys, levels):
+    options = Plan(dataclasses.replace(OPTIONS.interventions[0], **keys), OPTIONS.interventions[1])
+    grid = np.array(list(itertools.product(levels, np.arange(7) / 10)))
     people, averted = baselines["North"][0].series.population[-1], []
     for name in ALIKE:
         objective = Objective(baselines[name][1], OPTIONS)
-        none = objective.cases(np.array([[0.0, 0.0], [30, 0]]))
-        averted.append(np.array([none - objective.cases(np.array([mix, [30, 0]])) for mix in grid]))
-    costs = sum(np.ix_(*[people * grid @ [2.0, 3.0]] * 3))
+        cases = objective.outcomes(np.array([[mix, [30, 0]] for mix in grid])).cases.sum(axis=2).mean(axis=1)
+        averted.append(cases[0] - cases)
+    costs = sum(np.ix_(*[people * grid @ [2.0, 3.0] + keys.get("fixed_cost", 0) * (grid[:, 0] > 0)] * 3))
+    budget = 2.75 * people
 
-    best = jaxmal.optimise_places(folder, OPTIONS.only_in(ALIKE), 2 * people, **SMALL)
-    assert 0.95 * 2 * people < best.cost <= 2 * people
-    assert best.averted == pytest.approx(sum(np.ix_(*averted))[costs <= 2 * people].max(), rel=0.02)
+    best = jaxmal.optimise_places(folder, options.only_in(ALIKE), budget, **SMALL)
+    assert 0.9 * budget < best.cost <= budget
+    assert best.averted == pytest.approx(sum(np.ix_(*averted))[costs <= budget].max(), rel=1e-3)
+    nets = best.mix[(best.mix["kind"] == "nets") & (best.mix["location"] != "all")]
+    assert len(nets) and set(nets["coverage"]) <= set(levels) and nets["chance"].between(0.5, 1).all()
+    ordered = best.commodities.set_index(["location", "year", "item"])["quantity"]["all", "all", "nets"]
+    assert ordered == pytest.approx(nets["coverage"].sum() * people / 1.8 * 1.1, abs=2)
     chosen = best.curve[best.curve["chosen"]].iloc[0]
-    assert chosen["averted"] == best.averted > 1.01 * max(chosen["equal_split"], chosen["highest_burden_first"])
+    assert chosen["averted"] == best.averted >= chosen["highest_burden_first"] > 1.01 * chosen["equal_split"]
     assert (best.curve["cost"] <= best.curve["budget"]).all() and best.curve["averted"].is_monotonic_increasing
 
     mix = pd.read_csv(folder / "optimised.csv").set_index(["kind", "location"]).loc["all"]
@@ -163,7 +182,8 @@ def test_a_place_outside_a_plan_keeps_its_past_and_a_top_up_reaches_the_places(f
     local = [country_plans.local_plans(name) for name in ALIKE]
     assert [own["new"].replaced_kinds(past) for own in local] == [(), ("nets",), ()]
     assert [own["more"].topped_up_kinds(past) for own in local] == [(), ("nets",), ()]
-    assert country_plans.reading("new") == "keeps up the past's nets in 3 places; replaces the past's nets in 1 place"
+    readings = [reading_of(own["new"], past) for own in local]
+    assert scenarios._counted(readings) == "keeps up the past's nets in 2 places; replaces the past's nets in 1 place"
     assert _described(plans["new"]) != _described(plans["more"])
 
 

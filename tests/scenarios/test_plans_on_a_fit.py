@@ -14,7 +14,7 @@ from jaxmal.models.plan import Plan
 from jaxmal.models.plan_file import load_plans
 from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.comparison import compare_plans
-from jaxmal.scenarios.optimisation import _Choices, optimise
+from jaxmal.scenarios.optimisation import Objective, _Choices, optimise
 
 SMALL = {"years": 2, "draws": 8, "progress": False}
 FLAGS = ("--years", 2, "--draws", 8)
@@ -149,6 +149,21 @@ def test_the_optimiser_beats_a_fine_grid_and_keeps_to_the_budget(example_fit):
     day = (drugs.start - np.datetime64("2025-01-01").item()).days
     own, *on_grid = averted([(drugs.coverage, day), *itertools.product(np.linspace(0, 0.8, 17), range(0, 301, 10))])
     assert best.averted == pytest.approx(own) and own >= max(on_grid) * (1 - 1e-10)  # a tie, but for rounding
+
+
+@pytest.mark.parametrize(("budget", "buys_nets"), [(1.25, False), (1.3, True), (1.6, True)])
+def test_one_place_keeps_to_a_minimum_coverage_and_pays_a_fixed_cost(example_fit, budget, buys_nets):
+    nets = Nets(0.9, cost=2, minimum_coverage=0.6, fixed_cost=0.1 * PEOPLE)
+    options = Plan(nets, DrugRounds(0.8, cost=0.7, latest_start=0))
+    best = optimise(example_fit, options, budget * PEOPLE, **SMALL)
+    nets, drugs = (one.coverage for one in best.plan.interventions)
+    assert nets >= 0.6 if buys_nets else nets == 0
+    assert budget * PEOPLE >= best.cost == pytest.approx(PEOPLE * (2 * nets + 0.1 * buys_nets + 0.7 * drugs))
+    grid = [(x, (budget - 0.1 * (x > 0) - 2 * x) / 0.7) for x in (0, *np.linspace(0.6, 0.9, 13))]
+    mixes = np.array([[[x, np.clip(y, 0, 0.8)], [0, 0]] for x, y in [(0, 0), *grid] if y > -1e-9])
+    cases = Objective(Baseline.of(example_fit, 2, 8, 0), options).outcomes(mixes).cases.sum(axis=2).mean(axis=1)
+    assert best.averted == pytest.approx(cases[0] - cases.min(), rel=0.002)
+    assert ("nets" in set(best.commodities["item"])) == buys_nets
 
 
 def test_any_choice_is_brought_within_the_budget():
