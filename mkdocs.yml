@@ -68,6 +68,7 @@ nav:
           - Forecasts: forecasts.md
           - Scenarios: scenarios.md
           - Many places: places.md
+          - Campaigns and surveys: programme.md
           - National budgets: budgets.md
           - Near elimination: elimination.md
           - Running in Chap: chap.md
