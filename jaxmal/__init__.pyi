@@ -25,7 +25,9 @@ from .forecasting.backtesting import backtest as backtest
 from .forecasting.elimination import chance_of_elimination as chance_of_elimination
 from .forecasting.forecasts import Forecast as Forecast
 from .forecasting.forecasts import forecast as forecast
+from .forecasting.joint import JointForecast as JointForecast
 from .inference.any_model.fitting import fit_model as fit_model
+from .inference.any_model.series import Share as Share
 from .inference.fitting import fit as fit
 from .inference.results.comparison import Comparison as Comparison
 from .inference.results.comparison import compare as compare

@@ -67,13 +67,17 @@ def _fan(axes: Axes, start: np.ndarray, end: np.ndarray, draws: Float[np.ndarray
     return days
 
 
-def _finish_figure(axes: Axes) -> Figure:
+def _finish_axes(axes: Axes) -> None:
     locator = AutoDateLocator()
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, show_offset=False))
     axes.yaxis.set_major_formatter("{x:,g}" if axes.get_ylim()[1] < 1e5 else "{x:,.0f}")
     axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", alpha=0.25)
+
+
+def _finish_figure(axes: Axes) -> Figure:
+    _finish_axes(axes)
     # The texts are set afterwards, since Matplotlib drops a label that begins with an underscore.
     marks = [*axes.lines, *(band for band in axes.collections if band.get_label() != "_band")]
     legend = axes.legend(marks, ["name"] * len(marks), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -110,3 +114,31 @@ def plans_figure(
         axes.plot(days, median, style, color=colour, label=name)
         axes.fill_between(days, low, high, color=colour, alpha=0.12, linewidth=0, label="_band")
     return _finish_figure(axes)
+
+
+def panels_figure(fitted: pd.DataFrame, ahead: pd.DataFrame | None = None) -> Figure:
+    """Plot each series and label of a joint fit's table, and of its forecast's. Shares are drawn as such."""
+    panels = fitted.groupby(["series", "label"], sort=False)
+    across = int(np.ceil(np.sqrt(len(panels) / 2)))
+    down = int(np.ceil(len(panels) / across))
+    figure = NotebookFigure(figsize=(4 + 3 * across, 1.5 + 2 * down), layout="constrained")
+    for at, ((series, label), rows) in enumerate(panels, 1):
+        axes = figure.add_subplot(down, across, at)
+        axes.set_title(f"{series}: {label}" if label else series, loc="left", parse_math=False)
+        shown = (
+            rows[["cases", "median", "q05", "q95"]].div(rows["tested"].fillna(1), axis=0).join(rows[["start", "end"]])
+        )
+        parts = {"fit": (shown, BLUE)}
+        if ahead is not None:
+            parts["forecast"] = ahead[(ahead["series"] == series) & (ahead["label"] == label)], ORANGE
+        for name, (part, colour) in parts.items():
+            # Samples of one date differ in size, and so in their intervals.
+            band = part.groupby(part["start"] + (part["end"] - part["start"]) / 2)[["median", "q05", "q95"]].median()
+            axes.plot(band["median"], "_" if len(band) == 1 else "-", color=colour, label=f"{name}, with 90% interval")
+            axes.fill_between(band.index, band["q05"], band["q95"], color=colour, alpha=OPACITY_90)
+        days = rows["start"] + (rows["end"] - rows["start"]) / 2
+        axes.plot(days, shown["cases"], "o", color=INK, markersize=2.5, label="observed")
+        axes.set_ylabel("share positive" if rows["tested"].notna().any() else "reported cases")
+        _finish_axes(axes)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return figure

@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -44,7 +44,7 @@ def forecast_command(
     folder = folder_of(folder)
     ResultsFolder(folder).require_replaceable([HUB_FILE, SUMMARY_FILE, REPORT_FILE])
     covariates = None if covariate_file is None else read_future(fit, covariate_file, horizon)
-    ahead = forecast(fit, horizon, covariates=covariates, seed=seed)
+    ahead = cast("Forecast", forecast(fit, horizon, covariates=covariates, seed=seed))
     written = ahead.save(folder, samples=samples)
     _echo_summary(ahead)
     typer.echo(population_note(fit.series, horizon))

@@ -17,10 +17,11 @@ from jaxmal._runtime import in_float64
 from jaxmal.forecasting.alerts import epidemic_thresholds
 from jaxmal.forecasting.copula import apply_copula
 from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
+from jaxmal.forecasting.joint import JointForecast
 from jaxmal.forecasting.panel import Arrays, Panel, Store
 from jaxmal.forecasting.projection import Projection, expected_cases
 from jaxmal.inference.results.folder import ResultsFolder
-from jaxmal.inference.results.result import Fit, id_of, settings_of, warn_unless_converged
+from jaxmal.inference.results.result import Fit, id_of, is_surveillance, settings_of, warn_unless_converged
 from jaxmal.inference.surveillance.settings import Settings, ThresholdRule, covariates_named
 from jaxmal.posterior.problem import MAX_EXPECTED, draw_rates
 from jaxmal.reader.cases import read_cases
@@ -149,18 +150,19 @@ def forecast(
     covariates: Mapping[str, ArrayLike] | None = None,
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
-) -> Forecast:
+) -> Forecast | JointForecast:
     """Predict the `horizon` periods after a fit's data, with the uncertainty of parameters, anomalies and counts.
 
     Args:
-        fit: From `fit` or `load_fit`.
+        fit: From `fit`, `load_fit` or `fit_model`.
         horizon: How many periods ahead: months for monthly counts, weeks for weekly ones.
         covariates: By name, a value for each of those periods. Any left out is drawn from the past years.
         draws: How many futures to draw.
         seed: The same one gives the same result.
 
     Returns:
-        The draws of reported cases in each of those periods.
+        The draws of reported cases in each of those periods. A `JointForecast` if the fit is of several series or
+        of shares.
 
     Examples:
         >>> ahead = jaxmal.forecast(fit, 6)
@@ -169,13 +171,30 @@ def forecast(
         >>> figure = ahead.plot()
     """
     require_count("horizon", horizon, 1, MAX_HORIZON)
-    require_count("draws", draws, 1, _MAX_VALUES // (len(fit.series) + horizon))
     require_count("seed", seed, 0, 2**32 - 1)
+    if not is_surveillance(fit):
+        _checked_covariates(covariates, [], horizon)
+        return _forecast_own_model(fit, horizon, draws, seed)
+    require_count("draws", draws, 1, _MAX_VALUES // (len(fit.series) + horizon))
     future = _checked_covariates(covariates, covariates_named(settings_of(fit, "A forecast")), horizon)
     warn_unless_converged(fit)
     results: dict[str, Arrays] = {}
     forecast_panel(Panel.of(fit), horizon, draws, seed, lambda *_: future, results)
     return Forecast(fit.series, results[fit.series.location]["draws"], id_of(fit), settings_of(fit).threshold)
+
+
+@in_float64
+def _forecast_own_model(fit: Fit, horizon: int, count: int, seed: int) -> Forecast | JointForecast:
+    """Run on the draws of a result of `fit_model`, with the model's own equations alone."""
+    if fit.fitted_problem is None:
+        raise InputError("A saved result of fit_model does not hold your model. Forecast what fit_model returns.")
+    require_count("draws", count, 1, _MAX_VALUES // (horizon * fit.fitted_problem.problem.observed.layout.size))
+    warn_unless_converged(fit)
+    rows, draws, expected = fit.fitted_problem.predict(horizon, count, np.random.default_rng(seed))
+    if isinstance(fit.data, CaseSeries):
+        return Forecast(fit.data, draws, id_of(fit))
+    tested = rows["tested"].fillna(1).to_numpy()
+    return JointForecast(rows[["series", "label", "start", "end"]], draws / tested, expected / tested, fit.fitted())
 
 
 def forecast_panel(

@@ -59,8 +59,11 @@ class CountLikelihood(eqx.Module):
 
 
 def relative_information(mean: Array, scales: Mapping[str, jax.Array]) -> jax.Array:
-    """Return the Fisher information of a count, relative to that of a Poisson count with the same mean."""
-    return 1 / (1 + mean * scales["noise"] ** 2)
+    """Return the Fisher information of a count, relative to that of a Poisson count with the same mean.
+
+    Where each series has a noise of its own it is 1, so the sampler's rescaling does not follow those noises.
+    """
+    return 1 / (1 + mean * scales.get("noise", jnp.zeros(())) ** 2)
 
 
 def draw_rates(

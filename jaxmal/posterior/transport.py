@@ -123,7 +123,7 @@ def _fit_scale_map(problem: Problem, linear: Linearisation, rescaling: Rescaling
     """Fit the map to the scales' linearised posterior by variational inference, staying near the `initial` one."""
     import scipy.optimize  # slow to import, and not needed to read a fit
 
-    if not len(problem.scales):
+    if not 0 < len(problem.scales) <= len(_QUADRATURE_NODES):
         return initial
     on_device = jax.device_put((problem, linear, rescaling))
     start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(initial)])

@@ -32,6 +32,7 @@ SHOWS = {
     "latency_shape": lambda v, out: v["exponential"] / v["fixed"] == pytest.approx(math.e / 2) and v["fixed"] < 1,
     "lyapunov_functional": lambda v, out: np.all(np.diff(v["functional"].values) < 0) and out.startswith("holds"),
     "own_model": lambda v, out: pytest.approx(0.3 * 0.15**2 / math.e / (0.1 * 0.03 * 0.4)) == v["analysis"].R0,
+    "resistance": lambda v, out: v["fit"].converged and v["gain"][1] < 0.4 < v["gain"][2] < v["gain"][1] + 0.15,
     "unit_square": lambda v, out: v["delayed"]["x"].max() > 4 and v["latent"]["I1"].max() < 1,
     "vaccination_rate": marks_the_critical_rates,
     "vector_bias": lambda v, out: v["critical"] == pytest.approx(0.1 * 0.041 * math.e / (0.12 * 0.02 * 3)),
@@ -46,10 +47,19 @@ def test_every_script_is_checked():
 @pytest.mark.parametrize("name", SHOWS)
 def test_an_example_draws_its_result(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name])
     variables = runpy.run_path(str(FOLDER / f"{name}.py"))
     plt.close("all")
     assert SHOWS[name](variables, capsys.readouterr().out)
     assert plt.imread(f"{name}.png").std() > 0
+
+
+@pytest.mark.slow
+def test_kelch13_spreads_in_uganda_as_fast_as_was_published(real_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["resistance", str(real_data / "field" / "uganda_kelch13.csv")])
+    variables = runpy.run_path(str(FOLDER / "resistance.py"))
+    assert variables["fit"].converged and 0.25 < variables["gain"][0] < 0.53  # Meier-Scherling et al. 2024
 
 
 @pytest.mark.parametrize("path", sorted((FOLDER / "models").iterdir()), ids=lambda path: path.name)

@@ -1,3 +1,4 @@
+import pickle
 from typing import ClassVar
 
 import jax
@@ -10,7 +11,9 @@ from scipy.integrate import solve_ivp
 import jaxmal
 from jaxmal import Channel, Fixed, Gamma, InputError, JaxmalWarning, Latency, Model, Periodic, Prior, parameter
 from jaxmal.inference.any_model.fitting import fit_model
-from jaxmal.inference.any_model.observed import CUMULATIVE, ObservedModel, fixed_values
+from jaxmal.inference.any_model.observed import ObservedModel
+from jaxmal.inference.any_model.priors import fixed_values
+from jaxmal.inference.any_model.series import Observable
 from jaxmal.inference.results.comparison import compare
 from jaxmal.inference.results.result import load_fit
 from jaxmal.report.page import write_report
@@ -48,14 +51,14 @@ class Fever(Model):
         return {"I": outflow["incubation"]}
 
 
-def weekly_onsets(beta, gamma, first):
+def weekly_onsets(beta, gamma, first, weeks=WEEKS):
     """By SciPy: a gamma latency of mean 8 and sd 4 is four stages, each left at 0.5 a day."""
 
     def slopes(t, y):
         infections, leaving = beta * y[0] * y[5], 0.5 * y[1:5]
         return [-infections, *(np.append(infections, leaving[:-1]) - leaving), leaving[-1] - gamma * y[5], leaving[-1]]
 
-    days = 7.0 * np.arange(WEEKS + 1)
+    days = 7.0 * np.arange(weeks + 1)
     return np.diff(
         solve_ivp(slopes, days[[0, -1]], [1 - first, 0, 0, 0, 0, first, 0], t_eval=days, rtol=1e-10, atol=1e-14).y[6]
     )
@@ -108,8 +111,17 @@ def test_it_saves_loads_and_gets_a_report(fever_fit, tmp_path):
     np.testing.assert_array_equal(again.draws("kernel.sd"), fever_fit.draws("kernel.sd"))
     page = write_report(again, tmp_path).read_text(encoding="utf-8")
     assert "Fever" in page and "kernel.sd" in page and "R₀ is estimated at" in page
-    with pytest.raises(InputError, match="needs a fit of the surveillance model"):
+    with pytest.raises(InputError, match="does not hold your model"):
         jaxmal.forecast(again, horizon=2)
+    assert pickle.loads(pickle.dumps(fever_fit)).summary() == fever_fit.summary()
+
+
+@pytest.mark.slow
+def test_its_forecast_goes_on_as_the_epidemic_would(fever_fit):
+    ahead = jaxmal.forecast(fever_fit, 2).summary()
+    assert ahead["start"].iloc[0] == DATA["date"].iloc[-1] + pd.Timedelta(weeks=1)
+    truth = POPULATION * TRUTH["reporting"] * weekly_onsets(0.5, 0.2, 1e-4, WEEKS + 2)[-2:]
+    assert np.all((ahead["q05"] <= truth) & (truth <= ahead["q95"]) & (ahead["q95"] < 3 * truth + 5))
 
 
 def test_the_fast_method_is_close_to_nuts(fever_fit):
@@ -184,12 +196,12 @@ SEASONAL = jaxmal.xiao_zou(
     a=0.3, e1=0.4, e2=0.5, d1=0.002, d2=0.1, gamma1=0.03, m=Periodic(3, 1), kernel1=12, kernel2=Gamma(25, 2.5)
 )
 FRACTIONS = {"S1": 0.98, "L1": 0.0, "I1": 0.02, "S2": 0.99, "L2": 0.0, "I2": 0.01}
-OBSERVED = ObservedModel(SEASONAL, FRACTIONS, "empty", "inflow.human", 0.0, 1461.0)
+OBSERVED = ObservedModel(SEASONAL, FRACTIONS, "empty", (), 0.0, 1461.0, reproduction=("R0",))
 
 
 def test_r0_of_a_seasonal_model_is_at_its_mean_coefficients():
     survival = np.exp(-0.002 * 20) * (2.5 / 2.6) ** 25
-    assert OBSERVED.r0({"tau1": 20.0}) == pytest.approx(3 * 0.09 * 0.2 * survival / (0.1 * 0.032), rel=1e-9)
+    assert OBSERVED.derived({"tau1": 20.0})["R0"] == pytest.approx(3 * 0.09 * 0.2 * survival / (0.1 * 0.032), rel=1e-9)
 
 
 def test_a_season_that_dips_below_zero_is_not_admitted():
@@ -201,10 +213,12 @@ def test_a_season_that_dips_below_zero_is_not_admitted():
 
 def test_the_observed_inflow_is_the_channels_own():
     states = {"S": 0.9, "I": 0.005}
-    observed = ObservedModel(MODEL.replace(kernel=Fixed(8)), states, lambda t: states, "inflow.incubation", 0.0, 30.0)
-    run = observed.run({}, np.arange(0.0, 30, 2), step=2.0)
-    assert run[CUMULATIVE][-1] > 0.05
-    np.testing.assert_allclose(run[CUMULATIVE], 0.9 - run["S"], atol=1e-12)
+    model, days = MODEL.replace(kernel=Fixed(8)), np.arange(0.0, 30, 2)
+    observables = (Observable("cases", "", "inflow.incubation", is_share=False),)
+    integrals, _ = ObservedModel(model, states, lambda t: states, observables, 0.0, 30.0).run({}, days, step=2.0)
+    run = jaxmal.simulate(model, states, days, history=lambda t: states, step=2.0)
+    assert integrals[-1, 0] > 0.05
+    np.testing.assert_allclose(integrals[:, 0], 0.9 - run["S"], atol=1e-12)
 
 
 def test_only_what_no_prior_moves_is_stated_as_fixed():

@@ -1,115 +1,44 @@
-"""`fit_model`: the posterior of any model's parameters given one series, on a fixed step chosen for accuracy."""
+"""`fit_model`: the posterior of any model's parameters, given one series or several."""
 
-import dataclasses
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from jaxmal._compiling import jit
-from jaxmal._errors import InputError, SolverError, unknown_name
+from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
-from jaxmal._types import Array
-from jaxmal.inference.any_model.observed import (
-    CUMULATIVE,
-    InitialHistory,
-    InitialValue,
-    ObservedFlow,
-    ObservedModel,
-    PriorSample,
-    check_flow,
-    completed_priors,
-    fixed_values,
-    given_values,
-    sample_priors,
-)
-from jaxmal.inference.inputs import Data, Population, observed_span, one_series
+from jaxmal.inference.any_model.observed import InitialHistory, InitialValue, ObservedModel
+from jaxmal.inference.any_model.priors import PriorSample, completed_priors, fixed_values, sample_priors
+from jaxmal.inference.any_model.problem import FittedProblem, ModelProblem, choose_step
+from jaxmal.inference.any_model.series import Observations, Quantity, Share, read_observations
+from jaxmal.inference.inputs import Data, Population
 from jaxmal.inference.results.assembly import assemble
 from jaxmal.inference.results.result import Fit
 from jaxmal.inference.surveillance.settings import gather_settings
-from jaxmal.inference.surveillance.timeline import period_edges
-from jaxmal.models.base import Model, Values
+from jaxmal.models.base import Model
 from jaxmal.models.published.systems import name_of
-from jaxmal.posterior.calibration import calibrate
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.forward import Arrays
-from jaxmal.posterior.priors import ParameterSpace, Prior, PriorLike, unbounded
-from jaxmal.posterior.problem import MIN_EXPECTED, CountLikelihood, Prediction, Problem, SurveyLikelihood
-from jaxmal.reader.checks import screened
-from jaxmal.reader.series import CaseSeries
+from jaxmal.posterior.priors import Prior, PriorLike, unbounded
 from jaxmal.solving import inputs
 from jaxmal.solving.refinement import longest_step
 
-_UNITS = ("fractions", "counts")
 _MAX_STEP = 4.0  # days
-_MAX_STEPS = 200_000
-_MAX_HALVINGS = 8
 _SCREENED_DRAWS = 200  # from the priors, tried as starts for calibration
-_STARTS = 4  # the best of those
-
-
-class ModelProblem(Problem):
-    """The posterior of an `ObservedModel`. A position holds the free parameters and nothing else."""
-
-    observed: ObservedModel = eqx.field(static=True)
-    step: float = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True)
-    has_r0: bool = eqx.field(static=True)
-    edges: Float[np.ndarray, " period+1"]  # of the periods, in days
-    exposure: Float[np.ndarray, " period"]  # reportable cases per unit of the flow
-
-    @property
-    def steps(self) -> int:
-        return max(math.ceil((self.observed.end - self.observed.start) / self.step), 3)
-
-    def predict(self, position: jax.Array) -> tuple[Prediction, jax.Array, dict[str, jax.Array]]:
-        values = self.parameters.values(position)
-        times = np.linspace(self.observed.start, self.observed.end, self.steps + 1)
-        step = times[1] - times[0]
-        run = self.observed.run(values, times, step=step, tolerance=self.tolerance / 10, throw=False)
-        # Reading the periods off an even grid is much faster than cutting steps at their edges.
-        cumulative = _interpolate(run[CUMULATIVE], (self.edges - times[0]) / step)
-        cases = self._cases(values, cumulative)
-        is_valid = self.observed.admits(values) & run.ok & (cases.min() >= -self.tolerance * cases.max())
-        expected = jnp.maximum(cases, 0.0) + MIN_EXPECTED
-        quantities = {name: values[name] for name in self.parameters.names} | {"expected": expected}
-        if self.has_r0:
-            quantities["R0"] = jnp.asarray(self.observed.r0(jax.lax.stop_gradient(values)))
-        return Prediction(jnp.log(expected), jnp.zeros(0), jnp.zeros(0), position), is_valid, quantities
-
-    def _cases(self, values: Values, cumulative: Array) -> Array:
-        return values["reporting"] * self.exposure * (cumulative[1:] - cumulative[:-1])
-
-    def exact_cases(self, values: dict[str, float]) -> Array:
-        """Return the expected counts of a run that controls its own error, and raises an error if it fails."""
-        run = self.observed.run(values, self.edges, tolerance=self.tolerance / 100)
-        return self._cases(values, np.asarray(run[CUMULATIVE]))
-
-
-def _interpolate(values: Array, indices: jax.Array) -> jax.Array:
-    """Interpolate `values` at fractional `indices`, by the Lagrange cubic through the nearest four."""
-    first = jnp.clip(jnp.floor(indices).astype(int) - 1, 0, len(values) - 4)
-    x = indices - first
-    weights = [math.prod((x - other) / (node - other) for other in range(4) if other != node) for node in range(4)]
-    return jnp.sum(jnp.stack(weights, axis=1) * values[first[:, None] + np.arange(4)], axis=1)
 
 
 @in_float64
 def fit_model(
     model: Model,
-    data: Data,
+    data: Data | Mapping[str, Data],
     *,
     initial: Mapping[str, InitialValue],
-    observed: ObservedFlow,
-    units: str,
-    priors: Mapping[str, PriorLike],
-    population: Population = None,
+    observed: Quantity | Share | Mapping[str, Quantity | Share],
+    priors: Mapping[str, PriorLike | Sequence[PriorLike] | Mapping[Any, PriorLike]],
+    units: str | None = None,
+    population: Population | ArrayLike = None,
     history: InitialHistory = "empty",
     start: float = 0.0,
     tolerance: float = 1e-3,
@@ -119,19 +48,23 @@ def fit_model(
     progress: bool = True,
     keep_counts: bool = False,
 ) -> Fit:
-    """Fit the parameters of `model` that have `priors` to one place's counts. Day 0 is the first day of the series.
+    """Fit the parameters of `model` that have `priors` to one series or several. Day 0 is the first day of the data.
 
     Args:
         model: The system. Parameters without a prior keep the values that it has.
-        data: One place's counts, as for `fit`.
-        initial: Each state on day `start`: a number, or a function of the states that are numbers.
-        observed: The flow of which a share is reported: "inflow.NAME" or "outflow.NAME" of a channel, or a function
-            (model, t, y, outflow) that gives it per day.
-        units: "fractions" if the flow is per person, and is to be multiplied by the population; "counts" if it is
-            people.
-        priors: A `Prior`, or a number that fixes it, for any name that `model.replace` takes ("a", "tau1",
-            "kernel1.sd", "m.sin"), for "initial.STATE", and for "reporting" and "noise", which have defaults.
-        population: Its people, as for `fit`.
+        data: One series, or several by name. Counts are read as for `fit`. A table of shares has a date or a period,
+            `positive` and `tested`. Where what is observed has dimensions, a column of each one's name has its labels.
+        initial: Each state on day `start`: a number or an array, or a function of the states that are such.
+        observed: What the series measures, or each by its name. For counts, the flow of which a share is reported:
+            "inflow.NAME" or "outflow.NAME" of a channel, or a function (model, t, y, outflow) that gives it per day.
+            For shares, a `Share`.
+        priors: A `Prior`, or a number that fixes it, for any name that `model.replace` takes ("a", "tau1", "m.sin",
+            "m[Pemba]"), for "initial.STATE", and for "reporting" and "noise", which have defaults. An array takes one
+            prior for all its elements, or a list of them, or a dictionary by label. "noise.NAME" is that of one series.
+        units: For counts: "fractions" if the flow is per person, and is to be multiplied by the population; "counts"
+            if it is people.
+        population: The people, as for `fit`, or listed in the order of the labels. By default the data's, or else the
+            model's own `population`.
         history: What entered the latencies before `start`: "empty", "constant" or a function of time, as in `simulate`.
         start: The day of `initial`: 0, or a negative day to let the model settle first.
         tolerance: The solver's error in an expected count, relative to the largest, at the most probable parameters.
@@ -142,145 +75,107 @@ def fit_model(
         keep_counts: Fit even the counts that the series cannot have produced, such as final zeros or 9999.
 
     Returns:
-        The draws, with the data and settings that gave them.
+        The draws, with the data and settings that gave them. `forecast` runs them on.
     """
-    if not isinstance(priors, Mapping):
-        raise InputError('priors must be a dictionary, such as {"a": Prior("lognormal", median=0.3, sd=0.3)}.')
-    settings = gather_settings(priors=priors, method=method, seed=seed, sampler=sampler)
+    settings = gather_settings(method=method, seed=seed, sampler=sampler)
     tolerance = inputs.plain_number("tolerance", tolerance, above=1e-9)
-    if units not in _UNITS:
-        raise unknown_name("units", units, _UNITS)
-    series, set_aside = screened(one_series(data, population), keep_counts)
-    scaled = series if units == "fractions" else dataclasses.replace(series, population=np.array(1.0))
-    observed_span(scaled)  # for its checks alone: dropping blank periods would move day 0
-    edges = period_edges(series) - period_edges(series)[0]
-    observed_model = _observed_model(model, initial, history, observed, start, edges[-1])
-    priors = completed_priors(observed_model, settings.priors)
+    inputs.check_model(model)
+    observations = read_observations(model, data, observed, units, population, keep_counts)
+    observed_model = _observed_model(model, initial, history, observations, start)
+    by_number = completed_priors(observed_model, priors)
 
     rng = np.random.default_rng(settings.seed)
     with progress_bar("Choosing the solver's step", None, progress):
-        sample = sample_priors(observed_model, priors, tolerance / 10, rng)
-        problem = _problem(observed_model, priors, sample, scaled, edges, tolerance)
-        problem, mode, error = _choose_step(problem, _candidates(problem, priors, sample.draws))
+        sample = sample_priors(observed_model, by_number, tolerance / 10, rng)
+        step = _longest_step(sample, observations)
+        problem = ModelProblem.of(sample.observed, by_number, observations.rows, step, tolerance)
+        problem, mode, error = choose_step(problem, _candidates(problem, by_number, sample.draws))
     posterior = estimate(problem, [mode], settings.method, settings.sampler, rng, progress, falls_back=True)
     settings = gather_settings(settings, method=posterior.method)
     if not np.isfinite(posterior.log_likelihood).all():
         raise SolverError("A chain began where the model cannot be solved. Narrow the priors, or lengthen a reach.")
 
+    shape = posterior.log_likelihood.shape[:2]
     if settings.method == "fast":
-        rejected = settings.sampler.chains * settings.sampler.draws - posterior.log_likelihood.shape[1]
+        rejected = settings.sampler.chains * settings.sampler.draws - shape[1]
     else:  # a failed solve ends its trajectory as a divergence, and NUTS does not tell the two apart
         rejected = int(posterior.statistics["diverging"].sum())
-    about = {"observed": observed if isinstance(observed, str) else "a function", "units": units}
+    quantities = (one.quantity if isinstance(one.quantity, str) else "a function" for one in observations.observables)
+    about = {"observed": ", ".join(quantities), "units": units}
     stored = settings.model_dump(mode="json", include={"format_version", "method", "seed", "sampler"})
     stored |= {"model": repr(model), "history": history if isinstance(history, str) else "a function", **about}
     stored |= {"start": observed_model.start, "tolerance": tolerance}
-    stated = priors | fixed_values(observed_model, priors)
+    stated = by_number | fixed_values(observed_model, by_number)
     stored["priors"] = {name: prior.to_dict() for name, prior in stated.items()}
-    return assemble(
+
+    arrays = [name for name, draws in posterior.draws.items() if draws.ndim > 2 and name != "expected"]
+    axes = {name: observed_model.layout_of(name).axes(name) for name in arrays}
+    patches = _by_patch(observed_model, posterior.draws)
+    noises = {
+        name: posterior.draws.get(name, np.full(shape, by_number[name].arguments[0])) for name in problem.counts.noises
+    }
+    fit = assemble(
         problem,
-        posterior,
-        sample.draws,
-        series,
+        posterior._replace(draws=posterior.draws | patches),
+        sample.draws | _by_patch(observed_model, sample.draws),
+        observations.stored,
         None,
         model=name_of(model),
         settings=stored,
-        axes={},
-        coordinates={},
+        axes={name: tuple(own) for name, own in axes.items()},
+        coordinates={axis: list(labels) for own in axes.values() for axis, labels in own.items()},
         extra=about | {"solver": {"step": problem.step, "error": error, "rejected": rejected}},
         rng=rng,
-        cautions=set_aside,
+        cautions=observations.cautions,
+        derived=dict.fromkeys(patches),
+        predictive=problem.counts.draw(rng, posterior.draws["expected"], noises),
     )
+    noises = {name: draws.ravel() for name, draws in noises.items()}
+    fit.fitted_problem = FittedProblem(
+        problem, by_number, observations, mode, np.concatenate(posterior.positions), noises
+    )
+    return fit
 
 
 def _observed_model(
-    model: Model, initial: Mapping[str, Any], history: InitialHistory, flow: ObservedFlow, start: float, end: float
+    model: Model, initial: Mapping[str, Any], history: InitialHistory, observations: Observations, start: float
 ) -> ObservedModel:
     """Check the arguments of `fit_model` that set up the run, and bundle them."""
-    inputs.check_model(model)
-    check_flow(model, flow)
     start = inputs.plain_number("start", start)
     if start > 0:
-        raise InputError(f"start must be 0, the first day of the series, or a day before it, not {start:g}.")
+        raise InputError(f"start must be 0, the first day of the data, or a day before it, not {start:g}.")
     if not (isinstance(history, str) or callable(history)):
         raise InputError('For a fit, history must be "empty", "constant" or a function of time.')
     inputs.check_history(model, history, start)
     rules = {name: rule for name, rule in initial.items() if callable(rule)} if isinstance(initial, Mapping) else {}
     numbers = inputs.checked_initial(model, {**initial, **dict.fromkeys(rules, 0.0)} if rules else initial)
-    states = {name: float(value) for name, value in numbers.items()} | rules
-    return ObservedModel(model, states, history, flow, start, float(end))
+    end = float((observations.rows["end"].max() - observations.rows["start"].min()).days + 1)
+    return ObservedModel(model, numbers | rules, history, observations.observables, start, end)
 
 
-def _problem(
-    observed: ObservedModel,
-    priors: Mapping[str, Prior],
-    sample: PriorSample,
-    series: CaseSeries,
-    edges: np.ndarray,
-    tolerance: float,
-) -> ModelProblem:
-    """Return the problem on the longest step that may do, rounded down to a power of 2."""
-    longest = min(_MAX_STEP, sample.longest_step, np.diff(edges).min(), longest_step(observed.model, edges[-1]))
-    return ModelProblem(
-        parameters=ParameterSpace({name: prior for name, prior in priors.items() if name != "noise"}),
-        scales=ParameterSpace({"noise": priors["noise"]}),
-        counts=CountLikelihood(series.cases),
-        evidence=SurveyLikelihood(),
-        active=np.zeros(0, bool),
-        observed=dataclasses.replace(observed, reaches=sample.reaches),
-        step=float(2 ** np.floor(np.log2(longest))),
-        tolerance=tolerance,
-        has_r0="R0" in sample.draws and "R0" not in priors,
-        edges=edges,
-        exposure=series.population * series.completeness,
-    )
+def _longest_step(sample: PriorSample, observations: Observations) -> float:
+    """Return the longest step that may do, rounded down to a power of 2."""
+    periods = [(series.end - series.start).min().astype(int) + 1 for series in observations.counts.values()]
+    longest = min(_MAX_STEP, sample.longest_step, *periods, longest_step(sample.observed.model, sample.observed.end))
+    return float(2 ** np.floor(np.log2(longest)))
 
 
 def _candidates(problem: ModelProblem, priors: Mapping[str, Prior], draws: Arrays) -> np.ndarray:
     """Return positions to start from: the values that were given, the priors' centre, then draws from the priors."""
     space = problem.parameters
-    given = given_values(problem.observed, priors)
+    given = problem.observed.read({}, set(space.names) - set(problem.observed.own_parameters))
     with np.errstate(all="ignore"):  # a given value may lie outside its prior
         columns = [
-            unbounded(priors[name], [given.get(name, np.nan), *draws[name][:_SCREENED_DRAWS]]) for name in space.names
+            unbounded(priors[name], np.append(given.get(name, np.nan), draws[name][:_SCREENED_DRAWS]))
+            for name in space.names
         ]
     standard = np.clip(np.nan_to_num((np.transpose(columns) - space.centre) / space.spread), -3, 3)
     return np.insert(standard, 1, 0.0, axis=0)
 
 
-@jit
-def _evaluate(problem: ModelProblem, position: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
-    """Return the potential at the prior's central noise, the expected counts and the parameters."""
-    prediction, is_valid, quantities = problem.at(position)
-    potential = problem.potential_of(prediction, jnp.zeros(len(problem.scales)))
-    return jnp.where(is_valid, potential, np.inf), quantities["expected"], problem.parameters.values(position)
-
-
-def _step_error(problem: ModelProblem, position: np.ndarray) -> float:
-    """Return the fixed step's greatest error in an expected count, relative to the largest count."""
-    _, expected, values = jax.device_get(_evaluate(problem, position))
-    exact = problem.exact_cases({name: float(value) for name, value in values.items()})
-    if exact.min() < -problem.tolerance * np.abs(exact).max():
-        raise InputError("The observed flow is negative in some period. It must be a rate of new cases.")
-    return float(np.max(np.abs(expected - exact)) / max(exact.max(), 1.0))
-
-
-def _choose_step(problem: ModelProblem, candidates: np.ndarray) -> tuple[ModelProblem, np.ndarray, float]:
-    """Halve the step until it meets the tolerance at the mode. Return that problem, its mode and the error there."""
-    for _ in range(_MAX_HALVINGS):
-        if problem.steps > _MAX_STEPS:
-            break
-        potentials = np.array([_evaluate(problem, position)[0] for position in candidates])
-        solved = [index for index in np.argsort(potentials) if np.isfinite(potentials[index])]
-        # The best candidate is checked first, since calibration compiles far more. If none could be solved, the exact
-        # run at the priors' centre raises the reason, unless that was the step.
-        if _step_error(problem, candidates[solved[0] if solved else 1]) <= problem.tolerance and solved:
-            starts = dict.fromkeys([*solved[:_STARTS], *(index for index in (0, 1) if index in solved)])
-            mode = calibrate(problem, list(candidates[list(starts)])).linearisation.position
-            if (error := _step_error(problem, mode)) <= problem.tolerance:
-                return problem, mode, error
-        problem = dataclasses.replace(problem, step=problem.step / 2)
-    raise SolverError(
-        f"To meet a tolerance of {problem.tolerance:g} the model needs a step of {problem.step:g} days or less, which "
-        "is too short for a fit. Loosen the tolerance, start later, or keep the priors clear of very fast rates."
-    )
+def _by_patch(observed: ObservedModel, draws: Arrays) -> Arrays:
+    """Return by element, for the table of estimates, the R0 of each patch that has transmission."""
+    if "patch_R0" not in draws:
+        return {}
+    elements = zip(observed.layout_of("patch_R0").elements, np.moveaxis(draws["patch_R0"], -1, 0), strict=True)
+    return {name: values for name, values in elements if np.any(values > 0)}

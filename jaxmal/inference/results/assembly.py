@@ -16,6 +16,7 @@ from jaxmal._errors import ConvergenceWarning, JaxmalWarning
 from jaxmal._files import Json
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.result import Fit
+from jaxmal.models.dimensions import Dims, as_dims, whole_name
 from jaxmal.posterior.diagnostics import HEADLINE
 from jaxmal.posterior.draws import Estimate
 from jaxmal.posterior.forward import Arrays
@@ -23,6 +24,7 @@ from jaxmal.posterior.identifiability import identifiability, is_informed
 from jaxmal.posterior.priors import Prior, unbounded, unbounded_moments
 from jaxmal.posterior.problem import Problem, draw_counts
 from jaxmal.reader.checks import series_warnings
+from jaxmal.reader.joint import JointSeries
 from jaxmal.reader.series import CaseSeries
 
 PRIOR_DRAWS = 2000
@@ -80,46 +82,48 @@ def assemble(
     problem: Problem,
     estimate: Estimate,
     prior_sample: Arrays,
-    series: CaseSeries,
+    series: CaseSeries | JointSeries,
     evidence: pd.DataFrame | None,
     *,
     model: str,
     settings: Mapping[str, Any],
-    axes: Mapping[str, str],
+    axes: Mapping[str, Dims],
     coordinates: Mapping[str, ArrayLike],
     extra: Mapping[str, Json],
     rng: np.random.Generator,
     cautions: Sequence[str] = (),
     derived: Mapping[str, Prior | None] | None = None,
     second_stage_problems: Sequence[str] = (),
+    predictive: np.ndarray | None = None,
 ) -> Fit:
     """Build the `Fit`, and issue the `cautions` and any failure to converge as warnings.
 
-    `settings` is plain data with at least `priors`, `method` and `seed`. `axes` names the last axis of each quantity
-    that has one, `coordinates` labels those axes, and `extra` goes into the summary. `derived` quantities, which were
-    not sampled, are summarised like parameters, with any priors of their own.
+    `settings` is plain data with at least `priors`, `method` and `seed`. `axes` names the last axes of each quantity
+    that has any, `coordinates` labels those axes, and `extra` goes into the summary. `derived` quantities, which were
+    not sampled, are summarised like parameters, with any priors of their own. The posterior `predictive` draws are
+    by default negative binomial.
     """
     priors = {name: Prior(**table) for name, table in settings["priors"].items()}
-    headline = [name for name in HEADLINE if name in priors or name in estimate.draws]
+    headline = [name for name in HEADLINE if name in priors or np.ndim(estimate.draws.get(name, 0)) == len(_SAMPLE)]
+    single = series if isinstance(series, CaseSeries) else None
+    checks = series_warnings(single, bool(settings.get("reporting_change"))) if single else []
     summarised = {name: priors.get(name) for name in (*headline, *priors)} | dict(derived or {})
     summary: dict[str, Any] = {
         "format_version": storage.FORMAT_VERSION,
         "jaxmal_version": __version__,
         "location": series.location,
-        **({"region": series.region} if series.region else {}),
+        **({"region": single.region} if single and single.region else {}),
         "model": model,
         "method": settings["method"],
         "seed": settings["seed"],
-        "data": _data_summary(
-            series, evidence, [*series_warnings(series, bool(settings.get("reporting_change"))), *cautions]
-        ),
+        "data": _data_summary(series, evidence, [*checks, *cautions]),
         "parameters": {name: _parameter_summary(name, one, estimate, prior_sample) for name, one in summarised.items()},
         **extra,
         "diagnostics": _diagnostics(estimate, second_stage_problems),
         "identifiability": identifiability(problem, estimate.calibration, priors),
     }
-    if model == storage.SURVEILLANCE:
-        summary["burden"] = burden(summary, series, None if settings["outbreak"] else estimate.draws["prevalence"])
+    if single and model == storage.SURVEILLANCE:
+        summary["burden"] = burden(summary, single, None if settings["outbreak"] else estimate.draws["prevalence"])
         summary["method_only"] = ["reporting", "prevalence"] if has_second_stage_burden(summary) else []
     for caution in cautions:
         warnings.warn(caution, JaxmalWarning, stacklevel=4)
@@ -128,9 +132,10 @@ def assemble(
         message = f"The fit of {series.location} did not converge: {'; '.join(problems[:3])}. {remedy}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    noise = estimate.draws.get("noise", priors["noise"].arguments[0])
-    predictive = draw_counts(rng, estimate.draws["expected"], noise)
-    groups = _arviz_groups(estimate, prior_sample, predictive, series, axes, coordinates)
+    if predictive is None:
+        noise = estimate.draws.get("noise", priors["noise"].arguments[0])
+        predictive = draw_counts(rng, estimate.draws["expected"], noise)
+    groups = _arviz_groups(estimate, prior_sample, predictive, storage.rows_of(series), axes, coordinates)
     tree = xr.DataTree.from_dict(groups | {"constant_data": storage.data_group(series, evidence)})
     tree.attrs = {
         "format_version": storage.FORMAT_VERSION,
@@ -141,14 +146,17 @@ def assemble(
     return Fit(tree)
 
 
-def _data_summary(series: CaseSeries, evidence: pd.DataFrame | None, cautions: Sequence[str]) -> dict[str, Json]:
+def _data_summary(
+    series: CaseSeries | JointSeries, evidence: pd.DataFrame | None, cautions: Sequence[str]
+) -> dict[str, Json]:
+    rows = storage.rows_of(series)
     return {
-        "start": str(series.start[0]),
-        "end": str(series.end[-1]),
-        "frequency": series.frequency,
-        "periods": len(series),
-        "observed": int(np.isfinite(series.cases).sum()),
-        "cases": float(np.nansum(series.cases)),
+        "start": str(rows["start"].min().date()),
+        "end": str(rows["end"].max().date()),
+        "frequency": series.frequency if isinstance(series, CaseSeries) else None,
+        "periods": len(rows),
+        "observed": int(rows["cases"].count()),
+        "cases": float(rows["cases"][rows["tested"].isna()].sum() if "tested" in rows else rows["cases"].sum()),
         "surveys": 0 if evidence is None else len(evidence),
         "warnings": [str(text) for text in cautions],
     }
@@ -209,30 +217,32 @@ def _arviz_groups(
     estimate: Estimate,
     prior_sample: Arrays,
     predictive: np.ndarray,
-    series: CaseSeries,
-    axes: Mapping[str, str],
+    rows: pd.DataFrame,
+    axes: Mapping[str, Dims],
     coordinates: Mapping[str, ArrayLike],
 ) -> dict[str, xr.Dataset]:
-    periods = series.start.astype("datetime64[s]")
+    periods = rows["start"].to_numpy("datetime64[s]")
+    cases = rows["cases"].to_numpy()
     by_period = {"cases": "period"}
     # An unobserved period has no likelihood, and a zero there would distort leave-one-out scores.
-    seen = np.flatnonzero(np.isfinite(series.cases))
+    seen = np.flatnonzero(np.isfinite(cases))
     groups = {"posterior": _group(estimate.draws, {"expected": "period", **axes}, {"period": periods, **coordinates})}
     if free := {name: values[None] for name, values in prior_sample.items() if name in estimate.draws}:
-        groups["prior"] = _group(free, {}, {})
+        groups["prior"] = _group(free, axes, coordinates)
     groups["posterior_predictive"] = _group({"cases": predictive}, by_period, {"period": periods})
     groups["log_likelihood"] = _group(
         {"cases": estimate.log_likelihood[..., seen]}, by_period, {"period": periods[seen]}
     )
     if estimate.statistics:
         groups["sample_stats"] = _group(estimate.statistics, {}, {})
-    groups["observed_data"] = xr.Dataset({"cases": ("period", series.cases)}, {"period": periods})
+    groups["observed_data"] = xr.Dataset({"cases": ("period", cases)}, {"period": periods})
     return groups
 
 
-def _group(arrays: Arrays, axes: Mapping[str, str], coordinates: Mapping[str, ArrayLike]) -> xr.Dataset:
-    """Label `arrays` by chain and draw, and by the last axis that `axes` names."""
-    variables = {name: (_SAMPLE + ((axes[name],) if name in axes else ()), values) for name, values in arrays.items()}
-    used = {axis: coordinates[axis] for name, axis in axes.items() if name in arrays and axis in coordinates}
+def _group(arrays: Arrays, axes: Mapping[str, Dims], coordinates: Mapping[str, ArrayLike]) -> xr.Dataset:
+    """Label `arrays` by chain and draw, and by the last axes that `axes` names. An element is kept in its array."""
+    dims = {name: _SAMPLE + as_dims(axes.get(name, ())) for name in arrays if name == whole_name(name)}
+    variables = {name: (own, arrays[name]) for name, own in dims.items()}
+    used = {axis: coordinates[axis] for own in dims.values() for axis in own if axis in coordinates}
     chains, draws = next(iter(arrays.values())).shape[:2]
     return xr.Dataset(variables, used | {"chain": np.arange(chains), "draw": np.arange(draws)})

@@ -15,6 +15,7 @@ from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import PathLike, csv_text
 from jaxmal.inference.results.result import Fit, load_fit, tree_of
 from jaxmal.posterior.diagnostics import MAX_PARETO_K, leave_one_out
+from jaxmal.reader.joint import JointSeries
 
 _MIN_RANGE = 0.1  # a count whose log likelihood varies less has even weights, with no tail to smooth
 _MIN_DIFFERENCE = 4.0  # below it the standard error itself is not to be trusted (Sivula et al. 2020)
@@ -116,9 +117,18 @@ def _load_by_name(fits: Mapping[str, Fit | PathLike] | Sequence[Fit | PathLike])
     return {name: one if isinstance(one, Fit) else load_fit(one) for name, one in zip(names, given, strict=True)}
 
 
+def _observed_rows(fit: Fit) -> pd.DataFrame:
+    rows = (
+        fit.data.rows
+        if isinstance(fit.data, JointSeries)
+        else fit.data.to_frame().drop(columns="tested", errors="ignore")
+    )
+    return rows.dropna(subset="cases").reset_index(drop=True)
+
+
 def _data_difference(one: Fit, other: Fit) -> str:
     """Describe the first way in which the data of two fits differ, or return an empty string."""
-    left, right = (fit.series.to_frame().dropna(subset="cases") for fit in (one, other))
+    left, right = (_observed_rows(fit) for fit in (one, other))
     if not np.array_equal(left[["start", "end"]], right[["start", "end"]]):
         spans = [
             f"{len(rows)} periods from {rows['start'].min():%Y-%m-%d} to {rows['end'].max():%Y-%m-%d}"
@@ -129,8 +139,10 @@ def _data_difference(one: Fit, other: Fit) -> str:
         row = left.iloc[unequal[0]]
         count = right["cases"].iloc[unequal[0]]
         return f"{row['cases']:.10g} cases against {count:.10g} in the period from {row['start']:%Y-%m-%d}"
-    if not left.filter(["imported"]).reset_index(drop=True).equals(right.filter(["imported"]).reset_index(drop=True)):
+    if not left.filter(["imported"]).equals(right.filter(["imported"])):
         return "their counts of imported cases differ"
+    if not left.filter(["label", "tested"]).equals(right.filter(["label", "tested"])):
+        return "their labels or numbers tested differ"
     surveys = [[] if fit.evidence is None else sorted(csv_text(fit.evidence).splitlines()) for fit in (one, other)]
     return "" if surveys[0] == surveys[1] else "their surveys differ"
 

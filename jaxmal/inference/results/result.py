@@ -24,10 +24,12 @@ from jaxmal.inference.surveillance.fitted import StoredDraws
 from jaxmal.inference.surveillance.parameters import declared_defaults, declared_parameters
 from jaxmal.inference.surveillance.settings import Settings, as_saved
 from jaxmal.inference.surveillance.timeline import Timeline
+from jaxmal.models.dimensions import Layout, whole_name
 from jaxmal.models.flows import FlowModel
 from jaxmal.posterior.diagnostics import inference_data
 from jaxmal.posterior.identifiability import is_informed
 from jaxmal.posterior.priors import Prior
+from jaxmal.reader.joint import JointSeries
 from jaxmal.reader.series import CaseSeries
 from jaxmal.solving.delays.past import End
 
@@ -51,10 +53,14 @@ class Fit:
         self._summary = json.loads(tree.attrs["summary"])
         self._stored_settings = json.loads(tree.attrs["settings"])
         self._settings: Settings | None = None  # validated when first needed, by `settings_of`
+        self.fitted_problem: Any = None  # set by `fit_model`, for forecasts
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"fitted_problem": None}  # it holds the user's functions, which may not pickle
 
     def __repr__(self) -> str:
         r0 = self._summary["parameters"].get("R0")
-        words = [repr(self.series.location)]
+        words = [repr(self.data.location)]
         words += [f"R0 {r0['median']:.3g} (90%: {r0['q05']:.3g} to {r0['q95']:.3g})"] if r0 else []
         return f"<Fit {', '.join(words)}, {'converged' if self.converged else 'NOT CONVERGED'}>"
 
@@ -64,9 +70,16 @@ class Fit:
         return inference_data(self._tree)
 
     @functools.cached_property
+    def data(self) -> CaseSeries | JointSeries:
+        """What was fitted: one series of counts, or the rows of a joint fit."""
+        return storage.series_from(self._tree)
+
+    @property
     def series(self) -> CaseSeries:
         """The counts that were fitted."""
-        return storage.series_from(self._tree)
+        if isinstance(self.data, JointSeries):
+            raise InputError("This needs a fit to one series of counts. A joint fit has `table`, `fitted` and `plot`.")
+        return self.data
 
     @property
     def evidence(self) -> pd.DataFrame | None:
@@ -105,11 +118,11 @@ class Fit:
         """A quantity's draws, all chains down the first axis. A fixed parameter repeats its value.
 
         Args:
-            name: A parameter, "R0", or a quantity by period such as "expected".
+            name: A parameter, an element such as "m[Pemba]", "R0", or a quantity by period such as "expected".
             group: "posterior", "prior" or "posterior_predictive".
 
         Returns:
-            A row for each draw, and a column for each period if the quantity has periods.
+            A row for each draw, and a column for each period or label if the quantity has any.
         """
         dataset = self._tree[group]
         if name in dataset.data_vars:
@@ -117,6 +130,10 @@ class Fit:
             return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
         if name in self.priors and self.priors[name].is_fixed:
             return np.full(dataset.sizes["chain"] * dataset.sizes["draw"], self.priors[name].arguments[0])
+        if (whole := whole_name(name)) in dataset.data_vars:
+            array = dataset.data_vars[whole]
+            coords = {str(dim): tuple(array[dim].to_numpy()) for dim in array.dims[2:]}
+            return self.draws(whole, group)[:, *Layout({whole: tuple(coords)}, coords).select(name)[1]]
         fixed = [known for known, prior in self.priors.items() if prior.is_fixed]
         raise unknown_name(f"quantity of the {group}", name, [*map(str, dataset.data_vars), *fixed])
 
@@ -124,11 +141,10 @@ class Fit:
         """Each period's count beside its posterior predictive median and 90% interval.
 
         Returns:
-            The content of fitted.csv: `start`, `end`, `cases`, `median`, `q05` and `q95`.
+            The content of fitted.csv: `start`, `end`, `cases`, `median`, `q05` and `q95`. A joint fit also has each
+            row's `series` and `label`, and for a share the people `tested`, of whom `cases` were positive.
         """
-        cases = self.draws("cases", "posterior_predictive")
-        median, low, high = np.quantile(cases, [0.5, 0.05, 0.95], axis=0, method="inverted_cdf")
-        return self.series.to_frame()[["start", "end", "cases"]].assign(median=median, q05=low, q95=high)
+        return with_intervals(storage.rows_of(self.data), self.draws("cases", "posterior_predictive"))
 
     def plot(self) -> "Figure":
         """Draw the reported cases against the fit's median and its 50% and 90% intervals.
@@ -136,8 +152,10 @@ class Fit:
         Returns:
             A Matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
         """
-        from jaxmal._notebook import fit_figure
+        from jaxmal._notebook import fit_figure, panels_figure
 
+        if isinstance(self.data, JointSeries):
+            return panels_figure(self.fitted())
         return fit_figure(self.series, self.draws("cases", "posterior_predictive"), self.converged)
 
     @in_float64
@@ -170,7 +188,7 @@ class Fit:
 
     @functools.cached_property
     def _continuation(self) -> Continuation:
-        if self._tree.attrs["model"] != storage.SURVEILLANCE:
+        if not is_surveillance(self):
             raise InputError(
                 "A result of fit_model does not hold your model. Give `model.replace` the values in `fit.draws`, and "
                 "simulate from your own initial state."
@@ -206,7 +224,7 @@ class Fit:
         if summary["method"] == "fast":
             notes.append("The fast method is an approximation.")
         verdict = "converged" if self.converged else "NOT CONVERGED, so do not rely on these numbers"
-        title = f"Fit of {self.series.location}: {verdict}"
+        title = f"Fit of {self.data.location}: {verdict}"
         return html_table(title, shown, [*notes, *summary["diagnostics"]["problems"], *summary["data"]["warnings"]])
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
@@ -222,6 +240,17 @@ class Fit:
         """
         tree = storage.packed(self._tree) if self._stored_settings.get("shared") else self._tree
         return storage.write(tree, self._summary, self.fitted(), folder, overwrite)
+
+
+def with_intervals(rows: pd.DataFrame, draws: np.ndarray) -> pd.DataFrame:
+    """Add the median and the 90% interval of each row's draws. Each is one of the draws, so that counts stay whole."""
+    median, low, high = np.quantile(draws, [0.5, 0.05, 0.95], axis=0, method="inverted_cdf")
+    return rows.assign(median=median, q05=low, q95=high)
+
+
+def is_surveillance(fit: Fit) -> bool:
+    """Whether the fit comes from `fit`, and not from `fit_model`."""
+    return bool(fit._tree.attrs["model"] == storage.SURVEILLANCE)
 
 
 def save_or_rescue(fit: Fit, folder: Path, overwrite: bool) -> None:
@@ -249,7 +278,7 @@ def load_fit(folder: PathLike, *, model: type[FlowModel] | None = None) -> Fit:
     path = storage.posterior_path(folder)
     with storage.refusing_damage(path):
         fit = Fit(storage.read(path))
-        fit.series  # noqa: B018  (older fits have no checksum of their text, so all of it is parsed here)
+        fit.data  # noqa: B018  (older fits have no checksum of their text, so all of it is parsed here)
     if model is not None:
         _require_fitted_model(fit, model, folder)
         attach_model(fit, model)
@@ -290,7 +319,7 @@ def id_of(fit: Fit) -> str:
 
 def settings_of(fit: Fit, purpose: str = "This") -> Settings:
     """Return the completed settings of a fit of the surveillance model. The refusal of any other names `purpose`."""
-    if fit._tree.attrs["model"] != storage.SURVEILLANCE:
+    if not is_surveillance(fit):
         raise InputError(f"{purpose} needs a fit of the surveillance model, from `jaxmal fit` or jaxmal.fit.")
     if fit._settings is None:
         fit._settings = as_saved(fit._stored_settings)

@@ -22,6 +22,7 @@ from scipy.special import gammaln
 from jaxmal._errors import InputError
 from jaxmal._files import Json, PathLike, csv_text
 from jaxmal.inference.results.folder import POSTERIOR_FILE, ResultsFolder, identify
+from jaxmal.reader.joint import JointSeries
 from jaxmal.reader.series import COMPANION_COUNTS, CaseSeries
 
 # Version 2 added to the first, whose fits `as_saved` reads with the additions off. Version 3 has another second stage.
@@ -128,8 +129,18 @@ def read(path: Path) -> xr.DataTree:
         return unpacked(tree.load())
 
 
-def data_group(series: CaseSeries, evidence: pd.DataFrame | None) -> xr.Dataset:
+def rows_of(series: CaseSeries | JointSeries) -> pd.DataFrame:
+    """Return what was observed, in the order of the draws by period."""
+    return series.rows if isinstance(series, JointSeries) else series.to_frame()[["start", "end", "cases"]]
+
+
+def data_group(series: CaseSeries | JointSeries, evidence: pd.DataFrame | None) -> xr.Dataset:
     """Lay out the counts and the surveys as the `constant_data` group. Text goes into its JSON attribute `about`."""
+    if isinstance(series, JointSeries):
+        about_rows = json.dumps({"location": series.location, "columns": list(series.rows)})
+        return xr.Dataset(
+            {name: ("row", one.to_numpy()) for name, one in series.rows.items()}, attrs={"about": about_rows}
+        )
     variables = {name: ("period", getattr(series, name)) for name in ("cases", "population", "completeness")}
     variables |= {name: ("period", counts) for name, counts in series.companions_by_name().items()}
     variables |= {"growth": ("later_period", series.growth)} if series.growth.size else {}
@@ -147,10 +158,12 @@ def data_group(series: CaseSeries, evidence: pd.DataFrame | None) -> xr.Dataset:
     return xr.Dataset(variables, {"period": series.start.astype("datetime64[s]")}, {"about": json.dumps(about)})
 
 
-def series_from(tree: xr.DataTree) -> CaseSeries:
+def series_from(tree: xr.DataTree) -> CaseSeries | JointSeries:
     """Read the counts back from the group that `data_group` made."""
     data = tree["constant_data"]
     about = json.loads(data.attrs["about"])
+    if "columns" in about:
+        return JointSeries(about["location"], pd.DataFrame({name: data[name].to_numpy() for name in about["columns"]}))
     columns = ["end", "cases", "population", "completeness"]
     columns += [name for name in (*COMPANION_COUNTS, "growth") if name in data]
     details: dict[str, Any] = {name: data[name].to_numpy() for name in columns}
