@@ -36,18 +36,33 @@ def levels_of(one: Intervention) -> Float[np.ndarray, " level"]:
     return np.unique([0.0, *np.clip(_TENTHS, least, one.coverage)])
 
 
-def search(sizes: Sequence[int], evaluate: Callable[[list[Mix]], OptionTable]) -> list[Mix]:
+def alternatives(offered: Sequence[Intervention]) -> list[tuple[int, int]]:
+    """The pairs of which a place gets at most one: campaigns of nets, or of spraying, with the same `start`."""
+    return [
+        (i, j)
+        for (i, one), (j, other) in itertools.combinations(enumerate(offered), 2)
+        if isinstance(one, Nets | Spraying) and (one.kind, one.start) == (other.kind, other.start)
+    ]
+
+
+def search(
+    sizes: Sequence[int], evaluate: Callable[[list[Mix]], OptionTable], exclusive: Sequence[tuple[int, int]] = ()
+) -> list[Mix]:
     """Return the mixes tried by a Pareto local search, for measures with so many levels. It evaluates them in batches.
 
     It ends when no step in one measure improves the front. Measures can be worth more together or in full, so the
-    corners come first, which for all-or-nothing campaigns is every mix.
+    corners come first, which for all-or-nothing campaigns is every mix. None has both of an `exclusive` pair.
     """
     top = np.array(sizes, int) - 1
     units = np.eye(len(top), dtype=int)[top > 0]
     sets = itertools.product((0, 1), repeat=len(units)) if len(units) <= _MAX_ENUMERATED else []
     new = top * np.array([0 * top, *(np.array(chosen, int) @ units for chosen in sets), *units, top > 0])
     tried: dict[Mix, tuple[float, float]] = {}
-    while batch := [mix for mix in dict.fromkeys(map(tuple, new.tolist())) if mix not in tried]:
+
+    def is_wanted(mix: Mix) -> bool:
+        return mix not in tried and not any(mix[i] and mix[j] for i, j in exclusive)
+
+    while batch := list(filter(is_wanted, dict.fromkeys(map(tuple, new.tolist())))):
         tried |= zip(batch, zip(*evaluate(batch), strict=True), strict=True)
         front = np.array(list(tried), int)[OptionTable(*np.transpose(list(tried.values()))).pareto_front(_FRONT)]
         new = np.clip(np.concatenate([front, *(front + step for step in (*units, *-units))]), 0, top)
@@ -98,7 +113,7 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
         batches.append((coverage, costs, found.cases, found.episodes))
         return OptionTable(costs.sum(axis=1), -found.cases[..., site.span].sum(axis=2).mean(axis=1))
 
-    search([len(own) for own in levels], evaluate)
+    search([len(own) for own in levels], evaluate, alternatives(plan.interventions))
     coverage, costs, by_period, episodes = map(np.concatenate, zip(*batches, strict=True))
     cases = by_period[..., site.span].sum(axis=2)
     plans = {

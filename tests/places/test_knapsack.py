@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 from jaxmal import DrugRounds, Nets, Spraying
 from jaxmal.places.budget import _chances, _knapsack
 from jaxmal.places.knapsack import TOLERANCE, Knapsack, OptionTable
-from jaxmal.places.mixes import levels_of, search
+from jaxmal.places.mixes import alternatives, levels_of, search
 
 
 @settings(max_examples=60)
@@ -93,6 +93,12 @@ def test_measures_that_work_only_together_are_found_and_one_not_offered_is_not_t
 
     tried = search([9, 9, 1, 9], table)
     assert (8, 8, 0, 0) in tried and not any(mix[2] for mix in tried)
+
+
+def test_a_place_gets_one_of_the_products_offered_for_a_date():
+    offered = [Nets(0.8), Nets(0.8, product="pbo"), Nets(0.8, start=900), Spraying(0.8)]
+    tried = search([2] * 4, lambda mixes: OptionTable(*[np.sum(mixes, axis=1)] * 2), alternatives(offered))
+    assert set(tried) == {mix for mix in itertools.product((0, 1), repeat=4) if mix[:2] != (1, 1)}
 
 
 def test_the_chance_that_a_choice_stands_is_how_often_fresh_draws_repeat_it():
