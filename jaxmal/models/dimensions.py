@@ -110,10 +110,10 @@ def broadcast(tree: T, shape: Shape) -> T:
     return jax.tree.map(spread, tree)
 
 
-def per_element(function: Callable[..., T], shape: Shape) -> Callable[..., T]:
-    """Vectorise a function of scalars over `shape`: the last axes of every array that it takes and returns."""
-    for _ in shape:
-        function = jax.vmap(function, in_axes=-1, out_axes=-1)
+def per_element(function: Callable[..., T], shape: Shape, in_axes: Any = -1, out_axes: Any = -1) -> Callable[..., T]:
+    """Vectorise a function of one element over `shape`: the last axes of an array, or the first where its axis is 0."""
+    for depth in range(1, len(shape) + 1):
+        function = jax.vmap(function, *jax.tree.map(lambda axis, depth=depth: axis * depth, (in_axes, out_axes)))
     return function
 
 

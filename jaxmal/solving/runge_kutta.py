@@ -209,7 +209,8 @@ class HistoryRK4(diffrax.AbstractSolver):
     def weighted(self, substep: Substep) -> tuple[Substep, StepWeights]:
         """Return `substep` and its weights in the solver's precision. Many substeps go along the first axis."""
         many = jnp.ndim(substep.cell) > 0
-        weights = _step_weights(self.channels, substep, lambda array: jnp.moveaxis(array, -1, 0) if many else array)
+        weights = _step_weights(self.channels, substep, lambda array: array)
+        weights = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), weights) if many else weights
         substep = substep._replace(cell=substep.cell.astype(jnp.int32))
         return in_precision((substep, weights), jnp.result_type(self.grid.step))
 

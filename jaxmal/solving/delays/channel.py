@@ -4,7 +4,8 @@ Each component of the channel's latency becomes a chain of stages or one of the 
 is shorter than a cell *overlaps*: part of a cell's inflow leaves in that same cell. That part is predicted from the
 slope of the previous cell's inflow, and the error of the prediction is corrected in the next cell.
 
-All this is written for one element. `DiscreteChannel.each` vectorises it over a channel's dimensions, which come last.
+All this is written for one element. `DiscreteChannel.each` vectorises it over a channel's dimensions. In its weights
+and histories these come first, since `vmap` would otherwise transpose a whole history at each step.
 """
 
 from collections.abc import Callable
@@ -85,7 +86,7 @@ class DiscreteChannel(eqx.Module):
 
     def each(self, method: Callable[..., T], *own: Any, **shared: Any) -> T:
         """Call `method(element, *own, **shared)` for every element of the channel, with its part of `own`."""
-        return per_element(lambda *parts: method(*parts, **shared), self.shape)(self, *own)
+        return per_element(lambda *parts: method(*parts, **shared), self.shape, 0, 0)(self, *own)
 
     def zero_rates(self) -> CellRates:
         return CellRates(*([0.0] * 3 if varies else None for varies in (True, self.decay_varies, self.speed_varies)))
@@ -100,7 +101,7 @@ class DiscreteChannel(eqx.Module):
         nodes = np.array(NODES).reshape((3,) + (1,) * (on_cell.ndim - 2))
         gain = on_cell.sum(1)
         lead = on_cell[:, 1] / 2 + on_cell[:, 2] - gain * (substep.begin + nodes * (substep.end - substep.begin))
-        return ChannelWeights(on_history, gain, lead)
+        return ChannelWeights(on_history, list(gain), lead)
 
     def same_cell_shares(self) -> Triple | None:
         """Return what the inflow at each node adds to the mean outflow of its own cell."""
@@ -226,7 +227,8 @@ def discretise_channel(
             stages = tuple(jnp.zeros(c.length) if is_empty else c.filled(record, grid.step) for c in discrete.chains)
         return ChannelStart(discrete, _first_state(discrete, record, grid, capacity), stages, overreach, is_stable)
 
-    start = per_element(of_element, shape)(steady, record, earlier_stages)
+    axes: Any = 0, 0, -1, 0, 0  # the stages are states, whose dimensions come last
+    start = per_element(of_element, shape, out_axes=ChannelStart(*axes))(steady, record, earlier_stages)
     return start._replace(overreach=jnp.max(start.overreach), is_stable=jnp.all(start.is_stable))
 
 
