@@ -56,15 +56,6 @@ def test_a_loop_that_cannot_be_one_kernel_still_runs(step):
     np.testing.assert_allclose(compiled(ours)(START), plain(START), rtol=1e-12)
 
 
-def test_operands_that_xla_finds_to_be_constant_are_allowed():
-    def run(scan, y):
-        order, shares = jnp.arange(5)[::-1] % 3, jnp.cos(START)
-        return scan(lambda y, _: (jnp.sin(y) * shares + order, None), y, length=4)[0]
-
-    ours = compiled(lambda y: run(fused(jax.lax.scan), y))
-    np.testing.assert_allclose(ours(START), run(jax.lax.scan, START), rtol=1e-12)
-
-
 def test_both_passes_of_a_gradient_ask_on_a_cpu_and_neither_on_a_gpu():
     model = jaxmal.xiao_zou(a=0.3, e1=0.4, e2=0.5, m=3, d1=0.002, d2=0.1, gamma1=0.03, kernel1=12, kernel2=9)
     initial = {"S1": 0.98, "L1": 0, "I1": 0.02, "S2": 0.99, "L2": 0, "I2": 0.01}

@@ -1,5 +1,6 @@
 """The `jaxmal` command. Each subcommand imports JAX only once it runs, so that help and `read` start at once."""
 
+import atexit
 import contextlib
 import gc
 import io
@@ -50,6 +51,7 @@ def configure_jax() -> None:
     """The process is ours, so it may have global settings, such as compilations kept between runs."""
     enable_compilation_cache()
     gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # the collections at exit would take another second
 
 
 @contextlib.contextmanager

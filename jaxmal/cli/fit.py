@@ -93,7 +93,6 @@ def _fit_one(
     from jaxmal.inference.results.folder import ResultsFolder
     from jaxmal.inference.results.result import load_fit, save_or_rescue
     from jaxmal.inference.results.storage import OWN_FILES, require_free
-    from jaxmal.places.page import write_national_page
     from jaxmal.reader.evidence import read_evidence
     from jaxmal.report.page import REPORT_FILE, write_report
     from jaxmal.report.terminal import terminal_summary
@@ -107,6 +106,8 @@ def _fit_one(
         typer.echo(f"NUTS took over from the fast method: {reason}.")
     typer.echo(f"Report: {write_report(fit, out)}")
     if run := ResultsFolder(out).run():
+        from jaxmal.places.page import write_national_page
+
         typer.echo(f"The results of all places together were removed. Page: {write_national_page(run.path)}")
 
 

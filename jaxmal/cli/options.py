@@ -238,10 +238,11 @@ def _to_repeat(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def _updated_run(arguments: Mapping[str, Any]) -> Path | None:
     """Return the folder of --out if it holds a run of many places that the files, read with its flags, carry on."""
     from jaxmal.places.country import recorded_request
-    from jaxmal.places.fitting import is_update
 
     if not (before := recorded_request(arguments["out"]).get("settings")):
         return None
+    from jaxmal.places.fitting import is_update
+
     given = {
         name: arguments[name]
         for name in _READING_OPTIONS

@@ -18,9 +18,10 @@ from jaxtyping import Float
 from jaxmal._compiling import jit
 from jaxmal._errors import SolverError
 from jaxmal._parallel import thread_map
-from jaxmal.posterior.forward import Linearisation, linearise, potentials_and_gradients
+from jaxmal.posterior.forward import Linearisation, linearise
 from jaxmal.posterior.problem import Problem
 from jaxmal.posterior.rescaling import Rescaling, covariance_root, rescaling_at
+from jaxmal.posterior.sampling import potentials_and_gradients
 
 _MAX_ROUNDS = 25
 _STEPS_PER_ROUND = 40

@@ -1,4 +1,4 @@
-"""Evaluating a problem from NumPy: its quantities at many positions, its gradient, and its linearisation."""
+"""Evaluating a problem from NumPy: its quantities at many positions, and its linearisation."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._compiling import jit
-from jaxmal._parallel import map_batches, thread_map
+from jaxmal._parallel import map_batches
 from jaxmal.posterior.problem import Prediction, Problem
 
 # A problem's quantities and noise scales by name. Those that are not reported start with an underscore:
@@ -86,29 +86,3 @@ def linearise(problem: Problem, position: Float[np.ndarray, " position"]) -> Lin
             lambda rows: np.moveaxis(rows[1:] - rows[0], 0, -1).copy() / _DIFFERENCE_STEP, outputs
         )
     return Linearisation(position, prediction, jacobian, probes, probe_jacobian)
-
-
-@jit
-def _value_and_grad(problem: Problem, position: jax.Array, scales: jax.Array) -> tuple[jax.Array, ...]:
-    potential, gradients = jax.value_and_grad(problem.potential, argnums=(0, 1))(position, scales)
-    return potential, *gradients
-
-
-def potentials_and_gradients(
-    problem: Problem, positions: Float[np.ndarray, "row position"], scales: Float[np.ndarray, "row scale"]
-) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "row position"], Float[np.ndarray, "row scale"]]:
-    """Return the potential of each row, and its gradients in the position and in the scales.
-
-    Where a gradient is not finite, the potential is infinite and the gradients are zero.
-    """
-    on_device = jax.device_put(problem)
-
-    def of_row(row: int) -> tuple[np.ndarray, ...]:
-        results = tuple(map(np.asarray, _value_and_grad(on_device, positions[row], scales[row])))
-        if all(np.isfinite(result).all() for result in results):
-            return results
-        return np.array(np.inf), np.zeros_like(positions[row]), np.zeros_like(scales[row])
-
-    rows = [of_row(0)] if len(positions) == 1 else thread_map(of_row, range(len(positions)))
-    potentials, position_gradients, scale_gradients = map(np.array, zip(*rows, strict=True))
-    return potentials, position_gradients, scale_gradients

@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._compiling import jit
-from jaxmal.posterior.forward import linearise, potentials_and_gradients
+from jaxmal.posterior.forward import linearise
 from jaxmal.posterior.problem import Problem
+from jaxmal.posterior.sampling import potentials_and_gradients
 from jaxmal.posterior.transport import SHEAR_RANK, STRETCH_RANK, Transport, fit_skews
 
 _MAX_POINTS = 1500

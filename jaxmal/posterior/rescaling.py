@@ -34,6 +34,12 @@ class Rescaling(eqx.Module):
     scores: Float[np.ndarray, "weight coordinate"]
     precisions: Float[np.ndarray, "weight coordinate"]
 
+    @classmethod
+    def identity(cls, size: int) -> "Rescaling":
+        precisions = np.zeros((_LEVELS + 4, size))  # a row for each of the `_weights`, the last of which is 1
+        precisions[-1] = 1
+        return cls(np.zeros(size), np.eye(size), np.ones(_LEVELS), np.zeros_like(precisions), precisions)
+
     def conditional(self, problem: Problem, scales: Array) -> tuple[jax.Array, jax.Array]:
         """Return the log density's gradient and precision along each basis vector, at the centre."""
         weights = _weights(problem, self.levels, scales)

@@ -16,9 +16,10 @@ from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import MAX_PARETO_K, pareto_smoothed
-from jaxmal.posterior.forward import Arrays, Linearisation, by_row, evaluate, linearise, potentials_and_gradients
+from jaxmal.posterior.forward import Arrays, Linearisation, by_row, evaluate, linearise
 from jaxmal.posterior.importance import importance_ess, systematic_resample
 from jaxmal.posterior.problem import Prediction, Problem
+from jaxmal.posterior.sampling import potentials_and_gradients
 
 _MIN_ESS_SHARE = 0.3  # of each chain's draws; below it the fit starts afresh
 _SMOOTHING_ESS_SHARE = 0.5  # below it the weights are smoothed

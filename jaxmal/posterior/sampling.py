@@ -18,10 +18,9 @@ from scipy.special import ndtri
 from jaxmal._compiling import jit
 from jaxmal._parallel import thread_map
 from jaxmal._types import Array, Number
-from jaxmal.posterior.draws import apply_transport
-from jaxmal.posterior.forward import Arrays, potentials_and_gradients
+from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.problem import Problem
-from jaxmal.posterior.transport import Transport
+from jaxmal.posterior.transport import Transport, identity_transport
 
 if TYPE_CHECKING:
     from numpyro.infer.hmc_util import HMCAdaptState
@@ -36,6 +35,7 @@ _DRAWS_PER_ADAPTATION = 5
 _STRAY_GAP = 8  # in standard deviations of the difference between the potentials of two draws from a normal
 # A new chain is given this potential, so that its first transition is accepted and computes the true one.
 _UNKNOWN_POTENTIAL = 1e100
+_FOR_PROBES = ("potential", "gradient")
 
 
 class IntegrationTime(NamedTuple):
@@ -65,6 +65,10 @@ class _ChainState(NamedTuple):
     gradient: Float[Array, " coordinate"]
 
 
+def _new_state(coordinates: Array) -> _ChainState:
+    return _ChainState(coordinates, np.float64(_UNKNOWN_POTENTIAL), coordinates)
+
+
 class _Randomness(NamedTuple):
     """Drawn by NumPy, which spares compiling JAX's normal sampler."""
 
@@ -90,7 +94,7 @@ def _split_step(potential: Callable[[jax.Array], jax.Array], angle: Number, _: A
 def _transition(
     problem: Problem, transport: Transport, state: _ChainState, tuning: _Tuning, randomness: _Randomness
 ) -> tuple[_ChainState, dict[str, Number]]:
-    """Make one NUTS draw. Return the new state, and its coordinates with the sampler's statistics."""
+    """Make one NUTS draw. Return the new state, and its fields with the sampler's statistics."""
     from numpyro.infer import hmc_util
 
     potential = functools.partial(transport.potential, problem)
@@ -112,8 +116,8 @@ def _transition(
         randomness.key,
         max_tree_depth=(tuning.max_depth, _MAX_TREE_DEPTH),
     )
-    return _ChainState(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad), {
-        "coordinates": tree.z_proposal,
+    state = _ChainState(tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
+    return state, state._asdict() | {
         "diverging": tree.diverging,
         "energy": tree.z_proposal_energy,
         "n_steps": tree.num_proposals,
@@ -126,16 +130,21 @@ def _transition(
 def _transitions(
     problem: Problem, transport: Transport, state: _ChainState, tuning: _Tuning, randomness: _Randomness, count: Array
 ) -> tuple[_ChainState, dict[str, jax.Array]]:
-    """Make `count` draws into the first rows of arrays of a fixed length, so that one program serves any count."""
+    """Make `count` draws into the first rows of arrays of a fixed length, so that one program serves any count.
+
+    With a step size of 0, each draw is a new chain that starts and stays at its row of `randomness.normal`.
+    """
 
     def draw(index: jax.Array, carry: tuple[_ChainState, dict]) -> tuple[_ChainState, dict]:
         state, rows = carry
-        state, row = _transition(problem, transport, state, tuning, jax.tree.map(lambda x: x[index], randomness))
+        own = jax.tree.map(lambda x: x[index], randomness)
+        state = jax.tree.map(functools.partial(jnp.where, tuning.step_size == 0), _new_state(own.normal), state)
+        state, row = _transition(problem, transport, state, tuning, own)
         return state, {name: rows[name].at[index].set(row[name]) for name in rows}
 
     dtypes = {"diverging": bool, "energy": float, "n_steps": int, "acceptance_rate": float, "step_size": float}
     rows = {name: jnp.zeros(_DRAWS_PER_CALL, dtype) for name, dtype in dtypes.items()}
-    rows["coordinates"] = jnp.zeros_like(randomness.normal)
+    rows |= {name: jnp.zeros((_DRAWS_PER_CALL, *jnp.shape(field))) for name, field in state._asdict().items()}
     return jax.lax.fori_loop(0, count, draw, (state, rows))
 
 
@@ -160,11 +169,36 @@ def _adapt(
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), state)
 
 
-@jit
-def _gradient_in_coordinates(
-    problem: Problem, transport: Transport, coordinates: jax.Array, gradients: tuple[jax.Array, jax.Array]
-) -> jax.Array:
-    return transport.pull_back(problem, coordinates, *gradients)
+def _probe(
+    problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "row coordinate"]
+) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "row coordinate"]]:
+    """Return each row's potential and gradient from a draw of no length, which spares compiling the model again."""
+    size = coordinates.shape[1]
+    still = _Tuning(np.float64(0), np.int64(1), None if problem.active.size else (np.eye(size), np.eye(size)))
+    given = jax.device_put((problem, transport, _new_state(coordinates[0]), still))
+    keys = np.zeros((_DRAWS_PER_CALL, 2), np.uint32)
+
+    def of_rows(rows: np.ndarray) -> np.ndarray:
+        _, found = _transitions(*given, _Randomness(np.resize(rows, (_DRAWS_PER_CALL, size)), keys), len(rows))
+        return np.column_stack([found["potential"], found["gradient"]])[: len(rows)]
+
+    parts = np.array_split(coordinates, -(-len(coordinates) // _DRAWS_PER_CALL))
+    found = np.vstack([*thread_map(of_rows, parts)]) if len(parts) > 1 else of_rows(coordinates)
+    is_finite = found[:, 0] < _UNKNOWN_POTENTIAL  # or else the draw was rejected
+    return np.where(is_finite, found[:, 0], np.inf), np.where(is_finite[:, None], found[:, 1:], 0.0)
+
+
+def potentials_and_gradients(
+    problem: Problem, positions: Float[np.ndarray, "row position"], scales: Float[np.ndarray, "row scale"]
+) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "row position"], Float[np.ndarray, "row scale"]]:
+    """Return the potential of each row, and its gradients in the position and in the scales.
+
+    Where a gradient is not finite, the potential is infinite and the gradients are zero.
+    """
+    count = len(problem.scales)
+    identity = identity_transport(len(problem.parameters), count, positions.shape[1])
+    potentials, gradients = _probe(problem, identity, np.hstack([scales, positions]))
+    return potentials, gradients[:, count:], gradients[:, :count]
 
 
 def is_stray(excess: np.ndarray, dimension: int) -> Bool[np.ndarray, "..."]:
@@ -195,7 +229,7 @@ class Chains:
         self._integration_time = integration_time
         self._step_size = _INITIAL_STEP_SIZE
         self._rngs = rng.spawn(len(starts))
-        self._states = jax.device_put([_ChainState(start, np.float64(_UNKNOWN_POTENTIAL), start) for start in starts])
+        self._states = jax.device_put([*map(_new_state, starts)])
         self._adapts_metric = not problem.active.size
         self._adaptations: dict[int, HMCAdaptState] = {}
 
@@ -215,12 +249,7 @@ class Chains:
     def resume(self, step_size: float) -> None:
         """Skip warm-up, for starts that are posterior draws. They get true potentials, so any move may be rejected."""
         starts = np.array([state.coordinates for state in self._states])
-        positions, scales, log_jacobians = apply_transport(self._problem, self._transport, starts)
-        potentials, position_gradients, scale_gradients = potentials_and_gradients(self._problem, positions, scales)
-        for chain, start in enumerate(starts):
-            gradients = position_gradients[chain], scale_gradients[chain]
-            gradient = _gradient_in_coordinates(self._problem, self._transport, start, gradients)
-            self._states[chain] = jax.device_put(_ChainState(start, potentials[chain] - log_jacobians[chain], gradient))
+        self._states = jax.device_put([*map(_ChainState, starts, *_probe(self._problem, self._transport, starts))])
         self._step_size = step_size
 
     def draw(self, count: int, advance_bar: Callable[[int], None]) -> Arrays:
@@ -263,7 +292,7 @@ class Chains:
         )
         state, rows = _transitions(self._problem, self._transport, state, self._tuning(chain), randomness, count)
         self._states[chain] = state
-        return {name: np.asarray(values)[:count] for name, values in rows.items()}
+        return {name: np.asarray(values)[:count] for name, values in rows.items() if name not in _FOR_PROBES}
 
     def _adapt_metric(
         self, count: int, advance_bar: Callable[[int], None], chain: int, stopped: threading.Event

@@ -165,19 +165,25 @@ class Transport(eqx.Module):
             noise = problem.scales.names.index("noise")
             basis_scales[noise] -= 2 * np.linalg.norm(spread[noise])
         rescaling = jax.tree.map(np.asarray, rescaling_at(problem, linear, basis_scales))
-        coordinate_count = len(problem.scales) + len(rescaling.centre)
-        global_count = len(problem.parameters) + len(problem.scales)
+        scale_map = _fit_scale_map(problem, linear, rescaling, ScaleMap.gaussian(scales, spread))
+        return cls.unrefined(len(problem.parameters), rescaling, scale_map)
+
+    @classmethod
+    def unrefined(cls, parameter_count: int, rescaling: Rescaling, scale_map: ScaleMap) -> "Transport":
+        """Return the map whose other parts are the identity."""
+        coordinate_count = len(scale_map.centre) + len(rescaling.centre)
+        global_count = parameter_count + len(scale_map.centre)
         feature_count = (global_count + 1) ** 2 + global_count * len(_RADIAL_CENTRES)
         return cls(
             rescaling=rescaling,
-            scale_map=_fit_scale_map(problem, linear, rescaling, ScaleMap.gaussian(scales, spread)),
+            scale_map=scale_map,
             offset=np.zeros(coordinate_count),
             widths=np.ones(coordinate_count),
             axes=np.zeros((coordinate_count, STRETCH_RANK)),
             stretch=np.zeros(STRETCH_RANK),
             global_centre=np.zeros(global_count),
             global_spread=np.ones(global_count),
-            skews=np.zeros(len(problem.parameters)),
+            skews=np.zeros(parameter_count),
             shear_weights=np.zeros((feature_count, SHEAR_RANK)),
             shear_directions=np.zeros((SHEAR_RANK, len(rescaling.centre))),
         )
@@ -227,3 +233,10 @@ class Transport(eqx.Module):
         centre = self.global_centre[:free]
         spread = self.global_spread[:free]
         return position.at[:free].set(centre + spread * _unskew((position[:free] - centre) / spread, self.skews))
+
+
+@functools.lru_cache(maxsize=2)
+def identity_transport(parameter_count: int, scale_count: int, position_size: int) -> Transport:
+    """Return the map whose coordinates are the scales and the position themselves."""
+    scale_map = ScaleMap.gaussian(np.zeros(scale_count), np.eye(scale_count))
+    return jax.device_put(Transport.unrefined(parameter_count, Rescaling.identity(position_size), scale_map))

@@ -7,9 +7,9 @@ from scipy import stats
 
 from jaxmal import Prior
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.forward import potentials_and_gradients
 from jaxmal.posterior.priors import ParameterSpace
 from jaxmal.posterior.problem import CountLikelihood, Prediction, Problem, SurveyLikelihood
+from jaxmal.posterior.sampling import potentials_and_gradients
 
 LATENTS, PULL = 200, 0.03
 

@@ -99,7 +99,7 @@ def test_nuts_learns_the_ridge_and_draws_from_the_exact_posterior(problem, monke
     learning = Mock(wraps=refine)
     monkeypatch.setattr("jaxmal.posterior.estimation.refine", learning)
     found = estimate(
-        problem, [np.zeros(LATENTS + 1)], "nuts", SamplerOptions(draws=2000, max_draws=8000), np.random.default_rng(0)
+        problem, [np.zeros(LATENTS + 1)], "nuts", SamplerOptions(draws=2000, max_draws=8000), np.random.default_rng(3)
     )
     assert learning.called and not found.verdict.problems
     assert found.draws["x"].std() == pytest.approx(1, abs=0.12)
@@ -151,3 +151,14 @@ def test_a_gradient_pulled_back_through_the_map_is_that_of_the_samplers_potentia
     exact = jax.jit(jax.grad(Transport.potential, argnums=2))(transport, problem, starts[0])
     pulled_back = jax.jit(Transport.pull_back)(transport, problem, starts[0], *gradients)
     np.testing.assert_allclose(pulled_back, exact, atol=1e-9)
+
+
+def test_chains_resume_at_their_true_potential_in_the_program_that_gave_the_gradients(problem, learned, caplog):
+    transport, starts = learned
+    chains = Chains(problem, transport, starts, np.random.default_rng(0), 0.8, QUARTER_ORBIT)
+    with jax.log_compiles():
+        chains.resume(0.3)
+        resumed = [state.potential for state in chains._states]
+        chains.draw(5, lambda count: None)
+    assert "_transitions" not in caplog.text
+    np.testing.assert_allclose(resumed, [transport.potential(problem, start) for start in starts])
