@@ -1,6 +1,9 @@
 from ._errors import InputError as InputError
 from ._errors import JaxmalWarning as JaxmalWarning
 from ._errors import SolverError as SolverError
+from .analysis.continuation import Continuation as Continuation
+from .analysis.continuation import continuation as continuation
+from .analysis.critical import critical_value as critical_value
 from .analysis.equilibria import disease_free_equilibrium as disease_free_equilibrium
 from .analysis.equilibria import endemic_equilibria as endemic_equilibria
 from .analysis.equilibria import endemic_equilibrium as endemic_equilibrium
@@ -11,8 +14,10 @@ from .analysis.papers.lookup import thresholds as thresholds
 from .analysis.papers.theorem import Theorem as Theorem
 from .analysis.periodic import periodic_solution as periodic_solution
 from .analysis.reproduction import R0 as R0
+from .analysis.reproduction import NextGeneration as NextGeneration
 from .analysis.reproduction import R0_ngm as R0_ngm
-from .analysis.reproduction import critical_value as critical_value
+from .analysis.reproduction import next_generation_matrix as next_generation_matrix
+from .analysis.reproduction import patch_R0 as patch_R0
 from .analysis.stability import is_stable as is_stable
 from .analysis.stability import leading_root as leading_root
 from .analysis.summary import Analysis as Analysis
@@ -63,6 +68,7 @@ from .models.parameters import latency_parameter as latency_parameter
 from .models.parameters import parameter as parameter
 from .models.plan import Plan as Plan
 from .models.plan_file import load_plans as load_plans
+from .models.planned import plan_effects as plan_effects
 from .models.published.patches import gravity_model as gravity_model
 from .models.published.systems import human_incubation as human_incubation
 from .models.published.systems import lou_zhao as lou_zhao

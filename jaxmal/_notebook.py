@@ -4,7 +4,6 @@ The results import this module only when they are displayed, since Matplotlib is
 """
 
 import html
-import io
 import itertools
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -17,16 +16,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from jaxmal._charting import BLUE, FAN_LEVELS, INK, OPACITY_50, OPACITY_90, ORANGE, PLAN_COLOURS, RECENT_PAST, middles
+from jaxmal._figure import NotebookFigure
 from jaxmal.reader.series import DAY, CaseSeries, place_name
-
-
-class NotebookFigure(Figure):
-    """A figure that Jupyter displays without pyplot, which would keep every figure alive."""
-
-    def _repr_png_(self) -> bytes:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png")
-        return picture.getvalue()
 
 
 def html_table(title: str, table: pd.DataFrame, notes: Iterable[str] = ()) -> str:

@@ -61,6 +61,10 @@ SHOWS = {
         f"R0 is {v['r0']:.2f}, and each further day of mean latency lowers it by {-v['gradient']:.2f}."
         in (ROOT / "README.md").read_text(encoding="utf-8")
     ),
+    "analysis.md": lambda v: (
+        np.allclose([v["invasion_number"], v["fitness"]], [1.2, 0.003])
+        and round(v["diagram"].bifurcations["R0"][0], 2) == 0.67
+    ),
     "ensembles.md": lambda v: (v["runs"].I1.sel(time=360).diff("plan") < 0).all() and v["runs"].ok.size == 1200,
     "own-model.md": lambda v: (
         jaxmal.R0(v["model"]) == pytest.approx(2.5) and not jaxmal.is_stable(v["model"], "endemic")

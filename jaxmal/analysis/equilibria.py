@@ -6,8 +6,8 @@ differentiated by the implicit function theorem.
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -15,14 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, unknown_name
 from jaxmal._runtime import in_float64, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
-from jaxmal.analysis.failures import Failure, UndefinedQuantityError, first_failure, result_or_raise
+from jaxmal.analysis.failures import Failure, UndefinedQuantityError, first_failure, first_of, result_or_raise
+from jaxmal.analysis.generations import constant_ngm_radius
 from jaxmal.analysis.periodic import drivers_of
-from jaxmal.analysis.reproduction import constant_ngm_radius
-from jaxmal.models.base import Model
+from jaxmal.latencies.base import concrete
+from jaxmal.models.base import Model, Values, state_layout
+from jaxmal.models.planned import PATCH
+
+Named = Literal["disease_free", "endemic"]
+#: An equilibrium, by its name or by the value of each state.
+Equilibrium = Named | Values
 
 _EXTINCT = 1e-30  # relative to its scale, a smaller state counts as 0
 _SEED = 1e-6  # relative to its scale, the first guess at an infected state
@@ -113,18 +119,23 @@ def require_constant(model: Model) -> Model:
     return model
 
 
-def _equilibrium_residual(model: Model) -> tuple[Callable[[Array], Array], Array]:
+def steady_rates(model: Model, y: Array) -> Array:
+    """Return the vector field where the states have always been `y`."""
+    return linear.field(model, 0.0, y, linear.resting_outflow(model, y))
+
+
+def equilibrium_residual(model: Model) -> tuple[Callable[[Array], Array], Array]:
     """Return a function of the state that is zero at an equilibrium, and the number of conserved totals.
 
     A conserved total would leave the equilibrium undetermined, so the residual also pins each to its disease-free
     value. The totals are found as the left null space of the vector field, sampled at generic points.
     """
     disease_free = linear.disease_free_state(model)
-    survival, survival_derivative = jax.jvp(linear.LatencyChannels.of(model).transfer, (0.0,), (1.0,))
     scales = linear.state_scales(disease_free)
 
     def rates_and_amounts(y: Array) -> tuple[Array, Array]:
         """Return the vector field at steady outflows, and each state plus what is in transit to it."""
+        survival, survival_derivative = jax.jvp(linear.LatencyChannels.of(model, 0.0, y).transfer, (0.0,), (1.0,))
         entering = linear.inflow(model, 0.0, y)
         rates, in_transit = jax.jvp(
             lambda u: linear.field(model, 0.0, y, u), (survival * entering,), (-survival_derivative * entering,)
@@ -143,34 +154,50 @@ def _equilibrium_residual(model: Model) -> tuple[Callable[[Array], Array], Array
     rate_scales = jnp.where(rate_scales > 0, rate_scales, 1.0)
 
     samples = (rates / rate_scales[None]).T
-    left, singular, right = jnp.linalg.svd(jax.lax.stop_gradient(samples), full_matrices=False)
     # Intense transmission can hide a slow turnover, so a total must also be conserved where there is no infection.
     max_conserved = (jnp.linalg.svd(uninfected_rates[:, uninfected], compute_uv=False) < 1e-12).sum()
-    conserved = (singular < 1e-12) & (jnp.arange(len(scales))[::-1] < max_conserved)
-    totals = (left * conserved[None]).T
-    # This changes no value, but lets the totals' weights follow the parameters under differentiation.
-    totals -= totals @ samples @ right.T @ (left * jnp.where(singular < 1e-12, 0.0, 1 / singular)[None]).T
-    penalty = (rate_scales * uninfected)[:, None] * (totals.T @ totals) / rate_scales[None]
+
+    def pinning() -> tuple[Array, Array]:
+        left, singular, right = jnp.linalg.svd(jax.lax.stop_gradient(samples), full_matrices=False)
+        conserved = (singular < 1e-12) & (jnp.arange(len(scales))[::-1] < max_conserved)
+        totals = (left * conserved[None]).T
+        # This changes no value, but lets the totals' weights follow the parameters under differentiation.
+        totals -= totals @ samples @ right.T @ (left * jnp.where(singular < 1e-12, 0.0, 1 / singular)[None]).T
+        penalty = (rate_scales * uninfected)[:, None] * (totals.T @ totals) / rate_scales[None]
+        return jnp.max(rate_scales / scales) * penalty, conserved.sum()
+
+    # The conditions spare a large model that conserves nothing most of its work.
+    penalty, conserved = jax.lax.cond(max_conserved > 0, pinning, lambda: (jnp.zeros(2 * scales.shape), max_conserved))
 
     def residual(y: Array) -> Array:
         rates, amount = rates_and_amounts(y)
-        return rates - jnp.max(rate_scales / scales) * penalty @ (amount - amounts[0])
+        return jax.lax.cond(conserved > 0, lambda: rates - penalty @ (amount - amounts[0]), lambda: rates)
 
-    return residual, conserved.sum()
+    return residual, conserved
+
+
+def _seeds(model: Model) -> Bool[np.ndarray, "seed state"]:
+    """Return a row for each infected element, which marks that element in all patches."""
+    layout = state_layout(model)
+    places = layout.unflatten(np.arange(layout.size))
+    for name, dims in layout.dims.items():  # each element takes the number that it has in the first patch
+        places[name] = places[name][tuple(slice(1 if dim == PATCH else None) for dim in dims)]
+    groups = np.concatenate([np.broadcast_to(places[name], shape).ravel() for name, shape in layout.shapes.items()])
+    return np.array(list(dict.fromkeys(groups[linear.infected_indices(model)])))[:, None] == groups
 
 
 def _first_attempts(model: Model, disease_free: Array, scales: Array) -> tuple[_Trial, Array]:
     """Return two attempts from near the disease-free state, one for each strain alone, and the scan, with its state."""
     infected = linear.infected_mask(model)
-    indices = linear.infected_indices(model)
+    seeds = _seeds(model)
     seeded = jnp.where(infected, _SEED * scales, disease_free)
     guess = model.endemic_guess()
-    start = seeded if guess is None else linear.as_vector(guess, model.states, "endemic_guess", partial=True)
+    start = seeded if guess is None else state_layout(model).flatten(guess, "endemic_guess", partial=True)
     start = jnp.where(infected & (start == 0), seeded, start)
-    # A row for each infected state: those that stay empty if infection is brought into it alone.
-    reached = linear.influences(linear.Jacobians.at_rest(model, disease_free)) | np.eye(len(scales), dtype=bool)
-    spared = infected[None] & ~reached.T[indices]
-    scanned = jnp.arange(len(scales)) == jnp.asarray(indices[::-1])[jnp.argmin(spared.sum(1)[::-1])]
+    J = linear.Jacobians.of(model, 0.0, disease_free, linear.resting_outflow(model, disease_free))
+    # A row for each seed: the states that stay empty if infection is brought into it alone.
+    spared = infected[None] & ~linear.reached_from(seeds, J.A, J.B, J.C)
+    scanned = jnp.arange(len(scales)) == jnp.argmax(seeds[::-1], 1)[jnp.argmin(spared.sum(1)[::-1])]
     top = jnp.maximum(disease_free.sum(), scales.max())
     levels = top * (_SEED * scales.min() / top) ** _LEVELS
 
@@ -202,7 +229,7 @@ def _find_endemic(model: Model, radius: Array) -> tuple[Array, Array, Array]:
     disease_free = linear.disease_free_state(model)
     infected = linear.infected_mask(model)
     scales = linear.state_scales(disease_free)
-    residual, conserved = _equilibrium_residual(model)
+    residual, conserved = equilibrium_residual(model)
     first, scanned = _first_attempts(model, disease_free, scales)
     positive = infected | (disease_free > 0)
     is_possible = ~jnp.isnan(first.start).any()
@@ -237,25 +264,67 @@ def _find_endemic(model: Model, radius: Array) -> tuple[Array, Array, Array]:
     present = infected & (y > 1e-20 * scales)
     other_strains = jnp.any(present != present[jnp.argmax(found)], axis=1)
     order = jnp.lexsort((-(infected * y / scales).sum(1), other_strains, ~found))
-    return jnp.where(found[:, None], jnp.maximum(y, 0.0), disease_free)[order], found[order], failure
+    y = jnp.where(infected & ~present, 0.0, jnp.maximum(y, 0.0))
+    return jnp.where(found[:, None], y, disease_free)[order], found[order], failure
 
 
 @functools.partial(linear.model_jit, jit=eqx.filter_jit)
 def _with_derivatives(model: Model, y: Array) -> Array:
-    return linear.implicit_root(_equilibrium_residual(model)[0], y)
+    return linear.implicit_root(equilibrium_residual(model)[0], y)
+
+
+def disease_free_radius(model: Model) -> tuple[Array, Array]:
+    """Return the next-generation radius, without derivatives, and the status code of the model's analysis."""
+    return constant_ngm_radius(linear.without_gradient(model), None, linear.infected_indices(model))
 
 
 def _search(model: Model) -> tuple[Array, Array, Array]:
-    fixed = linear.without_gradient(model)
-    radius, failure = constant_ngm_radius(fixed)
-    y, found, outcome = _find_endemic(fixed, radius)
-    return y, found, jnp.where(failure != 0, failure, outcome)
+    radius, failure = disease_free_radius(model)
+    y, found, outcome = _find_endemic(linear.without_gradient(model), radius)
+    return y, found, first_of(failure, outcome)
 
 
-def endemic_state(model: Model) -> tuple[Array, Array]:
-    """Return the endemic equilibrium with the most infection, and a status code."""
-    y, _, failure = _search(model)
-    return _with_derivatives(model, y[0]) if is_traced(model) else y[0], failure
+def _endemic_state(model: Model, absent: linear.Elements | None = None) -> tuple[Array, Array]:
+    """Return the endemic equilibrium with the most infection, of those without the `absent`, and a status code."""
+    states, found, failure = _search(model)
+    if absent is None:
+        return _with_derivatives(model, states[0]) if is_traced(model) else states[0], failure
+    suits = found & jnp.all(states[:, absent] == 0, axis=1)
+    y = states[jnp.argmax(suits)]
+    y = jnp.asarray(_with_derivatives(model, y)).at[absent].set(0.0) if is_traced(model) else y
+    return y, first_of(failure * (failure != Failure.ABSENT), Failure.NO_RESIDENT.value * ~suits.any())
+
+
+def is_disease_free(at: Equilibrium) -> bool:
+    if isinstance(at, str) and at not in get_args(Named):
+        raise unknown_name("equilibrium", at, get_args(Named))
+    return isinstance(at, str) and at == "disease_free"
+
+
+def state_at(model: Model, at: Equilibrium, absent: linear.Elements | None = None) -> tuple[Array, Array]:
+    """Return the endemic equilibrium that `at` names or gives, and a status code. A given one is not checked."""
+    if isinstance(at, str):
+        if not jax.enable_x64.value:
+            raise InputError("Under jit, vmap or grad, at='endemic' needs jax.config.update('jax_enable_x64', True).")
+        return _endemic_state(model, absent)
+    return state_layout(model).flatten(at, "at", partial=True), jnp.asarray(Failure.NONE)
+
+
+def invasion(model: Model, at: Equilibrium, infected: Iterable[str] | None) -> tuple[Array | None, np.ndarray, Array]:
+    """Return the equilibrium (None for the disease-free one), the elements that invade it, and a status code.
+
+    Unless they are named, those are the infected elements that it lacks.
+    """
+    chosen = linear.infected_indices(model, infected)
+    if is_disease_free(at):
+        return None, chosen, jnp.asarray(Failure.NONE)
+    y, failure = state_at(require_constant(model), at, None if infected is None else chosen)
+    if infected is None:
+        known = concrete(y)
+        if known is None or known[chosen].all():
+            raise InputError("Name the states of the strain that invades this equilibrium, as in infected=['I2'].")
+        chosen = chosen[known[chosen] == 0]
+    return y, chosen, failure
 
 
 @in_float64
@@ -269,7 +338,7 @@ def disease_free_equilibrium(model: Model) -> dict[str, Number]:
         The value of each state, by name.
     """
     model = require_constant(model)
-    _, failure = constant_ngm_radius(linear.without_gradient(model))
+    _, failure = disease_free_radius(model)
     return result_or_raise(linear.by_state(model, linear.disease_free_state(model)), failure)
 
 
@@ -284,12 +353,12 @@ def endemic_equilibrium(model: Model) -> dict[str, Number] | None:
         The value of each state, by name. None if none is found (NaN under jit or vmap).
     """
     model = require_constant(model)
-    y, failure = endemic_state(model)
+    y, failure = _endemic_state(model)
     return result_or_raise(linear.by_state(model, y), failure)
 
 
 @in_float64
-def endemic_equilibria(model: Model) -> list[dict[str, float]]:
+def endemic_equilibria(model: Model) -> list[dict[str, Number]]:
     """Every steady state with infection that the search finds, stable or not. It cannot be used under jit or vmap.
 
     Args:
@@ -308,4 +377,5 @@ def endemic_equilibria(model: Model) -> list[dict[str, float]]:
     for state in np.asarray(y)[np.asarray(found)]:
         if not any(np.allclose(state, other, 1e-6, floor) for other in distinct):
             distinct.append(state)
-    return [dict(zip(model.states, state.tolist(), strict=True)) for state in distinct]
+    named = (linear.by_state(model, state) for state in distinct)
+    return [{name: value if value.ndim else value.item() for name, value in state.items()} for state in named]

@@ -25,12 +25,15 @@ class Failure(enum.IntEnum):
     ABSENT = enum.auto()  # not a failure: what was sought does not exist, or none was found
     OUT_OF_RANGE = enum.auto()
     NOT_STEADY = enum.auto()
+    NOT_AN_EQUILIBRIUM = enum.auto()
+    PRESENT = enum.auto()
     TIME_VARYING = enum.auto()
     INCOMPLETE_CYCLE = enum.auto()
     ENDLESS_INFECTION = enum.auto()
     NONEMPTY_CHANNEL = enum.auto()
     NO_CYCLE = enum.auto()
     NO_EQUILIBRIUM = enum.auto()
+    NO_RESIDENT = enum.auto()
     NO_ROOT = enum.auto()
     NO_EXPONENT = enum.auto()
 
@@ -40,6 +43,10 @@ _UNDEFINED = {
         "The disease-free state is not an equilibrium, so R0 and stability are not defined. "
         "Births must balance deaths, and no infection may be imported."
     ),
+    Failure.NO_RESIDENT: (
+        "No endemic equilibrium without the states in `infected` was found, so there is nothing to invade. "
+        "Check that the other strain persists, or give its equilibrium as `at`."
+    ),
     Failure.NO_CYCLE: (
         "No periodic disease-free solution was found, so R0 and stability are not defined. "
         "Check that the uninfected populations settle."
@@ -47,6 +54,11 @@ _UNDEFINED = {
 }
 _BAD_MODEL = {
     Failure.OUT_OF_RANGE: Status.OUT_OF_RANGE.advice,
+    Failure.NOT_AN_EQUILIBRIUM: (
+        "The state given as `at` is not an equilibrium. Give every state that is not 0, to four digits or more, "
+        "or take one from endemic_equilibria."
+    ),
+    Failure.PRESENT: "The states in `infected` must be 0 at the equilibrium that they invade. Name only the invader's.",
     Failure.TIME_VARYING: "The equations depend on time. If they repeat, give their period in days as period=.",
     Failure.INCOMPLETE_CYCLE: "Infection passes through a state that is not listed in `infected`. List it there.",
     Failure.ENDLESS_INFECTION: (
@@ -73,6 +85,17 @@ def first_failure(*candidates: tuple[Flag, int | Array]) -> jax.Array:
     """Return the code of the first (condition, code) pair whose condition holds, or `Failure.NONE`."""
     conditions, codes = zip(*candidates, strict=True)
     return jnp.select(conditions, [jnp.asarray(code, jnp.int32) for code in codes])
+
+
+def first_of(*codes: int | Array) -> jax.Array:
+    """Return the first of some status codes that is not `Failure.NONE`."""
+    return first_failure(*((jnp.asarray(code) != 0, code) for code in codes))
+
+
+def has_failed(failure: int | Array) -> bool:
+    """Whether a failure is known already, so that nothing more need be computed."""
+    known = concrete(failure)
+    return known is not None and bool(known != Failure.NONE)
 
 
 def result_or_raise(value: Any, failure: int | Array) -> Any:

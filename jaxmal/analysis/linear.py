@@ -1,33 +1,38 @@
 """A model as functions of flat vectors, its Jacobians, and the numerical tools that the analysis shares.
 
-Throughout, `y` is the vector of states and `u` the vector of outflows from the latency channels.
+Throughout, `y` is the vector of the states' elements and `u` that of the outflows from the latency channels.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Bool, Float, Int
 
 from jaxmal._compiling import filter_jit, fingerprint
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._fusing import fused
 from jaxmal._runtime import attainable, is_traced
 from jaxmal._types import Array, Number
-from jaxmal.analysis.failures import Failure, first_failure
 from jaxmal.drivers.coefficients import value_at
 from jaxmal.latencies.base import Latency, Mixture, SmoothLatency, concrete
 from jaxmal.latencies.bounded import Uniform
-from jaxmal.models.base import Model, equations, generic_arguments
-from jaxmal.models.parameters import in_range
+from jaxmal.models.base import Model, channel_layout, equations, generic_arguments, state_layout
+from jaxmal.models.dimensions import Shape, broadcast
 from jaxmal.solving.delays.quadratics import gauss
 
 T = TypeVar("T")
 #: The carry of an iteration: the iterate, how well it does, and the count of steps.
 LoopState = tuple[jax.Array, jax.Array, jax.Array]
+#: The places of some elements in the vector of states.
+Elements = Int[Array, " infected"]
+#: A model with more elements than this spends longer in running than in compiling.
+LARGE = 64
 
 
 def require_model(model: Model) -> None:
@@ -62,54 +67,56 @@ def _declarations(model: Model, t: Number) -> list[Any]:
 
 def model_jit(function: Callable[..., T], jit: Callable[..., Any] = filter_jit) -> Callable[..., T]:
     """Compile a function whose first argument is a model, and again whenever a user's equations have changed."""
-    compiled = jit(lambda key, *args: function(*args))
-    return lambda model, *args: compiled(fingerprint(_declarations, model), model, *args)
 
+    def keyed(key: Any, *args: Any) -> T:
+        return function(*args)
 
-def as_vector(values: Mapping[str, Number], names: Sequence[str], source: str, *, partial: bool = False) -> Array:
-    """Stack `values` in the order of `names`. With `partial`, missing ones are 0. Errors name the `source`."""
-    for name in values:
-        if name not in names:
-            raise unknown_name(f"name in {source}:", name, names)
-    missing = [name for name in names if name not in values]
-    if missing and not partial:
-        raise InputError(f"{source} gives no value for {', '.join(missing)}.")
-    entries = [jnp.asarray(values.get(name, 0.0), float) for name in names]
-    if any(entry.ndim for entry in entries):
-        raise InputError(f"{source} must give single numbers. For many values of a parameter, use jax.vmap.")
-    return jnp.stack(entries) if entries else jnp.zeros(0)
+    for_small, for_large = jit(keyed), eqx.filter_jit(keyed)
+
+    def call(model: Model, *args: Any) -> T:
+        compiled = for_large if state_layout(model).size > LARGE else for_small
+        return compiled(fingerprint(_declarations, model), model, *args)
+
+    return call
 
 
 def by_state(model: Model, y: Float[Array, " state"]) -> dict[str, Array]:
-    return dict(zip(model.states, y, strict=True))
+    return state_layout(model).unflatten(y)
 
 
-def infected_indices(model: Model) -> np.ndarray:
-    return np.array([model.states.index(name) for name in model.infected])
+def infected_indices(model: Model, names: Iterable[str] | None = None) -> np.ndarray:
+    """Return the places of all infected elements, or of the infected states or elements that `names` lists."""
+    layout = state_layout(model)
+    every = layout.indices(model.infected)
+    if names is None:
+        return every
+    chosen = layout.indices([names] if isinstance(names, str) else names)
+    if not len(chosen) or not np.isin(chosen, every).all():
+        raise InputError(f"infected must list some of the model's infected states: {', '.join(model.infected)}.")
+    return every[np.isin(every, chosen)]
 
 
 def infected_mask(model: Model) -> np.ndarray:
-    return np.isin(model.states, model.infected)
+    return np.isin(np.arange(state_layout(model).size), infected_indices(model))
 
 
 def inflow(model: Model, t: Number, y: Float[Array, " state"]) -> Float[Array, " channel"]:
-    return as_vector(model.inflow(t, by_state(model, y)), tuple(model.channels()), "inflow")
+    return channel_layout(model).flatten(model.inflow(t, by_state(model, y)), "inflow")
 
 
 def field(model: Model, t: Number, y: Float[Array, " state"], u: Float[Array, " channel"]) -> Float[Array, " state"]:
-    outflow = dict(zip(model.channels(), u, strict=True))
-    return as_vector(model.field(t, by_state(model, y), outflow), model.states, "field")
+    states = state_layout(model)
+    return states.flatten(model.field(t, states.unflatten(y), channel_layout(model).unflatten(u)), "field")
 
 
-def new_infections(model: Model, t: Number, y: Array, u: Array) -> Float[Array, " infected"]:
-    outflow = dict(zip(model.channels(), u, strict=True))
-    return as_vector(
-        model.new_infections(t, by_state(model, y), outflow), model.infected, "new_infections", partial=True
-    )
+def new_infections(model: Model, t: Number, y: Array, u: Array) -> Float[Array, " state"]:
+    given = model.new_infections(t, by_state(model, y), channel_layout(model).unflatten(u))
+    new = state_layout(model, model.infected).checked(given, "new_infections", partial=True)
+    return state_layout(model).flatten(new, "new_infections", partial=True)
 
 
 def disease_free_state(model: Model, t: Number = 0.0) -> Float[Array, " state"]:
-    return as_vector(model.at(t).disease_free(), model.states, "disease_free", partial=True)
+    return state_layout(model).flatten(model.at(t).disease_free(), "disease_free", partial=True)
 
 
 def state_scales(disease_free: Array) -> Array:
@@ -121,31 +128,76 @@ def state_scales(disease_free: Array) -> Array:
 
 def generic_points(model: Model, scales: Array, count: int) -> tuple[Array, Array]:
     """Return `count` pseudo-random states and outflows, at which to test whether an identity always holds."""
-    draws: np.ndarray = np.random.default_rng(0).uniform(0.1, 0.9, (count, len(scales) + len(model.channels())))
+    draws: np.ndarray = np.random.default_rng(0).uniform(0.1, 0.9, (count, len(scales) + channel_layout(model).size))
     return draws[:, : len(scales)] * scales[None], draws[:, len(scales) :] * scales.min() / 10
 
 
+def joined(parts: list[Elements]) -> Elements:
+    return jnp.concatenate(parts, axis=-1) if parts else jnp.zeros(0, int)
+
+
 class LatencyChannels(eqx.Module):
-    """The latency, decay rate and clock speed of each of a model's channels, at one time."""
+    """The latencies of a model's channels, and the decay rate and clock speed of each element, at one time."""
 
     latencies: tuple[Latency, ...]
-    decay: Float[Array, " channel"]
-    speed: Float[Array, " channel"]
+    decay: Float[Array, "*time channel"]
+    speed: Float[Array, "*time channel"]
+    shapes: tuple[Shape, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, t: Number = 0.0) -> "LatencyChannels":
+    def of(cls, model: Model, t: Number, y: Array) -> "LatencyChannels":
         channels = model.channels()
-        decay = {name: value_at(c.decay, t) for name, c in channels.items()}
+        layout = channel_layout(model)
+        decay = layout.flatten({name: c.decay_at(t, by_state(model, y)) for name, c in channels.items()}, "decay")
         speed = {name: 1.0 if c.clock is None else value_at(c.clock, t) for name, c in channels.items()}
         latencies = tuple(c.latency for c in channels.values())
-        return cls(latencies, as_vector(decay, tuple(channels), "decay"), as_vector(speed, tuple(channels), "clock"))
+        return cls(latencies, decay, layout.flatten(speed, "clock"), tuple(layout.shapes.values()))
+
+    def split(self, values: Float[Array, "*time channel"]) -> list[Array]:
+        """Return the part of `values` that belongs to each channel, in its shape."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
+        parts = zip(jnp.split(values, ends, axis=-1), self.shapes, strict=False)
+        return [part.reshape(values.shape[:-1] + shape) for part, shape in parts]
+
+    def each(self, function: Callable[..., Number], *values: Array) -> jax.Array:
+        """Return `function` of each channel's latency and its parts of `values`, with an entry for each element."""
+        arguments = zip(self.shapes, self.latencies, *map(self.split, values), strict=True)
+        results = [jnp.broadcast_to(function(*own), shape).ravel() for shape, *own in arguments]
+        return jnp.concatenate([jnp.zeros(0), *results])
+
+    def restricted_to(self, chosen: list[Elements]) -> "LatencyChannels":
+        """Keep the elements of each channel that `chosen` lists, by their places among all channels."""
+        places = np.cumsum([0, *map(math.prod, self.shapes)])
+        latencies = tuple(
+            jax.tree.map(lambda leaf, own=own - first: jnp.ravel(leaf)[own], broadcast(latency, shape))
+            for latency, shape, own, first in zip(self.latencies, self.shapes, chosen, places, strict=False)
+        )
+        kept = joined(chosen)
+        return LatencyChannels(latencies, self.decay[..., kept], self.speed[..., kept], tuple(map(np.shape, chosen)))
 
     def transfer(self, z: Number | complex) -> Array:
         """Return each channel's transfer function: its outflow over its inflow, when the inflow is exp(z t)."""
         running = self.speed > 0
         rates = (self.decay + z) / jnp.where(running, self.speed, 1.0)
-        each = [latency.laplace(rate) for latency, rate in zip(self.latencies, rates, strict=True)]
-        return jnp.where(running, jnp.stack(each), 0.0) if each else rates
+        return jnp.where(running, self.each(lambda latency, rate: latency.laplace(rate), rates), 0.0)
+
+
+def resting_outflow(model: Model, y: Array) -> Float[Array, " channel"]:
+    """Return the outflows of an autonomous model whose states have always been `y`."""
+    return LatencyChannels.of(model, 0.0, y).transfer(0.0) * inflow(model, 0.0, y)
+
+
+def departures(
+    model: Model, t: Number, y: Array, u: Array, chosen: Any = slice(None), channels: Any = slice(None)
+) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
+    """Return the field, inflow and new infections of some states and channels, as a function of changes in them."""
+
+    def rates(dy: Array, du: Array) -> tuple[Array, Array, Array]:
+        point = jnp.asarray(y).at[chosen].add(dy), jnp.asarray(u).at[channels].add(du)
+        entering = inflow(model, t, point[0])[channels]
+        return field(model, t, *point)[chosen], entering, new_infections(model, t, *point)[chosen]
+
+    return rates
 
 
 class Jacobians(eqx.Module):
@@ -155,27 +207,20 @@ class Jacobians(eqx.Module):
     B: Float[Array, "state channel"]
     C: Float[Array, "channel state"]
     #: The parts of A and B that are new infections.
-    new_A: Float[Array, "infected state"]
-    new_B: Float[Array, "infected channel"]
+    new_A: Float[Array, "state state"]
+    new_B: Float[Array, "state channel"]
 
     @classmethod
-    def at_rest(cls, model: Model, y: Array) -> "Jacobians":
-        """Linearise an autonomous model where its states have always been `y`."""
-        return cls.of(model, 0.0, y, LatencyChannels.of(model).transfer(0.0) * inflow(model, 0.0, y))
+    def of(cls, model: Model, t: Number, y: Array, u: Array, *chosen: Elements) -> "Jacobians":
+        """Linearise the equations of all states and channels, or of those `chosen` of each."""
+        rates = departures(model, t, y, u, *chosen)
+        n, m = map(len, chosen or (y, u))
+        J = jax.jacfwd(lambda change: jnp.concatenate(rates(change[:n], change[n:])))(jnp.zeros(n + m))
+        return cls(J[:n, :n], J[:n, n:], J[n : n + m, :n], J[n + m :, :n], J[n + m :, n:])
 
-    @classmethod
-    def of(cls, model: Model, t: Number, y: Array, u: Array) -> "Jacobians":
-        def rates(point: Array) -> Array:
-            y, u = point[:n], point[n:]
-            return jnp.concatenate([field(model, t, y, u), inflow(model, t, y), new_infections(model, t, y, u)])
-
-        n, end = len(y), len(y) + len(u)
-        J = jax.jacfwd(rates)(jnp.concatenate([y, u]))
-        return cls(J[:n, :n], J[:n, n:], J[n:end, :n], J[end:, :n], J[end:, n:])
-
-    def restricted_to(self, infected: np.ndarray) -> "Jacobians":
-        block = self.A[infected][:, infected]
-        return Jacobians(block, self.B[infected], self.C[:, infected], self.new_A[:, infected], self.new_B)
+    def restricted_to(self, chosen: Elements) -> "Jacobians":
+        A, new_A = (each[chosen][:, chosen] for each in (self.A, self.new_A))
+        return Jacobians(A, self.B[chosen], self.C[:, chosen], new_A, self.new_B[chosen])
 
 
 def carries_new_infections(model: Model, t: Number, scales: Array) -> Array:
@@ -190,49 +235,28 @@ def carries_new_infections(model: Model, t: Number, scales: Array) -> Array:
     return jnp.any(jnp.abs(one - other) < attainable(1e-10) * jnp.abs(one), axis=1)
 
 
-def influences(jacobians: Jacobians) -> Array:
-    """Return the matrix whose entry [i, j] says whether state j acts on state i, by any path."""
-    linked = (jacobians.A != 0) | jnp.any((jacobians.B != 0)[:, :, None] & (jacobians.C != 0)[None], axis=1)
-    for _ in range(len(linked).bit_length()):  # transitive closure, by repeated squaring
-        linked |= jnp.any(linked[:, :, None] & linked[None], axis=1)
-    return linked
+def reached_from(sources: Bool[Array, "*set state"], A: Array, B: Array, C: Array) -> Bool[Array, "*set state"]:
+    """Return the `sources`, and the states that they act on by any path."""
+    A, B, C = (1.0 * (each != 0).T for each in (A, B, C))
+
+    def spread(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = found[0]
+        return reached | (reached @ A + reached @ C @ B > 0), reached
+
+    start = jnp.asarray(sources)
+    return jax.lax.while_loop(lambda found: jnp.any(found[0] != found[1]), spread, (start, ~start))[0]
 
 
-def omits_infected_state(model: Model, jacobians: Jacobians) -> Array:
-    """Return whether a state that is not listed as infected lies on a feedback loop with one that is."""
-    infected = infected_mask(model)
-    linked = influences(jacobians)
-    return jnp.any(linked & linked.T & np.outer(infected, ~infected))
+def omits_infected_state(J: Jacobians, chosen: Elements) -> Array:
+    """Return whether a state that is not `chosen` lies on a feedback loop with one that is."""
+    each = jnp.asarray(chosen)[:, None] == jnp.arange(len(J.A))[None]
+    infected = each.any(0, keepdims=True)
 
+    def is_on_a_loop(sources: Array) -> Array:
+        return jnp.any(reached_from(sources, J.A, J.B, J.C) & reached_from(sources, J.A.T, J.C.T, J.B.T) & ~infected)
 
-def _varies_in_time(model: Model, scales: Array) -> Array:
-    (y,), (u,) = generic_points(model, scales, 1)
-
-    def rates_at(t: Array) -> Array:
-        channels = LatencyChannels.of(model, t)
-        return jnp.concatenate([field(model, t, y, u), inflow(model, t, y), channels.decay, channels.speed])
-
-    values = jax.vmap(rates_at)(jnp.array([0.0, 0.37, 61.7, 211.3, 1234.5, 98765.4]))
-    return jnp.any(jnp.abs(values - values[:1]) > 1e-12 * jnp.abs(values[:1]))
-
-
-def linearise_disease_free(model: Model) -> tuple[Array, LatencyChannels, Jacobians, Array]:
-    """Return the disease-free state of an autonomous model, its channels, its Jacobians there, and a status code."""
-    y = disease_free_state(model)
-    channels = LatencyChannels.of(model)
-    u = channels.transfer(0.0) * inflow(model, 0.0, y)
-    jacobians = Jacobians.of(model, 0.0, y, u)
-    # Births that balance deaths cancel in the Jacobian too, so each row is also scaled by its own state.
-    turnover = (jnp.abs(jacobians.A) * (y[None] + y[:, None])).sum(1) + jnp.abs(jacobians.B) @ jnp.abs(u)
-    balances = jnp.all(jnp.abs(field(model, 0.0, y, u)) <= attainable(1e-11) * turnover)
-    steady = balances & jnp.all(y[infected_indices(model)] == 0)
-    failure = first_failure(
-        (jnp.logical_not(in_range(model)), Failure.OUT_OF_RANGE),
-        (_varies_in_time(model, state_scales(y)), Failure.TIME_VARYING),
-        (~steady, Failure.NOT_STEADY),
-        (omits_infected_state(model, jacobians), Failure.INCOMPLETE_CYCLE),
-    )
-    return y, channels, jacobians, failure
+    # Taken together, they clear most models at a fraction of the cost.
+    return is_on_a_loop(each & is_on_a_loop(infected))
 
 
 def spectral_radius(matrix: Array, squarings: int = 54) -> Array:
@@ -245,21 +269,36 @@ def spectral_radius(matrix: Array, squarings: int = 54) -> Array:
         norm = jnp.abs(power).sum()
         safe = jnp.where(norm == 0, 1.0, norm)
         power = power / safe
-        return (power[:, :, None] * power[None]).sum(1), weight * jnp.log(safe)
+        # A small product runs faster inside the loop's kernel than as a call to a library.
+        return power @ power if len(power) > 12 else (power[:, :, None] * power[None]).sum(1), weight * jnp.log(safe)
 
     last, logs = fused(jax.lax.scan)(square, matrix, 0.5 ** np.arange(squarings))
     return jnp.where(jnp.all(last == 0), 0.0, jnp.exp(logs.sum()))
 
 
-def implicit_root(equation: Callable[[Array], Array], root: Array) -> Array:
+def solve_dense(operator: Callable[[Array], Array], right: Array) -> Array:
+    """Solve a linear system that is given as a function, by forming its matrix."""
+    if right.ndim == 0:
+        return right / operator(jnp.ones_like(right))
+    return jnp.linalg.solve(jax.jacfwd(operator)(jnp.zeros_like(right)), right)
+
+
+def solve_iteratively(
+    operator: Callable[[Array], Array], right: Array, nearly_inverse: Callable[[Array], Array] = lambda vector: vector
+) -> Array:
+    """Solve a linear system that is too large to form, by GMRES."""
+
+    def solver(preconditioner: Callable[[Array], Array]) -> Callable[..., Array]:
+        options: dict[str, Any] = {"tol": 1e-9, "restart": 200, "maxiter": 2, "solve_method": "incremental"}
+        return lambda operator, right: gmres(operator, right, M=preconditioner, **options)[0]
+
+    transposed = jax.linear_transpose(nearly_inverse, right)
+    return jax.lax.custom_linear_solve(operator, right, solver(nearly_inverse), solver(lambda v: transposed(v)[0]))
+
+
+def implicit_root(equation: Callable[[Array], Array], root: Array, solve: Callable[..., Array] = solve_dense) -> Array:
     """Return `root`, a known zero of `equation`, with derivatives from the implicit function theorem."""
-
-    def solve_tangent(linear: Callable[[Array], Array], right: Array) -> Array:
-        if right.ndim == 0:
-            return right / linear(jnp.ones_like(right))
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(right)), right)
-
-    return jax.lax.custom_root(equation, jax.lax.stop_gradient(root), lambda _, known: known, solve_tangent)
+    return jax.lax.custom_root(equation, jax.lax.stop_gradient(root), lambda _, known: known, solve)
 
 
 def without_gradient(tree: T) -> T:

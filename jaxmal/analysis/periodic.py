@@ -7,6 +7,7 @@ Floquet exponent from it.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
@@ -22,10 +23,10 @@ from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
 from jaxmal.analysis.failures import Failure, UndefinedQuantityError, first_failure
-from jaxmal.analysis.linear import Jacobians, LoopState, require_model
+from jaxmal.analysis.linear import Elements, Jacobians, LatencyChannels, LoopState, require_model
 from jaxmal.drivers.coefficients import Coefficient
-from jaxmal.latencies.base import Latency, checked, concrete
-from jaxmal.models.base import Model, Values
+from jaxmal.latencies.base import checked, concrete
+from jaxmal.models.base import Model, Values, channel_layout
 from jaxmal.models.parameters import in_range, is_driver
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
@@ -39,6 +40,10 @@ _MAX_COMMON_MULTIPLE = 64
 _RIDGE = 1e-9
 _RUN_LENGTHS = (16, 64, 256, 1024)  # in periods
 _POINTS_PER_PERIOD = 257
+#: With more infected elements than this, the periodic analysis forms no matrix.
+MAX_DENSE = 8
+#: The infected elements of some parts of a model, in rows, and likewise the elements of each channel.
+Parts = tuple[Array, list[Array]]
 
 
 def drivers_of(model: Model) -> dict[str, Coefficient]:
@@ -86,10 +91,10 @@ class PeriodicLinearisation(eqx.Module):
     """The linearised infected subsystem, sampled at the midpoints of equal steps over one period."""
 
     period: Array
-    jacobians: Jacobians  # each with a leading axis of steps
-    decay: Float[Array, "step channel"]
-    speed: Float[Array, "step channel"]
-    latencies: tuple[Latency, ...]
+    #: The Jacobians, each with a leading axis of steps. For a large system, the products with their transposes.
+    jacobians: Jacobians | Callable[[tuple[Array, Array, Array]], tuple[Array, Array]]
+    channels: LatencyChannels
+    loss: Float[Array, " infected"]  # the mean rate of leaving each state
     holds_new_infections: Bool[Array, " channel"]
     failure: Array
     clocked: tuple[bool, ...] = eqx.field(static=True)  # whether each channel has a development clock
@@ -98,7 +103,7 @@ class PeriodicLinearisation(eqx.Module):
 def _one_period(model: Model, y: Array, period: Array, start: Array, steps: int) -> tuple[Array, Array]:
     """Integrate one period by RK4 with empty channels. Return the final state and the state at each step's midpoint."""
     h = period / steps
-    empty = jnp.zeros(len(model.channels()))
+    empty = jnp.zeros(channel_layout(model).size)
 
     def step(y: jax.Array, t: Array) -> tuple[jax.Array, jax.Array]:
         def stage(previous: jax.Array, fraction: Array) -> tuple[jax.Array, jax.Array]:
@@ -119,67 +124,87 @@ def _disease_free_cycle(model: Model, period: Array, start: Array, steps: int) -
     times = fixed_start + fixed_period * (jnp.arange(16) + 0.5) / 16
     guess = jnp.median(jax.vmap(lambda t: linear.disease_free_state(fixed, t))(times), axis=0)
     scales = linear.state_scales(guess)
-    identity = jnp.eye(len(guess))
-
-    def period_map(y: Array) -> tuple[Array, Array]:
-        end, _ = _one_period(fixed, y, fixed_period, fixed_start, steps)
-        return end, end  # the second as auxiliary output, so that `jacfwd` gives the value too
+    infected = linear.infected_mask(model)
+    solve = linear.solve_iteratively if len(guess) > 4 * MAX_DENSE else linear.solve_dense
 
     def shoot(state: LoopState) -> LoopState:
         y, _, count = state
-        monodromy, end = jax.jacfwd(period_map, has_aux=True)(y)
-        better = y + jnp.linalg.solve((1 + _RIDGE) * identity - monodromy, end - y)
+        end, monodromy = jax.linearize(lambda y: _one_period(fixed, y, fixed_period, fixed_start, steps)[0], y)
+        better = y + solve(lambda change: (1 + _RIDGE) * change - monodromy(change), end - y)
         # Newton's step could cross to the solution on which a population is extinct.
         better = jnp.where((guess > 0) & (better <= 0), end, better)
-        better = jnp.where(linear.infected_mask(model), 0.0, better)
-        return better, jnp.max(jnp.abs(end - y) / (jnp.abs(y) + scales)), count + 1
+        return jnp.where(infected, 0.0, better), jnp.max(jnp.abs(end - y) / (jnp.abs(y) + scales)), count + 1
 
     first = (guess, jnp.ones(()), jnp.asarray(0))
     y, gap, _ = jax.lax.while_loop(lambda state: (state[1] > 1e-11) & (state[2] < 30), shoot, first)
     anchor = y
 
     def mismatch(y: Array) -> Array:
-        gap = _one_period(model, y, period, start, steps)[0] - y - _RIDGE * (y - anchor)
-        return jnp.where(linear.infected_mask(model), y, gap)
+        return jnp.where(infected, y, _one_period(model, y, period, start, steps)[0] - y - _RIDGE * (y - anchor))
 
-    return _one_period(model, linear.implicit_root(mismatch, y), period, start, steps)[1], scales, gap <= 1e-11
+    y = linear.implicit_root(mismatch, y, solve)
+    return _one_period(model, y, period, start, steps)[1], scales, gap <= 1e-11
+
+
+def _mean_links(model: Model, times: Array, cycle: Array, empty: Array) -> Jacobians:
+    """Return the mean size of each entry of the Jacobians."""
+
+    def sizes(sample: tuple[Array, Array]) -> Jacobians:
+        return jax.tree.map(lambda part: jnp.abs(part) / len(times), Jacobians.of(model, *sample, empty))
+
+    n, m = cycle.shape[1], len(empty)
+    zero = Jacobians(*map(jnp.zeros, [(n, n), (n, m), (m, n), (n, n), (n, m)]))
+    return jax.lax.scan(lambda total, each: (jax.tree.map(jnp.add, total, sizes(each)), None), zero, (times, cycle))[0]
 
 
 @functools.partial(linear.model_jit, jit=eqx.filter_jit)
-def linearise_periodic(model: Model, period: Array, start: Array, steps: int) -> PeriodicLinearisation:
-    """Linearise the infected subsystem along the periodic disease-free solution."""
+def linearise_periodic(
+    model: Model, chosen: Elements, period: Array, start: Array, steps: int, parts: Parts | None = None
+) -> PeriodicLinearisation:
+    """Linearise the `chosen` states along the periodic disease-free solution, or each of their `parts` by itself."""
     cycle, scales, closes = _disease_free_cycle(model, period, start, steps)
-    channels = model.channels().values()
-    infected = linear.infected_indices(model)
-
-    def sample(t: Array, y: Array) -> tuple[Jacobians, Array, Array, Array, Array]:
-        jacobians = Jacobians.of(model, t, y, jnp.zeros(len(channels)))
-        frozen = linear.LatencyChannels.of(model, t)
-        return jacobians, frozen.decay, frozen.speed, linear.inflow(model, t, y), y[infected]
-
     times = start + period * (jnp.arange(steps) + 0.5) / steps
-    jacobians, decay, speed, entering, infections = jax.vmap(sample)(times, cycle)
-    links = jax.tree.map(lambda derivative: jnp.abs(derivative).max(0), jacobians)
-    thinned_times = times[:: max(steps // 512, 1)]
-    holds_new_infections = jax.vmap(lambda t: linear.carries_new_infections(model, t, scales))(thinned_times)
-    dies_out = jnp.any((cycle.max(0) < 1e-8 * scales) & (linear.disease_free_state(model, start) > 0))
+    empty = jnp.zeros(channel_layout(model).size)
+
+    def sample(t: Array, y: Array) -> tuple[Array, Array]:
+        frozen = LatencyChannels.of(model, t, y)
+        return frozen.decay, frozen.speed
+
+    declared = model.channels().values()
+    latencies = tuple(channel.latency for channel in declared)
+    channels = LatencyChannels(latencies, *jax.vmap(sample)(times, cycle), tuple(channel_layout(model).shapes.values()))
+
+    fixed, *few = linear.without_gradient((model, times[:: steps // 32], cycle[:: steps // 32]))
+    links = _mean_links(fixed, *few, empty)
+    holds_new_infections = jax.vmap(lambda t: linear.carries_new_infections(fixed, t, scales))(few[0]).any(0)
+    dies_out = jnp.any((cycle.max(0) < 1e-8 * scales) & (linear.disease_free_state(fixed, few[0][0]) > 0))
     failure = first_failure(
         (jnp.logical_not(in_range(model)), Failure.OUT_OF_RANGE),
-        (jnp.any(jnp.abs(infections) > 0), Failure.NOT_STEADY),
-        (jnp.any(jnp.abs(entering) > 0), Failure.NONEMPTY_CHANNEL),
+        (jnp.any(jnp.abs(cycle[:, linear.infected_indices(model)]) > 0), Failure.NOT_STEADY),
+        (jnp.any(jnp.abs(jax.vmap(functools.partial(linear.inflow, fixed))(*few)) > 0), Failure.NONEMPTY_CHANNEL),
         (~closes | dies_out, Failure.NO_CYCLE),
-        (linear.omits_infected_state(model, links), Failure.INCOMPLETE_CYCLE),
+        (linear.omits_infected_state(links, chosen), Failure.INCOMPLETE_CYCLE),
     )
-    return PeriodicLinearisation(
-        period,
-        jax.vmap(lambda jacobians: jacobians.restricted_to(infected))(jacobians),
-        decay,
-        speed,
-        tuple(channel.latency for channel in channels),
-        jnp.any(holds_new_infections, axis=0),
-        failure,
-        tuple(channel.clock is not None for channel in channels),
-    )
+
+    def linearise(chosen: Elements, own: list[Elements] | None = None) -> PeriodicLinearisation:
+        passed = jnp.arange(len(empty)) if own is None else linear.joined(own)
+        if len(chosen) <= MAX_DENSE or own is not None:
+            jacobians = jax.vmap(lambda t, y: Jacobians.of(model, t, y, empty, chosen, passed))(times, cycle)
+        else:
+            rates = jax.vmap(lambda t, y, *changes: linear.departures(model, t, y, empty, chosen)(*changes))
+            changes = jnp.zeros((steps, len(chosen))), jnp.zeros((steps, len(empty)))
+            jacobians = jax.vjp(functools.partial(rates, times, cycle), *changes)[1]
+        return PeriodicLinearisation(
+            period,
+            jacobians,
+            channels if own is None else channels.restricted_to(own),
+            jnp.diag(links.A)[chosen],
+            holds_new_infections[passed],
+            failure,
+            tuple(channel.clock is not None for channel in declared),
+        )
+
+    return linearise(chosen) if parts is None else jax.lax.map(lambda part: linearise(*part), parts)
 
 
 @in_float64
@@ -203,7 +228,7 @@ def periodic_solution(
         tolerance: How closely each state must repeat, relative to its peak.
 
     Returns:
-        A table with the column `time`, in days, and one for each state.
+        A table with the column `time`, in days, and one for each state, as from `Trajectory.to_frame`.
     """
     require_model(model)
     period = period_of(model, period)
@@ -215,10 +240,13 @@ def periodic_solution(
         compared = np.array([0, cycles * 3 // 4, cycles - 2, cycles - 1])
         times = float(period) * (compared[:, None] + phases).ravel()
         run = simulate(model, initial, times, history=history, start=0.0, tolerance=tolerance)
-        states = np.array(list(run.states.values())).reshape(-1, len(compared), _POINTS_PER_PERIOD)
+        states = np.column_stack([np.reshape(values, (len(times), -1)) for values in run.states.values()])
+        states = states.T.reshape(-1, len(compared), _POINTS_PER_PERIOD)
         change = np.abs(states[:, 1:-1] - states[:, -1:]).max((1, 2))
         if np.all(change <= tolerance * np.abs(states).max((1, 2))):
-            return run.to_frame().tail(_POINTS_PER_PERIOD).assign(time=float(period) * phases).reset_index(drop=True)
+            table = run.to_frame()
+            last = table.tail(len(table) // len(compared)).reset_index(drop=True)
+            return last.assign(time=np.repeat(float(period) * phases, len(last) // len(phases)))
     raise SolverError(
         f"The run does not repeat every {float(period):g} days, even after {cycles} periods. It may settle more "
         "slowly (loosen the tolerance), repeat over several periods (give that time as period=), or never repeat."

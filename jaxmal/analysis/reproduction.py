@@ -1,56 +1,50 @@
-"""R0 from the next-generation operator, and the value of a parameter at which R0 is 1."""
+"""R0 and the next-generation matrix: of the whole system, of each patch, and of a strain that invades another."""
 
-import functools
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmal._errors import InputError, SolverError
-from jaxmal._runtime import attainable, in_float64, in_float64_unless_traced, is_traced
+from jaxmal._errors import InputError
+from jaxmal._runtime import in_float64, in_float64_unless_traced, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
-from jaxmal.analysis.failures import Failure, first_failure, result_or_raise
-from jaxmal.analysis.floquet import periodic_threshold
+from jaxmal.analysis.equilibria import Equilibrium, invasion, is_disease_free, require_constant
+from jaxmal.analysis.failures import first_of, result_or_raise
+from jaxmal.analysis.floquet import periodic_radius_by_part, periodic_threshold
+from jaxmal.analysis.generations import constant_ngm_radius, next_generation
 from jaxmal.analysis.periodic import period_of
-from jaxmal.drivers.coefficients import Periodic, is_numeric
-from jaxmal.models.base import Model
-from jaxmal.models.parameters import Parameter
-
-# The search for a critical value goes up while that brings R0 nearer to 1, then down, then up regardless.
-_UP_WHILE_CLOSER, _DOWN, _UP, _EXHAUSTED = range(4)
-_FIRST_STEP, _MAX_DISTANCE = 0.25, 60.0
+from jaxmal.models.base import Model, channel_layout, state_layout
+from jaxmal.models.dimensions import Layout
+from jaxmal.models.naming import parameter_layout
+from jaxmal.models.planned import PATCH
 
 
-@linear.model_jit
-def constant_ngm_radius(model: Model) -> tuple[Array, Array]:
-    """Return the spectral radius of F V^-1 and a status code. Each channel counts as one more compartment."""
-    y, channels, full, failure = linear.linearise_disease_free(model)
-    jacobians = full.restricted_to(linear.infected_indices(model))
-    survival = channels.transfer(0.0)
-    holds_new_infections = linear.carries_new_infections(model, 0.0, linear.state_scales(y))
-    identity = jnp.eye(len(survival))
-    F_minus_V = jnp.block([[jacobians.A, jacobians.B * survival[None]], [jacobians.C, -identity]])
-    F = jnp.block(
-        [
-            [jacobians.new_A, jacobians.new_B * survival[None]],
-            [jacobians.C * holds_new_infections[:, None], 0 * identity],
-        ]
-    )
-    next_generation = jnp.linalg.solve(F - F_minus_V, F)
-    radius = linear.spectral_radius(next_generation)
-    is_finite = jnp.isfinite(radius) & jnp.all(next_generation >= -attainable(1e-9) * jnp.abs(next_generation).max())
-    return radius, first_failure((failure != 0, failure), (~is_finite, Failure.ENDLESS_INFECTION))
+def period_at(model: Model, at: Equilibrium, period: Number | None) -> Number | None:
+    """Return the period of an analysis at the disease-free state. Any other equilibrium has none."""
+    if period is not None and not is_disease_free(at):
+        raise InputError("A periodic model has no endemic equilibrium. Leave out `period` or `at`.")
+    return period_of(model, period)
 
 
 @in_float64_unless_traced
-def R0_ngm(model: Model, *, period: Number | None = None, start: Number = 0.0, points: int | None = None) -> Number:
+def R0_ngm(
+    model: Model,
+    *,
+    at: Equilibrium = "disease_free",
+    infected: Iterable[str] | None = None,
+    period: Number | None = None,
+    start: Number = 0.0,
+    points: int | None = None,
+) -> Number:
     """The spectral radius of the next-generation operator: for a host and a vector, the square root of `R0`.
 
     Args:
         model: The system, with its parameters.
+        at: The equilibrium that is invaded, as for `R0`.
+        infected: The states that invade it, as for `R0`.
         period: The days after which the coefficients repeat, where they do not state it themselves.
         start: The day on which that period begins.
         points: Fixes the grid over one period, from 16 to 4096. By default it is refined until the result settles.
@@ -59,20 +53,33 @@ def R0_ngm(model: Model, *, period: Number | None = None, start: Number = 0.0, p
         Infections per infection, over one generation.
     """
     model = linear.checked_model(model)
-    period = period_of(model, period)
-    if period is None:
-        return result_or_raise(*constant_ngm_radius(model))
-    return periodic_threshold(model, "radius", period, start, points)
+    y, chosen, failure = invasion(model, at, infected)
+    if (period := period_at(model, at, period)) is not None:
+        return periodic_threshold(model, chosen, "radius", period, start, points)
+    radius, outcome = constant_ngm_radius(model, y, chosen)
+    return result_or_raise(radius, outcome if y is None else first_of(failure, outcome))
 
 
 @in_float64_unless_traced
-def R0(model: Model, *, period: Number | None = None, start: Number = 0.0, points: int | None = None) -> Number:
+def R0(
+    model: Model,
+    *,
+    at: Equilibrium = "disease_free",
+    infected: Iterable[str] | None = None,
+    period: Number | None = None,
+    start: Number = 0.0,
+    points: int | None = None,
+) -> Number:
     """The cases that one case causes over a whole cycle of transmission, where nobody else is infected.
 
-    With periodic coefficients it is the periodic R0, whose threshold is still 1.
+    With periodic coefficients it is the periodic R0, whose threshold is still 1. At the equilibrium of another strain
+    it is the invasion number: the strain in `infected` spreads there if it is above 1.
 
     Args:
         model: The system, with its parameters.
+        at: The equilibrium that is invaded: "disease_free", "endemic" for the one without the states in `infected`, or
+            the value of each state that is not 0, by name.
+        infected: The states that invade it, or elements such as "I[resistant]". By default all that are 0 there.
         period: The days after which the coefficients repeat, where they do not state it themselves.
         start: The day on which that period begins.
         points: Fixes the grid over one period, from 16 to 4096. By default it is refined until the result settles.
@@ -85,128 +92,131 @@ def R0(model: Model, *, period: Number | None = None, start: Number = 0.0, point
         >>> round(float(jaxmal.R0(model)), 3)
         9.0
     """
-    return R0_ngm(model, period=period, start=start, points=points) ** model.generations
+    return R0_ngm(model, at=at, infected=infected, period=period, start=start, points=points) ** model.generations
 
 
-class _CriticalBracket(NamedTuple):
-    """Log distances from the current value, and log R0 at each. `inner` is on the current side of R0 = 1."""
+class NextGeneration(NamedTuple):
+    """The next-generation matrix, and its leading eigenvalue and eigenvectors. Amounts are in the states' own units.
 
-    direction: Array
-    trial: Array
-    inner: Array
-    at_inner: Array
-    outer: Array
-    at_outer: Array
-    moved_inner: Array
-    found: Array
+    The matrix and the vectors are pandas tables, labelled by state. Under jit, vmap or grad they are arrays.
 
+    Attributes:
+        matrix: The new infections in the row's state that one in the column's state causes.
+        radius: Its leading eigenvalue, which is `R0_ngm`.
+        right: The right eigenvector: how new infections come to be shared among the states. It sums to 1.
+        left: The left eigenvector: the reproductive value of a new infection in each state.
+        share: Their product, which sums to 1: the elasticity of `radius` to all infections into that state.
+    """
 
-def _new_bracket(direction: int | Array, at_current: Number) -> _CriticalBracket:
-    trial, inner, at_inner, outer, at_outer = jnp.array([_FIRST_STEP, 0.0, at_current, jnp.inf, jnp.nan], float)
-    return _CriticalBracket(jnp.asarray(direction, int), trial, inner, at_inner, outer, at_outer, *jnp.zeros(2, bool))
-
-
-@jax.jit
-def _advance(old: _CriticalBracket, at_trial: Array, at_current: Array) -> _CriticalBracket:
-    """Step outwards until R0 crosses 1 or is undefined, then close in by the Illinois method or by bisection."""
-    same_side = at_trial * at_current > 0
-    damping = jnp.where(same_side == old.moved_inner, 0.5, 1.0)
-    inner = jnp.where(same_side, old.trial, old.inner)
-    at_inner = jnp.where(same_side, at_trial, damping * old.at_inner)
-    outer = jnp.where(same_side, old.outer, old.trial)
-    at_outer = jnp.where(same_side, damping * old.at_outer, at_trial)
-    secant = inner + (outer - inner) * at_inner / (at_inner - at_outer)
-    trial = jnp.where((inner < secant) & (secant < outer), secant, (inner + outer) / 2)
-    trial = jnp.where(jnp.isinf(outer), 2 * inner + _FIRST_STEP, trial)
-    closed = outer - inner < jnp.where(jnp.isnan(at_outer), 1e-6, 1e-13) * (1 + inner)
-    found = (jnp.abs(at_trial) < 1e-13) | (closed & (jnp.abs(at_trial) < 1e-6) & ~jnp.isnan(at_outer))
-    receding = (old.direction == _UP_WHILE_CLOSER) & jnp.isinf(outer) & (jnp.abs(at_trial) >= jnp.abs(at_current))
-    new = _CriticalBracket(
-        old.direction, jnp.where(found, old.trial, trial), inner, at_inner, outer, at_outer, same_side, found
-    )
-    turn = ~found & (closed | receding | (inner > _MAX_DISTANCE))
-    return linear.tree_where(turn, _new_bracket(old.direction + 1, at_current), new)
+    matrix: Any
+    radius: Number
+    right: Any
+    left: Any
+    share: Any
 
 
-@functools.partial(jax.jit, static_argnames=("low", "high"))
-def _trial_value(bracket: _CriticalBracket, current: jax.Array, low: float, high: float) -> jax.Array:
-    """Return the parameter's value at the bracket's trial distance, within its bounds `low` and `high`."""
-    if math.isinf(low):
-        up = jnp.expm1(bracket.trial) * jnp.where(current == 0, 1e-12, jnp.abs(current))
-        return jnp.minimum(current + jnp.where(bracket.direction == _DOWN, -up, up), high)
-    up = current + jnp.where(current > low, current - low, 1e-12) * jnp.expm1(bracket.trial)
-    return jnp.where(bracket.direction == _DOWN, low + (current - low) * jnp.exp(-bracket.trial), jnp.minimum(up, high))
-
-
-def _as_function_of(model: Model, name: str) -> tuple[Number, Callable[[Number], Model]]:
-    """Return the current value of the parameter `name`, and a function from any value to the model."""
-    current = model.value(name)
-    if isinstance(current, Periodic):
-
-        def rescaled(mean: Number) -> Model:
-            factor = mean / current.mean
-            return model.replace(**{name: Periodic(mean, factor * current.sin, factor * current.cos, current.period)})
-
-        return current.mean, rescaled
-    if not is_numeric(current) or jnp.ndim(current):
-        raise InputError(f"{name} is not a single number. Choose from: {', '.join(model.parameters())}.")
-    return current, lambda value: model.replace(**{name: value})
+@linear.model_jit
+def _decomposed(model: Model, y: Array | None, chosen: linear.Elements) -> tuple[NextGeneration, Array]:
+    matrix, failure = next_generation(model, y, chosen)
+    radius = linear.spectral_radius(matrix)
+    # Just beyond the radius the inverse is positive, and dominated by the leading eigenvectors even if they are tied.
+    shifted = jax.scipy.linalg.lu_factor((radius * (1 + 1e-9) + 1e-30) * jnp.eye(len(matrix)) - matrix)
+    right = left = jnp.ones(len(matrix))
+    for _ in range(2):
+        right = jax.scipy.linalg.lu_solve(shifted, right / right.sum())
+        left = jax.scipy.linalg.lu_solve(shifted, left / left.sum(), trans=1)
+    right /= right.sum()
+    left /= left @ right
+    return NextGeneration(matrix, radius, right, left, left * right), failure
 
 
 @in_float64
-def critical_value(
-    model: Model, name: str, *, period: float | None = None, start: float = 0.0, points: int | None = None
-) -> Number | None:
-    """The value of a parameter at which R0 is 1, all else being equal.
-
-    A latency or a periodic coefficient is scaled as a whole, and the result is its mean.
+def next_generation_matrix(
+    model: Model, *, at: Equilibrium = "disease_free", infected: Iterable[str] | None = None
+) -> NextGeneration:
+    """The next-generation matrix F V^-1 and its leading eigenvectors: who infects whom, and which infections matter.
 
     Args:
-        model: The system, with its parameters.
-        name: The parameter, as in `model.parameters()`.
-        period: The days after which the coefficients repeat, where they do not state it themselves.
-        start: The day on which that period begins.
-        points: Fixes the grid over one period, from 16 to 4096. By default it is refined until the result settles.
+        model: The system, with constant coefficients.
+        at: The equilibrium that is invaded, as for `R0`.
+        infected: The states that invade it, as for `R0`.
 
     Returns:
-        The value, in the parameter's unit. It is None (NaN under jit or vmap) if no allowed value gives R0 = 1.
+        The matrix, its leading eigenvalue and its eigenvectors.
 
     Examples:
         >>> model = jaxmal.ross_macdonald(a=0.3, e1=0.5, e2=0.5, d1=0.05, d2=0.1, N=1000, M=2000)
-        >>> round(float(jaxmal.critical_value(model, "a")), 3)
-        0.1
+        >>> round(float(jaxmal.next_generation_matrix(model).matrix.loc["I2", "I1"]), 3)
+        6.0
+    """
+    import pandas as pd
+
+    model = require_constant(model)
+    y, chosen, failure = invasion(model, at, infected)
+    found, outcome = _decomposed(model, y, chosen)
+    found = result_or_raise(found, first_of(failure, outcome))
+    if is_traced(found):
+        return found
+    labels = np.array(state_layout(model).elements)[chosen]
+    vectors = (pd.Series(np.asarray(vector), labels) for vector in found[2:])
+    return NextGeneration(pd.DataFrame(np.asarray(found.matrix), labels, labels), float(found.radius), *vectors)
+
+
+def _by_patch(layout: Layout, count: int) -> list[np.ndarray]:
+    """Return for each array the places of each patch's elements, in rows. One without patches belongs to all."""
+    rows = []
+    for name, places in layout.unflatten(np.arange(layout.size)).items():
+        dims = layout.dims[name]
+        own = np.moveaxis(places, dims.index(PATCH), 0) if PATCH in dims else np.stack([places] * count)
+        rows.append(own.reshape(count, -1))
+    return rows
+
+
+def _without_travel(model: Model) -> Model:
+    """Return the model with the identity in place of each matrix of shares from patch to patch."""
+    identity = np.eye(len(model.coords[PATCH]))
+    layout = parameter_layout(model)
+    changes = {}
+    for name, dims in layout.dims.items():
+        if layout.shapes[name][-2:] == identity.shape and (dims[-2:] == (PATCH, PATCH) or dims[-1] not in model.coords):
+            value = model.value(name)
+            changes[name] = jnp.where(jnp.all(jnp.abs(value.sum(-1) - 1) < 1e-4), identity, value)
+    return model.replace(**changes)
+
+
+@linear.model_jit
+def _radius_by_part(model: Model, chosen: linear.Elements, parts: Array) -> tuple[Array, Array]:
+    matrix, failure = next_generation(model, None, chosen)
+    return jax.vmap(lambda part: linear.spectral_radius(matrix[part][:, part]))(parts), failure
+
+
+@in_float64_unless_traced
+def patch_R0(model: Model, *, period: Number | None = None, start: Number = 0.0) -> Array:
+    """Each patch's own R0, with everyone at home. A patch above 1 is a source, and one below 1 a sink.
+
+    Any matrix of shares from patch to patch, such as `time_spent`, becomes the identity. If patches are coupled in
+    another way, only the infections that a patch causes in itself are counted.
+
+    Args:
+        model: A system whose states have the dimension "patch".
+        period: The days after which the coefficients repeat, where they do not state it themselves.
+        start: The day on which that period begins.
+
+    Returns:
+        Cases per case, for each of `model.coords["patch"]`. It can be differentiated with JAX.
     """
     model = linear.checked_model(model)
-    fixed = linear.without_gradient(model)
+    if not has_patches(model):
+        raise InputError(f'{type(model).__name__} has no patches. Give its infected states the dimension "{PATCH}".')
+    model = linear.checked_model(_without_travel(model))
+    chosen = linear.infected_indices(model)
+    count = len(model.coords[PATCH])
+    parts = np.hstack(_by_patch(state_layout(model, model.infected), count))
+    if (period := period_of(model, period)) is None:
+        return result_or_raise(*_radius_by_part(model, chosen, parts)) ** model.generations
+    patches = chosen[parts], _by_patch(channel_layout(model), count)
+    return periodic_radius_by_part(model, chosen, patches, period, start) ** model.generations
 
-    def log_R0(model: Model, value: Number) -> Array:
-        return jnp.log(R0(_as_function_of(model, name)[1](value), period=period, start=start, points=points))
 
-    current = jnp.asarray(_as_function_of(fixed, name)[0], float)
-    allowed = model.describe(name)
-    at_current = log_R0(fixed, current)
-    low = 0.0 if allowed == Parameter() and (is_traced(current) or current >= 0) else allowed.low
-
-    def step(bracket: _CriticalBracket) -> _CriticalBracket:
-        try:
-            at_trial = log_R0(fixed, _trial_value(bracket, current, low, allowed.high))
-        except (InputError, SolverError):
-            at_trial = jnp.asarray(jnp.nan, float)
-        return _advance(bracket, at_trial, at_current)
-
-    def unfinished(bracket: _CriticalBracket) -> Array:
-        return ~bracket.found & (bracket.direction < _EXHAUSTED) & ~jnp.isnan(at_current)
-
-    bracket = _new_bracket(_UP_WHILE_CLOSER, at_current)
-    already = jnp.abs(at_current) < 1e-13
-    bracket = bracket._replace(found=already, trial=jnp.where(already, 0.0, bracket.trial))
-    if is_traced(at_current):
-        bracket = jax.lax.while_loop(unfinished, step, bracket)
-    else:
-        # A plain loop reuses the compiled R0, and lets a periodic one refine its grid.
-        while unfinished(bracket):
-            bracket = step(bracket)
-    value: Array = jnp.where(bracket.found, _trial_value(bracket, current, low, allowed.high), current)
-    if is_traced(model):
-        value = linear.implicit_root(functools.partial(log_R0, model), value)
-    return result_or_raise(value, first_failure((~bracket.found, Failure.ABSENT)))
+def has_patches(model: Model) -> bool:
+    return any(PATCH in dims for dims in state_layout(model, model.infected).dims.values())

@@ -107,10 +107,14 @@ class Validated(eqx.Module):
             if "range" not in field.metadata or is_date or is_off or is_traced(value):
                 continue
             low, high = field.metadata["range"]
+            if field.name == "coverage" and isinstance(value, Array) and value.ndim == 1 and value.size:
+                value = value[np.argmin((low <= value) & (value <= high))]  # by patch: the first that is out of range
             if not is_numeric(value) or np.ndim(value) or not np.isfinite(value):
                 hint = " Write it without quotes, with a decimal point." if isinstance(value, str) else ""
                 if isinstance(value, str) and "usual" in field.metadata:
                     hint = ' Write days without quotes, or a time in days, weeks, months or years, such as "2 years".'
+                elif field.name == "coverage" and np.iterable(value) and not hint:
+                    hint = " A model with patches also takes a NumPy array, in the order of its patches."
                 raise InputError(f"{field.name} must be one finite number, not {value!r:.60}.{hint}")
             if 0 < value < field.metadata.get("usual", 0) and type(value) in (float, np.float64):
                 meant = f'"{value:g} {"years" if value <= 5 else "months"}"'

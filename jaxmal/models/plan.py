@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxmal._errors import InputError, require_count, unknown_name, within
 from jaxmal._runtime import is_traced
-from jaxmal.drivers.coefficients import is_numeric
+from jaxmal.drivers.coefficients import is_numeric, with_fields
 from jaxmal.interventions.base import Default, Intervention, stated
 from jaxmal.interventions.control import DEFAULT_ALLOWANCE, KINDS, Control, Feeding
 from jaxmal.interventions.medical import CaseManagement, clears_hypnozoites
@@ -19,6 +20,7 @@ from jaxmal.interventions.uncertainty import drawn
 from jaxmal.interventions.vector import takes_resistance
 from jaxmal.models.base import Model
 from jaxmal.models.flows import FlowModel
+from jaxmal.models.planned import PATCH, PatchControl, plan_field, require_effects
 from jaxmal.models.published.ross_macdonald import WangPangKuniya, XiaoZou
 from jaxmal.models.published.systems import name_of
 from jaxmal.models.transmission import TREATED_CLEARANCE, SurveillanceModel
@@ -125,6 +127,7 @@ class Plan(eqx.Module):
     """Interventions that run together, as in `Plan(Nets(0.8), Spraying(0.5, start=90))`. Plans add with `+`.
 
     `plan(model)` is the model under the plan. It has the same states, and also T1 if the plan has case management.
+    In a model with patches a `coverage` may be a NumPy array, with a share for each, and `only_in` may name patches.
 
     Args:
         *interventions: The measures, such as `Nets` and `Spraying`.
@@ -251,7 +254,7 @@ class Plan(eqx.Module):
             incidence_below: And only the ones with fewer than so many.
 
         Returns:
-            A new plan, for `compare_plans_by_place` or `optimise_places`.
+            A new plan, for `compare_plans_by_place`, `optimise_places` or a model with patches.
         """
         target = Target(places, regions, incidence_from, incidence_below)
         return Plan(
@@ -301,6 +304,8 @@ class Plan(eqx.Module):
                 f"`{keys[0]}` picks places, which only scenarios and budgets on the folder of many places can do. "
                 "Give that folder, or drop the key."
             )
+        if by_patch := [one.kind for one in self.interventions if np.ndim(one.coverage)]:
+            raise InputError(f"The coverage of {by_patch[0]} must be one number, except in a model with patches.")
 
     @property
     def control(self) -> Control:
@@ -367,16 +372,37 @@ class Plan(eqx.Module):
         """
         return self.with_interventions(*(one.counted_from(origin) for one in self.interventions), targets=self.targets)
 
+    def _by_patch(self, patches: Sequence[str | float]) -> tuple[Intervention, ...]:
+        """Return the interventions, with no coverage in the patches that their targets leave out."""
+        labels = [str(patch) for patch in patches]
+        found = []
+        for one, target in zip(self.interventions, self.targets, strict=True):
+            if target.regions or target.is_stratum:
+                raise InputError("A model has no regions or strata. Name its patches in `places`, or drop the key.")
+            if unknown := [place for place in target.places or () if place not in labels]:
+                raise unknown_name(PATCH, unknown[0], labels)
+            covered = one.coverage * np.isin(labels, target.places) if target.places else one.coverage
+            found.append(with_fields(one, {"coverage": covered}))
+        return tuple(found)
+
     def __call__(self, model: Model) -> Model:
         """Return `model` under this plan, added to any control that it already has."""
-        if not isinstance(model, FlowModel) and type(model) not in (XiaoZou, WangPangKuniya):
-            raise InputError(
-                "A plan needs a model whose mosquitoes can respond to it: xiao_zou, wang_pang_kuniya or a FlowModel "
-                f"such as SurveillanceModel, not {name_of(model)}. xiao_zou with latencies of 0 is the Ross-Macdonald "
-                "model."
-            )
         for one in self.interventions:
             one.times  # noqa: B018  raises for a date now, and not in the middle of a run
+        if isinstance(model, Model) and (field := plan_field(model)):
+            require_effects(model, field.metadata["effects"], self.interventions)
+            earlier = getattr(model, field.name)
+            if not callable(earlier) and jax.tree.leaves(earlier):
+                raise InputError("This model is held at one day of a plan. Apply all plans first, and then .at(day).")
+            combined = Plan(*earlier.interventions, feeding=earlier.feeding) + self if callable(earlier) else self
+            own = combined._by_patch(model.coords.get(PATCH, ()))
+            return with_fields(model, {field.name: PatchControl(own, combined.feeding)})
+        if not isinstance(model, FlowModel) and type(model) not in (XiaoZou, WangPangKuniya):
+            raise InputError(
+                "A plan needs a model that can respond to it: xiao_zou, xiao_zou_patches, wang_pang_kuniya, a "
+                f"FlowModel or your own with a field from plan_effects, not {name_of(model)}. xiao_zou with latencies "
+                "of 0 is the Ross-Macdonald model."
+            )
         declared = model if isinstance(model, FlowModel) else SurveillanceModel._from_published(model)
         lacks_hypnozoites = isinstance(declared, SurveillanceModel) and declared.relapse is None
         if lacks_hypnozoites and any(map(clears_hypnozoites, self.interventions)):

@@ -4,6 +4,7 @@ SciPy's `sobol_indices` assumes independent inputs. These also take correlated d
 """
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -19,6 +20,7 @@ from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._parallel import map_batches
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
+from jaxmal.models.dimensions import Labels, Layout
 
 T = TypeVar("T")
 
@@ -46,7 +48,7 @@ _MIN_SAMPLES = 64
 class _InputDistribution:
     """The joint distribution of the inputs: marginal quantile functions, and a Gaussian copula fitted to any draws."""
 
-    names: tuple[str, ...]
+    layout: Layout  # each element of an array is an input
     quantiles: tuple[Quantile, ...]
     correlation: Float[np.ndarray, "input input"]  # of the normal scores
     draws: Float[np.ndarray, "draw input"] | None  # if all inputs were given as draws
@@ -55,8 +57,13 @@ class _InputDistribution:
     def of(cls, inputs: Mapping[str, Uncertain]) -> "_InputDistribution":
         if not hasattr(inputs, "keys") or not len(inputs.keys()):
             raise InputError("Give the inputs by name, as in {'a': (0.2, 0.4), 'm': scipy.stats.lognorm(0.5)}.")
-        names = tuple(inputs.keys())
-        marginals = [_quantile_function(name, inputs[name]) for name in names]
+        split = {name: _elements(name, inputs[name]) for name in inputs.keys()}  # noqa: SIM118  it may be a table
+        dims = {name: tuple(f"{name} {axis}" for axis in range(len(axes))) for name, (axes, _) in split.items()}
+        coords = {dim: labels for name in dims for dim, labels in zip(dims[name], split[name][0], strict=True)}
+        layout = Layout(dims, coords)
+        names = layout.elements
+        parts = (part for _, elements in split.values() for part in elements)
+        marginals = list(map(_quantile_function, names, parts))
         drawn = [index for index, (_, draws) in enumerate(marginals) if draws.size]
         if len({marginals[index][1].size for index in drawn}) > 1:
             raise InputError("Draws are taken as joint, so each input needs the same number of them.")
@@ -69,7 +76,11 @@ class _InputDistribution:
             # The ridge keeps the matrix regular where one input determines another.
             correlation[np.ix_(varying, varying)] = (1 - 1e-9) * measured + 1e-9 * np.eye(len(varying))
         draws = columns.T if len(drawn) == len(names) else None
-        return cls(names, tuple(quantile for quantile, _ in marginals), correlation, draws)
+        return cls(layout, tuple(quantile for quantile, _ in marginals), correlation, draws)
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.elements
 
     def scores(self, samples: int, seed: int, sets: int) -> list[np.ndarray]:
         """Return independent sets of quasi-random normal scores, with `samples` rounded up to a power of two."""
@@ -108,21 +119,40 @@ class _InputDistribution:
         return evaluate
 
 
-def _quantile_function(name: str, given: Uncertain) -> tuple[Quantile, np.ndarray]:
+def _elements(name: str, given: Any) -> tuple[list[Labels], list[Any]]:
+    """Return the labels along each axis of an input, and the quantile function, range or draws of each element."""
+    if quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None):
+        try:
+            like = np.asarray(quantile(np.array(0.5)))
+        except (NotImplementedError, ImportError):
+            raise InputError(f"The distribution of {name} has no quantiles. Give draws of it.") from None
+
+        def element(index: int) -> Quantile:
+            return lambda levels: np.reshape(quantile(levels.reshape(-1, *[1] * like.ndim)), (-1, like.size))[:, index]
+
+        shape, parts = like.shape, list(map(element, range(like.size)))
+    else:
+        is_range = isinstance(given, tuple | list) and len(given) == 2
+        like = max(given, key=np.ndim) if is_range else given
+        try:
+            values = np.atleast_1d(np.array(np.broadcast_arrays(*given) if is_range else given, float))
+        except (TypeError, ValueError):
+            return [], [()]
+        # The first axes are of draws, such as chains and their draws, until they hold enough.
+        pooled = 1 if is_range else 1 + np.searchsorted(np.cumprod(values.shape), _MIN_SAMPLES)
+        shape = values.shape[pooled:]
+        parts = list(values.reshape(-1, math.prod(shape)).T)
+    axes = [like[dim].values for dim in like.dims] if hasattr(like, "dims") else getattr(like, "axes", None)
+    labels = map(range, shape) if axes is None else axes[len(axes) - len(shape) :]
+    return [tuple(axis) for axis in labels] if len(parts) > 1 else [], parts
+
+
+def _quantile_function(name: str, given: Quantile | ArrayLike) -> tuple[Quantile, np.ndarray]:
     """Return an input's quantile function, and its draws, which are empty unless it was given as draws."""
     no_draws = np.zeros(0)
-    for method in ("ppf", "icdf"):
-        if hasattr(given, method):
-            try:
-                if np.size(getattr(given, method)(np.array([0.5]))) == 1:
-                    return getattr(given, method), no_draws
-            except (NotImplementedError, ImportError):
-                pass
-            raise InputError(f"The distribution of {name} must be of one number and have quantiles. Give draws of it.")
-    try:
-        values = np.asarray(given, float).ravel()
-    except (TypeError, ValueError):
-        values = no_draws
+    if callable(given):
+        return given, no_draws
+    values = np.asarray(given, float)
     if np.isfinite(values).all():
         if values.size == 2 and values[0] < values[1]:
             return lambda probability: values[0] + probability * (values[1] - values[0]), no_draws
@@ -167,7 +197,7 @@ class DerivativeIndices(NamedTuple):
 
 def _of_row(function: Function, inputs: _InputDistribution) -> Callable[[jax.Array], Array]:
     def result(row: jax.Array) -> jax.Array:
-        value = function(inputs.by_name(row))
+        value = function(inputs.layout.unflatten(row))
         if value is None or isinstance(value, Mapping) or jnp.iscomplexobj(jnp.asarray(value)):
             raise InputError("The function must return a real number or an array of them. Pick one from its result.")
         return jnp.asarray(value, float)
@@ -192,7 +222,8 @@ def sobol_indices(
 
     Args:
         function: Takes a dictionary of the inputs and returns a number or an array. It must work under `jax.vmap`.
-        inputs: By name, a SciPy or NumPyro distribution, a uniform range (low, high), or an array of draws.
+        inputs: By name, a SciPy or NumPyro distribution, a uniform range (low, high), or an array of draws. Each may
+            be of an array, whose elements then have an index each, such as "m[Pemba]".
         samples: How many points to use. It is rounded up to a power of two.
         seed: The same one gives the same result.
 
@@ -249,7 +280,8 @@ def derivative_indices(
 
     Args:
         function: Takes a dictionary of the inputs and returns a number or an array. It must work under `jax.vmap`.
-        inputs: By name, a SciPy or NumPyro distribution, a uniform range (low, high), or an array of draws.
+        inputs: By name, a SciPy or NumPyro distribution, a uniform range (low, high), or an array of draws. Each may
+            be of an array, whose elements then have an index each, such as "m[Pemba]".
         samples: How many points to use. It is rounded up to a power of two.
         seed: The same one gives the same result.
 

@@ -1,9 +1,10 @@
 """`model_sensitivity` and `fit_sensitivity`, which gather elasticities and global indices into a `Sensitivity`."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +15,24 @@ from jaxmal._errors import InputError, JaxmalWarning, require_count, unknown_nam
 from jaxmal._runtime import in_float64
 from jaxmal._types import Number
 from jaxmal.analysis.equilibria import endemic_equilibrium
-from jaxmal.analysis.periodic import drivers_of
+from jaxmal.analysis.linear import require_model
+from jaxmal.analysis.periodic import drivers_of, period_of
 from jaxmal.analysis.reproduction import R0
-from jaxmal.forecasting.projection import Projection
-from jaxmal.inference.results.result import Fit, settings_of, warn_unless_converged
-from jaxmal.models.base import Model, Values
-from jaxmal.sensitivity.elasticity import elasticities, elasticities_through_time
-from jaxmal.sensitivity.indices import Function, Uncertain, derivative_indices, sobol_indices
-from jaxmal.sensitivity.of_fit import fit_elasticities, log_r0_over_posterior, log_r0_over_prior
+from jaxmal.models.base import Model, Values, channel_layout, state_layout
+from jaxmal.models.dimensions import Layout
+from jaxmal.models.naming import parameter_layout
+from jaxmal.sensitivity.elasticity import log_derivatives, run_quantities
 from jaxmal.solving.delays.grid import as_arrays
 from jaxmal.solving.delays.past import History
 from jaxmal.solving.simulation import simulate
 
+# A model's elasticities take less time than fits and scipy.stats take to import, so those wait until they are needed.
+if TYPE_CHECKING:
+    from jaxmal.inference.results.result import Fit
+    from jaxmal.sensitivity.indices import Function, Uncertain
+
 DEFAULT_DRAWS = 200
+_MAX_ELEMENTS = 25
 _MAX_DRAWS = 5000
 _MIN_ENDEMIC_SHARE = 0.5  # of the draws, below which no endemic elasticities are given
 _TOLERANCE = 1e-4
@@ -98,7 +104,9 @@ def _ordered_tree_map(function: Callable[[np.ndarray], ArrayLike], tree: Any) ->
     )
 
 
-def _global_indices(function: Function, inputs: Mapping[str, Uncertain], seed: int) -> dict[str, dict[str, float]]:
+def _global_indices(function: "Function", inputs: Mapping[str, "Uncertain"], seed: int) -> dict[str, dict[str, float]]:
+    from jaxmal.sensitivity.indices import derivative_indices, sobol_indices
+
     if not inputs:
         raise InputError("Every parameter of R0 is fixed, so there are no global indices. Leave them out.")
     sobol = sobol_indices(function, inputs, seed=seed)
@@ -108,7 +116,7 @@ def _global_indices(function: Function, inputs: Mapping[str, Uncertain], seed: i
 
 
 @in_float64
-def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_DRAWS, seed: int = 0) -> Sensitivity:
+def fit_sensitivity(fit: "Fit", *, over: str | None = None, draws: int = DEFAULT_DRAWS, seed: int = 0) -> Sensitivity:
     """The elasticities of R0, the endemic state and each period's cases, for each of `draws` from the posterior.
 
     R0 and the endemic state are those of the time-averaged coefficients, and `m` scales the density at all times.
@@ -122,6 +130,10 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     Returns:
         The elasticities, with a row for each draw.
     """
+    from jaxmal.forecasting.projection import Projection
+    from jaxmal.inference.results.result import settings_of, warn_unless_converged
+    from jaxmal.sensitivity.of_fit import fit_elasticities, log_r0_over_posterior, log_r0_over_prior
+
     require_count("draws", draws, 1, _MAX_DRAWS)
     require_count("seed", seed, 0, 2**32 - 1)
     if over not in (None, "prior", "posterior"):
@@ -145,6 +157,27 @@ def fit_sensitivity(fit: Fit, *, over: str | None = None, draws: int = DEFAULT_D
     return Sensitivity(found["R0"], endemic, {"cases": found["cases"]}, fit.series.start, True, indices, over)
 
 
+def _row_names(model: Model) -> list[str]:
+    """List each parameter, and the elements of the short arrays. Shares cannot rise together, so have only those."""
+    layout = parameter_layout(model)
+    names = []
+    for name, dims in layout.dims.items():
+        names += [] if model.describe(name).shares else [name]
+        if dims and math.prod(layout.shapes[name]) <= _MAX_ELEMENTS:
+            names += Layout({name: dims}, layout.coords).elements
+        elif dims:
+            message = f"The elements of {name} are too many to list. jaxmal.elasticities gives them all."
+            warnings.warn(message, JaxmalWarning, stacklevel=4)
+    return names
+
+
+def _by_element(found: Mapping[str, Values], names: list[str], quantities: Layout) -> dict[str, dict[str, np.ndarray]]:
+    """Regroup elasticities by each element of the `quantities` and then by parameter, with one row each."""
+    rows = {name: {key: np.asarray(found[name][key])[None] for key in quantities.names} for name in names}
+    selected = zip(quantities.elements, map(quantities.select, quantities.elements), strict=True)
+    return {label: {name: rows[name][key][..., *index] for name in names} for label, (key, index) in selected}
+
+
 @in_float64
 def model_sensitivity(
     model: Model,
@@ -159,6 +192,7 @@ def model_sensitivity(
     """The elasticities of R0, of the endemic state if there is one, and of a run from `initial` if that is given.
 
     In a run, "cases" are the humans infected since the time before, where the model has a channel "human".
+    An array has an entry for all its elements together, and one for each, such as "m[Pemba]", if they are at most 25.
 
     Args:
         model: The system, with its parameters.
@@ -173,6 +207,7 @@ def model_sensitivity(
     Returns:
         The elasticities, each with one row.
     """
+    require_model(model)
     require_count("seed", seed, 0, 2**32 - 1)
     for name, ends in (ranges or {}).items():
         if np.shape(ends) != (2,) or not ends[0] < ends[1]:
@@ -180,31 +215,32 @@ def model_sensitivity(
         for end in ends:
             model.replace(**{name: end})  # refuses a value outside the parameter's bounds
 
+    period = period_of(model, period)
+    shapes = dict.fromkeys(_row_names(model), ())
+
     def r0(model: Model) -> Number:
         return R0(model, period=period)
 
-    def elasticities_of(result: Callable[[Model], Values | None]) -> dict[str, Values]:
+    def elasticities_of(result: Callable[[Model], Any]) -> dict[str, Any]:
         # One program compiles faster than its parts.
-        return filter_jit(lambda model: elasticities(model, result))(as_arrays(model))
+        return filter_jit(lambda model: log_derivatives(model, result, shapes))(as_arrays(model))
 
-    def by_quantity(found: Mapping[str, Values], labels: Mapping[str, str]) -> dict[str, dict[str, np.ndarray]]:
-        names = model.parameters()
-        return {label: {name: np.asarray(found[name][key])[None] for name in names} for label, key in labels.items()}
-
-    if not r0(model) > 0:  # a model that has no R0 is refused here, with the reason
+    found = elasticities_of(r0)
+    of_r0 = {name: np.asarray(found[name])[None] for name in shapes}
+    if np.isnan(list(of_r0.values())).any() and not r0(model) > 0:  # a model that has no R0 is refused, with the reason
         raise InputError("R0 is 0, so it has no elasticities. Check that no parameter of transmission is 0.")
-    of_r0 = by_quantity(elasticities_of(lambda model: {"R0": r0(model)}), {"R0": "R0"})["R0"]
     endemic, through_time, indices = {}, {}, {}
     if not drivers_of(model) and endemic_equilibrium(model) is not None:
-        endemic = by_quantity(
-            elasticities_of(endemic_equilibrium), {name: name for name in (*model.infected, *model.states)}
-        )
+        states = state_layout(model, (*model.infected, *model.states))
+        endemic = _by_element(elasticities_of(endemic_equilibrium), list(shapes), states)
     if initial is not None and times is not None:
         # The step is settled first, so that the search for it is not differentiated.
         step = float(simulate(model, initial, times, history=history, tolerance=_TOLERANCE).end.step)
-        run = elasticities_through_time(model, initial, times, history=history, step=step)
-        labels = {"cases": "inflow.human"} if "human" in model.channels() else {}
-        through_time = by_quantity(run, labels | {name: name for name in model.infected})
+        run = log_derivatives(model, lambda model: run_quantities(model, initial, times, history, step), shapes)
+        run = {name: found | {"cases": found.get("inflow.human")} for name, found in run.items()}
+        cases = {"cases": channel_layout(model).dims["human"]} if "human" in model.channels() else {}
+        quantities = Layout(cases | state_layout(model, model.infected).dims, model.coords)
+        through_time = _by_element(run, list(shapes), quantities)
     if ranges:
         indices = _global_indices(lambda values: jnp.log(r0(model.replace(**values))), ranges, seed)
     shown = np.asarray(times, float) if through_time else np.zeros(0)

@@ -8,8 +8,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from jaxmal._errors import InputError
+from jaxmal.analysis.critical import critical_value
 from jaxmal.analysis.equilibria import endemic_equilibria, endemic_equilibrium
-from jaxmal.analysis.reproduction import R0, critical_value
+from jaxmal.analysis.reproduction import R0
 from jaxmal.analysis.stability import is_stable, leading_root
 from jaxmal.analysis.summary import analyse
 from jaxmal.drivers.coefficients import Interpolated, Periodic

@@ -3,7 +3,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 from jaxmal._errors import InputError
@@ -96,6 +98,25 @@ def test_global_indices_of_log_R0_share_out_its_variance():
     parts = {"a": 0.4**2, "m": 0.5**2, "tau2": 0.1**2}
     found = sobol_indices(lambda values: jnp.log(R0(MODEL.replace(**values))), inputs, samples=2048)
     assert found.total == pytest.approx({name: part / sum(parts.values()) for name, part in parts.items()}, abs=0.01)
+
+
+WIDTHS = pd.Series([1.0, 2.0, 3.0], ["town", "farms", "lake"])
+DRAWS = np.random.default_rng(0).uniform(size=(2, 4000, 3)) * WIDTHS.to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("given", "labels"),
+    [
+        ((0, WIDTHS), WIDTHS.index),
+        (stats.uniform(0, WIDTHS.to_numpy()), range(3)),
+        (DRAWS[0], range(3)),
+        (xr.DataArray(DRAWS, {"patch": WIDTHS.index}, ("chain", "draw", "patch")), WIDTHS.index),
+    ],
+)
+def test_each_element_of_an_array_has_a_sobol_index(given, labels):
+    found = sobol_indices(lambda values: values["m"].sum() + values["a"], {"m": given, "a": (0, 4)}, samples=1024)
+    expected = {f"m[{label}]": width**2 / 30 for label, width in zip(labels, WIDTHS, strict=True)} | {"a": 16 / 30}
+    assert found.total == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize(

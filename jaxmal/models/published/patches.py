@@ -4,7 +4,7 @@ Travel is by residence times (Cosner et al. 2009; Citron et al. 2021): people ke
 """
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
-from jaxmal.drivers.coefficients import Coefficient, as_array
+from jaxmal.drivers.coefficients import Coefficient, as_array, value_at
 from jaxmal.latencies.base import Latency, checked
-from jaxmal.models.base import Values
+from jaxmal.models.base import Channel, Values
 from jaxmal.models.dimensions import Labels, check_order, check_shape, dimension
 from jaxmal.models.parameters import Parameter, latency_parameter, parameter
+from jaxmal.models.planned import plan_effects
 from jaxmal.models.published.ross_macdonald import XiaoZou
 
 _TRIP_KM = math.exp(4.29)
@@ -29,6 +30,8 @@ class XiaoZouPatches(XiaoZou):
 
     Args:
         patch: The names of the patches. By default they are numbered from 0.
+        control: What a `Plan` supplies. Vector control acts on all who are in a patch, and drugs and vaccines on its
+            residents wherever they are.
     """
 
     a: Coefficient = parameter("bites per mosquito", "1/day", dims="patch")
@@ -45,20 +48,49 @@ class XiaoZouPatches(XiaoZou):
         "share of a row's residents' time in each patch", high=1.0, dims=("patch", "patch"), shares=True
     )
     patch: Labels | None = dimension()
+    control: Coefficient = plan_effects("biting", "exposure", "death", "emergence", "clearance")
 
     dims: ClassVar = "patch"
 
+    def _mosquito_deaths(self, t: Number) -> Number:
+        natural = value_at(self.d2, t)
+        control: Any = value_at(self.control, t)
+        return natural * control.local(natural).death
+
+    def channels(self) -> dict[str, Channel]:
+        varies = callable(self.d2) or callable(self.control)
+        decay = (lambda t: self._mosquito_deaths(t)) if varies else self._mosquito_deaths(0.0)
+        return {"human": Channel(self.kernel1, self.d1), "mosquito": Channel(self.kernel2, decay)}
+
     def inflow(self, t: Number, y: Values) -> dict[str, Number]:
         p = self.at(t)
+        local = p.control.local(p.d2)
         residents = jnp.broadcast_to(p.population, len(p.time_spent))
         present = residents @ p.time_spent
         present = jnp.where(present > 0, present, 1.0)  # where nobody goes, nobody is bitten
-        on_humans = p.time_spent @ (p.a * p.e1 * p.m * residents / present * y["I2"])
-        on_mosquitoes = p.a * p.e2 * ((residents * y["I1"]) @ p.time_spent) / present
-        return {"human": on_humans * y["S1"], "mosquito": on_mosquitoes * y["S2"]}
+        bites = p.a * local.biting
+        on_humans = p.time_spent @ (bites * local.exposure * p.e1 * p.m * residents / present * y["I2"])
+        on_mosquitoes = bites * p.e2 * ((residents * y["I1"]) @ p.time_spent) / present
+        return {"human": on_humans * p.control.people.exposure * y["S1"], "mosquito": on_mosquitoes * y["S2"]}
+
+    def field(self, t: Number, y: Values, outflow: Values) -> dict[str, Number]:
+        p = self.at(t)
+        effects = p.control.effects(p.d2)
+        # The mosquitoes are counted in shares of their number without control.
+        rates = super(XiaoZouPatches, p).field(t, y, outflow)
+        for name in ("S2", "L2", "I2"):
+            rates[name] -= p.d2 * (effects.death - 1) * y[name]
+        rates["S2"] += p.d2 * (effects.emergence - 1)
+        rates["S1"] += effects.clearance * y["I1"]
+        rates["I1"] -= effects.clearance * y["I1"]
+        return rates
+
+    def disease_free(self) -> dict[str, Number]:
+        effects = self.control.effects(self.d2)
+        return {"S1": 1.0, "S2": effects.emergence / effects.death}
 
     def population_roots(self) -> tuple[Number, ...]:
-        return tuple(root * jnp.ones(len(self.time_spent)) for root in super().population_roots())
+        return tuple(-rate * jnp.ones(len(self.time_spent)) for rate in 2 * (self.d1, self._mosquito_deaths(0.0)))
 
 
 @in_float64
