@@ -4,10 +4,12 @@
 
 Each file is a panel, or one place. At every month of its last five years, the alerts are those that a run would give
 on the counts up to then. Nothing is fitted. A rise multiplies a year of counts, and starts at every seventh month.
+Rises are judged without the third reason for an alert, the forecast, which could only add to those caught.
 """
 
 import argparse
 import dataclasses
+import itertools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,8 +19,9 @@ from study import print_table
 
 import jaxmal
 from jaxmal import CaseSeries
-from jaxmal.forecasting.alerts import periods_in
-from jaxmal.forecasting.recent import recent_rows
+from jaxmal.forecasting.alerts import count_alerts, on_last_year, periods_in, reported
+from jaxmal.forecasting.recent import recent_rows, with_latest_peaks
+from jaxmal.reader.checks import screened
 
 MONTHS = 60
 FACTORS = (2, 3)
@@ -42,22 +45,23 @@ def steady_alerts(places: Sequence[CaseSeries], days: np.ndarray) -> list[str]:
 
 
 def caught(places: Sequence[CaseSeries], days: np.ndarray, factor: float) -> list[str]:
-    """The share of a rise's third to twelfth months that have an alert, and of rises that have one in them all."""
-    alerts = []
-    for first in range(0, len(days) - 12, STRIDE):
+    """The share of the rises' third to twelfth months that have an alert, and of rises that have one in them all.
+
+    The last figure leaves out rises that a real fall cancelled: some quarter was not a quarter up on the year before.
+    """
+    alerts, visible = [], []
+    for first, series in itertools.product(range(0, len(days) - 12, STRIDE), places):
         since, year_before = days[first], days[first] - np.timedelta64(365, "D")
-        raised = [
-            dataclasses.replace(series, cases=np.round(series.cases * np.where(series.end > since, factor, 1)))
-            for series in places
-        ]
-        busy = [
-            series.location
-            for series in places
-            if np.nansum(series.cases[(series.end > year_before) & (series.end <= since)]) >= LEAST_CASES
-        ]
-        by_month = [rows_at(raised, day) for day in days[first + 3 : first + 13]]
-        alerts += [[bool(rows[location].get("alert")) for rows in by_month] for location in busy]
-    return [f"{np.mean(alerts):.0%}", f"{np.all(alerts, axis=1).mean():.0%} of {len(alerts)}"]
+        if np.nansum(series.cases[(series.end > year_before) & (series.end <= since)]) < LEAST_CASES:
+            continue
+        raised = dataclasses.replace(series, cases=np.round(series.cases * np.where(series.end > since, factor, 1)))
+        known = [raised.head(int(np.sum(series.end <= day))) for day in days[first + 3 : first + 13]]
+        alerts.append([bool(count_alerts(with_latest_peaks(one, screened(one)[0]))) for one in known])
+        quarters = [on_last_year(one, reported(one, len(one), 3)) for one in known]
+        visible.append(all(now > 1.25 * before for now, before in quarters))
+    whole = np.all(alerts, axis=1)
+    shares = [f"{some.mean():.0%} of {len(some)}" for some in (whole, whole[visible])]
+    return [f"{np.mean(alerts):.0%}", *shares]
 
 
 def main() -> None:
@@ -76,7 +80,7 @@ def main() -> None:
         rows.append([file.stem, *steady_alerts(places, days), *rises])
         print(file.stem, "done", file=sys.stderr)
     header = ["", "steady years alerted", "steady quarters alerted"]
-    print_table(header + [f"×{factor}: {what}" for factor in FACTORS for what in ("months", "throughout")], rows)
+    print_table(header + [f"×{factor}: {what}" for factor in FACTORS for what in ("months", "throughout", "if not cancelled")], rows)
 
 
 if __name__ == "__main__":

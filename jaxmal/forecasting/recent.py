@@ -41,7 +41,7 @@ def recent_rows(
     end = end or max(period_edges(series)[-1] for series in places)
     believed = [series if keep_counts else screened(series)[0] for series in places]
     rows = {series.location: _last_year(series, end) for series in believed}
-    watched = [_with_latest_peaks(*pair) for pair in zip(places, believed, strict=True)]
+    watched = [with_latest_peaks(*pair) for pair in zip(places, believed, strict=True)]
     forecasts = _latest_forecasts(watched)
     for series, kept in zip(watched, believed, strict=True):
         latest = reported(series, len(series), 3)
@@ -57,7 +57,7 @@ def recent_rows(
     return rows
 
 
-def _with_latest_peaks(given: CaseSeries, believed: CaseSeries) -> CaseSeries:
+def with_latest_peaks(given: CaseSeries, believed: CaseSeries) -> CaseSeries:
     """Take back the last three months' counts that were set aside as too high, since an outbreak may start so."""
     latest = np.arange(len(given)) >= len(given) - periods_in(given, 3)
     usual = believed.cases[np.isfinite(believed.cases)][-periods_in(given, 3) :]
