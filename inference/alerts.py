@@ -80,7 +80,10 @@ def main() -> None:
         rows.append([file.stem, *steady_alerts(places, days), *rises])
         print(file.stem, "done", file=sys.stderr)
     header = ["", "steady years alerted", "steady quarters alerted"]
-    print_table(header + [f"×{factor}: {what}" for factor in FACTORS for what in ("months", "throughout", "if not cancelled")], rows)
+    print_table(
+        header + [f"×{factor}: {what}" for factor in FACTORS for what in ("months", "throughout", "if not cancelled")],
+        rows,
+    )
 
 
 if __name__ == "__main__":

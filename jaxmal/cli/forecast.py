@@ -27,7 +27,7 @@ def forecast_command(
     seed: Seed = 0,
 ) -> None:
     """Forecast cases from a fit, or from a run of many places: DIR/forecast.csv in hubverse form, and a fan chart."""
-    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, HUB_FILE, MAX_HORIZON, SUMMARY_FILE, forecast, read_future
+    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, FILES, MAX_HORIZON, forecast, read_future
     from jaxmal.inference.results.folder import ResultsFolder
     from jaxmal.inference.results.result import load_fit
     from jaxmal.places.country import is_country
@@ -42,7 +42,7 @@ def forecast_command(
         return
     fit = load_fit(folder)
     folder = folder_of(folder)
-    ResultsFolder(folder).require_replaceable([HUB_FILE, SUMMARY_FILE, REPORT_FILE])
+    ResultsFolder(folder).require_replaceable([*FILES, REPORT_FILE])
     covariates = None if covariate_file is None else read_future(fit, covariate_file, horizon)
     ahead = cast("Forecast", forecast(fit, horizon, covariates=covariates, seed=seed))
     written = ahead.save(folder, samples=samples)
@@ -64,7 +64,10 @@ def _forecast_country(folder: Path, horizon: int, covariate_file: Path | None, s
 
 
 def _echo_summary(ahead: "Forecast") -> None:
-    table = ahead.summary().rename(columns={"q05": "5%", "q95": "95%", "chance_above": "chance above it"})
+    import pandas as pd
+
+    table = pd.concat([ahead.summary(), ahead.total().assign(horizon="all")])
+    table = table.rename(columns={"q05": "5%", "q95": "95%", "chance_above": "chance above it"})
     formats = {"threshold": "{:.0f}".format, "chance above it": "{:.0%}".format}
     typer.echo(table.to_string(index=False, na_rep="", formatters=formats))
 

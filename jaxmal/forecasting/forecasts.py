@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxmal._errors import InputError, SolverError, require_count, unknown_name
 from jaxmal._files import PathLike, csv_text
 from jaxmal._runtime import in_float64
-from jaxmal.forecasting.alerts import epidemic_thresholds
+from jaxmal.forecasting.alerts import epidemic_threshold, epidemic_thresholds
 from jaxmal.forecasting.copula import apply_copula
 from jaxmal.forecasting.gaussian_process import extrapolate, log_rate_quantiles
 from jaxmal.forecasting.joint import JointForecast
@@ -35,6 +35,8 @@ DEFAULT_DRAWS = 4000
 MAX_HORIZON = 3660
 HUB_FILE = "forecast.csv"
 SUMMARY_FILE = "forecast_summary.csv"
+SUMS_FILE = "forecast_sums.csv"
+FILES = (HUB_FILE, SUMMARY_FILE, SUMS_FILE)
 _LONGEST_ID = 15  # characters, in FluSight's hub
 _MAX_VALUES = 50_000_000
 _LOG_OFFSET = 0.1  # cases; on the log scale, either model's certainty of none would otherwise overrule the other
@@ -73,6 +75,20 @@ class Forecast:
         chance = np.where(np.isnan(threshold), np.nan, np.mean(self.draws > threshold, axis=0))
         periods = {"horizon": np.arange(1, horizon + 1), "start": start, "end": end}
         return pd.DataFrame(periods).assign(median=median, q05=low, q95=high, threshold=threshold, chance_above=chance)
+
+    def total(self) -> pd.DataFrame:
+        """The cases of all the periods together. Its limits are narrower than the sums of the periods' limits.
+
+        Returns:
+            The one row of forecast_sums.csv, with the columns of `summary` but `horizon`.
+        """
+        start, end = self.series.future_periods(self.draws.shape[1])
+        sums = self.draws.sum(axis=1)
+        median, low, high = quantiles(sums, (0.5, 0.05, 0.95))
+        threshold = epidemic_threshold(self.series, len(self.series) + np.arange(len(start)), self.threshold_rule)
+        chance = np.mean(sums > threshold) if np.isfinite(threshold) else np.nan
+        dates = pd.DataFrame({"start": start[:1], "end": end[-1:]})
+        return dates.assign(median=median, q05=low, q95=high, threshold=threshold, chance_above=chance)
 
     def plot(self) -> "Figure":
         """Draw the latest cases, the forecast with its 50% and 90% intervals, and the epidemic threshold.
@@ -123,7 +139,7 @@ class Forecast:
         return pd.DataFrame(rows, columns=[*task, "output_type", "output_type_id", "value"])
 
     def save(self, folder: PathLike, *, samples: int = 0) -> Path:
-        """Write forecast.csv and forecast_summary.csv, in place of any earlier forecast.
+        """Write forecast.csv, forecast_summary.csv and forecast_sums.csv, in place of any earlier forecast.
 
         Args:
             folder: Where to write them. A report written there then shows the forecast.
@@ -132,9 +148,9 @@ class Forecast:
         Returns:
             The path of forecast.csv.
         """
-        files = {HUB_FILE: csv_text(self.hubverse(samples)), SUMMARY_FILE: csv_text(self.summary())}
+        tables = {HUB_FILE: self.hubverse(samples), SUMMARY_FILE: self.summary(), SUMS_FILE: self.total()}
         results = ResultsFolder(folder)
-        results.save(files, self.fit_id or results.fit_id())
+        results.save({name: csv_text(table) for name, table in tables.items()}, self.fit_id or results.fit_id())
         return Path(folder) / HUB_FILE
 
 

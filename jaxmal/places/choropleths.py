@@ -13,6 +13,10 @@ _CHANGES = ("more than halved", "down over 20%", "little change", "up 25% or mor
 _R0_CUTS = (0.7, 0.9, 1.1, 1.5)
 
 
+def _per_1000(value: float) -> str:
+    return f"{markup.plain(value)} per 1,000"
+
+
 def choropleths(places: pd.DataFrame, settings: Settings, year: str, ahead: str) -> list[Choropleth]:
     """The maps of the page's table of places. `year` and `ahead` name the dates of its figures."""
     cuts = settings.strata or (*_FINER, *BY_INCIDENCE.cuts)
@@ -27,7 +31,7 @@ def choropleths(places: pd.DataFrame, settings: Settings, year: str, ahead: str)
             "Cases per 1,000 people",
             f"Reported in {year}.",
             colours.sequential_classes(incidence.to_dict(), cuts, labels),
-            incidence.map(lambda value: f"{markup.plain(value)} per 1,000").to_dict(),
+            incidence.map(_per_1000).to_dict(),
         ),
         Choropleth(
             "Change from the year before",
@@ -43,10 +47,10 @@ def choropleths(places: pd.DataFrame, settings: Settings, year: str, ahead: str)
         ),
     ]
     if "forecast" in places:
-        known = places.dropna(subset="forecast")
-        note = f"The middle forecast for {ahead}, as a yearly rate."
+        known = places.dropna(subset="forecast_per_1000")
+        note = f"In a year: the middle forecast for {ahead}, with any months before as reported."
         shades = colours.sequential_classes(known["forecast_per_1000"].to_dict(), cuts, labels)
-        readings = known["forecast"].map(lambda value: f"{markup.count(value)} cases").to_dict()
+        readings = known["forecast_per_1000"].map(_per_1000).to_dict()
         drawn.append(Choropleth("Forecast cases per 1,000 people", note, shades, readings))
     if "mix" in places:
         mixes = places["mix"].dropna().to_dict()

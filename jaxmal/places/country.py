@@ -29,7 +29,6 @@ from jaxmal.report.page import REPORT_FILE
 
 FORMAT_VERSION = 1
 INDEX_FILE = "index.html"
-FORECAST_SUMS_FILE = "forecast_sums.csv"
 SCORES_FILE = "backtest.csv"
 MIX_FILE = "optimised.csv"
 SURVEYS_FILE = "surveys_fitted.csv"

@@ -9,16 +9,16 @@ import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning, require_count
 from jaxmal._files import PathLike, csv_text, file_digest
-from jaxmal.forecasting.alerts import epidemic_threshold
 from jaxmal.forecasting.backtesting import Backtest, RollingOrigin, training_lengths
 from jaxmal.forecasting.forecasts import (
     DEFAULT_DRAWS,
+    FILES,
     HUB_FILE,
     MAX_HORIZON,
     SUMMARY_FILE,
+    SUMS_FILE,
     Forecast,
     forecast_panel,
-    quantiles,
     read_future,
 )
 from jaxmal.forecasting.panel import (
@@ -33,12 +33,7 @@ from jaxmal.forecasting.panel import (
 from jaxmal.forecasting.totals import label_of, totals_of
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.settings import Settings, gather_settings
-from jaxmal.places.country import (
-    FORECAST_SUMS_FILE,
-    SCORES_FILE,
-    Country,
-    panel_digest,
-)
+from jaxmal.places.country import SCORES_FILE, Country, panel_digest
 from jaxmal.places.page import write_national_page
 from jaxmal.places.pooling import pooled_settings
 from jaxmal.reader.series import CaseSeries
@@ -82,7 +77,7 @@ def forecast_places(
     if count * horizon * len(country) > _MAX_VALUES:
         raise InputError(f"{horizon} periods of {len(country)} places would not fit in memory. Ask for fewer.")
     calendar = country.calendar
-    country.require_replaceable(HUB_FILE, SUMMARY_FILE, FORECAST_SUMS_FILE)
+    country.require_replaceable(*FILES)
 
     def covariates(fit: Fit, periods: int) -> Arrays | None:
         return None if covariate_file is None else read_future(fit, covariate_file, periods)
@@ -114,25 +109,12 @@ def _on_calendar(counts: CaseSeries, result: Arrays, calendar: Calendar) -> Case
 
 
 def _save(country: Country, forecasts: Mapping[str, Forecast], samples: int) -> None:
-    hub, summaries, sums = [], [], []
-    for label, ahead in forecasts.items():
-        table = ahead.hubverse(samples)
-        # These draws are joint, which hubs are told by ids that all places share.
-        hub.append(table.assign(output_type_id=table["output_type_id"].str.partition("-")[0]))
-        summary = ahead.summary()
-        summary.insert(0, "location", label)
-        summaries.append(summary)
-        draws = ahead.draws.sum(axis=1)
-        threshold = epidemic_threshold(ahead.series, len(ahead.series) + np.arange(len(summary)), ahead.threshold_rule)
-        chance = np.mean(draws > threshold) if np.isfinite(threshold) else np.nan
-        dates = summary["start"].iloc[0], summary["end"].iloc[-1]
-        sums.append((label, *dates, *quantiles(draws, (0.5, 0.05, 0.95)), threshold, chance))
-    columns = ["location", "start", "end", "median", "q05", "q95", "threshold", "chance_above"]
-    tables = {
-        HUB_FILE: pd.concat(hub, ignore_index=True),
-        SUMMARY_FILE: country.noting_left_out(pd.concat(summaries, ignore_index=True)),
-        FORECAST_SUMS_FILE: country.noting_left_out(pd.DataFrame(sums, columns=columns)),
-    }
+    hub = pd.concat([ahead.hubverse(samples) for ahead in forecasts.values()], ignore_index=True)
+    # These draws are joint, which hubs are told by ids that all places share.
+    tables = {HUB_FILE: hub.assign(output_type_id=hub["output_type_id"].str.partition("-")[0])}
+    for name, of in ((SUMMARY_FILE, Forecast.summary), (SUMS_FILE, Forecast.total)):
+        table = pd.concat(map(of, forecasts.values()), keys=list(forecasts), names=["location"])
+        tables[name] = country.noting_left_out(table.reset_index("location"))
     country.save({name: csv_text(table) for name, table in tables.items()})
 
 

@@ -14,14 +14,14 @@ import pandas as pd
 from jaxmal._charting import BLUE, INK
 from jaxmal._errors import InputError
 from jaxmal._files import spreadsheet_safe, unescaped
-from jaxmal.forecasting.forecasts import HUB_FILE, SUMMARY_FILE
+from jaxmal.forecasting.forecasts import SUMS_FILE
 from jaxmal.forecasting.panel import TOTAL, total_of
 from jaxmal.forecasting.totals import REGION_SUFFIX, is_total
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.boundaries import load_boundaries
 from jaxmal.places.choropleths import choropleths
-from jaxmal.places.country import FORECAST_SUMS_FILE, INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
+from jaxmal.places.country import INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import FAILED, read_overview, renew_overview, totals_table
 from jaxmal.places.plan_sections import plan_sections
 from jaxmal.places.results import read_result
@@ -36,7 +36,7 @@ from jaxmal.report.markup import render
 from jaxmal.report.opening import change_of, opening_html, with_opening
 from jaxmal.report.page import REPORT_FILE, subject_of
 from jaxmal.report.saved import SavedTables
-from jaxmal.report.sections.common import middles
+from jaxmal.report.sections.common import midpoints
 from jaxmal.report.sections.forecast import forecast_section
 
 _OF_THRESHOLD = ["threshold", "chance_above"]  # which the forecasts of earlier releases lack
@@ -76,16 +76,17 @@ def _renew_reports(country: Country, run: SavedTables) -> None:
     """Renew the opening of each report that is as jaxmal wrote it."""
     for place in country.places.values():
         results = ResultsFolder(place.folder)
-        if REPORT_FILE in (current := results.current(fit_id := results.fit_id())):
+        own = SavedTables(place.folder, fit_id := results.fit_id())
+        if REPORT_FILE in own.current:
             page = (place.folder / REPORT_FILE).read_bytes().decode()
-            opening = opening_html(place.counts, country.settings.threshold, run, {HUB_FILE, SUMMARY_FILE} <= current)
+            opening = opening_html(place.counts, country.settings.threshold, own, run)
             if (renewed := with_opening(page, opening)) != page:
                 results.save({REPORT_FILE: renewed}, fit_id)
 
 
 def _findings(country: Country, saved: SavedTables, counted: pd.DataFrame) -> dict[str, Any]:
     """The template's variables for the alerts, the cases, the forecast and the maps."""
-    sums = read_result(country, FORECAST_SUMS_FILE, ["start", "end"], ["median", "q05", "q95"], newer=_OF_THRESHOLD)
+    sums = read_result(country, SUMS_FILE, ["start", "end"], ["median", "q05", "q95"], newer=_OF_THRESHOLD)
     mix = read_result(country, MIX_FILE, ["kind"], ["coverage", "cost"])
     if mix is not None:
         mix = mix[~mix.index.map(is_total).to_numpy(bool) & (mix["coverage"] >= _MIN_COVERAGE)]
@@ -106,7 +107,7 @@ def _findings(country: Country, saved: SavedTables, counted: pd.DataFrame) -> di
         series = counts[row["location"]]
         row["link"] = f"{urllib.parse.quote(row['folder'])}/{REPORT_FILE}"
         row["sparkline"] = Chart("Reported cases through time", size="spark", xlim=dates)
-        row["sparkline"].line(middles(series.start, series.end), series.cases, colour=INK, width=1)
+        row["sparkline"].line(midpoints(series), series.cases, colour=INK, width=1)
     shares = table["last_year_cases"].fillna(0).cumsum() / max(whole["last_year_cases"], 1)
     at_risk = [row for row in rows if row.get("chance_above", 0) >= _LIKELY]
     findings = {
@@ -120,7 +121,7 @@ def _findings(country: Country, saved: SavedTables, counted: pd.DataFrame) -> di
         "shares": shares.to_list(),
         "ahead": ahead and ahead | {"months": months},
         "spent": None if mix is None else mix["cost"].sum(),
-        "alerted": sorted((row for row in rows if row["alert"]), key=lambda row: -row["latest_cases"]),
+        "alerted": sorted((row for row in rows if row["alert"]), key=_excess, reverse=True),
         "at_risk": sorted(at_risk, key=lambda row: -row["chance_above"]),
         "watched": int(table[["latest_before", "latest_threshold", "latest_q95"]].notna().any(axis=1).sum()),
         "latest": f"{markup.latest_span(latest)} to {markup.date(dates[1], latest.frequency)}",
@@ -132,9 +133,15 @@ def _findings(country: Country, saved: SavedTables, counted: pd.DataFrame) -> di
     }
     if boundaries:
         matches = match_outlines(boundaries.outlines, table["region"].to_dict())
+        if ahead:
+            table["forecast_per_1000"] = _year_with_forecast(table, counts, ahead)
         drawn = choropleths(table, country.settings, year, months)
         findings |= {"matches": matches, "maps": drawn, "unknown": UNKNOWN}
     return findings
+
+
+def _excess(row: Mapping[Any, Any]) -> float:
+    return row["latest_cases"] - np.nan_to_num(row["latest_before"])
 
 
 def _ranking(country: Country, counted: pd.DataFrame, mix: pd.DataFrame | None) -> pd.DataFrame:
@@ -158,9 +165,20 @@ def _with_outlook(table: pd.DataFrame, sums: pd.DataFrame | None, label: Callabl
     if sums is None:
         return table
     own = sums.reindex(table.index.map(label).map(spreadsheet_safe)).set_axis(table.index)
-    days = (pd.to_datetime(own["end"]) - pd.to_datetime(own["start"])).dt.days + 1
-    table = table.assign(forecast=own["median"], **{name: pd.to_numeric(own[name]) for name in _OF_THRESHOLD})
-    return table.assign(forecast_per_1000=1000 * YEAR / days * own["median"] / table["population"])
+    return table.assign(forecast=own["median"], **{name: pd.to_numeric(own[name]) for name in _OF_THRESHOLD})
+
+
+def _year_with_forecast(table: pd.DataFrame, counts: Mapping[str, CaseSeries], ahead: Mapping[Any, Any]) -> pd.Series:
+    """The cases per 1,000 of the year that ends with the forecast, since a season's rate would miss its stratum."""
+    start, end = np.datetime64(ahead["start"]), np.datetime64(ahead["end"])
+
+    def days_to_end(series: CaseSeries) -> np.ndarray:
+        return (end - midpoints(series)).astype("timedelta64[D]").astype(float)
+
+    reported = pd.Series({name: np.nansum(one.cases[days_to_end(one) < YEAR]) for name, one in counts.items()})
+    share_kept = (reported / table["last_year_cases"]).fillna(0)
+    years = max(((end - start).astype(int) + 1) / YEAR, 1)
+    return share_kept * table["last_year_per_1000"] + 1000 * table["forecast"] / table["population"] / years
 
 
 def _charts(country: Country, forecasts: SavedTables | None) -> Mapping[str, Any] | None:
@@ -176,7 +194,7 @@ def _charts(country: Country, forecasts: SavedTables | None) -> Mapping[str, Any
         return None
     noun = markup.period_noun(total)
     history = Chart(f"Cases per {noun}, all places together", size="medium" if forecasts else "tall")
-    history.line(middles(total.start, total.end), total.cases, colour=BLUE)
+    history.line(midpoints(total), total.cases, colour=BLUE)
     charts = [history]
     if forecasts:
         forecast_total = made_up(total_of(list(country.counts.values())))

@@ -12,6 +12,7 @@ from markupsafe import Markup
 from jaxmal._charting import GREY, INK, RECENT_PAST
 from jaxmal._files import unescaped
 from jaxmal.forecasting.alerts import ENOUGH_CASES, earlier_years, periods_in
+from jaxmal.forecasting.forecasts import SUMMARY_FILE, SUMS_FILE
 from jaxmal.forecasting.recent import RECENT_COLUMNS, recent_rows
 from jaxmal.forecasting.totals import label_of
 from jaxmal.inference.results.folder import TABLE_FILE
@@ -26,6 +27,7 @@ from jaxmal.report.sections.forecast import forecast_section
 from jaxmal.scenarios.notes import averted_text
 
 START_MARK, END_MARK = "<!-- opening -->", "<!-- end of opening -->"
+_FIRST_FINDING = '<div class="lead" id="summary">'
 
 
 def change_of(row: Mapping[Any, Any]) -> float:
@@ -34,14 +36,20 @@ def change_of(row: Mapping[Any, Any]) -> float:
     return np.nan if not now + before >= ENOUGH_CASES else now / before if before else np.inf
 
 
-def opening_html(series: CaseSeries, rule: ThresholdRule, run: SavedTables | None, has_own_forecast: bool) -> Markup:
-    """Render the opening. A forecast of the place alone takes the place of its run's."""
+def opening_html(series: CaseSeries, rule: ThresholdRule, own: SavedTables | None, run: SavedTables | None) -> Markup:
+    """Render the opening from the tables in the place's `own` folder and its run's. Its own forecast comes first."""
     in_run = [] if run is None else run.rows(TABLE_FILE, series.location).to_dict("records")
     if not in_run or not set(RECENT_COLUMNS) <= set(in_run[0]):
         in_run = [*recent_rows([series], rule, keep_counts=True).values()]
     row = dict.fromkeys(RECENT_COLUMNS, np.nan) | {"alert": "", "stratum": "", "seasonal": ""} | in_run[0]
     label = label_of(series.location)
-    forecast = None if run is None or has_own_forecast else forecast_section(series, run, rule, label)
+    forecast, sums = None, []
+    if has_own_forecast := own is not None and SUMMARY_FILE in own.current:
+        sums = own.rows(SUMS_FILE).to_dict("records")
+    elif run is not None:
+        forecast, sums = forecast_section(series, run, rule, label), run.rows(SUMS_FILE, label).to_dict("records")
+    for total in sums:
+        total["months"] = " to ".join(markup.date(total[end], series.frequency) for end in ("start", "end"))
     is_short = len(series) < periods_in(series, 12)
     values = {
         "row": row,
@@ -53,16 +61,19 @@ def opening_html(series: CaseSeries, rule: ThresholdRule, run: SavedTables | Non
         "latest": markup.latest_span(series),
         "chart": None if forecast or has_own_forecast else _cases_chart(series),
         "forecast": forecast,
+        "ahead": next(iter(sums), None),
         "in_run": run is not None,
     }
-    values |= {"ahead": None, "plans": [], "mix": []} if run is None else _of_the_run(run, series)
+    values |= {"plans": [], "mix": []} if run is None else _of_the_run(run, label)
     return Markup(START_MARK) + render("opening", **values) + Markup(END_MARK)
 
 
 def with_opening(page: str, opening: str) -> str:
-    """The report `page` with another opening. One that an earlier release wrote has none, and stays as it is."""
+    """The report `page` with another opening. One that has none, being of an earlier release, gains it."""
     before, found, rest = page.partition(START_MARK)
-    return before + str(opening) + rest.partition(END_MARK)[2] if found else page
+    if not found:
+        return page.replace(_FIRST_FINDING, str(opening) + _FIRST_FINDING, 1)
+    return before + str(opening) + rest.partition(END_MARK)[2]
 
 
 def _cases_chart(series: CaseSeries) -> Chart:
@@ -74,17 +85,12 @@ def _cases_chart(series: CaseSeries) -> Chart:
     return chart
 
 
-def _of_the_run(run: SavedTables, series: CaseSeries) -> dict[str, Any]:
-    """The place's rows of the country's forecast, plans and budget."""
-    sums, plans, mix = (
-        run.rows(file, label_of(series.location)).to_dict("records")
-        for file in ("forecast_sums.csv", "scenarios.csv", "optimised.csv")
-    )
+def _of_the_run(run: SavedTables, label: str) -> dict[str, Any]:
+    """The place's rows of the country's plans and budget."""
+    plans, mix = (run.rows(file, label).to_dict("records") for file in ("scenarios.csv", "optimised.csv"))
     with refusing_edits(run.folder / "scenarios.csv"):
         plans = [row | {"plan": unescaped(row["plan"])} for row in plans if row["year"] == "all"]
         for row in plans:
             row["cases_text"] = averted_text(row, "averted", markup.rounded)
             row["share_text"] = averted_text(row, "share_averted", markup.percent)
-    for row in sums:
-        row["months"] = " to ".join(markup.date(row[end], series.frequency) for end in ("start", "end"))
-    return {"ahead": next(iter(sums), None), "plans": plans, "mix": mix}
+    return {"plans": plans, "mix": mix}

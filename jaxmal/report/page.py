@@ -80,9 +80,10 @@ def report_html(fit: Fit, folder: Path | None = None, *, simulates: bool = True)
     residuals = Residuals.of(fit)
     settings = settings_of(fit) if is_surveillance(fit) else None
     rule = settings.threshold if settings else "two-sd"
-    forecast = _own_forecast(fit, SavedTables(folder, id_of(fit)), settings) if folder and settings else None
+    own = SavedTables(folder, id_of(fit)) if folder else None
+    forecast = _own_forecast(fit, own, settings) if own and settings else None
     run = ResultsFolder(folder).run() if folder else None
-    opening = opening_html(fit.series, rule, run and SavedTables(run.path, run.fit_id()), bool(forecast))
+    opening = opening_html(fit.series, rule, own, run and SavedTables(run.path, run.fit_id()))
     sections = [
         cases_section(fit),
         past_section(fit),
