@@ -21,7 +21,7 @@ from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.boundaries import load_boundaries
 from jaxmal.places.choropleths import choropleths
-from jaxmal.places.country import INDEX_FILE, MIX_FILE, TABLE_FILE, Country, label_of
+from jaxmal.places.country import INDEX_FILE, MIX_FILE, SURVEYS_FILE, TABLE_FILE, Country, label_of
 from jaxmal.places.overview import FAILED, read_overview, renew_overview, totals_table
 from jaxmal.places.plan_sections import plan_sections
 from jaxmal.places.results import read_result
@@ -125,6 +125,7 @@ def _findings(country: Country, saved: SavedTables, counted: pd.DataFrame) -> di
         "at_risk": sorted(at_risk, key=lambda row: -row["chance_above"]),
         "watched": int(table[["latest_before", "latest_threshold", "latest_q95"]].notna().any(axis=1).sum()),
         "latest": f"{markup.latest_span(latest)} to {markup.date(dates[1], latest.frequency)}",
+        "surveys": saved.rows(SURVEYS_FILE).to_dict("records"),
         "settings": country.settings,
         "left_out": list(country.left_out.values()),
         "is_pooled": country.is_pooled,

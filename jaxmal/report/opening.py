@@ -24,7 +24,8 @@ from jaxmal.report.markup import render
 from jaxmal.report.saved import SavedTables, refusing_edits
 from jaxmal.report.sections.common import midpoints
 from jaxmal.report.sections.forecast import forecast_section
-from jaxmal.scenarios.notes import averted_text
+from jaxmal.scenarios.commodities import COMMODITIES_FILE, COMMODITIES_NOTE
+from jaxmal.scenarios.notes import PLAN_NAME, averted_text
 
 START_MARK, END_MARK = "<!-- opening -->", "<!-- end of opening -->"
 _FIRST_FINDING = '<div class="lead" id="summary">'
@@ -86,11 +87,13 @@ def _cases_chart(series: CaseSeries) -> Chart:
 
 
 def _of_the_run(run: SavedTables, label: str) -> dict[str, Any]:
-    """The place's rows of the country's plans and budget."""
-    plans, mix = (run.rows(file, label).to_dict("records") for file in ("scenarios.csv", "optimised.csv"))
+    """The place's rows of the country's plans and budget, over all their years."""
+    files = ("scenarios.csv", "optimised.csv", COMMODITIES_FILE)
+    plans, mix, needs = (run.rows(file, label).to_dict("records") for file in files)
     with refusing_edits(run.folder / "scenarios.csv"):
         plans = [row | {"plan": unescaped(row["plan"])} for row in plans if row["year"] == "all"]
         for row in plans:
             row["cases_text"] = averted_text(row, "averted", markup.rounded)
             row["share_text"] = averted_text(row, "share_averted", markup.percent)
-    return {"plans": plans, "mix": mix}
+    order = [row for row in needs if (row["plan"], row["year"]) == (PLAN_NAME, "all")]
+    return {"plans": plans, "mix": mix, "order": order, "order_note": COMMODITIES_NOTE}
