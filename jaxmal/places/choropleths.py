@@ -20,9 +20,10 @@ def _per_1000(value: float) -> str:
 def choropleths(places: pd.DataFrame, settings: Settings, year: str, ahead: str) -> list[Choropleth]:
     """The maps of the page's table of places. `year` and `ahead` name the dates of its figures."""
     cuts = settings.strata or (*_FINER, *BY_INCIDENCE.cuts)
-    strata = [] if settings.strata else [incidence_strata(settings).of(lowest) for lowest in (0, *cuts)]
     labels = colours.ranges(cuts)
-    labels = [f"{span}: {name}" for span, name in zip(labels, strata, strict=True)] if any(strata) else labels
+    if incidence_strata(settings) is BY_INCIDENCE:
+        named = zip(labels[len(_FINER) :], BY_INCIDENCE.names, strict=True)
+        labels[len(_FINER) :] = [f"{span}: {name}" for span, name in named]
     incidence = places["last_year_per_1000"].dropna()
     ratio = places["ratio"].dropna()
     r0 = places.loc[places["status"] == CONVERGED, "R0_last_year"].dropna()

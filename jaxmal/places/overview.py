@@ -27,6 +27,7 @@ from jaxmal.places.strata import BY_PREVALENCE, SEASON_COLUMNS, Strata, incidenc
 from jaxmal.reader.checks import screened
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
+from jaxmal.report.sections.common import r0_last_year
 from jaxmal.report.terminal import aligned, printable
 
 CONVERGED = "converged"
@@ -152,7 +153,7 @@ def _counted(series: CaseSeries) -> dict[str, Any]:
     }
 
 
-def _estimated(summary: Mapping[str, Any]) -> dict[str, Any]:
+def _estimated(summary: dict[str, Any]) -> dict[str, Any]:
     diagnostics = summary["diagnostics"]
     row = {
         "status": CONVERGED if diagnostics["converged"] else NOT_CONVERGED,
@@ -162,19 +163,13 @@ def _estimated(summary: Mapping[str, Any]) -> dict[str, Any]:
         "warnings": " ".join(summary["data"]["warnings"]),
     }
     parameters = summary["parameters"]
-    estimates = {"R0": parameters["R0"], "reporting": parameters["reporting"], "R0_last_year": _r0_last_year(summary)}
+    estimates = {"R0": parameters["R0"], "reporting": parameters["reporting"], "R0_last_year": r0_last_year(summary)}
     if has_second_stage_burden(summary):
         estimates |= {"reporting": parameters["fever_reporting"], "EIR": parameters["EIR"]}
         estimates["prevalence_2_10"] = summary["endemicity"]["prevalence_2_10"]
     for name, estimate in estimates.items():
         row |= {name: estimate["median"], f"{name}_q05": estimate["q05"], f"{name}_q95": estimate["q95"]}
     return row
-
-
-def _r0_last_year(summary: Mapping[str, Any]) -> Mapping[str, float]:
-    """R0 over the last twelve months or, in a fit of an earlier release, over the last whole calendar year."""
-    whole_year = (np.datetime64(summary["data"]["end"]) + np.timedelta64(14, "D")).item().year - 1
-    return summary.get("R0_last_year") or summary["R0_by_year"].get(str(whole_year)) or summary["parameters"]["R0"]
 
 
 def terminal_overview(table: pd.DataFrame) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmal._files import PathLike
+from jaxmal.forecasting.alerts import periods_in
 from jaxmal.forecasting.forecasts import SUMMARY_FILE
 from jaxmal.inference.results.assembly import has_second_stage_burden
 from jaxmal.inference.results.folder import ResultsFolder
@@ -17,7 +18,15 @@ from jaxmal.report import markup
 from jaxmal.report.markup import Section, render
 from jaxmal.report.opening import opening_html
 from jaxmal.report.saved import SavedTables
-from jaxmal.report.sections.common import burden_of, estimated, is_method_only, is_surveillance, meaning, topic
+from jaxmal.report.sections.common import (
+    burden_of,
+    estimated,
+    is_method_only,
+    is_surveillance,
+    meaning,
+    r0_last_year,
+    topic,
+)
 from jaxmal.report.sections.endemicity import (
     elimination_section,
     endemicity_section,
@@ -28,7 +37,6 @@ from jaxmal.report.sections.endemicity import (
 from jaxmal.report.sections.fitted import (
     cases_section,
     covariates_section,
-    incomplete_years,
     season_section,
     surveys_section,
     transmission_section,
@@ -148,8 +156,7 @@ def _findings(fit: Fit) -> dict[str, Any]:
     if has_second_stage_burden(summary):
         named = [name for name in (*named, *OF_BURDEN) if not is_method_only(fit, name) and labels[name] != "fixed"]
 
-    whole_years = [year for year in summary.get("R0_by_year", {}) if year not in incomplete_years(fit)]
-    varies = summary.get("transmission") == "flexible" and len(whole_years) > 1
+    varies = summary.get("transmission") == "flexible" and len(fit.series) > periods_in(fit.series, 12)
     periodic = parameters.get("R0_periodic") if settings and settings.temperature else None
     periodic_leads = periodic and periodic["median"] > _PERIODIC_R0_RATIO * parameters["R0"]["median"]
     return {
@@ -162,7 +169,7 @@ def _findings(fit: Fit) -> dict[str, Any]:
         "uninformed": _topics(fit, [name for name in named if labels[name] != MOSTLY_DATA]),
         "depends_on": _topics(fit, r0_depends_on(fit)),
         "best_measurement": next(iter(useful_measurements(fit)), None),
-        "latest_year": whole_years[-1] if varies else None,
+        "r0_latest": r0_last_year(summary) if varies else None,
         "burden": burden_of(fit) if settings else None,
         "verdicts": labels,
     }

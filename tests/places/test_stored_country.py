@@ -57,3 +57,23 @@ def test_it_takes_a_new_forecast_and_keeps_its_other_results(stored):
     assert list(after["median"]) == pytest.approx(list(before.loc[after.index, "median"]), rel=0.1, abs=2)
     text = text_of(stored / "index.html")
     assert "Plans compared" in text and "Best use of the budget" in text and "The chosen mix" in text
+
+
+def test_a_districts_report_opens_with_its_part_of_the_countrys_results(stored):
+    edited = stored / "highlands" / "report.html"
+    write_national_page(stored)
+    edited.write_text("My notes <!-- opening --><!-- end of opening -->")
+    write_national_page(stored)
+    text = text_of(stored / "delta" / "report.html")
+    findings = ["47,333 cases were reported in the last year", "expect about 17,000 cases", "Nets everywhere"]
+    findings += ["Spending 194,400 here", "R₀ is estimated at"]
+    assert [text.count(words) for words in findings] == [1] * 5 and sorted(findings, key=text.index) == findings
+    assert edited.read_text() == "My notes <!-- opening --><!-- end of opening -->"
+    assert not re.search(r"\w\.[A-Z]|\bnan\b", text + " " + text_of(stored / "index.html"))
+
+
+def test_the_map_of_the_forecast_is_of_a_whole_year(stored):
+    page = write_national_page(stored).read_text(encoding="utf-8").partition("Map: Forecast")[2]
+    reported = pd.read_csv(stored / "delta" / "fitted.csv")["cases"][-6:].sum()
+    shown = float(re.search(r"Delta: ([\d.]+) per 1,000", page)[1])
+    assert shown == pytest.approx((reported + 17_225) / 90, rel=0.01)

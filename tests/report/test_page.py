@@ -142,16 +142,16 @@ def test_identifiability_is_put_in_words(variant, read):
     assert "four inoculation rates, which would narrow the interval of R₀ by about 40%" in page["top"]
 
 
-def test_a_year_covered_in_part_is_marked_and_not_headlined(example_fit, variant, read):
+def test_a_year_covered_in_part_is_marked_and_the_last_twelve_months_are_headlined(example_fit, variant, read):
     def cut_short(tree, summary, settings):
         for group in ("posterior", "posterior_predictive", "log_likelihood", "observed_data", "constant_data"):
             tree[group] = tree[group].to_dataset().isel(period=slice(54))
         del summary["endemicity"]["prevalence_2_10_by_period"]
 
-    *_, before, last = example_fit.summary()["R0_by_year"]
+    *_, last = example_fit.summary()["R0_by_year"]
     whole, cut = read(example_fit), read(variant(cut_short))
-    assert "(part)" not in whole["transmission"] and f"R₀ in {last}" in whole["top"]
-    assert f"{last} (part)" in cut["transmission"] and f"R₀ in {before}" in cut["top"]
+    assert "(part)" not in whole["transmission"] and f"{last} (part)" in cut["transmission"]
+    assert f"R₀ in the last year{example_fit.summary()['R0_last_year']['median']:.2f}" in whole["top"]
 
 
 def test_the_season_peaks_where_the_draws_do(variant, read):

@@ -29,6 +29,12 @@ def burden_of(fit: Fit) -> dict[str, Any]:
     return burden(fit.summary(), fit.series, fit.draws("prevalence") if has_prevalence else None)
 
 
+def r0_last_year(summary: dict[str, Any]) -> dict[str, float]:
+    """R0 over the last twelve months or, in a fit of an earlier release, over the last whole calendar year."""
+    whole_year = (np.datetime64(summary["data"]["end"]) + np.timedelta64(14, "D")).item().year - 1
+    return summary.get("R0_last_year") or summary["R0_by_year"].get(str(whole_year)) or summary["parameters"]["R0"]
+
+
 def is_method_only(fit: Fit, name: str) -> bool:
     """Whether this is the first stage's version of something that the second stage estimates."""
     return name == "reporting" and has_second_stage_burden(fit.summary())
