@@ -27,7 +27,7 @@ def forecast_command(
     seed: Seed = 0,
 ) -> None:
     """Forecast cases from a fit, or from a run of many places: DIR/forecast.csv in hubverse form, and a fan chart."""
-    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, FILES, MAX_HORIZON, forecast, read_future
+    from jaxmal.forecasting.forecasts import DEFAULT_DRAWS, FORECAST_FILES, MAX_HORIZON, forecast, read_future
     from jaxmal.inference.results.folder import ResultsFolder
     from jaxmal.inference.results.result import load_fit
     from jaxmal.places.country import is_country
@@ -42,7 +42,7 @@ def forecast_command(
         return
     fit = load_fit(folder)
     folder = folder_of(folder)
-    ResultsFolder(folder).require_replaceable([*FILES, REPORT_FILE])
+    ResultsFolder(folder).require_replaceable([*FORECAST_FILES, REPORT_FILE])
     covariates = None if covariate_file is None else read_future(fit, covariate_file, horizon)
     ahead = cast("Forecast", forecast(fit, horizon, covariates=covariates, seed=seed))
     written = ahead.save(folder, samples=samples)

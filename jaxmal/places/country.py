@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import Json, PathLike, file_digest
+from jaxmal.forecasting.forecasts import FORECAST_FILES
 from jaxmal.forecasting.panel import TOTAL, Panel
 from jaxmal.forecasting.totals import label_of
 from jaxmal.inference.endemicity.history import with_own_past
@@ -54,6 +55,11 @@ def recorded_settings(folder: Path) -> Settings | None:
     """The settings that a run was given. Older runs did not record theirs."""
     recorded = recorded_request(folder).get("settings")
     return None if recorded is None else validated(Settings, recorded, str(folder / MANIFEST_FILE))
+
+
+def _threshold_rule(folder: Path) -> str:
+    settings = recorded_request(folder).get("settings")
+    return settings.get("threshold", "two-sd") if isinstance(settings, dict) else "two-sd"
 
 
 def input_digest(series: CaseSeries, settings: Settings) -> str:
@@ -111,10 +117,12 @@ class RunManifest:
         dropped = [name for name, entry in earlier.items() if entry.get("result")]
         if dropped and not overwrite:
             raise InputError(f"{folder} holds fits of places that this run lacks, such as {dropped[0]}. {_REMEDY}")
-        before = self._results.fit_id()
+        before, rule = self._results.fit_id(), _threshold_rule(folder)
         self._write()
         if self._results.fit_id() != before or not is_country(folder):
             self._results.remove_results()
+        elif _threshold_rule(folder) != rule:
+            self._results.remove_results(FORECAST_FILES)
 
     def __contains__(self, name: str) -> bool:
         return self._entries[name]["result"] is not None

@@ -12,7 +12,7 @@ from jaxmal._files import PathLike, csv_text, file_digest
 from jaxmal.forecasting.backtesting import Backtest, RollingOrigin, training_lengths
 from jaxmal.forecasting.forecasts import (
     DEFAULT_DRAWS,
-    FILES,
+    FORECAST_FILES,
     HUB_FILE,
     MAX_HORIZON,
     SUMMARY_FILE,
@@ -77,7 +77,7 @@ def forecast_places(
     if count * horizon * len(country) > _MAX_VALUES:
         raise InputError(f"{horizon} periods of {len(country)} places would not fit in memory. Ask for fewer.")
     calendar = country.calendar
-    country.require_replaceable(*FILES)
+    country.require_replaceable(*FORECAST_FILES)
 
     def covariates(fit: Fit, periods: int) -> Arrays | None:
         return None if covariate_file is None else read_future(fit, covariate_file, periods)

@@ -199,6 +199,6 @@ def _charts(country: Country, forecasts: SavedTables | None) -> Mapping[str, Any
     charts = [history]
     if forecasts:
         forecast_total = made_up(total_of(list(country.counts.values())))
-        if section := forecast_section(forecast_total, forecasts, country.settings.threshold, TOTAL):
+        if section := forecast_section(forecast_total, forecasts, TOTAL):
             charts.insert(0, section.values["chart"])
     return {"drawn": charts, "partial": int((total.completeness < 0.9).sum()), "noun": noun}

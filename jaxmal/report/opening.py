@@ -48,7 +48,7 @@ def opening_html(series: CaseSeries, rule: ThresholdRule, own: SavedTables | Non
     if has_own_forecast := own is not None and SUMMARY_FILE in own.current:
         sums = own.rows(SUMS_FILE).to_dict("records")
     elif run is not None:
-        forecast, sums = forecast_section(series, run, rule, label), run.rows(SUMS_FILE, label).to_dict("records")
+        forecast, sums = forecast_section(series, run, label), run.rows(SUMS_FILE, label).to_dict("records")
     for total in sums:
         total["months"] = " to ".join(markup.date(total[end], series.frequency) for end in ("start", "end"))
     is_short = len(series) < periods_in(series, 12)

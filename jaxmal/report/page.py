@@ -130,7 +130,7 @@ def _own_forecast(fit: Fit, saved: SavedTables, settings: Settings) -> Section |
     if weight := settings.statistical_weight:
         share = markup.percent(weight)
         notes.append(f"It is {share} a statistical model of the past counts, and for the rest the transmission model.")
-    return forecast_section(fit.series, saved, settings.threshold, notes=" ".join(reversed(notes)))
+    return forecast_section(fit.series, saved, notes=" ".join(reversed(notes)))
 
 
 def subject_of(summary: dict[str, Any]) -> str:

@@ -62,6 +62,11 @@ def test_results_of_all_places_go_when_the_places_change(folder, places):
     (folder / "backtest.csv").write_text("mine")
     jaxmal.fit_places(places, folder, config={"method": "fast"})
     assert (folder / "forecast.csv").exists()
+    Country(folder).save({"optimised.toml": "earlier"})
+    table = jaxmal.fit_places(places, folder, config={"method": "fast", "threshold": "quartile", "strata": [1e4]})
+    assert not (folder / "forecast.csv").exists() and (folder / "optimised.toml").exists()
+    assert set(table["stratum"]) == {"under 10000", ""}
+    Country(folder).save({"forecast.csv": "earlier"})
     jaxmal.fit_places(places[:2], folder, config={"method": "fast"}, overwrite=True)
     assert not (folder / "forecast.csv").exists() and list(Country(folder)) == ["North", "São Tomé"]
     assert (folder / "backtest.csv").read_text() == "mine"

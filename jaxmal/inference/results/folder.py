@@ -9,7 +9,7 @@ import itertools
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -126,10 +126,10 @@ class ResultsFolder:
                 changes |= run._changes({}, None, set(run._results()) - {TABLE_FILE})
             write_files(changes)
 
-    def remove_results(self) -> None:
-        """Remove all that rests on the folder's fits."""
+    def remove_results(self, only: Collection[str] = ()) -> None:
+        """Remove all that rests on the folder's fits, or `only` these of them."""
         with _lock():
-            if stale := self._results():
+            if stale := [name for name in self._results() if name in only or not only]:
                 write_files(self._changes({}, None, stale))
 
     def run(self) -> "ResultsFolder | None":

@@ -6,7 +6,6 @@ from jaxtyping import Float
 
 from jaxmal._charting import FAN_LEVELS, GREY, ORANGE, RECENT_PAST, middles
 from jaxmal.forecasting.forecasts import HUB_FILE, SUMMARY_FILE
-from jaxmal.inference.surveillance.settings import ThresholdRule
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
 from jaxmal.report.charts import Chart
@@ -32,7 +31,7 @@ def _read(saved: SavedTables, label: str | None) -> tuple[pd.DataFrame, Float[np
 
 
 def forecast_section(
-    series: CaseSeries, saved: SavedTables, rule: ThresholdRule, label: str | None = None, notes: str = ""
+    series: CaseSeries, saved: SavedTables, label: str | None = None, notes: str = ""
 ) -> Section | None:
     """The forecast that follows `series`. In a run's tables, `label` says which is its own."""
     if not {HUB_FILE, SUMMARY_FILE} <= saved.current or (label and saved.rows(SUMMARY_FILE, label).empty):
@@ -61,4 +60,4 @@ def forecast_section(
     judged = [row for row in rows if row["has_threshold"]]
     riskiest = max(judged, key=lambda row: row["chance_above"], default=None)
     values = {"chart": chart, "rows": rows, "noun": noun, "riskiest": riskiest, "unjudged": len(rows) - len(judged)}
-    return Section("forecast", "Forecast", values | {"rule": rule, "notes": notes})
+    return Section("forecast", "Forecast", values | {"notes": notes})
