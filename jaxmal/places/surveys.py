@@ -1,9 +1,4 @@
-"""A country's surveys: each place's own, and those of a region or of all, which inform the places under them jointly.
-
-A survey of an area measures the population-weighted mean of its places' prevalence. Each place's second stage is
-first sampled without it. Their logit prevalences are then taken as jointly normal, with a national and a regional
-effect, and each place gets the likelihood of the surveys given its own prevalence, with the others integrated out.
-"""
+"""A country's surveys: each place's own, and those of a region or of all, which inform their places jointly."""
 
 import hashlib
 import json
@@ -14,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy import special
 
 from jaxmal._errors import InputError, JaxmalWarning, SolverError, within
@@ -26,9 +21,10 @@ from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.surveillance.settings import AreaSurveys, Occasion, Settings, complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.interventions.ages import MAX_AGE
-from jaxmal.places.centres import OWN_VARIANCE, place_rng
+from jaxmal.places.centres import place_rng
 from jaxmal.places.country import SURVEYS_FILE, SavedPlace
 from jaxmal.places.pooling import laplace_centre
+from jaxmal.places.propagation import Measurements, propagate
 from jaxmal.posterior import smc
 from jaxmal.reader.evidence import read_evidence, with_age_and_test
 from jaxmal.reader.place_names import ALL, PlaceNames
@@ -37,9 +33,6 @@ from jaxmal.reader.tables.sources import Source
 
 _PARTICLES = 256  # only means and covariances are needed, and the errors of the places' means average out
 _AREA_ERROR = SURVEY_ERROR / 2  # the survey's own, in the logit: it has many clusters
-_REGIONAL_SHARE = 0.5  # of the variance that is not the country's
-_RIDGE = 0.05**2  # on the covariance of a place's logits, which is nearly singular when surveys are close in time
-_LINEARISATIONS = 30
 
 
 class AreaSurvey(NamedTuple):
@@ -124,7 +117,7 @@ class Surveys(NamedTuple):
             measured = survey.positive / survey.tested
             row = {"location": survey.location, **survey.occasion.model_dump(), "tested": survey.tested}
             rows.append(row | {"measured": measured, "fitted": mean, "places": len(pairs)})
-            (logit,), ((variance,),) = _measurements([survey])
+            (logit,), ((variance,),) = _logits_and_errors([survey])
             if abs(special.logit(mean) - logit) > 2 * np.sqrt(variance):
                 message = (
                     f"The survey of {survey.location} on {survey.occasion.date} found {measured:.1%}, and the fits"
@@ -153,36 +146,41 @@ def with_area_surveys(
 ) -> dict[str, Settings]:
     """Add what the surveys of areas say to the settings of the `jobs`, which also have the periods to pad to."""
     occasions = surveys.occasions
-    asked = AreaSurveys(occasions=occasions)
 
-    def draws(job: tuple[CaseSeries, Settings, int]) -> Arrays:
-        series, settings, periods = job
-        settings = complete_settings(gather_settings(settings, area_surveys=asked), series)
-        return _logit_prevalence(series, settings, periods, surveys.own.get(series.location))
+    def with_rows(name: str, rows: np.ndarray) -> Settings:
+        told = AreaSurveys(occasions=occasions, rows=np.round(rows, 5).tolist())
+        return gather_settings(jobs[name][1], area_surveys=told)
 
-    resumable_map(draws, jobs, store, "Sharing out the surveys" if progress else "")
-    found = {name: series for name, (series, _, _) in jobs.items() if store[name]}
-    people = np.array([[one.people.get(series.location, 0) for series in found.values()] for one in surveys.of_areas])
-    is_seen = people.sum(axis=1) > 0
-    if not is_seen.any():
+    def sampled(likelihoods: Mapping[str, np.ndarray]) -> dict[str, Arrays]:
+        def draws(name: str) -> Arrays:
+            series, _, periods = jobs[name]
+            settings = complete_settings(with_rows(name, likelihoods[name]), series)
+            return _logit_prevalence(series, settings, periods, surveys.own.get(series.location))
+
+        names = {f"{name} under {np.round(rows, 5).tolist()}": name for name, rows in likelihoods.items()}
+        resumable_map(draws, names, store, "Sharing out the surveys" if progress else "")
+        return {name: store[key] for key, name in names.items()}
+
+    first = {name: arrays["logits"] for name, arrays in sampled(dict.fromkeys(jobs, np.empty(0))).items() if arrays}
+    places = {name: jobs[name][0] for name in sorted(first)}
+    if not (seen := [one for one in surveys.of_areas if any(own.location in one.people for own in places.values())]):
         return {}
-    seen = [survey for survey, kept in zip(surveys.of_areas, is_seen, strict=True) if kept]
-    likelihoods = place_likelihoods(
-        np.array([store[name]["logits"] for name in found]),
-        np.unique([series.region or f"{name} alone" for name, series in found.items()], return_inverse=True)[1],
-        people[is_seen] / people[is_seen].sum(axis=1, keepdims=True),
-        np.array([occasions.index(survey.occasion) for survey in seen]),
-        *_measurements(seen),
-    )
-    return {
-        name: gather_settings(jobs[name][1], area_surveys=AreaSurveys(occasions=occasions, rows=rows.tolist()))
-        for name, rows in zip(found, np.round(likelihoods, 5), strict=True)
-    }
+
+    def resample(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        again = sampled({list(places)[at]: rows[at] for at in chosen})
+        return np.array([arrays.get("logits", first[name]) for name, arrays in again.items()])
+
+    people = np.array([[one.people.get(series.location, 0) for series in places.values()] for one in seen])
+    columns = np.array([occasions.index(one.occasion) for one in seen])
+    measurements = Measurements(people / people.sum(axis=1, keepdims=True), columns, *_logits_and_errors(seen))
+    regions = np.unique([series.region or f"{name} alone" for name, series in places.items()], return_inverse=True)[1]
+    found = propagate(np.array([first[name] for name in places]), regions, measurements, resample)
+    return {name: with_rows(name, rows) for name, rows in zip(places, found, strict=True)}
 
 
 @in_float64
 def _logit_prevalence(series: CaseSeries, settings: Settings, periods: int, own: pd.DataFrame | None) -> Arrays:
-    """Draws of a place's logit prevalence on each occasion, given only its `own` surveys. Empty if it fails."""
+    """Draws of a place's logit prevalence on each occasion, with its `own` surveys. Empty if it fails."""
     try:
         series, _, _, centre = laplace_centre(series, settings, periods)
         posterior = SecondStagePosterior(stage := SecondStage(series, settings, own, centre))
@@ -193,52 +191,10 @@ def _logit_prevalence(series: CaseSeries, settings: Settings, periods: int, own:
     return {"logits": logits} if np.isfinite(logits).all() else {}
 
 
-def _measurements(
+def _logits_and_errors(
     surveys: Sequence[AreaSurvey],
 ) -> tuple[Float[np.ndarray, " survey"], Float[np.ndarray, "survey survey"]]:
     """The surveys' logits, and the covariance of their errors, of which the model's own is common to all."""
     positive, negative = np.array([(one.positive, one.tested - one.positive) for one in surveys]).T + 0.5
     unseen = ERROR_BEFORE_COUNTS**2 * np.array([one.years_unseen for one in surveys])
     return np.log(positive / negative), np.diag(1 / positive + 1 / negative + _AREA_ERROR**2 + unseen) + SURVEY_ERROR**2
-
-
-def place_likelihoods(
-    logits: Float[np.ndarray, "place draw occasion"],
-    regions: Int[np.ndarray, " place"],
-    weights: Float[np.ndarray, "survey place"],
-    occasions: Int[np.ndarray, " survey"],
-    measured: Float[np.ndarray, " survey"],
-    errors: Float[np.ndarray, "survey survey"],
-) -> Float[np.ndarray, "place row occasion+1"]:
-    """Return the `rows` of each place's `AreaSurveys`.
-
-    A place's logits are their mean plus a root of their covariance times standard normal numbers z, which places
-    partly share. The surveys are linearised in z about the posterior, by Gauss-Newton steps.
-    """
-    means = logits.mean(axis=1)
-    centred = logits - means[:, None]
-    variances, axes = np.linalg.eigh(centred.mT @ centred / logits.shape[1] + _RIDGE * np.eye(logits.shape[2]))
-    roots = axes * np.sqrt(variances)[:, None] @ axes.mT
-    loadings = roots[:, occasions]  # by place, survey and z
-    nodes, chances = np.polynomial.hermite_e.hermegauss(15)
-    z, spread = np.zeros_like(means), np.zeros(weights.T.shape)
-    for _ in range(_LINEARISATIONS):
-        shift = np.einsum("psz,pz->ps", loadings, z)
-        shares = special.expit((means[:, occasions] + shift)[..., None] + spread[..., None] * nodes)
-        area, slopes = (weights.T * np.average(one, axis=-1, weights=chances) for one in (shares, shares - shares**2))
-        total = area.sum(axis=0)
-        slopes /= total * (1 - total)
-        residual = measured - special.logit(total) + np.sum(slopes * shift, axis=0)
-        direct = slopes[..., None] * loadings
-        by_region = np.zeros((regions.max() + 1, *direct.shape[1:]))
-        np.add.at(by_region, regions, direct)
-        local = _REGIONAL_SHARE * by_region[regions] + (1 - _REGIONAL_SHARE) * direct
-        cross = (1 - OWN_VARIANCE) * direct.sum(axis=0) + OWN_VARIANCE * local  # the covariance of surveys and z
-        covariance = np.sum(direct @ cross.mT, axis=0) + errors
-        gain = np.linalg.solve(covariance, cross).mT
-        z += (gain @ residual - z) / 2
-        spread = np.sqrt(np.sum((loadings - loadings @ gain @ cross) * loadings, axis=-1))
-    regression = np.linalg.solve(roots, cross.mT).mT  # of the surveys on a place's logits
-    rows = np.concatenate([regression, residual[:, None] + regression @ means[..., None]], axis=-1)
-    whitened = np.linalg.solve(np.linalg.cholesky(covariance - cross @ cross.mT), rows)
-    return np.linalg.qr(whitened, mode="r")[:, : logits.shape[2]]

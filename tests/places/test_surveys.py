@@ -11,7 +11,8 @@ from scipy import special
 import jaxmal
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.places import fitting
-from jaxmal.places.surveys import Surveys, place_likelihoods
+from jaxmal.places.propagation import Measurements, propagate
+from jaxmal.places.surveys import Surveys
 from jaxmal.reader.evidence import surveys_of
 from jaxmal.reader.place_names import PlaceNames
 
@@ -21,32 +22,38 @@ def surveys(*locations, header="location", **columns):
     return pd.DataFrame({header: locations} | rows | columns)
 
 
-def test_each_place_gets_its_marginal_of_the_joint_posterior():
+@pytest.mark.parametrize(("skew", "shares"), [(1e-6, [0.15, 0.35]), (0.3, [0.65, 0.8]), (0.3, [0.12, 0.2])])
+def test_each_place_gets_its_marginal_of_the_joint_posterior(skew, shares):
     """Against importance sampling of all the places together, with a national and a later, regional survey."""
     rng, count, regions = np.random.default_rng(0), 200_000, np.array([0, 0, 0, 1, 1, 1])
     effects = [rng.standard_normal((size, count, 2)) for size in (1, 2, 6)]
-    normals = 0.5**0.5 * effects[0] + 0.5 * effects[1][regions] + 0.5 * effects[2]
-    logits = np.linspace(-2, 0, 6)[:, None, None] + normals @ np.array([[0.7, 0.4], [0.4, 0.7]])
+    normals = (0.5**0.5 * effects[0] + 0.5 * effects[1][regions] + 0.5 * effects[2]) @ [[0.7, 0.4], [0.4, 0.7]]
+    logits = np.linspace(-2, 0, 6)[:, None, None] + np.expm1(skew * normals) / skew
     weights = np.array([[0.4, 0.1, 0.1, 0.1, 0.1, 0.2], [0, 0, 0, 0.5, 0.3, 0.2]])
-    measured, errors = special.logit([0.15, 0.35]), 0.02 * np.eye(2) + 0.04
-    misses = special.logit(np.einsum("sp,pds->ds", weights, special.expit(logits))) - measured
-    exact = np.exp(-np.sum(misses @ np.linalg.inv(errors) * misses, axis=1) / 2)
+    measured = Measurements(weights, np.arange(2), special.logit(shares), 0.02 * np.eye(2) + 0.04)
+    misses = special.logit(np.einsum("sp,pds->ds", weights, special.expit(logits))) - measured.logits
+    exact = special.softmax(-np.sum(misses @ np.linalg.inv(measured.errors) * misses, axis=1) / 2)
 
-    def moments(draws, chances):
-        mean = np.average(draws, axis=0, weights=chances)
-        return mean, np.sqrt(np.average((draws - mean) ** 2, axis=0, weights=chances))
+    def chances(at, rows):
+        return special.softmax(-np.sum((logits[at] @ rows[at, :, :-1].T - rows[at, :, -1]) ** 2, axis=1) / 2)
 
-    found = place_likelihoods(logits[:, :5000], regions, weights, np.arange(2), measured, errors)
-    for draws, rows in zip(logits, found, strict=True):
-        own = np.exp(-np.sum((draws @ rows[:, :-1].T - rows[:, -1]) ** 2, axis=1) / 2)
-        np.testing.assert_allclose(moments(draws, own), moments(draws, exact), atol=0.06)
-    assert moments(logits[0], exact)[0][0] < -2.5  # so the surveys did move the places
+    def resample(rows, chosen):
+        return np.array([rng.choice(logits[at], 2000, p=chances(at, rows)) for at in chosen])
+
+    def moments(at, chances):
+        return chances @ logits[at], np.sqrt(chances @ (logits[at] - chances @ logits[at]) ** 2)
+
+    found = propagate(logits[:, :2000], regions, measured, resample)
+    for at in range(6):
+        np.testing.assert_allclose(moments(at, chances(at, found)), moments(at, exact), atol=0.15)
+    assert abs(moments(0, exact)[0][0] - logits[0, :, 0].mean()) > 0.5  # so the surveys did move the places
 
 
 @pytest.fixture(scope="module")
-def matched(places):
+def matched(example_file):
+    (whole,) = jaxmal.read_cases(example_file)
     regions = {"Kigoma": "Kigoma", "Kasulu": "Kigoma", "Moshi": "Coast"}
-    series = {name: dataclasses.replace(places[0], location=name, region=region) for name, region in regions.items()}
+    series = {name: dataclasses.replace(whole, location=name, region=region) for name, region in regions.items()}
     return lambda table: Surveys.of(table, PlaceNames(regions), series, Settings())
 
 
@@ -88,12 +95,12 @@ def test_a_national_survey_is_met_by_the_mean_and_leaves_the_places_apart(places
     def prevalence(folder, name):
         return json.loads((folder / name / "summary.json").read_text())["endemicity"]["prevalence_2_10"]["median"]
 
-    table = surveys("all", positive=1000, age_from=2, age_to=10)
+    table = surveys("all", positive=125, age_from=2, age_to=10)
     jaxmal.fit_places(places[:2], tmp_path, config={"method": "fast"}, evidence=table, progress=False)
     (row,) = pd.read_csv(tmp_path / "surveys_fitted.csv").itertuples()
-    assert (row.measured, row.places) == (0.4, 2) and row.fitted == pytest.approx(0.4, abs=0.05)
+    assert (row.measured, row.places) == (0.05, 2) and row.fitted == pytest.approx(0.05, rel=0.25)
     before, after = ([prevalence(run, name) for name in ("north", "sao-tome")] for run in (local_run[0], tmp_path))
-    assert np.mean(before) < 0.2 and after[0] > after[1] + 0.03 > before[1] + 0.1
+    assert np.mean(before) < 0.025 and after[0] > 1.3 * after[1] > 2 * before[1]
     with pytest.raises(jaxmal.InputError, match="other data or settings"):
         jaxmal.fit_places(places[:2], tmp_path, config={"method": "fast"}, evidence=table.assign(positive=900))
 
