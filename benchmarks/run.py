@@ -16,7 +16,7 @@ def main(folder: Path, country: Path) -> int:
         "solvers": [],
         "ensemble": [],
         "patches": [],
-        "scenarios": [folder / "surat.csv"],
+        "timings": [],
         "places": [folder / "bangladesh_panel.csv", "--pool", "--out", country],
         "national_plans": [country],
         "reading": [],

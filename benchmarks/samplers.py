@@ -1,134 +1,60 @@
-"""Effective samples per second on Surat's first ten years: python benchmarks/samplers.py SERIES_FOLDER
+"""Effective samples per second on Surat's first ten years, beside CmdStan and Metropolis.
 
-Each sampler meets the same posterior and is judged by its worst bulk ESS among the parameters. Times are processor
-time without compilation. Ours includes calibration and warm-up. The baselines start at its centre and pay for no
-warm-up. Textbook NumPyro would take days, so its steps per effective sample are measured on our stepper and
-multiplied by the measured cost of a gradient through a stock diffrax chain. The response of density to prevalence is
-left out for all, which spares the baselines a restart of their solver every month.
+    CMDSTAN=DIR python benchmarks/samplers.py SERIES_FOLDER [--draws N] [--build DIR] [--metropolis]
+
+Each sampler meets the same posterior, and is judged by its worst bulk ESS among the parameters and noise scales. Times
+are processor time without compilation. Ours includes finding the Laplace approximation, which the others are given.
 """
 
+import argparse
 import functools
-import sys
+import json
+import os
+import resource
+import shutil
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import MCMC, NUTS
+import pandas as pd
+from scipy.linalg import block_diag
 
 import jaxmal
 from jaxmal._parallel import thread_map
-from jaxmal.inference.surveillance.density import anomalies_from
+from jaxmal.inference.surveillance.density import harmonics
 from jaxmal.inference.surveillance.problem import SurveillanceProblem, starting_points
-from jaxmal.inference.surveillance.reporting import log_reporting_seasonality
 from jaxmal.inference.surveillance.settings import complete_settings, gather_settings
 from jaxmal.inference.surveillance.timeline import BLOCK
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import rhat_and_ess
 from jaxmal.posterior.estimation import estimate
+from jaxmal.posterior.priors import unbounded
+from jaxmal.posterior.sampling import potentials_and_gradients
 
-STAGES = 20  # of each latency, as a chain
-REPORTING_STAGES = 11
-TEXTBOOK_DRAWS = 150  # per chain, after as many of warm-up
+STAN_CHAINS = 4
+STAN_WARMUP = 50  # for the step size alone
 METROPOLIS_ROUNDS = 12
 METROPOLIS_KEPT = 250  # draws in each round
 METROPOLIS_THINNING = 100
 
 
-def stepper_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
-    draw = problem.at_draw(values)
-    return problem.reporting.exposure * draw.reported(draw.run(log_density), problem.edges)[0].sum(axis=0)
+class Row(NamedTuple):
+    compiling: float
+    seconds: float
+    steps: int  # of the draws that are kept
+    draws: np.ndarray  # by chain, draw and unknown: the standardised noise scales, then the parameters
 
 
-def chain_cases(problem: SurveillanceProblem, values: Any, log_density: jax.Array) -> jax.Array:
-    """Solve the same model with each latency a chain of stages, by Tsit5."""
-    draw = problem.at_draw(values)
-    first = draw.first
-    p = values | {"epsilon": draw.kinetics.model.epsilon}
-    pools = first.levels.pools
-    rates = STAGES / p["tau1"], STAGES / p["tau2"], REPORTING_STAGES / p["reporting_delay"]
-
-    def stage_derivatives(stages: jax.Array, inflow: jax.Array, rate: jax.Array, death: Any) -> jax.Array:
-        return jnp.append(inflow, rate * stages[:-1]) - (rate + death) * stages
-
-    def field(t: jax.Array, y: tuple, _: None) -> tuple:
-        s1, slow, fast, s2, i2, latent1, latent2, unreported, _ = y
-        hazard1 = p["a"] * p["e1"] * jnp.exp(log_density[(t // BLOCK).astype(int)]) * (i2 + p["epsilon"])
-        hazard2 = p["a"] * p["e2"] * (slow + fast)
-        patent = rates[0] * latent1[-1]
-        return (
-            p["d1"] - (hazard1 + p["d1"]) * s1 + p["gamma1"] * slow + p["gamma_treated"] * fast,
-            (1 - p["treated"]) * patent - (p["gamma1"] + p["d1"]) * slow,
-            p["treated"] * patent - (p["gamma_treated"] + p["d1"]) * fast,
-            p["d2"] - (hazard2 + p["d2"]) * s2,
-            rates[1] * latent2[-1] - p["d2"] * i2,
-            stage_derivatives(latent1, hazard1 * s1, rates[0], p["d1"]),
-            stage_derivatives(latent2, hazard2 * s2, rates[1], p["d2"]),
-            stage_derivatives(unreported, hazard1, rates[2], 0),
-            rates[2] * unreported[-1],
-        )
-
-    inflows = first.histories["L1"][0], first.histories["L2"][0], p["start"]
-    stages = (
-        inflow / rate * (rate / (rate + death)) ** np.arange(1, count + 1)
-        for inflow, rate, death, count in zip(
-            inflows, rates, (p["d1"], p["d2"], 0), (STAGES, STAGES, REPORTING_STAGES), strict=True
-        )
-    )
-    start = (*(pools[name] for name in ("S1", "I1", "T1", "S2", "I2")), *stages, first.levels.episodes)
-    days = problem.edges * problem.dynamics.step
-    solution = diffrax.diffeqsolve(
-        *(diffrax.ODETerm(field), diffrax.Tsit5(), 0.0, days[-1], 0.5, start),
-        saveat=diffrax.SaveAt(ts=days),
-        stepsize_controller=diffrax.PIDController(rtol=1e-3, atol=1e-10),
-        max_steps=20_000,
-    )
-    return problem.reporting.exposure * p["reporting"] * jnp.diff(solution.ys[-1])
-
-
-def innovations_potential(problem: SurveillanceProblem, cases: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
-    """Return the non-centred potential: of parameters, scales, coefficients and innovations, standard a priori."""
-    cuts = np.cumsum(
-        [
-            len(problem.parameters),
-            len(problem.scales),
-            problem.density_prior.size,
-            problem.reporting.period_waves.shape[1],
-        ]
-    )
-    standard, scales, coefficients, reporting_season, innovations = jnp.split(x, cuts)
-    values = problem.parameters.values(standard) | problem.scales.values(scales)
-    log_density = (
-        jnp.log(values["m"]) + problem.density_prior(values, coefficients) + anomalies_from(values, innovations)
-    )
-    amplitude = problem.density_prior.with_amplitude(values, coefficients)[1][problem.reporting.period_blocks]
-    log_expected = jnp.log(cases(problem, values, log_density) + 1e-6)
-    log_expected += log_reporting_seasonality(values, problem.reporting.period_waves, reporting_season, amplitude)
-    counts = problem.counts.log_likelihood(log_expected, values).sum()
-    priors = problem.parameters.log_density(standard) + problem.scales.log_density(scales)
-    return jnp.sum(x[cuts[1] :] ** 2) / 2 - priors - counts
-
-
-def mode_as_innovations(problem: SurveillanceProblem, calibration: Calibration) -> np.ndarray:
-    at = calibration.linearisation.prediction
-    scales = calibration.scales
-    named = problem.scales.values(scales)
-    ar = named["anomaly_ar"]
-    anomalies = at.anomalies
-    innovations = (
-        np.append(anomalies[0] * np.sqrt(1 - ar**2), anomalies[1:] - ar * anomalies[:-1]) / named["anomaly_sd"]
-    )
-    standard, coefficients, _ = np.split(at.standard, [len(problem.parameters), -len(anomalies)])
-    return np.concatenate([standard, scales, coefficients, innovations])
-
-
-def worst_ess(draws: np.ndarray) -> float:
-    """Return the least bulk ESS of draws by chain, draw and parameter."""
-    return min(rhat_and_ess(draws[..., column])[1] for column in range(draws.shape[-1]))
+def laplace(calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centre of the scales and the position, and a square root of their covariance."""
+    rescaling = calibration.rescaling
+    return np.append(calibration.scales, rescaling.centre), block_diag(calibration.scale_spread, rescaling.basis)
 
 
 def cost(function: Callable[[], Any], repeats: int) -> tuple[float, float]:
@@ -142,27 +68,100 @@ def cost(function: Callable[[], Any], repeats: int) -> tuple[float, float]:
     return times[1] - times[0] - each, each
 
 
-def textbook_steps_per_sample(problem: SurveillanceProblem, mode: np.ndarray) -> float:
-    def chain(seed: int) -> tuple[np.ndarray, int]:
-        kernel = NUTS(potential_fn=functools.partial(innovations_potential, problem, stepper_cases))
-        sampler = MCMC(kernel, num_warmup=TEXTBOOK_DRAWS, num_samples=TEXTBOOK_DRAWS, progress_bar=False)
-        sampler.run(jax.random.key(seed), init_params=jnp.asarray(mode), extra_fields=("num_steps",))
-        return np.asarray(sampler.get_samples()), int(sampler.get_extra_fields()["num_steps"].sum())
+def stan_data(problem: SurveillanceProblem) -> dict[str, Any]:
+    dynamics, prior, reporting = problem.dynamics, problem.density_prior, problem.reporting
+    space = problem.parameters
+    fixed = dict(zip(space.fixed_names, space.fixed, strict=True))
+    lags = max(dynamics.reporting_lags, *dict(dynamics.latency_lags).values()) + 1
 
-    draws, steps = zip(*list(thread_map(chain, (1, 2))), strict=True)
-    return sum(steps) / worst_ess(np.stack(draws)[..., : len(problem.parameters) + len(problem.scales)])
+    def reported(rates: jax.Array) -> jax.Array:
+        episodes = jnp.append(0.0, jnp.cumsum(rates) * dynamics.step)[lags - dynamics.reporting_lags :]
+        return dynamics.reported(fixed | {"reporting": 1.0}, episodes, problem.edges)[0]
+
+    days = np.asarray(jax.jit(jax.jacrev(reported))(np.ones(lags + problem.blocks * dynamics.steps_per_block)))
+    width = (days > 1e-12).sum(axis=1).max()
+    first = np.minimum(np.argmax(days > 1e-12, axis=1), days.shape[1] - width)
+    years = (np.arange(problem.blocks) + 0.5) / 12
+    sizes = {"periods": len(days), "blocks": problem.blocks, "knots": prior.knots, "lags": lags, "width": width}
+    return (
+        fixed
+        | sizes
+        | {
+            "steps_per_block": dynamics.steps_per_block,
+            "h": dynamics.step,
+            "one_person": problem.place.one_person,
+            "cases": problem.counts.cases.astype(int),
+            "exposure": reporting.exposure,
+            "period_blocks": reporting.period_blocks + 1,
+            "first_step": first + 1,
+            "days_reported": np.take_along_axis(days, first[:, None] + np.arange(width), axis=1),
+            "waves": prior.waves,
+            "year": harmonics(BLOCK * np.arange(12)),
+            "between_knots": np.maximum(1 - np.abs(years[:, None] - np.arange(prior.knots)), 0),
+            "mean_knot_weights": prior.mean_knot_weights,
+            "period_waves": reporting.period_waves,
+            "block_waves": reporting.block_waves,
+            "centre": space.centre,
+            "spread": space.spread,
+            "scale_centre": problem.scales.centre,
+            "scale_spread": problem.scales.spread,
+            "beta_shapes": space.arguments[1:3],
+        }
+    )
 
 
-def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[float, float, float]:
-    """Return the seconds to compile and for a step, and the steps per effective sample.
+def run(*command: object, folder: object) -> float:
+    """Run a program, and return its processor time."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run([*map(str, command)], cwd=str(folder), check=True, stdout=subprocess.DEVNULL)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
-    It is given our latent variables and, as its first proposal, our Laplace approximation. The covariance and the
-    step adapt during the first third of the rounds (Haario et al. 2001).
-    """
-    rescaling = calibration.rescaling
+
+def cmdstan(problem: SurveillanceProblem, calibration: Calibration, starts: np.ndarray, draws: int, build: Path) -> Row:
+    """Check Stan's log density against ours, then run its NUTS from posterior draws with a dense metric."""
+
+    def stan(*arguments: str, **files: dict[str, Any]) -> tuple[float, pd.DataFrame]:
+        for name, content in files.items():
+            (build / f"{name}.json").write_text(json.dumps(content, default=lambda array: array.tolist()))
+        common = "data", "file=data.json", "output", "file=out.csv", "sig_figs=15"
+        return run(build / "samplers", *arguments, *common, folder=build), pd.read_csv(build / "out.csv", comment="#")
+
+    shutil.copy2(Path(__file__).with_suffix(".stan"), build)
+    flags = "STANCFLAGS=--O1", "CXXFLAGS_PROGRAM=-O3 -DSTAN_NO_RANGE_CHECKS"
+    compiling = run("make", *flags, build / "samplers", folder=os.environ["CMDSTAN"])
+
     split = len(problem.scales)
-    mode = np.concatenate([calibration.scales, rescaling.centre])
-    first_root = jax.scipy.linalg.block_diag(calibration.scale_spread, rescaling.basis)
+    _, theirs = stan("log_prob", "unconstrained_params=at.json", data=stan_data(problem), at={"params_r": starts})
+    potentials, *gradients = potentials_and_gradients(problem, starts[:, split:], starts[:, :split])
+    gaps = np.ptp(theirs["lp__"] + potentials), np.abs(theirs.to_numpy()[:, 1:] + np.hstack(gradients[::-1])).max()
+    print("Stan's log density differs from ours by a constant to {:.0e}, and its gradient by {:.0e}.".format(*gaps))
+    if not max(gaps) < 1e-3:
+        raise SystemExit("So samplers.stan is no longer the same model.")
+
+    root = laplace(calibration)[1]
+    cuts = np.cumsum([split, len(problem.parameters), problem.blocks, 6, 6 * problem.density_prior.knots])
+    options = (
+        f"sample num_warmup={STAN_WARMUP} num_samples={draws} adapt init_buffer=0 window=0 term_buffer={STAN_WARMUP} "
+        "algorithm=hmc metric=dense_e metric_file=metric.json stepsize=0.1 init=start.json random"
+    ).split()
+    chains = []
+    for seed, start in enumerate(starts, 1):
+        names = ("scales", "standard", "anchors", "season", "innovations", "habits")
+        named = dict(zip(names, np.split(start, cuts), strict=True))
+        named["innovations"] = named["innovations"].reshape(-1, 6).T
+        chains.append(stan(*options, f"seed={seed}", start=named, metric={"inv_metric": root @ root.T}))
+    seconds, tables = zip(*chains, strict=True)
+    table = pd.concat(tables)
+    print(f"{table['divergent__'].sum():.0f} of Stan's {len(table)} draws diverged.")
+    kept = np.stack([one.filter(regex="^(scales|standard)").to_numpy() for one in tables])
+    return Row(compiling, sum(seconds), table["n_leapfrog__"].sum(), kept)
+
+
+def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> Row:
+    """The covariance and the step adapt in the first third of the rounds (Haario et al. 2001), which is free."""
+    split = len(problem.scales)
+    mode, first_root = laplace(calibration)
 
     @jax.jit
     def walk(x: jax.Array, root: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -197,40 +196,47 @@ def metropolis(problem: SurveillanceProblem, calibration: Calibration) -> tuple[
     compiling, each = cost(lambda: walk(mode, 0.01 * first_root, jax.random.key(0)), 1)
     draws = np.stack(list(thread_map(chain, (1, 2))))
     steps = draws.shape[0] * draws.shape[1] * METROPOLIS_THINNING
-    return compiling, each / METROPOLIS_KEPT / METROPOLIS_THINNING, steps / worst_ess(draws)
+    return Row(compiling, each / METROPOLIS_KEPT / METROPOLIS_THINNING * steps, steps, draws)
 
 
-def main(folder: Path) -> None:
-    series = jaxmal.read_cases(folder / "surat.csv")[0].head(120)
-    settings = complete_settings(gather_settings(priors={"response": 0}), series)
+def main(given: argparse.Namespace, build: Path) -> None:
+    series = jaxmal.read_cases(given.folder / "surat.csv")[0].head(120)
+    settings = complete_settings(gather_settings(), series)
     problem = SurveillanceProblem.of(series, settings)
-    found = []
-    given = (problem, starting_points(problem, series, settings), "nuts", settings.sampler)
-    compiling, seconds = cost(lambda: found.append(estimate(*given, np.random.default_rng(0))), 1)
-    steps = found[-1].statistics["n_steps"].sum()
-    calibration = found[-1].calibration
-    rows = {"jaxmal": (compiling, seconds / steps, steps / min(found[-1].verdict.ess_bulk.values()))}
+    fits = []
+    arguments = (problem, starting_points(problem, series, settings), "nuts", settings.sampler)
+    compiling, seconds = cost(lambda: fits.append(estimate(*arguments, np.random.default_rng(0))), 1)
+    found = fits[-1]
+    scales = [unbounded(settings.priors[name], found.draws[name]) for name in problem.scales.names]
+    scales = (np.stack(scales, axis=-1) - problem.scales.centre) / problem.scales.spread
+    draws = np.concatenate([scales, found.positions], axis=-1)
+    judged = draws[..., : len(problem.scales) + len(problem.parameters)]
+    rows = {"jaxmal": Row(compiling, seconds, found.statistics["n_steps"].sum(), judged)}
+    if "CMDSTAN" in os.environ:
+        rows["CmdStan"] = cmdstan(problem, found.calibration, draws[:STAN_CHAINS, -1], given.draws, build)
+    if given.metropolis:
+        rows["Adaptive random-walk Metropolis"] = metropolis(problem, found.calibration)
 
-    mode = mode_as_innovations(problem, calibration)
-    per_sample = textbook_steps_per_sample(problem, mode)
-    textbook = {"Textbook NumPyro, diffrax chain": chain_cases, "The same on our stepper": stepper_cases}
-    for name, cases in textbook.items():
-        gradient = jax.jit(jax.value_and_grad(functools.partial(innovations_potential, problem, cases)))
-        rows[name] = (*cost(functools.partial(gradient, mode), 20), per_sample)
-    rows["Adaptive random-walk Metropolis"] = metropolis(problem, calibration)
-
-    print("| Sampler | Compilation (s) | ms a step | Steps per effective sample | ESS a second | jaxmal is faster by |")
-    print("|---" * 6 + "|")
-    ours = np.prod(rows["jaxmal"][1:])
-    for name, (compiling, each, steps) in rows.items():
-        figures = [steps, 1 / (each * steps), each * steps / ours]
-        if name in textbook:  # their run holds only a handful of effective draws
-            figures = [float(f"{figure:.0e}") for figure in figures]
-        print("| {} | {:.0f} | {:.2f} | {:,.0f} | {:.3g} | {:,.0f}× |".format(name, compiling, each * 1e3, *figures))
+    print(
+        "| Sampler | Compiling (s) | Sampling (s) | Steps | R-hat | ESS | ESS a second | Largest gap in a mean (sd) |"
+    )
+    print("|---" * 8 + "|")
+    for name, row in rows.items():
+        rhats, sizes = zip(*map(rhat_and_ess, np.moveaxis(row.draws, -1, 0)), strict=True)
+        gap = np.abs((row.draws.mean(axis=(0, 1)) - judged.mean(axis=(0, 1))) / judged.std(axis=(0, 1))).max()
+        print(
+            f"| {name} | {row.compiling:.0f} | {row.seconds:.1f} | {row.steps:,.0f} | {max(rhats):.3f} "
+            f"| {min(sizes):.0f} | {min(sizes) / row.seconds:.3g} | {gap:.2f} |"
+        )
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        raise SystemExit(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--draws", type=int, default=500, help="of each of Stan's chains")
+    parser.add_argument("--build", type=Path, help="a folder that keeps Stan's program between runs")
+    parser.add_argument("--metropolis", action="store_true")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    main(Path(sys.argv[1]))
+    with tempfile.TemporaryDirectory() as scratch:
+        main(options, (options.build or Path(scratch)).resolve())
