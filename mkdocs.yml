@@ -59,6 +59,7 @@ nav:
       - A district and its nets: lessons/district.md
       - A country and its budget: lessons/country.md
       - Your own model: lessons/model.md
+      - Nets and travel: lessons/patches.md
   - How-to guides:
       - For programmes:
           - Reading your files: files.md

@@ -126,6 +126,15 @@ def test_the_lesson_on_a_model_agrees_with_its_formula(follow):
     assert contraction["R0"] > 0.8 and contraction["ending"] < 0.2
 
 
+@pytest.mark.slow  # the quick tier runs it as examples/nets_by_patch.py
+def test_the_lesson_on_patches_prints_its_tables(follow, capsys):
+    found = follow(LESSONS / "patches.md")
+    printed = capsys.readouterr().out
+    assert all(table in printed for kind, _, table in blocks(LESSONS / "patches.md") if kind == "text")
+    averted = found["burden"] - found["with_gradient"](found["plans"]["by gradient"])[0][1]
+    assert averted[0] / averted.sum() == pytest.approx(2 / 5, abs=0.03)
+
+
 def is_python(code):
     try:
         return any(isinstance(node, ast.Call | ast.Import | ast.ImportFrom) for node in ast.walk(ast.parse(code)))

@@ -1,4 +1,4 @@
-"""Draw the lessons' pictures. Follow all three in one folder, then: python docs/images/draw.py FOLDER [NAME...]"""
+"""Draw the lessons' pictures. Follow them all in one folder, then: python docs/images/draw.py FOLDER [NAME...]"""
 
 import subprocess
 import sys
@@ -42,4 +42,5 @@ if __name__ == "__main__":
     for name in sys.argv[2:] or PICTURES:
         file, selector = PICTURES[name]
         save(photograph(results / file, selector), name)
-    save(Image.open(results / "elasticities.png"), "elasticities")
+    for name in ("elasticities", "nets_by_patch"):
+        save(Image.open(results / f"{name}.png"), name)

@@ -27,10 +27,22 @@ def persists_twice_and_dies_out_twice(variables, out):
     return titled and "4: extinction, R0 = 0.05679" in out and all(last[:2] > 1) and all(last[2:] < 1e-4)
 
 
+def beats_the_rules_and_random_plans(variables, out):
+    people, best = variables["people"], variables["plans"]["by gradient"]
+    others = np.minimum(np.random.default_rng(0).dirichlet([0.3] * 4, 40) * 20_000 / people, 0.8)
+    is_best = all(variables["share_left"](other)[0] > variables["share_left"](best)[0] - 1e-9 for other in others)
+    averted, step = variables["averted"], np.array([0, 1e-6, 0, 0])
+    assert variables["share_left"](step)[0] - 1 == pytest.approx(
+        variables["slope"] @ step / variables["total"], rel=1e-3
+    )
+    return is_best and best @ people < 20_000.01 and averted["by gradient"] > 1.8 * averted["highest burden first"]
+
+
 # What each script sets out to show, from its variables and what it prints.
 SHOWS = {
     "latency_shape": lambda v, out: v["exponential"] / v["fixed"] == pytest.approx(math.e / 2) and v["fixed"] < 1,
     "lyapunov_functional": lambda v, out: np.all(np.diff(v["functional"].values) < 0) and out.startswith("holds"),
+    "nets_by_patch": beats_the_rules_and_random_plans,
     "own_model": lambda v, out: pytest.approx(0.3 * 0.15**2 / math.e / (0.1 * 0.03 * 0.4)) == v["analysis"].R0,
     "resistance": lambda v, out: v["fit"].converged and v["gain"][1] < 0.4 < v["gain"][2] < v["gain"][1] + 0.15,
     "unit_square": lambda v, out: v["delayed"]["x"].max() > 4 and v["latent"]["I1"].max() < 1,
