@@ -55,8 +55,8 @@ def fit_command(
     note_inputs(*evidence or ())
     kept = [screened(one, settings.keep_counts)[0] for one in series]  # each fit gives its own warning of this
     echo_some((note for one, new in zip(series, kept, strict=True) for note in new.notes[len(one.notes) :]), "notes")
-    doubts = ((one.location, text) for one in kept for text in series_warnings(one, bool(settings.reporting_change)))
-    echo_some((f"Warning: {place}: {text}" for place, text in doubts), "warnings")
+    doubts = {one.location: series_warnings(one, bool(settings.reporting_change), bool(settings.past)) for one in kept}
+    echo_some((f"Warning: {place}: {text}" for place, own in doubts.items() for text in own), "warnings")
     if len(series) + len(faults) == 1 and scheduler is None and not pool and map_file is None:
         _fit_one(series[0], settings, evidence, earlier, out, overwrite)
         return

@@ -79,12 +79,13 @@ def _add_contents(book: xlsxwriter.Workbook, lengths: dict[str, int]) -> None:
 
 
 def _add_table(book: xlsxwriter.Workbook, sheet: Worksheet, rows: Sequence[Sequence[str]]) -> None:
-    heading = book.add_format({"bold": True, "bottom": 1})
-    text, day = (book.add_format({"num_format": pattern}) for pattern in ("@", "yyyy-mm-dd"))
     for column, (header, *cells) in enumerate(zip(*rows, strict=True)):
         is_text = header in _USERS_TEXT
         numbers = {} if is_text else {cell: float(cell) for cell in cells if _NUMBER.fullmatch(cell)}
-        figure = book.add_format({"num_format": "0" if header == "year" else _pattern(list(numbers.values()))})
+        side = {"align": "right", "indent": 2} if numbers else {"align": "left"}  # clear of the filter's button
+        patterns = ("0" if header == "year" else _pattern(list(numbers.values())), "yyyy-mm-dd", "@")
+        figure, day, text = (book.add_format(side | {"num_format": pattern}) for pattern in patterns)
+        heading = book.add_format(side | {"bold": True, "bottom": 1})
         sheet.write_string(0, column, unescaped(header), heading)
         for row, cell in enumerate(cells, 1):
             if cell in numbers:
@@ -94,7 +95,7 @@ def _add_table(book: xlsxwriter.Workbook, sheet: Worksheet, rows: Sequence[Seque
             elif cell:
                 sheet.write_string(row, column, unescaped(cell), text)
         shown = [f"{numbers[cell]:,.1f}" if cell in numbers else cell for cell in set(cells)]
-        sheet.set_column(column, column, min(2 + max(map(len, [f"{header}  ", *shown])), _MAX_WIDTH))
+        sheet.set_column(column, column, min(5 + max(map(len, [header, *shown])), _MAX_WIDTH))
     sheet.freeze_panes(1, 1)
     sheet.autofilter(0, 0, len(rows) - 1, len(rows[0]) - 1)
 

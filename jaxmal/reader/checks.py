@@ -1,5 +1,6 @@
 """Data-quality checks of a series: the counts that a fit sets aside, warnings, and the corrections that flags apply."""
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -52,8 +53,8 @@ def check_series(series: CaseSeries) -> list[str]:
     return [*warnings, *series_warnings(kept, expects_jump=False)]
 
 
-def series_warnings(series: CaseSeries, expects_jump: bool) -> list[str]:
-    """Check a `screened` series, but not for a lasting jump if the user has declared a change in reporting."""
+def series_warnings(series: CaseSeries, expects_jump: bool, expects_fall: bool = False) -> list[str]:
+    """Check a `screened` series. A declared change in reporting explains a lasting jump, and a campaign a fall."""
     checks = (
         _zero_runs,
         _spikes,
@@ -61,7 +62,7 @@ def series_warnings(series: CaseSeries, expects_jump: bool) -> list[str]:
         _blanks_without_zeros,
         stray_date,
         _running_totals,
-        *([] if expects_jump else [_lasting_jump]),
+        *([] if expects_jump else [functools.partial(_lasting_jump, expects_fall=expects_fall)]),
     )
     return [warning for check in checks if (warning := check(series))]
 
@@ -343,7 +344,7 @@ def _monthly_counts(series: CaseSeries) -> tuple[np.ndarray, np.ndarray]:
     return firsts[counts > 0], counts[counts > 0]
 
 
-def _lasting_jump(series: CaseSeries) -> str | None:
+def _lasting_jump(series: CaseSeries, expects_fall: bool) -> str | None:
     """Look for a change point by regressing log counts on a step, a linear trend and three annual harmonics.
 
     There is one regression for each candidate date, over the one to three years on each side of it.
@@ -369,6 +370,7 @@ def _lasting_jump(series: CaseSeries) -> str | None:
     step = coefficients[:, 0]
     change = np.log(means[1, dates] / means[0, dates])
     is_large = np.minimum(np.abs(step), np.sign(step) * change) > np.log(_JUMP_FACTOR)
+    is_large &= (step > 0) | (not expects_fall)
     z_scores = is_large * np.abs(step) / np.sqrt(variance * inverse[:, 0, 0] + 1e-24)
     if z_scores.max() < _JUMP_Z_SCORE:
         return None

@@ -8,7 +8,7 @@ from scipy import signal
 
 from jaxmal._errors import InputError
 from jaxmal.reader.cases import read_cases
-from jaxmal.reader.checks import check_series, screened
+from jaxmal.reader.checks import check_series, screened, series_warnings
 
 SEASON = np.tile([900, 1100, 800, 500, 300, 200, 150, 150, 200, 300, 500, 700], 4).astype(float)
 
@@ -161,6 +161,7 @@ def test_a_lasting_jump_is_dated_unless_testing_explains_it(factor):
     series = monthly(np.round(usual * step))
     (warning,) = check_series(series)
     assert re.search("From 2020-03 .* --tested and --suspected, .* --reporting-change 2020-03", warning)
+    assert bool(series_warnings(series, False, expects_fall=True)) == (factor > 1), "a campaign explains only a fall"
     assert not check_series(dataclasses.replace(series, tested=3000 * step, suspected=10_000))
     assert not check_series(monthly(np.round(usual * factor ** (np.arange(48) / 24)))), "a steady trend is no jump"
 

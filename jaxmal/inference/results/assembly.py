@@ -106,7 +106,9 @@ def assemble(
     priors = {name: Prior(**table) for name, table in settings["priors"].items()}
     headline = [name for name in HEADLINE if name in priors or np.ndim(estimate.draws.get(name, 0)) == len(_SAMPLE)]
     single = series if isinstance(series, CaseSeries) else None
-    checks = series_warnings(single, bool(settings.get("reporting_change"))) if single else []
+    checks = (
+        series_warnings(single, bool(settings.get("reporting_change")), bool(settings.get("past"))) if single else []
+    )
     summarised = {name: priors.get(name) for name in (*headline, *priors)} | dict(derived or {})
     summary: dict[str, Any] = {
         "format_version": storage.FORMAT_VERSION,
