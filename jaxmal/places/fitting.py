@@ -153,7 +153,7 @@ def is_update(folder: Path, places: Collection[CaseSeries]) -> bool:
     if request.get("is_update"):  # so that an update can be given again, as after an interruption
         return True
     try:
-        return bool(max(str(series.end[-1]) for series in places) > read_overview(folder)["end"].max())
+        return bool(max(str(series.end[-1]) for series in places) > read_overview(folder / TABLE_FILE)["end"].max())
     except (OSError, ValueError, KeyError):
         return False
 

@@ -4,7 +4,9 @@ Each place has a row: its fit's status and estimates, its last year's cases, its
 """
 
 import contextlib
+import io
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal._files import csv_text
 from jaxmal.forecasting.recent import RECENT_COLUMNS, recent_rows
 from jaxmal.forecasting.totals import totals_of
@@ -74,28 +76,38 @@ def write_overview(
         else:
             summary = json.loads((folder / names[place] / "summary.json").read_bytes())
             rows.append(row | _estimated(summary) | {"folder": names[place]})
-    return _write_table(folder, rows, settings)
+    _save(folder, table := _assembled(rows, settings), settings)
+    return table
 
 
-def renew_overview(country: Country) -> None:
-    """Renew the rows of the places that were fitted again on their own, or all if an earlier release wrote them."""
-    table = read_overview(country.folder)
+def renewed_overview(country: Country) -> pd.DataFrame:
+    """The table, with new rows for the places that were fitted again alone, or for all if an earlier release wrote it.
+
+    The file is renewed too, unless the user has made it their own.
+    """
+    table = read_overview(country.folder / TABLE_FILE)
     if not set(_COLUMNS) <= set(table):
         stale = list(country.places.values())
     elif not (stale := country.refitted()) or TABLE_FILE in ResultsFolder(country.folder).current(country.fit_id):
-        return
+        return table
     end = max(period_edges(place.counts)[-1] for place in country.places.values())
     counted = _from_counts([load_fit(place.folder).series for place in stale], country.settings, end)
     rows = [row for row in table.to_dict("records") if row["folder"] not in {place.folder.name for place in stale}]
     for place in stale:
         location = place.counts.location
         rows.append({"location": location, "folder": place.folder.name} | counted[location] | _estimated(place.summary))
-    _write_table(country.folder, rows, country.settings)
+    renewed = _assembled(rows, country.settings)
+    if set(table) <= set(_COLUMNS):
+        try:
+            _save(country.folder, renewed, country.settings)
+        except InputError as error:
+            warnings.warn(f"Only the page has the latest figures. {error}", JaxmalWarning, stacklevel=2)
+    return read_overview(io.StringIO(csv_text(renewed)))
 
 
-def read_overview(folder: Path) -> pd.DataFrame:
+def read_overview(file: Path | io.StringIO) -> pd.DataFrame:
     words = (*_TEXT, "status", "method", "start", "end")
-    table = pd.read_csv(folder / TABLE_FILE, dtype=dict.fromkeys(words, str), keep_default_na=False, na_values=[""])
+    table = pd.read_csv(file, dtype=dict.fromkeys(words, str), keep_default_na=False, na_values=[""])
     return table.fillna(dict.fromkeys(words, ""))
 
 
@@ -112,22 +124,24 @@ def totals_table(table: pd.DataFrame, strata: Strata) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _write_table(folder: Path, rows: list[Any], settings: Settings) -> pd.DataFrame:
+def _assembled(rows: list[Any], settings: Settings) -> pd.DataFrame:
     statuses = [CONVERGED, NOT_CONVERGED, FAILED]
     rows.sort(key=lambda row: (statuses.index(row["status"]), -np.nan_to_num(row.get("R0") or 0.0), row["location"]))
     table = pd.DataFrame([dict.fromkeys(_TEXT, "") | row for row in rows], columns=_COLUMNS)
     table["rank"] = np.where(table["status"] == CONVERGED, table.index + 1, np.nan)
     table = table.astype(dict.fromkeys(("rank", "observed", "season_months"), "Int64"))
-    strata = incidence_strata(settings)
-    table["stratum"] = table["last_year_per_1000"].map(strata.of)
+    table["stratum"] = table["last_year_per_1000"].map(incidence_strata(settings).of)
     table["prevalence_stratum"] = table["prevalence_2_10"].map(BY_PREVALENCE.of)
+    return table
+
+
+def _save(folder: Path, table: pd.DataFrame, settings: Settings) -> None:
     tables = {TABLE_FILE: table}
-    if len(totals := totals_table(table, strata)) > 1:
+    if len(totals := totals_table(table, incidence_strata(settings))) > 1:
         tables[TOTALS_FILE] = totals
     results = ResultsFolder(folder)
     # Excel needs the mark to read accents.
     results.save({name: "\ufeff" + csv_text(one) for name, one in tables.items()}, results.fit_id())
-    return table
 
 
 def _from_counts(places: Sequence[CaseSeries], settings: Settings, end: float | None = None) -> dict[str, Any]:

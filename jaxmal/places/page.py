@@ -22,7 +22,7 @@ from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.places.boundaries import load_boundaries
 from jaxmal.places.choropleths import choropleths
 from jaxmal.places.country import INDEX_FILE, MIX_FILE, SURVEYS_FILE, TABLE_FILE, Country, label_of
-from jaxmal.places.overview import FAILED, read_overview, renew_overview, totals_table
+from jaxmal.places.overview import FAILED, read_overview, renewed_overview, totals_table
 from jaxmal.places.plan_sections import plan_sections
 from jaxmal.places.results import read_result
 from jaxmal.places.strata import incidence_strata
@@ -46,11 +46,10 @@ _LIKELY = 0.5  # a chance of passing the threshold, from which a place is named
 
 def write_national_page(folder: Path) -> Path:
     """Write index.html anew, and the opening of each place's report. Call it whenever a result has changed."""
-    table = read_overview(folder)
+    table = read_overview(folder / TABLE_FILE)
     country = Country(folder) if (table["status"] != FAILED).any() else None
     if country is not None:
-        renew_overview(country)
-        table = read_overview(folder)
+        table = renewed_overview(country)
     script = render("sorting")
     context: dict[str, Any] = {
         "failed": table[table["status"] == FAILED].to_dict("records"),

@@ -35,6 +35,8 @@ def test_its_page_renders_again_with_the_forecast_scenarios_budget_and_maps(stor
     plans = jaxmal.load_plans(STORED / "country_plans.toml").plans
     assert all(words in text for words in ("expect about", "Best use of the budget", "fitted together", *plans))
     assert page.read_text(encoding="utf-8").count('<figure class="map') == 5
+    legends = set(re.findall(r'<li><i style="background:(#\w+)"></i>([^<]+)', page.read_text(encoding="utf-8")))
+    assert len(legends) == len(dict(legends)) > 12  # a colour has one meaning
 
 
 def test_its_fits_and_chosen_plan_open_and_its_run_would_resume(stored):
@@ -77,3 +79,9 @@ def test_the_map_of_the_forecast_is_of_a_whole_year(stored):
     reported = pd.read_csv(stored / "delta" / "fitted.csv")["cases"][-6:].sum()
     shown = float(re.search(r"Delta: ([\d.]+) per 1,000", page)[1])
     assert shown == pytest.approx((reported + 17_225) / 90, rel=0.01)
+
+
+def test_a_table_with_the_users_own_column_is_kept_and_the_page_is_still_renewed(stored):
+    pd.read_csv(stored / "places.csv").assign(notes="visited").to_csv(stored / "places.csv", index=False)
+    before = (stored / "places.csv").read_bytes()
+    assert "525 high" in text_of(write_national_page(stored)) and (stored / "places.csv").read_bytes() == before
