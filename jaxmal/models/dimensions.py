@@ -205,23 +205,25 @@ class Layout:
             raise InputError(f"{source} must be a dictionary with the keys {keys}, not {type(values).__name__}.")
         shapes = self.shapes
         with within(source):
-            selected = {name: self.select(name) for name in values}
+            elements = self.parts(name for name in values if name not in self.dims)
         missing = [name for name in self.dims if name not in values]
         if missing and not partial:
             raise InputError(f"{source} has no value for {', '.join(missing)}. Give one for each {self.kind}.")
         found: dict[str, Number] = {name: broadcast(0.0, shapes[name]) for name in missing}
-        for name in sorted(values, key=lambda name: name not in self.dims):  # elements override their arrays
-            whole, index = selected[name]
-            dims = self.parts([name]).dims[name]
+        for name, dims in (self.dims | elements.dims).items():  # elements override their arrays
+            if name in missing:
+                continue
             what = f"{name} in {source}"
             check_order(what, values[name], dims, dict(self.coords))
             value = as_array(values[name])
             if not (is_numeric(value) or isinstance(value, Array)):
                 raise InputError(f"{what} must be a finite number, not {value!r:.80}.")
             check_shape(what, np.shape(value), dims, self.coords)
-            found[whole] = (
-                broadcast(value, shapes[whole]) if name == whole else with_element(found[whole], index, value)
-            )
+            if name in self.dims:
+                found[name] = broadcast(value, shapes[name])
+            else:
+                whole, index = self.select(name)
+                found[whole] = with_element(found[whole], index, value)
         return {name: found[name] for name in self.dims}
 
     def flatten(self, values: Mapping[str, Any], source: str, *, partial: bool = False) -> Float[jax.Array, " element"]:

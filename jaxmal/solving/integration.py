@@ -5,6 +5,7 @@ whose gradient runs and compiles several times faster.
 """
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmal._fusing import fused
 from jaxmal._runtime import is_traced, is_tracing
@@ -125,7 +126,7 @@ def _integrate(
     if by_scan:
         rows = jnp.maximum(steps - 1, 0), cells if grid.substeps is None else grid.closings[cells] - 1
     else:
-        rows = _rows(grid, steps, cells, len(cells))
+        rows = jnp.searchsorted(grid.outputs, steps), cells % (len(cells) + 1)
 
     def at_outputs(initial: jax.Array, later: jax.Array) -> jax.Array:
         return jnp.where((steps == 0).reshape(-1, *[1] * initial.ndim), initial, later[rows[0]])
@@ -146,42 +147,42 @@ def _kept_cells(model: Model, layouts: Mapping[str, HistoryLayout], count: int |
     return jnp.maximum(count - kept, 0) + jnp.arange(kept)
 
 
-def _rows(grid: HistoryGrid, steps: Array, cells: Array, kept: int) -> tuple[Array, Array]:
-    """Return the rows in which `GridController` keeps the states after `steps`, and the rates of `cells`."""
-    return jnp.searchsorted(grid.outputs, steps), cells % (kept + 1)
-
-
 class GridController(diffrax.AbstractStepSizeController):
     """Steps to each of `edges` in turn, until the end of the solve, and keeps what a run reports.
 
     Unlike `diffrax.StepTo` it allows repeated edges, and spare ones after the end. So one compiled program serves
     every step size that the search for a tolerance tries.
 
-    Each step overwrites the `rows` of the next output and of its cell, so memory does not grow with the steps. Saving
-    at given times would instead add run-time checks, which keep a program out of JAX's disk cache.
+    Each step overwrites the rows of the next output and of its cell, so memory does not grow with the steps. Saving at
+    given times would instead add run-time checks, which keep a program out of JAX's disk cache.
     """
 
     edges: Float[Array, " edge"]
-    rows: tuple[Array, Array]
+    cells: Int[Array, " step"]
+    outputs: Int[Array, " output"]  # the steps taken by each
+    following: Int[Array, " output"]  # the first output that comes after more steps
     blank: AugmentedState
 
     def wrap(self, direction: Any) -> "GridController":
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> tuple:
-        return self.edges[1], (0, self.blank)
+        return self.edges[1], (0, jnp.sum(self.outputs == 0), self.blank)
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any
     ) -> tuple:
-        step, kept = state
+        step, output, kept = state
 
-        def written(kept: Any, values: Any, rows: Array) -> Any:
-            return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, rows[step], 0), kept, values)
+        def written(place: Array, rows: Array, value: Array) -> Array:
+            row = jax.lax.rem(place, jnp.full_like(place, len(rows)))
+            return jax.lax.dynamic_update_index_in_dim(rows, value, row, 0, allow_negative_indices=False)
 
-        outputs = written(_reported(t1, kept, args), _reported(t1, y1_candidate, args), self.rows[0])
-        kept = outputs._replace(cell_rates=written(kept.cell_rates, y1_candidate.cell_rates, self.rows[1]))
-        return True, t1, self.edges[step + 2], False, (step + 1, kept), diffrax.RESULTS.successful
+        outputs = jax.tree.map(partial(written, output), *(_reported(t1, y, args) for y in (kept, y1_candidate)))
+        rates = jax.tree.map(partial(written, self.cells[step]), kept.cell_rates, y1_candidate.cell_rates)
+        output = jnp.where(self.outputs[output] == step + 1, self.following[output], output)
+        state = step + 1, output, outputs._replace(cell_rates=rates)
+        return True, t1, self.edges[step + 2], False, state, diffrax.RESULTS.successful
 
 
 def _reported(t: Any, y: AugmentedState, args: Any) -> AugmentedState:
@@ -210,8 +211,8 @@ def _diffeqsolve(
     def blank(values: Any, rows: int) -> Any:
         return jax.tree.map(lambda value: jnp.zeros((rows, *value.shape), value.dtype), values)
 
-    outputs = blank(_reported(None, y0, None), len(grid.outputs))
-    rows = _rows(grid, jnp.arange(1, len(edges)), substeps.cell, kept)
+    rows = blank(_reported(None, y0, None), len(grid.outputs))._replace(cell_rates=blank(y0.cell_rates, kept + 1))
+    following = jnp.searchsorted(grid.outputs, grid.outputs, side="right")
     y1, solution = _solved(
         term,
         solver,
@@ -219,11 +220,11 @@ def _diffeqsolve(
         {},
         t0=0.0,
         t1=edges[grid.outputs[-1]],
-        stepsize_controller=GridController(edges, rows, outputs._replace(cell_rates=blank(y0.cell_rates, kept + 1))),
+        stepsize_controller=GridController(edges, substeps.cell, grid.outputs, following, rows),
         adjoint=diffrax.ForwardMode(),  # a plain while loop
         max_steps=len(edges) - 1,
     )
-    return (y1, solution.solver_state), solution.controller_state[1]
+    return (y1, solution.solver_state), solution.controller_state[-1]
 
 
 def _first_carry(solver: HistoryRK4, y0: AugmentedState) -> _Carry:

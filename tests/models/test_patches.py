@@ -1,6 +1,7 @@
 """Models with array states, against SciPy's solvers, closed forms and the scalar models that they reduce to."""
 
 import itertools
+import json
 
 import diffrax
 import jax
@@ -30,6 +31,7 @@ TIME_SPENT = np.array([[0.9, 0.07, 0.03], [0.1, 0.7, 0.2], [0.02, 0.18, 0.8]])
 DELAYS = np.array([9.3, 12.0, 14.6])
 STAGE_RATES = np.array([0.3, 0.25, 0.2])
 START = {"S1": [1, 1, 0.95], "L1": 0, "I1": [0, 0, 0.05], "S2": 0.99, "L2": 0, "I2": 0.01}
+PATCH = {name: rate[0] for name, rate in RATES.items()} | {"kernel1": 12, "kernel2": 10}
 TIMES = np.arange(0.0, 61.0, 20.0)
 MODEL = jaxmal.xiao_zou_patches(
     **RATES,
@@ -119,6 +121,36 @@ def test_an_ensemble_varies_arrays_and_their_elements(solved):
     assert runs["I2[farms]"].values[0, 1, 0] == pytest.approx(np.asarray(solved["I2[farms]"]), rel=1e-4)
     assert runs["I1"].values[0, 0, 0, 1, 2] > 1.1 * solved["I1[lake]"][1]
     assert not runs["inflow.human"].sel(m="none").any()
+
+
+def test_a_run_continues_from_the_latest_of_its_past(solved, monkeypatch):
+    monkeypatch.setattr("jaxmal.solving.integration._KEPT_RATES", 1)
+    earlier = jaxmal.simulate(MODEL, START, [0, 0, 13.37, 40], step=0.25)
+    assert earlier["I1"][:2].tolist() == [START["I1"]] * 2
+    assert earlier.end.records["human"].days.max() < 20
+    assert jaxmal.simulate(MODEL, earlier.end, [60], step=0.25)["I1"][0] == pytest.approx(solved["I1"][-1], rel=1e-5)
+    with pytest.raises(InputError, match="other channels or sizes"):
+        jaxmal.simulate(jaxmal.xiao_zou(**PATCH), dict.fromkeys(START, 0), [60], history=earlier.end)
+
+
+def test_a_model_file_takes_lists_and_the_gravity_model(run, tmp_path):
+    km = [[0, 30, 200], [30, 0, 90], [200, 90, 0]]
+    params = {name: rate.tolist() for name, rate in RATES.items()} | {
+        "patch": NAMES,
+        "population": PEOPLE.tolist(),
+        "time_spent": {"km": km, "away": 0.1},
+        "kernel1": DELAYS.tolist(),
+        "kernel2": {"type": "erlang", "shape": 3, "rate": STAGE_RATES.tolist()},
+    }
+    path = tmp_path / "model.json"
+    path.write_text(
+        json.dumps({"system": "xiao_zou_patches", "params": params, "initial": {"state": START}, "times": [*TIMES]})
+    )
+    assert run("simulate", path, "--set", "m[town]=2", "--out", tmp_path / "run.csv").code == 0
+    model = MODEL.replace(**{"m[town]": 2}, time_spent=jaxmal.gravity_model(PEOPLE, km, 0.1))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "run.csv"), jaxmal.simulate(model, START, TIMES).to_frame(), check_dtype=False
+    )
 
 
 def test_both_special_cases_are_xiao_zou():
