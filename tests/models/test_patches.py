@@ -128,7 +128,8 @@ def test_a_run_continues_from_the_latest_of_its_past(solved, monkeypatch):
     earlier = jaxmal.simulate(MODEL, START, [0, 0, 13.37, 40], step=0.25)
     assert earlier["I1"][:2].tolist() == [START["I1"]] * 2
     assert earlier.end.records["human"].days.max() < 20
-    assert jaxmal.simulate(MODEL, earlier.end, [60], step=0.25)["I1"][0] == pytest.approx(solved["I1"][-1], rel=1e-5)
+    later = jaxmal.simulate(MODEL, earlier.end, [60], step=0.25)
+    np.testing.assert_allclose(later["I1"][0], solved["I1"][-1], rtol=1e-5)
     with pytest.raises(InputError, match="other channels or sizes"):
         jaxmal.simulate(jaxmal.xiao_zou(**PATCH), dict.fromkeys(START, 0), [60], history=earlier.end)
 

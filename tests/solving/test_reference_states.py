@@ -37,7 +37,7 @@ def test_a_run_that_is_not_by_scan_is_what_diffeqsolve_returns(step, monkeypatch
     def doubled(terms, solver, **options):
         assert isinstance(solver, HistoryRK4)
         solution = diffeqsolve(terms, solver, **options)
-        return eqx.tree_at(lambda found: found.ys["path"][0], solution, replace_fn=lambda y: 2 * y)  # the first leaf
+        return eqx.tree_at(lambda found: found.controller_state[-1].states["y"], solution, replace_fn=lambda y: 2 * y)
 
     diffeqsolve = diffrax.diffeqsolve
     monkeypatch.setattr(diffrax, "diffeqsolve", doubled)
