@@ -19,7 +19,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
 from jaxmal._compiling import filter_jit
 from jaxmal._errors import InputError, JaxmalWarning
@@ -30,6 +29,7 @@ from jaxmal.analysis.linear import (
     Elements,
     Jacobians,
     implicit_root,
+    one_thread,
     refined_quadrature,
     solve_iteratively,
     without_gradient,
@@ -337,8 +337,7 @@ def periodic_threshold(
     else:
         is_exact = len(chosen) <= MAX_DENSE // 2 and not is_traced((model, period, start))
         samples = _SAMPLES if is_exact else _SAMPLES_PER_POINT * _GRIDS[1]
-    # On a busy machine, BLAS threads that wait for each other make these small systems tens of times slower.
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         system = linearise_periodic(model, chosen, *_interval(period, start), samples)
         if points is not None:
             return result_or_raise(*_solve_on_grid(system, quantity, points))
@@ -362,6 +361,6 @@ def _radii(systems: PeriodicLinearisation) -> tuple[Array, Array]:
 
 def periodic_radius_by_part(model: Model, chosen: Elements, parts: Parts, period: Number, start: Number) -> Array:
     """Return the next-generation radius of each part of a model, leaving out what the others do to it."""
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         systems = linearise_periodic(model, chosen, *_interval(period, start), _SAMPLES_IF_LARGE, parts)
         return result_or_raise(*_radii(systems))

@@ -11,8 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg  # noqa: F401  JAX uses its BLAS, which must be loaded for `one_thread` to limit it
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Bool, Float, Int
+from threadpoolctl import threadpool_limits
 
 from jaxmal._compiling import filter_jit, fingerprint
 from jaxmal._errors import InputError, unknown_name
@@ -32,7 +34,7 @@ LoopState = tuple[jax.Array, jax.Array, jax.Array]
 #: The places of some elements in the vector of states.
 Elements = Int[Array, " infected"]
 #: A model with more elements than this spends longer in running than in compiling.
-LARGE = 64
+_LARGE = 64
 
 
 def require_model(model: Model) -> None:
@@ -65,6 +67,11 @@ def _declarations(model: Model, t: Number) -> list[Any]:
     return [*equations(model, t), model.infected, frozen.disease_free(), infections, optional]
 
 
+def one_thread() -> threadpool_limits:
+    """Limit BLAS to one thread. On a busy machine, threads that wait for each other make it tens of times slower."""
+    return threadpool_limits(1, "blas")
+
+
 def model_jit(function: Callable[..., T], jit: Callable[..., Any] = filter_jit) -> Callable[..., T]:
     """Compile a function whose first argument is a model, and again whenever a user's equations have changed."""
 
@@ -74,8 +81,11 @@ def model_jit(function: Callable[..., T], jit: Callable[..., Any] = filter_jit) 
     for_small, for_large = jit(keyed), eqx.filter_jit(keyed)
 
     def call(model: Model, *args: Any) -> T:
-        compiled = for_large if state_layout(model).size > LARGE else for_small
-        return compiled(fingerprint(_declarations, model), model, *args)
+        key = fingerprint(_declarations, model)
+        if state_layout(model).size <= _LARGE:
+            return for_small(key, model, *args)
+        with one_thread():
+            return jax.block_until_ready(for_large(key, model, *args))
 
     return call
 

@@ -318,7 +318,8 @@ def rightmost_root(function: CharacteristicFunction, floor: float) -> tuple[Arra
     """Return the root with the greatest real part above `floor`, in the upper half-plane, and a status code."""
     fixed = without_gradient(function)
     if len(fixed.A) > _MAX_STATES_ON_A_LINE and not is_traced(fixed):
-        root, failure = _rightmost_by_eigenvalues(fixed, floor)
+        with linear.one_thread():
+            root, failure = _rightmost_by_eigenvalues(fixed, floor)
     else:
         root, failure = _rightmost_by_lines(fixed, np.asarray(floor))
     return _differentiable_root(function, root) if is_traced(function) else root, failure
