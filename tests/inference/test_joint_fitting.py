@@ -29,7 +29,7 @@ class Islands(jaxmal.Model):
     time_spent: float = jaxmal.parameter("shares of time", high=1, dims=("patch", "patch"), shares=True)
     patch: tuple = jaxmal.dimension()
 
-    states = ("I",)
+    states = infected = ("I",)
     dims = "patch"
 
     def new_infections(self, t, y, outflow):
@@ -89,9 +89,11 @@ def joint(unoptimised):
 def test_each_patch_gets_its_own_truth(joint):
     assert joint.converged
     truths = {f"beta[{name}]": beta for name, beta in zip(NAMES, BETA, strict=True)}
+    truths |= {f"patch_R0[{name}]": beta / RECOVERY for name, beta in zip(NAMES, BETA, strict=True)}
     for name, truth in (truths | {"reporting.cases": REPORTING, "noise.cases": 0.1}).items():
         low, high = np.quantile(joint.draws(name), [0.005, 0.995])
         assert low < truth < high and joint.table().loc[name, "informed"], name
+    np.testing.assert_allclose(joint.draws("patch_R0"), joint.draws("beta") / RECOVERY, rtol=1e-6)
     truth = np.append(EXPECTED[:, :24], 800 * PREVALENCE.reshape(2, 3).T)
     np.testing.assert_allclose(np.median(joint.draws("expected"), axis=0), truth, rtol=0.1)
 

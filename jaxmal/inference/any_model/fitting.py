@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError, SolverError
+from jaxmal._files import Json
 from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
 from jaxmal.inference.any_model.observed import InitialHistory, InitialValue, ObservedModel
@@ -18,6 +19,7 @@ from jaxmal.inference.results.assembly import assemble
 from jaxmal.inference.results.result import Fit
 from jaxmal.inference.surveillance.settings import gather_settings
 from jaxmal.models.base import Model
+from jaxmal.models.dimensions import Labels
 from jaxmal.models.published.systems import name_of
 from jaxmal.posterior.estimation import estimate
 from jaxmal.posterior.forward import Arrays
@@ -63,8 +65,8 @@ def fit_model(
             prior for all its elements, or a list of them, or a dictionary by label. "noise.NAME" is that of one series.
         units: For counts: "fractions" if the flow is per person, and is to be multiplied by the population; "counts"
             if it is people.
-        population: The people, as for `fit`, or listed in the order of the labels. By default the data's, or else the
-            model's own `population`.
+        population: The people, as for `fit`, or listed in the order of the labels. By default the data's, or for
+            counts by patch the model's own `population`.
         history: What entered the latencies before `start`: "empty", "constant" or a function of time, as in `simulate`.
         start: The day of `initial`: 0, or a negative day to let the model settle first.
         tolerance: The solver's error in an expected count, relative to the largest, at the most probable parameters.
@@ -95,25 +97,17 @@ def fit_model(
     if not np.isfinite(posterior.log_likelihood).all():
         raise SolverError("A chain began where the model cannot be solved. Narrow the priors, or lengthen a reach.")
 
-    shape = posterior.log_likelihood.shape[:2]
+    fitted = FittedProblem.of(problem, by_number, observations, mode, posterior)
     if settings.method == "fast":
-        rejected = settings.sampler.chains * settings.sampler.draws - shape[1]
+        rejected = settings.sampler.chains * settings.sampler.draws - len(fitted.positions)
     else:  # a failed solve ends its trajectory as a divergence, and NUTS does not tell the two apart
         rejected = int(posterior.statistics["diverging"].sum())
-    quantities = (one.quantity if isinstance(one.quantity, str) else "a function" for one in observations.observables)
-    about = {"observed": ", ".join(quantities), "units": units}
     stored = settings.model_dump(mode="json", include={"format_version", "method", "seed", "sampler"})
-    stored |= {"model": repr(model), "history": history if isinstance(history, str) else "a function", **about}
-    stored |= {"start": observed_model.start, "tolerance": tolerance}
-    stated = by_number | fixed_values(observed_model, by_number)
-    stored["priors"] = {name: prior.to_dict() for name, prior in stated.items()}
-
-    arrays = [name for name, draws in posterior.draws.items() if draws.ndim > 2 and name != "expected"]
-    axes = {name: observed_model.layout_of(name).axes(name) for name in arrays}
-    patches = _by_patch(observed_model, posterior.draws)
-    noises = {
-        name: posterior.draws.get(name, np.full(shape, by_number[name].arguments[0])) for name in problem.counts.noises
-    }
+    stored |= _record(observed_model, by_number) | {"units": units, "tolerance": tolerance}
+    solver = {"step": problem.step, "error": error, "rejected": rejected}
+    axes = _axes(observed_model, posterior.draws)
+    patches = {name: r0 for name, r0 in _by_patch(observed_model, posterior.draws).items() if np.all(r0 > 0)}
+    expected = posterior.draws["expected"]
     fit = assemble(
         problem,
         posterior._replace(draws=posterior.draws | patches),
@@ -124,16 +118,13 @@ def fit_model(
         settings=stored,
         axes={name: tuple(own) for name, own in axes.items()},
         coordinates={axis: list(labels) for own in axes.values() for axis, labels in own.items()},
-        extra=about | {"solver": {"step": problem.step, "error": error, "rejected": rejected}},
+        extra={"observed": stored["observed"], "units": units, "solver": solver},
         rng=rng,
         cautions=observations.cautions,
         derived=dict.fromkeys(patches),
-        predictive=problem.counts.draw(rng, posterior.draws["expected"], noises),
+        predictive=problem.counts.draw(rng, np.concatenate(expected), fitted.noises).reshape(expected.shape),
     )
-    noises = {name: draws.ravel() for name, draws in noises.items()}
-    fit.fitted_problem = FittedProblem(
-        problem, by_number, observations, mode, np.concatenate(posterior.positions), noises
-    )
+    fit.fitted_problem = fitted
     return fit
 
 
@@ -173,9 +164,29 @@ def _candidates(problem: ModelProblem, priors: Mapping[str, Prior], draws: Array
     return np.insert(standard, 1, 0.0, axis=0)
 
 
+def _record(observed: ObservedModel, priors: dict[str, Prior]) -> dict[str, Json]:
+    """Describe for the saved settings what was fitted, since they cannot hold the model itself."""
+
+    def in_words(given: object) -> str:
+        return given if isinstance(given, str) else "a function"
+
+    return {
+        "model": repr(observed.model),
+        "history": in_words(observed.history),
+        "observed": ", ".join(in_words(one.quantity) for one in observed.observables),
+        "start": observed.start,
+        "priors": {name: prior.to_dict() for name, prior in (priors | fixed_values(observed, priors)).items()},
+    }
+
+
+def _axes(observed: ObservedModel, draws: Arrays) -> dict[str, dict[str, Labels]]:
+    """Return the labels along each axis of the arrays among `draws`, which are by chain and draw."""
+    arrays = [name for name, values in draws.items() if values.ndim > 2 and name != "expected"]
+    return {name: observed.layout_of(name).axes(name) for name in arrays}
+
+
 def _by_patch(observed: ObservedModel, draws: Arrays) -> Arrays:
-    """Return by element, for the table of estimates, the R0 of each patch that has transmission."""
+    """Return by element, for the table of estimates, the R0 of each patch."""
     if "patch_R0" not in draws:
         return {}
-    elements = zip(observed.layout_of("patch_R0").elements, np.moveaxis(draws["patch_R0"], -1, 0), strict=True)
-    return {name: values for name, values in elements if np.any(values > 0)}
+    return dict(zip(observed.layout_of("patch_R0").elements, np.moveaxis(draws["patch_R0"], -1, 0), strict=True))

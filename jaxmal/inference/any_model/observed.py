@@ -16,7 +16,7 @@ from jaxmal._compiling import fingerprint, has_user_code
 from jaxmal._runtime import is_traced
 from jaxmal._types import Flag, Number
 from jaxmal.analysis.periodic import drivers_of
-from jaxmal.analysis.reproduction import R0
+from jaxmal.analysis.reproduction import R0, patch_R0
 from jaxmal.inference.any_model.series import Observable
 from jaxmal.latencies.base import Mixture
 from jaxmal.models.base import Channel, Model, Values, channel_layout, state_layout
@@ -28,7 +28,7 @@ InitialValue = Number | Callable[[Values], Number]
 InitialHistory = str | Callable[[Number], Values]
 
 INITIAL = "initial."  # "initial.S" names the initial value of the state S
-_REPRODUCTION: dict[str, Callable[[Model], Number]] = {"R0": R0}
+_REPRODUCTION: dict[str, Callable[[Model], Number]] = {"R0": R0, "patch_R0": patch_R0}
 
 
 class _WithIntegrals(Model):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxmal._compiling import jit
 from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._types import Number
+from jaxmal.analysis.reproduction import has_patches
 from jaxmal.drivers.coefficients import is_numeric
 from jaxmal.inference.any_model.observed import INITIAL, ObservedModel
 from jaxmal.inference.results.assembly import prior_draws
@@ -34,13 +35,13 @@ _NOISE_OF_SHARES = Prior("lognormal", median=0.15, sd=1.2, source="from nearly b
 
 def completed_priors(observed: ObservedModel, given: Mapping[str, Any]) -> dict[str, Prior]:
     """Return a checked prior for each number that the `given` ones name, and for each series' reporting and noise."""
-    if not isinstance(given, Mapping):
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError('priors must be a dictionary, such as {"a": Prior("lognormal", median=0.3, sd=0.3)}.')
     own = _of_series(observed, given)
     priors: dict[str, Prior] = {}
-    for name in sorted(map(str, given), key=lambda name: name != whole_name(name)):  # elements override their arrays
+    for name in sorted(given, key=lambda name: name != whole_name(name)):  # elements override their arrays
         if name.partition(".")[0] not in _OF_SERIES:
-            is_split = any(str(other).startswith(f"{name}[") for other in given)
+            is_split = any(other.startswith(f"{name}[") for other in given)
             priors.update(_by_element(observed, name, given[name], is_split))
     if all(prior.is_fixed for name, prior in (priors | own).items() if name.partition(".")[0] != "noise"):
         raise InputError("Nothing is left to fit. Give a Prior for a parameter, an initial state or reporting.")
@@ -64,7 +65,7 @@ def _of_series(observed: ObservedModel, given: Mapping[str, Any]) -> dict[str, P
             priors[name] = as_prior(name, given.get(name, given.get(kind, default)))
             require_within(name, priors[name], MEANINGS[kind].low, MEANINGS[kind].high, may_be_low=one.is_share)
     known = {*priors, *(name.partition(".")[0] for name in priors)}
-    for name in map(str, given):
+    for name in given:
         if name in _RESERVED_NAMES and name in observed.model.parameters():
             raise InputError(f"A fit has its own use for the name {name!r}. Rename that parameter of the model.")
         if name.partition(".")[0] in _OF_SERIES and name not in known:
@@ -156,7 +157,7 @@ def sample_priors(
     """Draw from the priors, and keep the valid draws. `tail` is the share of a latency that may exceed its reach."""
     draws = prior_draws(priors, rng)
     model = observed.model
-    wanted = ["R0"]
+    wanted = ["R0", "patch_R0"] if has_patches(model) else ["R0"]
     reproduction = tuple(name for name in wanted if model.infected and name not in model.parameters())
     observed = dataclasses.replace(observed, reproduction=reproduction)
     admitted, latencies, derived = jax.device_get(_evaluate_draws(observed, draws))

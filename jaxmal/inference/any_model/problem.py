@@ -21,7 +21,7 @@ from jaxmal.inference.any_model.series import Observations
 from jaxmal.inference.surveillance.timeline import day_number
 from jaxmal.models.base import Values
 from jaxmal.posterior.calibration import calibrate
-from jaxmal.posterior.draws import is_solved
+from jaxmal.posterior.draws import Estimate, is_solved
 from jaxmal.posterior.forward import evaluate
 from jaxmal.posterior.priors import ParameterSpace, Prior
 from jaxmal.posterior.problem import MIN_EXPECTED, Prediction, Problem, SurveyLikelihood
@@ -172,6 +172,15 @@ class FittedProblem(NamedTuple):
     mode: Float[np.ndarray, " position"]
     positions: Float[np.ndarray, "draw position"]
     noises: dict[str, Float[np.ndarray, " draw"]]
+
+    @classmethod
+    def of(
+        cls, problem: ModelProblem, priors: dict[str, Prior], data: Observations, mode: np.ndarray, posterior: Estimate
+    ) -> "FittedProblem":
+        positions = np.concatenate(posterior.positions)
+        noises = {name: np.full(len(positions), priors[name].arguments[0]) for name in problem.scales.fixed_names}
+        noises |= {name: posterior.draws[name].ravel() for name in problem.scales.names}
+        return cls(problem, priors, data, mode, positions, noises)
 
     def predict(
         self, horizon: int, count: int, rng: np.random.Generator

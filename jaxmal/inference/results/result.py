@@ -78,7 +78,7 @@ class Fit:
     def series(self) -> CaseSeries:
         """The counts that were fitted."""
         if isinstance(self.data, JointSeries):
-            raise InputError("This needs a fit to one series of counts. A joint fit has `table`, `fitted` and `plot`.")
+            raise InputError("This needs a fit to one series of counts. For this fit use `table`, `fitted` or `plot`.")
         return self.data
 
     @property
