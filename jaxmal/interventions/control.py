@@ -7,7 +7,7 @@ written as a departure from no control, so that zero coverage reproduces the unc
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -116,11 +116,18 @@ def _feeding_cycle(feeding: Feeding, nets: tuple[Number, Number], spraying: tupl
     return ControlState(direct, failed, repelled, feeding_rate, feeding)
 
 
-def _rounds_paid(schedule: Schedule, repeated: Number, days: float | np.ndarray) -> Any:
+def _is_lone_campaign(campaigns: Sequence[Intervention]) -> bool:
+    """Whether the last year's rounds are of nets, and had none a year or so before them."""
+    times = np.concatenate([[-np.inf], *(one.times for one in campaigns if isinstance(one, Nets))])
+    return bool(times.max() - 1.5 * YEAR > times[times <= -YEAR].max())
+
+
+def _rounds_paid(schedule: Schedule, repeated: Number, is_lone: bool, days: float | np.ndarray) -> Any:
     """Return how many rounds at full coverage it takes to keep up a past intervention for `days`.
 
     A round of the last year is paid for on each anniversary. An older one is paid for as it wears, by the share of a
     new round's protection that it loses in a year, for the coverage beyond that of the `repeated` rounds of its kind.
+    Nobody repeats a mass campaign of nets every year, so where it `is_lone` an anniversary replaces only what has worn.
     """
     if schedule.renewals is None:
         return 0.0 * days
@@ -131,10 +138,12 @@ def _rounds_paid(schedule: Schedule, repeated: Number, days: float | np.ndarray)
             return 1.0 * (age < one.days)
         return jax.tree.leaves(schedule.intervention.protection(age, 0.0))[-1]  # for nets and spray, of being stopped
 
-    ages = -one.times[one.times <= -YEAR]
-    worn = np.maximum(strength(ages - YEAR) - strength(ages), 0).sum() / max(strength(0.0), 1e-12)
+    def worn(ages: np.ndarray) -> Any:
+        return np.maximum(strength(ages - YEAR) - strength(ages), 0).sum() / max(strength(0.0), 1e-12)
+
     anniversaries = np.maximum(np.subtract.outer(days - 1, one.times[one.times > -YEAR]) // YEAR, 0).sum(axis=-1)
-    return one.coverage * anniversaries + max(one.coverage - repeated, 0) * worn * days / YEAR
+    recent = one.coverage * anniversaries * (worn(np.array([YEAR])) if is_lone else 1.0)
+    return recent + max(one.coverage - repeated, 0) * worn(-one.times[one.times <= -YEAR]) * days / YEAR
 
 
 def _days_in_force(schedule: Schedule, days: float) -> float:
@@ -201,7 +210,8 @@ class Control(eqx.Module):
             schedules = self._past_schedules(kind)
             campaigns = [each.intervention for each in schedules if each.renewals is not None]
             repeated = max((one.coverage for one in campaigns if one.times.max() > -YEAR), default=0.0)
-            yield from ((schedule, _rounds_paid(schedule, repeated, days)) for schedule in schedules)
+            is_lone = _is_lone_campaign(campaigns)
+            yield from ((schedule, _rounds_paid(schedule, repeated, is_lone, days)) for schedule in schedules)
 
     def upkeep(self, days: float) -> list[tuple[Intervention, float]]:
         """Return each past intervention that goes on in the first `days`, and what that costs per head, or NaN."""

@@ -87,8 +87,8 @@ def check_days(name: str, plan: Plan, start: np.ndarray, end: np.ndarray) -> Non
                 )
         if one.latest_start is not None and one.latest_start < one.start:
             raise InputError(f"{place}: latest_start is before start. Swap them.")
-        if one.times.max() >= length:
-            message = f"{place}: rounds after {end[-1]} avert nothing here, yet are paid for."
+        if np.ceil(one.times.max()) >= length:
+            message = f"{place}: rounds after {end[-1]} are left out of the cases, the cost and the commodities."
             warnings.warn(message, LateRoundsWarning, 5)
 
 
@@ -109,13 +109,13 @@ def date_of(origin: np.datetime64, day: float) -> datetime.date:
     return origin.astype(datetime.date) + datetime.timedelta(days=round(day))
 
 
-def _people_for(one: Intervention, series: CaseSeries, delay: float | np.ndarray = 0.0) -> float:
-    """The mean population over its rounds, whose days count from the end of `series`.
+def _people_for(one: Intervention, series: CaseSeries, delay: float | np.ndarray, is_paid: np.ndarray) -> float:
+    """The mean population over the rounds that are paid for, whose days count from the end of `series`.
 
     With several `delay`s of its start, in days, it is the largest of their means.
     """
     changes = series.future_periods(len(series.growth) + 1)[0]
-    days = np.add.outer(delay, one.times)
+    days = np.add.outer(delay, one.times[is_paid])
     periods = np.searchsorted(day_number(changes) - day_number(changes[0]), days, side="right") - 1
     return float(series.future_population(len(changes))[periods].mean(axis=-1).max())
 
@@ -123,10 +123,11 @@ def _people_for(one: Intervention, series: CaseSeries, delay: float | np.ndarray
 def price_of(
     one: Intervention, series: CaseSeries, start: np.ndarray, end: np.ndarray, delay: float | np.ndarray = 0.0
 ) -> float:
-    """At full coverage, over the periods from `start` to `end`. With several `delay`s, it is the dearest."""
-    days = float(day_number(end[-1]) - day_number(start[0])) + 1
-    # Put off, a routine or an upkeep is paid for fewer days.
-    return one.price(_people_for(one, series, delay), days - float(np.min(delay)))
+    """At full coverage, for its rounds from `start` to `end`. With several `delay`s, it is the dearest."""
+    days = float(edges_of(start, end)[-1] - np.min(delay))  # put off, a routine or an upkeep is paid for fewer days
+    is_paid = np.ceil(one.times) < max(days, np.ceil(one.start) + 1)
+    people = _people_for(one, series, delay, is_paid)
+    return one.price(people, days) - float(np.mean(~is_paid)) * one.price(people, 0)
 
 
 def spent_on(one: Intervention, series: CaseSeries, start: np.ndarray, end: np.ndarray) -> float:

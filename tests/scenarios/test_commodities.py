@@ -1,6 +1,5 @@
 """Quantities that can be checked by hand. The example has 250,000 people, and its data end with 2024."""
 
-import copy
 import dataclasses
 
 import numpy as np
@@ -21,14 +20,14 @@ def baseline(example_fit):
 
 
 @pytest.fixture
-def order(example_fit, baseline):
+def order(example_fit, baseline, monkeypatch):
     """The quantities of a plan, by item and year, at 100 cases and 300 episodes a month."""
 
     def of(*measures, past=None, series=example_fit.series, stop=()):
-        fit, own = copy.copy(example_fit), dataclasses.replace(baseline, past=past)
-        fit.series = series
+        own = dataclasses.replace(baseline, past=past)
+        monkeypatch.setattr(type(example_fit), "series", series)
         cases = np.full((1, 8, 24), 100.0)
-        needs = Quantifier(fit, own, slice(None))({"p": Plan(*measures, stop=stop)}, cases, 3 * cases)
+        needs = Quantifier(example_fit, own, slice(None))({"p": Plan(*measures, stop=stop)}, cases, 3 * cases)
         table = commodity_table({"here": [needs]}, own.start, own.end)
         return {item: list(rows["quantity"]) for item, rows in table.groupby("item")}
 
@@ -62,6 +61,12 @@ def test_what_is_kept_up_of_the_past_is_ordered_and_what_is_stopped_is_not(order
     assert set(order(past=past, stop=True)) == {"tests", "treatments"}
 
 
+def test_only_a_yearly_programme_of_nets_is_ordered_in_full_every_year(order):
+    keys = {"retention": 365.25, "half_life": 1e9}
+    assert order(past=Plan(Nets(0.9, start=-100, **keys)))["nets"][:2] == pytest.approx([137_500 / 2] * 2, abs=1)
+    assert order(past=Plan(Nets(0.9, start=-465, seasons=2, **keys)))["nets"][:2] == [137_500] * 2
+
+
 def test_tests_follow_the_programme_s_own_negatives_where_it_counts_them(order, example_fit, baseline):
     series = example_fit.series
     counted = order(series=dataclasses.replace(series, tested=series.cases + 400))
@@ -87,9 +92,9 @@ def test_a_total_s_limits_come_from_the_joint_draws(baseline):
     assert table[["quantity_q05", "quantity", "quantity_q95"]].values.tolist() == [[100] * 3, [100] * 3, [200] * 3]
 
 
-def test_a_fixed_cost_is_paid_once_and_only_for_what_is_bought(example_fit):
+def test_a_fixed_cost_is_paid_once_and_only_what_is_bought_within_the_years(example_fit):
     def cost(coverage):
-        plan = Plan(Spraying(coverage, seasons=2, cost=5, fixed_cost=1000))
+        plan = Plan(Spraying(coverage, seasons=5, cost=5, fixed_cost=1000))
         return cost_of(plan, None, example_fit.series, slice(0, 24))
 
     assert [cost(0), cost(0.8)] == pytest.approx([0, 2 * 0.8 * 5 * PEOPLE + 1000])

@@ -22,7 +22,9 @@ PEOPLE = 50_000
 SPRAYING = Spraying(0.8, product="actellic", start="2022-01-31", seasons=3, cost=4)
 AGAIN = dataclasses.replace(SPRAYING, start="2025-01-31", seasons=2)
 YEARLY = 0.8 * 4 * PEOPLE
-PAST = Plan(Spraying(0.8, start=-100, cost=4), Nets(0.6, start=-200, cost=2), CaseManagement(0.5, start=-900))
+PAST = Plan(
+    Spraying(0.8, start=-100, cost=4), Nets(0.6, start=-565, seasons=2, cost=2), CaseManagement(0.5, start=-900)
+)
 NEGATIVE = re.compile(r"(?<![\w-])[-\u2212]\d")
 
 
@@ -103,7 +105,8 @@ def test_the_name_of_the_comparator_is_reserved(example_fit):
 def test_a_budget_pays_for_all_campaigns_and_its_plan_gives_its_figure_again(country, fit, found, tmp_path):
     folder = shutil.copytree(country, tmp_path / "run")
     alone = jaxmal.optimise(fit, Plan(AGAIN), YEARLY, **SMALL)
-    national = jaxmal.optimise_places(folder, Plan(AGAIN), YEARLY, **SMALL)
+    assert jaxmal.optimise_places(folder, Plan(AGAIN), YEARLY, **SMALL).cost == 0  # too little for the whole campaign
+    national = jaxmal.optimise_places(folder, dataclasses.replace(AGAIN, minimum_coverage=0.3), YEARLY, **SMALL)
     written = jaxmal.load_plans(folder / "optimised.toml").plans
     tables = (
         jaxmal.compare_plans(fit, {"best": alone.plan}, **SMALL).table(),
