@@ -2,8 +2,8 @@
 
     python inference/national_budget.py DIR [--draws N]
 
-Brute force runs every mix of the three measures in examples/plans/budget.toml in tenths of their coverage, 1,331 in
-each place, and tries every combination of the Pareto-optimal ones. All measures start on day 90.
+The three measures of examples/plans/budget.toml are offered in tenths from day 90, which leaves the search the most to
+miss. Brute force runs all 576 mixes in each place, and tries every combination of the Pareto-optimal ones.
 """
 
 import argparse
@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 import jaxmal
-from jaxmal.places.knapsack import Knapsack, OptionTable, evaluate_mixes
+from jaxmal.places.budget import _knapsack
+from jaxmal.places.mixes import evaluate_mixes, levels_of
 from jaxmal.places.national_plans import NationalPlans
 from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.optimisation import Objective
@@ -28,10 +29,11 @@ def every_mix(site: PlaceSetup) -> tuple[np.ndarray, np.ndarray]:
     """The cost and cases averted of each Pareto-optimal mix in one place, in order of cost."""
     (plan,) = site.plans.values()
     objective, people = Objective(site.baseline, plan), site.fit.series.population[-1]
-    mixes = np.array(list(itertools.product(*(np.linspace(0, one.coverage, 11) for one in plan.interventions))))
+    mixes = np.array(list(itertools.product(*map(levels_of, plan.interventions))))
     costs = people * mixes @ [one.cost for one in plan.interventions]
-    none = objective.cases(np.array([[0.0] * 3, [DAY] * 3]))
-    averted = np.array([none - objective.cases(np.array([mix, [DAY] * 3])) for mix in mixes])
+    values = np.stack(np.broadcast_arrays(mixes, DAY), axis=1)
+    cases = np.concatenate([objective.outcomes(part).cases for part in np.array_split(values, 9)]).sum(axis=2)
+    averted = (cases[0] - cases).mean(axis=1)
     order = np.argsort(costs)
     kept = order[averted[order] >= np.maximum.accumulate(averted[order])]
     return costs[kept], averted[kept]
@@ -44,12 +46,13 @@ def main() -> None:
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     (plan,) = jaxmal.load_plans(OPTIONS).plans.values()
-    plan = jaxmal.Plan(*(dataclasses.replace(one, start=DAY, latest_start=None) for one in plan.interventions))
+    changes = {"start": DAY, "latest_start": None, "minimum_coverage": 0}
+    plan = jaxmal.Plan(*(dataclasses.replace(one, **changes) for one in plan.interventions))
     country_plans = NationalPlans.of(given.folder, {"options": plan}, 3, given.draws, 0)
     names = list(country_plans.last_year["cases"].nlargest(3).index)
     sites = [country_plans.setup(jaxmal.load_fit(country_plans.country.places[name].folder)) for name in names]
     tables, whole = list(map(evaluate_mixes, sites)), list(map(every_mix, sites))
-    knapsack = Knapsack([OptionTable(one["cost"].sum(axis=1), one["averted"].mean(axis=1)) for one in tables])
+    knapsack = _knapsack(tables)
     costs, averted = (sum(np.ix_(*each)) for each in zip(*whole, strict=True))
 
     print(f"{', '.join(names)}: {[len(one['cost']) for one in tables]} mixes tried\n")

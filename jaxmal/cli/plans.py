@@ -209,6 +209,7 @@ def _optimise_country(folder: Path, options: "Plan", budget: float, years: int, 
     from jaxmal.places.country import CURVE_FILE, MIX_FILE
     from jaxmal.report.markup import chance
     from jaxmal.report.terminal import aligned, printable
+    from jaxmal.scenarios.notes import bought_text
     from jaxmal.scenarios.optimisation import PLAN_FILE
 
     draws = DEFAULT_DRAWS if draws is None else draws
@@ -218,10 +219,9 @@ def _optimise_country(folder: Path, options: "Plan", budget: float, years: int, 
     measures = mix[mix["kind"] != TOTAL]
     sums = mix[mix["kind"] == TOTAL]
     served = sums[sums["location"].isin(measures["location"])].sort_values("cost", ascending=False, kind="stable")
-    rows = [["", "cost", "averted", "stands", "coverage"]]
+    rows = [["", "cost", "averted", "stands", "measures"]]
     for place in served.head(_SHOWN_PLACES).to_dict("records"):
-        own = measures[measures["location"] == place["location"]].to_dict("records")
-        words = ", ".join(f"{one['product']} {one['kind']} {one['coverage']:.0%}".strip() for one in own)
+        words = bought_text(measures[measures["location"] == place["location"]].to_dict("records"))
         figures = f"{place['cost']:,.0f}", f"{place['averted']:,.0f}", chance(place["chance"]) if draws > 1 else ""
         rows.append([printable(place["location"]), *figures, words])
     lines = [

@@ -13,8 +13,8 @@ from jaxmal.interventions.base import Intervention
 from jaxmal.models.plan import EVERYWHERE, Plan, Target
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget, plan_text
 from jaxmal.places.country import CURVE_FILE, MIX_FILE, by_location
-from jaxmal.places.knapsack import Choice, Knapsack, OptionTable
-from jaxmal.places.mixes import evaluate_mixes, is_all_or_nothing
+from jaxmal.places.knapsack import Choice, Knapsack
+from jaxmal.places.mixes import evaluate_mixes, is_all_or_nothing, option_table
 from jaxmal.places.national_plans import NationalPlans
 from jaxmal.places.page import write_national_page
 from jaxmal.places.scenarios import national_commodities
@@ -99,8 +99,11 @@ def optimise_places(
     checkpoints = country_plans.checkpoints("optimise")
     notes = country_plans.run(evaluate_mixes, checkpoints, "Trying mixes in" if progress else "")
     tables = {location: checkpoints[location] for location in country_plans.country}
-    knapsack = _knapsack(list(tables.values()), np.arange(draws))
-    choice = knapsack.best(budget)
+    knapsack = _knapsack(list(tables.values()))
+    # Within its tolerance, the solver may leave a place a mix that another beats at no more cost.
+    choice = np.array(
+        [one.best_within(one.cost[at]) for one, at in zip(knapsack.tables, knapsack.best(budget), strict=True)]
+    )
     chances = _chances(list(tables.values()), choice, budget, seed)
     chosen = {
         location: _chosen(table, at) | chance
@@ -123,12 +126,9 @@ def optimise_places(
     return NationalAllocation(plan, cost, knapsack.gain(choice), mix, curve, notes=notes, commodities=commodities)
 
 
-def _knapsack(tables: Sequence[Arrays], draws: np.ndarray) -> Knapsack:
+def _knapsack(tables: Sequence[Arrays], draws: np.ndarray | slice = slice(None)) -> Knapsack:
     """The problem of averting the most cases on average over these draws."""
-    means = (table["cases"][:, draws].mean(axis=1) for table in tables)
-    return Knapsack(
-        [OptionTable(one["cost"].sum(axis=1), mean[0] - mean) for one, mean in zip(tables, means, strict=True)]
-    )
+    return Knapsack([option_table(table["cost"], table["cases"][:, draws]) for table in tables])
 
 
 def _chances(tables: Sequence[Arrays], choice: Choice, budget: float, seed: int) -> list[Arrays]:
@@ -225,4 +225,6 @@ def _curve(knapsack: Knapsack, budget: float, by_burden: np.ndarray) -> pd.DataF
         choices = knapsack.best(one), knapsack.equal_split(one), knapsack.in_turn(one, by_burden)
         rows.append((TOTAL, one, min(knapsack.cost(choices[0]), one), *map(knapsack.gain, choices), one == budget))
     columns = ["location", "budget", "cost", "averted", "equal_split", "highest_burden_first", "chosen"]
-    return pd.DataFrame(rows, columns=columns)
+    curve = pd.DataFrame(rows, columns=columns)
+    # More money can draw a rule into one dear campaign in place of several cheap ones. It may then spend less instead.
+    return curve.assign(**curve[["equal_split", "highest_burden_first"]].cummax())

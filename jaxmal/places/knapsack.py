@@ -28,14 +28,14 @@ class OptionTable(NamedTuple):
         """The index of the affordable option with the most gain, and the cheapest one among ties."""
         return int(np.lexsort((self.cost, -np.where(self.cost <= budget * _ROUNDING, self.gain, -np.inf)))[0])
 
-    def pareto_front(self, steps: int) -> Int[np.ndarray, " efficient"]:
+    def pareto_front(self, steps: int | None = None) -> Int[np.ndarray, " efficient"]:
         """The indices of the options that gain more than every cheaper one, cheapest first.
 
-        Gains are rounded down to so many `steps` of their range, which bounds the number.
+        With `steps`, gains are rounded down to so many parts of their range, which bounds the number.
         """
         order = np.lexsort((-self.gain, self.cost))
-        rounded = np.floor(steps * self.gain[order] / (np.ptp(self.gain) or 1.0))
-        return order[np.diff(np.maximum.accumulate(rounded), prepend=-np.inf) > 0]
+        gain = self.gain if steps is None else np.floor(steps * self.gain / (np.ptp(self.gain) or 1.0))
+        return order[np.diff(np.maximum.accumulate(gain[order]), prepend=-np.inf) > 0]
 
 
 class Knapsack:
@@ -94,15 +94,20 @@ class Knapsack:
                 best[order[:taken]] = departures[affordable - 1]
         return best
 
-    def in_turn(self, budget: float, order: Iterable[int], *, shared: bool = False) -> Choice:
-        """The choice if each place in `order` takes its best option from what is left, or from an equal share of it."""
+    def in_turn(self, budget: float, order: Iterable[int]) -> Choice:
+        """The choice if each place in `order` takes its best option from what is left."""
         choice = np.zeros(len(self.tables), int)
-        for done, place in enumerate(order):
-            choice[place] = self.tables[place].best_within(max(budget, 0) / (len(choice) - done if shared else 1))
+        for place in order:
+            choice[place] = self.tables[place].best_within(max(budget, 0))
             budget -= self._cost[place, choice[place]]
         return choice
 
     def equal_split(self, budget: float) -> Choice:
-        """The choice if each place gets an equal share, and what one cannot use goes to the others."""
-        saturation = self._cost[self._places, np.argmax(self._gain, axis=1)]
-        return self.in_turn(budget, np.argsort(saturation, kind="stable"), shared=True)
+        """The choice if all places may spend up to the same sum, which is raised until the money is gone."""
+        choice = self.in_turn(0, self._places)
+        left = budget * _ROUNDING
+        steps = ((one.cost[at], place, at) for place, one in enumerate(self.tables) for at in one.pareto_front())
+        for cost, place, at in sorted(steps):
+            if (extra := cost - self._cost[place, choice[place]]) <= left:
+                choice[place], left = at, left - extra
+        return choice

@@ -57,6 +57,8 @@ def search(
     units = np.eye(len(top), dtype=int)[top > 0]
     sets = itertools.product((0, 1), repeat=len(units)) if len(units) <= _MAX_ENUMERATED else []
     new = top * np.array([0 * top, *(np.array(chosen, int) @ units for chosen in sets), *units, top > 0])
+    if np.prod(sizes) <= _FRONT:  # the search would try nearly all, in several batches
+        new = np.array(list(np.ndindex(*sizes)), int)
     tried: dict[Mix, tuple[float, float]] = {}
 
     def is_wanted(mix: Mix) -> bool:
@@ -69,11 +71,17 @@ def search(
     return list(tried)
 
 
+def option_table(costs: Float[np.ndarray, "mix measure"], cases: Float[np.ndarray, "mix draw"]) -> OptionTable:
+    """Each mix's cost, and the mean cases that it averts against the first."""
+    means = cases.mean(axis=1)
+    return OptionTable(costs.sum(axis=1), means[0] - means)
+
+
 def evaluate_mixes(site: PlaceSetup) -> Arrays:
     """Evaluate a place's candidate mixes, of which the first is spending nothing.
 
     `coverage` and `cost` are by mix and measure, `cases` is by mix and draw, the start `day` is by measure, and
-    `as_now` is a mean. In the `Needs`, each mix is a plan named by its index.
+    `as_now` is a mean. In the `Needs`, each mix that a budget could choose is a plan named by its index.
     """
     (plan,) = site.plans.values()
     baseline = site.baseline
@@ -116,10 +124,9 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
     search([len(own) for own in levels], evaluate, alternatives(plan.interventions))
     coverage, costs, by_period, episodes = map(np.concatenate, zip(*batches, strict=True))
     cases = by_period[..., site.span].sum(axis=2)
-    plans = {
-        str(at): plan.with_interventions(*map(bought, range(len(days)), mix, days)) for at, mix in enumerate(coverage)
-    }
-    needs = Quantifier(site.fit, baseline, site.span)(plans, by_period, episodes)
+    efficient = option_table(costs, cases).pareto_front()
+    plans = {str(at): plan.with_interventions(*map(bought, range(len(days)), coverage[at], days)) for at in efficient}
+    needs = Quantifier(site.fit, baseline, site.span)(plans, by_period[efficient], episodes[efficient])
     late = (baseline.start[site.span][0] - baseline.start[0]).item().days
     as_now = cases[0].mean() if baseline.past is None else cases_as_now(baseline, site.span)
     about = {"people": site.fit.series.population[-1], "as_now": np.array(as_now), "day": days - late}

@@ -27,6 +27,8 @@ from jaxmal.scenarios.comparison import PlaceSetup
 from jaxmal.scenarios.horizon import LateRoundsWarning, check_days, periods_after
 from jaxmal.scenarios.notes import NO_NEW_CAMPAIGNS, notes_on
 
+_CHECKPOINT_FORMAT = 2  # work left unfinished in another is done again
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NationalPlans:
@@ -178,7 +180,7 @@ class NationalPlans:
     def checkpoints(self, kind: str) -> Checkpoints:
         plans = [(name, _described(plan)) for name, plan in self.plans.items()]
         digests = [self.country.fit_id, file_digest(self.country.folder / TABLE_FILE)]
-        request: Json = [plans, self.years, self.draws, self.seed, digests]
+        request: Json = [_CHECKPOINT_FORMAT, plans, self.years, self.draws, self.seed, digests]
         return Checkpoints(self.country.folder, kind, request)
 
     def run(self, function: Callable[[PlaceSetup], Arrays], checkpoints: Checkpoints, label: str) -> list[str]:

@@ -17,6 +17,7 @@ from jaxmal.inference.endemicity.clinic import PRIORS
 from jaxmal.inference.results.folder import ResultsFolder
 from jaxmal.inference.results.result import Fit, settings_of
 from jaxmal.inference.surveillance.timeline import YEAR
+from jaxmal.interventions.control import Control
 from jaxmal.interventions.elimination import HYPNOZOITE_DRUGS, RadicalCure
 from jaxmal.interventions.medical import CaseManagement, DrugRounds
 from jaxmal.interventions.uncertainty import normals
@@ -77,7 +78,9 @@ class Quantifier:
         has_clinics = settings_of(self.fit).disease in ("falciparum", "vivax")
         lines, amounts = [], []
         for (name, plan), *outcomes in zip(plans.items(), cases, episodes, strict=True):
-            for item, product, need in (*self._campaigns(plan), *(self._care(plan, *outcomes) if has_clinics else ())):
+            control = plan.control_after(self.baseline.past)
+            care = self._care(control, *outcomes) if has_clinics else ()
+            for item, product, need in (*self._campaigns(control), *care):
                 by_year = np.broadcast_to(need, cases.shape[1:])[:, self.span] @ np.transpose(years)
                 if by_year.any():
                     lines.append((name, item, product))
@@ -88,8 +91,8 @@ class Quantifier:
     def _edges(self) -> np.ndarray:
         return edges_of(self.baseline.start, self.baseline.end)
 
-    def _campaigns(self, plan: Plan) -> Iterator[tuple[str, str, ByPeriod]]:
-        for one, per_head in plan.control_after(self.baseline.past).delivered(self._edges):
+    def _campaigns(self, control: Control) -> Iterator[tuple[str, str, ByPeriod]]:
+        for one, per_head in control.delivered(self._edges):
             if item := _ITEM_OF.get(one.kind):
                 people = np.diff(per_head) * self.baseline.people
                 yield item, one.settings()["product"], people / PEOPLE_PER_NET if item == "nets" else people
@@ -107,14 +110,13 @@ class Quantifier:
             fevers = PRIORS["other_fevers"].quantile(special.ndtr(normals(baseline.count, baseline.seed, "fevers")))
         return np.maximum(cases, baseline.reporting * (episodes + np.outer(fevers, person_days) / YEAR))
 
-    def _care(self, plan: Plan, cases: ByPeriod, episodes: ByPeriod) -> Iterator[tuple[str, str, ByPeriod]]:
+    def _care(self, planned: Control, cases: ByPeriod, episodes: ByPeriod) -> Iterator[tuple[str, str, ByPeriod]]:
         """Each reported case is a treatment, and so is each of the untreated whom further case management reaches."""
         baseline = self.baseline
         middles = (self._edges[:-1] + self._edges[1:]) / 2
-        planned, as_now = (one.control_after(baseline.past) for one in (plan, Plan()))
         after, before = (
             control.covered(CaseManagement, middles, lambda one: 1.0 if baseline.has_immunity else one.symptomatic)
-            for control in (planned, as_now)
+            for control in (planned, Plan().control_after(baseline.past))
         )
         values = baseline.starts.values
         untreated = 1 - np.reshape(values.get("fever_treated", values.get("treated", 0.0)), (-1, 1))

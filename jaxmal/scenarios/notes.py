@@ -90,6 +90,14 @@ def budget_note(options: Plan, past: Plan | None, more_than_now: float) -> str:
     return f'{note} Against "as now", the plan chosen has {change} on average.'
 
 
+def bought_text(measures: Iterable[Mapping[Any, Any]]) -> str:
+    """Name the measures in some rows of optimised.csv, as in "nets (pbo) at 80%"."""
+    return ", ".join(
+        _names([one["kind"]]) + (one["product"] and f" ({one['product']})") + f" at {one['coverage']:.0%}"
+        for one in measures
+    )
+
+
 def averted_text(row: Mapping[Any, Any], name: str, style: Callable[[float], str]) -> dict[str, str]:
     """Format the `median` and the `span` of the interval of a number or share averted. Harm is "extra" or "more"."""
     values = (round(row[name + suffix], 4) for suffix in ("", "_q05", "_q95"))

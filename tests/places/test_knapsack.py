@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from jaxmal import DrugRounds, Nets, Spraying
-from jaxmal.places.budget import _chances, _knapsack
+from jaxmal.places.budget import _chances, _curve, _knapsack
 from jaxmal.places.knapsack import TOLERANCE, Knapsack, OptionTable
 from jaxmal.places.mixes import alternatives, levels_of, search
 
@@ -51,6 +51,13 @@ def test_the_simple_rules_by_hand():
     assert list(knapsack.equal_split(7)) == [1, 3, 3]  # the first can use only 1 of its share
     assert list(knapsack.in_turn(6.5, [1, 0, 2])) == [1, 4, 1]
     assert list(knapsack.best(7)) == [0, 3, 4]
+
+
+def test_the_rules_spend_on_whole_campaigns_and_never_do_worse_with_more():
+    knapsack = Knapsack([OptionTable(np.array([0, cost]), np.array([0, 1.0])) for cost in (10.0, 4.0, 4.0, 4.0)])
+    assert list(knapsack.equal_split(9)) == [0, 1, 1, 0]  # although a quarter of 9 buys nothing
+    curve = _curve(knapsack, 10, np.arange(4)).set_index("budget")
+    assert list(curve["highest_burden_first"][[3, 4, 8, 10, 18, 22]]) == [0, 1, 2, 2, 3, 4]
 
 
 def test_a_budget_of_just_the_price_buys_the_campaign():

@@ -57,17 +57,18 @@ def test_a_place_that_is_a_year_behind_stays_and_older_totals_with_a_stopped_pla
 
 def test_no_money_goes_to_an_unconverged_place_even_if_the_plan_names_it(stored, monkeypatch):
     def mixes(name):
-        table = {"coverage": [[0], [0.5]], "cost": [[0], [10]], "averted": [[0, 0], [5, 5]], "day": [0]}
-        table |= {"unspent": [9, 9], "as_now": 9, "people": 100, "notes": []}
-        return {key: np.array(value, float) for key, value in table.items()}
+        table = {"coverage": [[0], [0.5]], "cost": [[0], [10]], "cases": [[9, 9], [4, 4]], "day": [0]}
+        table |= {"as_now": 9, "people": 100, "notes": [], "amounts": [[[30, 0, 0]] * 2]}
+        return {key: np.array(value, float) for key, value in table.items()} | {"lines": np.array([["1", "nets", ""]])}
 
     unsettle(stored / "delta")
     monkeypatch.setattr(Country, "map", lambda self, _, store, label: [store.__setitem__(at, mixes(at)) for at in self])
     plan = jaxmal.Plan(jaxmal.Nets(0.5, cost=1.0)).only_in(["Delta", "Highlands", "Lakeside"])
     with pytest.warns(jaxmal.JaxmalWarning, match=r"Delta \(90,000 people"):
-        best = budget.optimise_places(stored, plan, 1000)
+        best = budget.optimise_places(stored, plan, 1000, draws=2)
     assert best.cost == 20 and set(best.mix["location"]) == {"all", "Highlands", "Lakeside"}
     assert "Delta" in " ".join(best.notes) and "Delta" in pd.read_csv(stored / "optimised.csv")["left_out"][0]
+    assert best.commodities["quantity"][0] == 60 and "Delta" in best.commodities["left_out"][0]
     assert "Delta" not in (stored / "optimised.toml").read_text()
     assert "Left out: Delta" in (stored / "index.html").read_text(encoding="utf-8")
 

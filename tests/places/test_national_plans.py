@@ -117,7 +117,7 @@ def test_the_budget_agrees_with_brute_force_and_its_plan_file_with_scenarios(fol
     ordered = best.commodities.set_index(["location", "year", "item"])["quantity"]["all", "all", "nets"]
     assert ordered == pytest.approx(nets["coverage"].sum() * people / 1.8 * 1.1, abs=2)
     chosen = best.curve[best.curve["chosen"]].iloc[0]
-    assert chosen["averted"] == best.averted >= chosen["highest_burden_first"] > 1.01 * chosen["equal_split"]
+    assert chosen["averted"] == best.averted > 1.01 * max(chosen["equal_split"], chosen["highest_burden_first"])
     assert (best.curve["cost"] <= best.curve["budget"]).all() and best.curve["averted"].is_monotonic_increasing
 
     mix = pd.read_csv(folder / "optimised.csv").set_index(["kind", "location"]).loc["all"]
@@ -125,7 +125,25 @@ def test_the_budget_agrees_with_brute_force_and_its_plan_file_with_scenarios(fol
     again = again[(again["plan"] != "as now") & (again["year"] == "all")]
     for own, theirs in (("cost", "cost"), ("averted", "averted_mean"), ("averted_q05", "averted_q05")):
         np.testing.assert_allclose(mix[own], again[theirs], rtol=1e-6)
-    assert "Best use of the budget" in (folder / "index.html").read_text(encoding="utf-8")
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("Who gets what", "nets (pyrethroid) at", f">{ordered:,}<", "each plan needs"))
+
+
+def test_a_region_has_its_total_in_every_table(folder):
+    for name in ("north", "sao-tome"):
+        summary = json.loads((path := folder / name / "summary.json").read_bytes())
+        path.write_text(json.dumps(summary | {"region": "North"}))
+    best = jaxmal.optimise_places(folder, OPTIONS.only_in(ALIKE), 1e9, **SMALL)
+    table = jaxmal.compare_plans_by_place(folder, {"p": best.plan}, **SMALL)
+    for rows, column in (
+        (best.mix.query("kind == 'all'"), "averted"),
+        (table.query("plan == 'p' and year == 'all'"), "averted_mean"),
+        (table.commodities.query("item == 'nets' and year == 'all'"), "quantity"),
+    ):
+        values = rows.set_index("location")[column]
+        assert values["all"] > values["North (region)"] == pytest.approx(values[ALIKE[1:]].sum())
+    page = (folder / "index.html").read_text(encoding="utf-8")
+    assert "Cases averted in each region" in page and '<th>Region</th><th class="n">Cost' in page
 
 
 def test_no_budget_buys_nothing_and_a_start_moves_only_within_its_range(folder, run, tmp_path):
