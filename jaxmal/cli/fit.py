@@ -94,8 +94,8 @@ def _fit_one(
     from jaxmal.inference.results.result import load_fit, save_or_rescue
     from jaxmal.inference.results.storage import OWN_FILES, require_free
     from jaxmal.reader.evidence import read_evidence
+    from jaxmal.report.fit_summary import terminal_summary
     from jaxmal.report.page import REPORT_FILE, write_report
-    from jaxmal.report.terminal import terminal_summary
 
     require_free(out, overwrite, (*OWN_FILES, REPORT_FILE))
     surveys = read_evidence(evidence) if evidence else None

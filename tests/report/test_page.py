@@ -15,9 +15,9 @@ from jaxmal.inference.results.result import id_of, load_fit
 from jaxmal.inference.results.storage import data_group
 from jaxmal.posterior.priors import Prior
 from jaxmal.report import markup
+from jaxmal.report.fit_summary import terminal_summary
 from jaxmal.report.page import report_html, write_report
 from jaxmal.report.sections.posterior import r0_depends_on, verdicts
-from jaxmal.report.terminal import terminal_summary
 
 USUAL = [
     "cases",
