@@ -165,18 +165,20 @@ class _Policy(NamedTuple):
 
 def _nuts_policy(problem: Problem, sampler: SamplerOptions) -> _Policy:
     has_anomalies = bool(problem.active.size)
-    higher_targets = [target for target in _HIGHER_TARGETS if target > sampler.target_accept]
+    # Without anomalies no refinement straightens a curved ridge, so steps are shorter from the start.
+    first_target = sampler.target_accept if has_anomalies else (1 + sampler.target_accept) / 2
+    higher_targets = [target for target in _HIGHER_TARGETS if target > first_target]
     return _Policy(
         limits=STRICT,
         chains=sampler.chains,
-        warmup=sampler.warmup or (30 if has_anomalies else 500),
+        warmup=sampler.warmup or (30 if has_anomalies else 120),
         draws=sampler.draws,
         budget=max(sampler.max_draws, sampler.draws),
         fair_trial=0,
         can_extend=True,
         can_refine=has_anomalies,
         patience=(2.0, 3.2) if has_anomalies else (),
-        target_accepts=(sampler.target_accept, *higher_targets),
+        target_accepts=(first_target, *higher_targets),
         first_integration_time=UNDER_HALF_ORBIT,
         later_integration_time=OVER_HALF_ORBIT,
         noise_width=1.35,

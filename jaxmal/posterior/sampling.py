@@ -1,13 +1,13 @@
 """Chains of the No-U-Turn sampler (NUTS) in a transport map's coordinates, each on a thread of its own.
 
-NumPyro builds the trees and adapts the mass matrix. This is the only module that uses its `hmc_util`, which is imported
-on first use, since reading a fit does not need it.
+NumPyro builds the trees. This is the only module that uses its `hmc_util`, which is imported on first use, since
+reading a fit does not need it.
 """
 
 import functools
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,12 @@ from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.problem import Problem
 from jaxmal.posterior.transport import Transport, identity_transport
 
-if TYPE_CHECKING:
-    from numpyro.infer.hmc_util import HMCAdaptState
-
-T = TypeVar("T")
-
 _MAX_TREE_DEPTH = 9
 _INITIAL_STEP_SIZE = 0.4
 _MAX_STEP_SIZE = 0.8
 _DRAWS_PER_CALL = 25  # between two looks at the progress bar and at Ctrl-C
 _DRAWS_PER_ADAPTATION = 5
+_METRIC_WINDOWS = (0.1, 0.2, 0.45)  # the shares of warm-up after which the metric is estimated
 _STRAY_GAP = 8  # in standard deviations of the difference between the potentials of two draws from a normal
 # A new chain is given this potential, so that its first transition is accepted and computes the true one.
 _UNKNOWN_POTENTIAL = 1e100
@@ -57,6 +53,10 @@ class _Tuning(NamedTuple):
     step_size: Number  # without a metric, in radians of an orbit about a standard normal
     max_depth: np.int64
     metric: tuple[Array, Array] | None  # the inverse of the mass matrix, and a square root of that matrix
+
+
+def _unit_metric(problem: Problem, size: int) -> tuple[np.ndarray, np.ndarray] | None:
+    return None if problem.active.size else (np.eye(size), np.eye(size))
 
 
 class _ChainState(NamedTuple):
@@ -148,33 +148,12 @@ def _transitions(
     return jax.lax.fori_loop(0, count, draw, (state, rows))
 
 
-@functools.partial(jit, static_argnames="warmup")
-def _adapt(
-    state: "HMCAdaptState | None",
-    iteration: int,
-    acceptance: Number,
-    coordinates: Array,
-    target_accept: Number,
-    warmup: int,
-) -> "HMCAdaptState":
-    """Update NumPyro's step size and dense mass matrix with one draw, or initialise them if `state` is None."""
-    from numpyro.infer import hmc_util
-
-    initialise, update = hmc_util.warmup_adapter(warmup, dense_mass=True, target_accept_prob=target_accept)
-    if state is None:
-        state = initialise((coordinates,), jax.random.PRNGKey(0), _INITIAL_STEP_SIZE / 2)
-    else:
-        state = update(iteration, acceptance, (coordinates,), state)
-    # A weakly typed leaf would make the next call compile again.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), state)
-
-
 def _probe(
     problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "row coordinate"]
 ) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, "row coordinate"]]:
     """Return each row's potential and gradient from a draw of no length, which spares compiling the model again."""
     size = coordinates.shape[1]
-    still = _Tuning(np.float64(0), np.int64(1), None if problem.active.size else (np.eye(size), np.eye(size)))
+    still = _Tuning(np.float64(0), np.int64(1), _unit_metric(problem, size))
     given = jax.device_put((problem, transport, _new_state(coordinates[0]), still))
     keys = np.zeros((_DRAWS_PER_CALL, 2), np.uint32)
 
@@ -209,9 +188,9 @@ def is_stray(excess: np.ndarray, dimension: int) -> Bool[np.ndarray, "..."]:
 class Chains:
     """One NUTS chain from each row of `starts`.
 
-    With anomalies there are hundreds of dimensions, and the transport map is a better metric than warm-up could
-    estimate. The chains then share one step size, shortened so that a full tree fits the `integration_time`.
-    Without anomalies, NumPyro adapts a step size and a mass matrix for each chain.
+    The chains share one step size. With anomalies there are hundreds of dimensions, and the transport map is a better
+    metric than warm-up could estimate. The step is then shortened so that a full tree fits the `integration_time`.
+    Without anomalies, warm-up estimates a dense metric.
     """
 
     def __init__(
@@ -230,8 +209,7 @@ class Chains:
         self._step_size = _INITIAL_STEP_SIZE
         self._rngs = rng.spawn(len(starts))
         self._states = jax.device_put([*map(_new_state, starts)])
-        self._adapts_metric = not problem.active.size
-        self._adaptations: dict[int, HMCAdaptState] = {}
+        self._metric = _unit_metric(problem, starts.shape[1])
 
     def steps_per_draw(self) -> int:
         """Return the steps of the smallest full tree that covers the shortest integration time."""
@@ -239,12 +217,13 @@ class Chains:
         return 2 ** min(depth, self._integration_time.max_depth) - 1
 
     def warm_up(self, count: int, advance_bar: Callable[[int], None], max_step_size: float = np.inf) -> None:
-        """Tune the sampler over `count` draws of each chain. `max_step_size` bounds a shared step size."""
-        if self._adapts_metric:
-            self._in_parallel(functools.partial(self._adapt_metric, count, advance_bar))
-        else:
-            self._adapt_step_size(count, advance_bar)
-            self._step_size = min(self._step_size, max_step_size)
+        """Tune the sampler over `count` draws of each chain. `max_step_size` bounds the step size."""
+        if self._metric is not None:
+            for share in _METRIC_WINDOWS:
+                self._adapt_metric(self._adapt_step_size(round(share * count), advance_bar))
+            count = round((1 - sum(_METRIC_WINDOWS)) * count)
+        self._adapt_step_size(count, advance_bar)
+        self._step_size = min(self._step_size, max_step_size)
 
     def resume(self, step_size: float) -> None:
         """Skip warm-up, for starts that are posterior draws. They get true potentials, so any move may be rejected."""
@@ -254,8 +233,9 @@ class Chains:
 
     def draw(self, count: int, advance_bar: Callable[[int], None]) -> Arrays:
         """Return the next `count` draws of every chain: `coordinates` and the statistics, by chain and draw."""
+        stopped = threading.Event()
 
-        def run(chain: int, stopped: threading.Event) -> Arrays:
+        def run(chain: int) -> Arrays:
             parts = []
             for done in range(0, count, _DRAWS_PER_CALL):
                 if stopped.is_set():
@@ -265,18 +245,12 @@ class Chains:
                 advance_bar(size)
             return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
 
-        return jax.tree.map(lambda *rows: np.stack(rows), *self._in_parallel(run))
+        chains = range(len(self._states))
+        return jax.tree.map(lambda *rows: np.stack(rows), *thread_map(run, chains, workers=len(chains), stop=stopped))
 
-    def _in_parallel(self, task: Callable[[int, threading.Event], T]) -> list[T]:
-        stopped = threading.Event()
-        count = len(self._states)
-        return list(thread_map(lambda chain: task(chain, stopped), range(count), workers=count, stop=stopped))
-
-    def _tuning(self, chain: int) -> _Tuning:
-        if self._adapts_metric:
-            adapted = self._adaptations[chain]
-            metric = adapted.inverse_mass_matrix, adapted.mass_matrix_sqrt
-            return _Tuning(adapted.step_size, np.int64(_MAX_TREE_DEPTH), metric)
+    def _tuning(self) -> _Tuning:
+        if self._metric is not None:
+            return _Tuning(np.float64(self._step_size), np.int64(_MAX_TREE_DEPTH), self._metric)
         steps = self.steps_per_draw()
         step_size = min(self._step_size, self._integration_time.longest / steps)
         # Beyond half an orbit the U-turn ends the tree.
@@ -290,34 +264,32 @@ class Chains:
             rng.standard_normal((_DRAWS_PER_CALL, len(state.coordinates))),
             rng.integers(2**32, size=(_DRAWS_PER_CALL, 2), dtype=np.uint32),
         )
-        state, rows = _transitions(self._problem, self._transport, state, self._tuning(chain), randomness, count)
+        state, rows = _transitions(self._problem, self._transport, state, self._tuning(), randomness, count)
         self._states[chain] = state
         return {name: np.asarray(values)[:count] for name, values in rows.items() if name not in _FOR_PROBES}
 
-    def _adapt_metric(
-        self, count: int, advance_bar: Callable[[int], None], chain: int, stopped: threading.Event
-    ) -> None:
-        adapt = functools.partial(_adapt, target_accept=self._target_accept, warmup=count)
-        self._adaptations[chain] = adapt(None, 0, np.float64(0), self._states[chain].coordinates)
-        for iteration in range(count):
-            if stopped.is_set():
-                return
-            drawn = self._advance(chain, 1)
-            acceptance = drawn["acceptance_rate"][0]
-            self._adaptations[chain] = adapt(self._adaptations[chain], iteration, acceptance, drawn["coordinates"][0])
-            advance_bar(1)
+    def _adapt_metric(self, rows: Float[np.ndarray, "draw coordinate"]) -> None:
+        """Estimate the inverse mass matrix from all the chains, which takes fewer draws than from each alone."""
+        assert self._metric is not None
+        count, size = rows.shape
+        # The metric before counts as a draw for each coordinate, since few draws would give a singular matrix.
+        covariance = (count * np.cov(rows.T) + size * self._metric[0]) / (count + size)
+        self._metric = covariance, np.linalg.cholesky(np.linalg.inv(covariance))
 
-    def _adapt_step_size(self, count: int, advance_bar: Callable[[int], None]) -> None:
-        """Tune the shared step size from the acceptance of all the chains, which takes fewer draws than from one."""
+    def _adapt_step_size(self, count: int, advance_bar: Callable[[int], None]) -> np.ndarray:
+        """Tune the step size from the acceptance of all the chains. Return the coordinates of the draws."""
+        batches = []
         for iteration, done in enumerate(range(0, count, _DRAWS_PER_ADAPTATION)):
             drawn = self.draw(min(_DRAWS_PER_ADAPTATION, count - done), advance_bar)
             strays = self._reset_strays()
+            batches.append(drawn["coordinates"][~strays].reshape(-1, drawn["coordinates"].shape[-1]))
             acceptance = np.clip(drawn["acceptance_rate"].mean(axis=1), 0.01, 0.999)[~strays]
             # The normal quantile of half the acceptance grows as the step size squared (Beskos et al. 2013).
             factor = np.sqrt(ndtri(self._target_accept / 2) / np.mean(ndtri(acceptance / 2)))
-            proposed = min(float(self._tuning(0).step_size) * np.clip(factor, 0.4, 1.5), _MAX_STEP_SIZE)
+            proposed = min(float(self._tuning().step_size) * np.clip(factor, 0.4, 1.5), _MAX_STEP_SIZE)
             learning_rate = 1 if acceptance.min() < 0.3 else 1 / max(iteration - 1, 1)
             self._step_size *= (proposed / self._step_size) ** learning_rate
+        return np.concatenate(batches)
 
     def _reset_strays(self) -> Bool[np.ndarray, " chain"]:
         """Move chains far outside the posterior, where the shared step size is of no use, to the best one's state."""
