@@ -12,12 +12,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmal._compiling import _default_options, supported_options
-from jaxmal._parallel import thread_map
+from jaxmal._last_axis import vmap_last
+from jaxmal._parallel import cores, thread_map
 
 T = TypeVar("T")
 
 # On a CPU a step is bound by its loads and stores, so these make them wider and fewer. Other devices ignore them.
 _XLA_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_copy_insertion_use_region_analysis": True}
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}  # which would store what a short sum can take as it comes
 #: The draws that an accelerator may run side by side. There are few sizes, so that it seldom compiles anew.
 _ACCELERATOR_WIDTHS = (2**8, 2**10, 2**12, 2**14, 2**16)
 #: A chunk's memory on each device. An accelerator has room for a chunk from each of a country's threads.
@@ -29,15 +31,19 @@ _BY_DRAW = PartitionSpec("draw")
 class Chunking(NamedTuple):
     """How a CPU takes draws: `width` side by side, to fill its cache, and `rows` of those in each call.
 
-    An accelerator takes as many side by side as its memory holds, unless the width `is_fixed`.
+    An accelerator takes as many side by side as its memory holds, unless the width `is_fixed`. `is_last` holds them on
+    the last axis of every array, which suits a model with classes.
     """
 
     width: int = 32
     rows: int = 1
     is_fixed: bool = False
+    is_last: bool = False
 
 
 _USUAL = Chunking()
+#: For the second stage's model. Widths that are a power of two fill the cache unevenly.
+ACROSS_DRAWS = Chunking(40, is_last=True)
 
 
 class Program(NamedTuple):
@@ -46,17 +52,28 @@ class Program(NamedTuple):
     function: Callable[..., Any]
     structure: Any
     static: tuple[Hashable, ...]
+    is_last: bool
 
     def __call__(self, width: int, numbers: list, draws: Any) -> Any:
         shared = self.structure.unflatten(eqx.combine(numbers, list(self.static)))
         of_draw = functools.partial(self.function, *shared)
-        return jax.lax.map(of_draw, draws, batch_size=width if width > 1 else None)
+        if width == 1:
+            return jax.lax.map(of_draw, draws)
+        rows = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // width, width, *leaf.shape[1:]), draws)
+        results = jax.lax.map(functools.partial(vmap_last, of_draw) if self.is_last else jax.vmap(of_draw), rows)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * width, *leaf.shape[2:]), results)
 
 
 def default_devices() -> Sequence[jax.Device]:
     """Return the devices that `jax.default_device` names, or else all of the best kind that JAX has."""
     chosen = jax.default_device.value
     return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
+
+
+def held_at_once() -> int:
+    """Return how many draws keep the devices busy, for a caller that holds large arrays between two maps."""
+    devices = default_devices()
+    return 8 * ACROSS_DRAWS.width * cores() if devices[0].platform == "cpu" else 2**12 * len(devices)
 
 
 @contextlib.contextmanager
@@ -91,33 +108,27 @@ def map_chunks(
     mesh = Mesh(np.array(devices or default_devices()), ("draw",))
     leaves, structure = jax.tree.flatten(shared)
     numbers, static = eqx.partition(leaves, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
-    program = Program(function, structure, tuple(static))
+    program = Program(function, structure, tuple(static), chunking.is_last)
     numbers = jax.device_put(numbers, NamedSharding(mesh, PartitionSpec()))
     draws = jax.tree.map(np.asarray, draws)
     count = len(jax.tree.leaves(draws)[0])
 
-    def chunk(first: int, size: int) -> Any:
-        rows = np.minimum(first + np.arange(size), count - 1)  # the last is padded, to share the program
-        return jax.tree.map(lambda leaf: leaf[rows], draws)
-
-    device = mesh.devices[0]
-    width, rows = chunk_shape(device.platform, math.ceil(count / mesh.size), chunking)
-    room = _ACCELERATOR_SHARE * (device.memory_stats() or {}).get("bytes_limit", 0) or _CPU_BYTES
-    while True:
-        size = mesh.size * rows * width
-        shapes = jax.tree.map(lambda leaf, size=size: jax.ShapeDtypeStruct((size, *leaf.shape[1:]), leaf.dtype), draws)
-        run = _compiled(program, width, mesh).lower(numbers, shapes).compile()
-        excess = _bytes_needed(run) / room
-        if excess <= 1 or width == 1 or chunking.is_fixed:
-            break
-        width = math.ceil(width / 2 ** math.ceil(math.log2(excess)))
+    platform = mesh.devices[0].platform
+    width, rows = chunk_shape(platform, math.ceil(count / mesh.size), chunking)
+    if not chunking.is_fixed:
+        leaves, nesting = jax.tree.flatten((numbers, jax.tree.map(lambda leaf: leaf[0], draws)))
+        width = _width_that_fits(program, width, rows, mesh, nesting, tuple(map(jax.typeof, leaves)))
+    size = mesh.size * rows * width
 
     def of_chunk(first: int) -> tuple[np.ndarray, T]:
         indices = np.arange(first, min(first + size, count))
-        return indices, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(indices)], run(numbers, chunk(first, size)))
+        # The last is padded, to share the program.
+        own = slice(first, first + size) if len(indices) == size else np.resize(indices, size)
+        results = _jitted(program, width, mesh)(numbers, jax.tree.map(lambda leaf: leaf[own], draws))
+        return indices, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(indices)], results)
 
     firsts = range(0, count, size)
-    is_one_cpu = mesh.size == 1 and device.platform == "cpu"
+    is_one_cpu = mesh.size == 1 and platform == "cpu"
     yield from thread_map(of_chunk, firsts) if is_one_cpu and len(firsts) > 1 else map(of_chunk, firsts)
 
 
@@ -129,7 +140,7 @@ def chunk_shape(platform: str, count: int, chunking: Chunking) -> tuple[int, int
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(program: Program, width: int, mesh: Mesh) -> Any:
+def _jitted(program: Program, width: int, mesh: Mesh) -> Any:
     def run(numbers: list, draws: Any) -> Any:
         return program(width, numbers, draws)
 
@@ -137,10 +148,18 @@ def _compiled(program: Program, width: int, mesh: Mesh) -> Any:
     specs = (PartitionSpec(), _BY_DRAW)
     if mesh.size > 1:
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=_BY_DRAW, check_vma=False)
-    options = _default_options() | supported_options(_XLA_OPTIONS)
+    options = _default_options() | supported_options(_XLA_OPTIONS | (_NO_LIBRARY if program.is_last else {}))
     return jax.jit(run, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs), compiler_options=options)
 
 
-def _bytes_needed(run: jax.stages.Compiled) -> int:
-    memory = run.memory_analysis()
-    return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+@functools.lru_cache(maxsize=256)
+def _width_that_fits(program: Program, width: int, rows: int, mesh: Mesh, nesting: Any, types: tuple) -> int:
+    """Halve `width` until the compiler's count of memory fits. `types` are those of the shared numbers and a draw."""
+    numbers, draw = nesting.unflatten(types)
+    chunk = jax.tree.map(lambda one: jax.ShapeDtypeStruct((mesh.size * rows * width, *one.shape), one.dtype), draw)
+    memory = _jitted(program, width, mesh).lower(numbers, chunk).compile().memory_analysis()
+    room = _ACCELERATOR_SHARE * (mesh.devices[0].memory_stats() or {}).get("bytes_limit", 0) or _CPU_BYTES
+    excess = 0 if memory is None else (memory.temp_size_in_bytes + memory.output_size_in_bytes) / room
+    if excess <= 1 or width == 1:
+        return width
+    return _width_that_fits(program, math.ceil(width / 2 ** math.ceil(math.log2(excess))), rows, mesh, nesting, types)

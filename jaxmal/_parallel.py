@@ -58,23 +58,6 @@ def thread_map(
         pool.shutdown(cancel_futures=True)
 
 
-def map_batches(function: Callable[[Item], Result], tree: Item, size: int) -> Result:
-    """Apply `function` to batches of the rows of `tree`'s leaves, and concatenate the results as NumPy arrays.
-
-    The last batch is padded, so that all share one compiled program.
-    """
-    import jax
-    import numpy as np
-
-    def of_rows(rows: np.ndarray) -> Result:
-        return jax.device_get(function(jax.tree.map(lambda leaf: leaf[rows], tree)))
-
-    count = len(jax.tree.leaves(tree)[0])
-    batches = np.resize(np.arange(count), (-(-count // size), min(size, count)))
-    results = thread_map(of_rows, batches) if len(batches) > 1 else map(of_rows, batches)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-
-
 @contextlib.contextmanager
 def progress_bar(label: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
     """Yield a function that moves the bar on by its argument. Nothing is drawn off a terminal."""

@@ -95,14 +95,14 @@ class Classes:
         """The relative biting rate of each class, where the average person has 1."""
         return np.outer(self.age_biting, self.level_biting).ravel() / np.dot(self.age_shares, self.age_biting)
 
-    def by_age(self, values: Number) -> Array:
+    def by_age(self, values: Any) -> Array:
         """Expand a last axis of age groups to one of classes."""
-        return _take(values, np.repeat(np.arange(len(self.ages)), len(self.levels)))
+        return values.repeat(len(self.levels), axis=-1)
 
-    def younger(self, values: Number) -> Array:
+    def younger(self, values: Any) -> Array:
         """Return for each class the value in the next younger age group, or 0 for the youngest."""
-        before = np.arange(len(self.shares)) - len(self.levels)
-        return _take(values, np.maximum(before, 0)) * (before >= 0)
+        none = np.zeros((*values.shape[:-1], len(self.levels)))
+        return values.__array_namespace__().concatenate([none, values[..., : -len(self.levels)]], axis=-1)
 
     def with_one_level(self) -> "Classes":
         """Collapse the biting levels into one that gives the same R0.
@@ -111,10 +111,6 @@ class Classes:
         """
         biting = float(np.dot(self.level_shares, np.square(self.level_biting)) ** 0.5)
         return dataclasses.replace(self, levels=("all",), level_shares=(1.0,), level_biting=(biting,))
-
-
-def _take(values: Any, indices: np.ndarray) -> Array:
-    return values[..., indices]
 
 
 def is_zero(value: Number | None) -> bool:

@@ -461,6 +461,14 @@ def infected_pools(model: FlowModel) -> list[str]:
     return [pool.name for pool in pools if pool.name in downstream & upstream and pool.wait is None]
 
 
+def waits_without_bites(model: FlowModel) -> bool:
+    """Whether people can enter a pool with a wait other than by an infectious bite, as into dormancy."""
+    pools, flows = _graph(model)
+    return any(
+        pool.name in flow._shares for pool in pools if pool.wait is not None for flow in flows if not flow.infects
+    )
+
+
 def _channel_of(pool: str) -> str:
     return _CHANNELS.get(pool, pool)
 

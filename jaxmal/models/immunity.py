@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmal._errors import InputError
@@ -105,7 +107,7 @@ class ImmunityModel(FlowModel):
         """The probability that an infection causes a clinical episode, by class (phi in Griffin et al.)."""
         protection = 1.0 if self.classes is None else self.classes.by_age(_PROTECTION_BY_AGE)
         # A solver's trial step may take immunity a little below 0.
-        return self.illness / (1 + abs(protection * y["immunity"] / self.halves_illness) ** _HILL_EXPONENT)
+        return self.illness / (1 + _power(abs(protection * y["immunity"] / self.halves_illness), _HILL_EXPONENT))
 
     @classmethod
     @in_float64
@@ -152,6 +154,19 @@ class ImmunityModel(FlowModel):
 
     def endemic_guess(self) -> Amounts:
         return flows.by_state(self, steady_state_at_eir(self, 10.0))
+
+
+def _power(base: Number, exponent: float) -> Number:
+    """Return `base ** exponent`, from a logarithm in single precision that a series makes exact.
+
+    XLA vectorises neither a power nor a logarithm in double precision, and they would be half of a step.
+    """
+    if not isinstance(base, jax.Array):
+        return base**exponent
+    base = base + 1e-30
+    rough = jnp.log(jax.lax.stop_gradient(base).astype(np.float32)).astype(base.dtype)
+    rest = base * jnp.exp(-rough) - 1
+    return jnp.exp(exponent * (rough + rest * (1 - rest / 2)))
 
 
 def daily_bites(model: ImmunityModel, eir: Number) -> Number:

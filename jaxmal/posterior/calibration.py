@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxmal._batching import preferring_cpu
 from jaxmal._compiling import jit
 from jaxmal._errors import SolverError
 from jaxmal._parallel import thread_map
@@ -61,6 +62,7 @@ class Calibration(NamedTuple):
     converged: bool
 
 
+@preferring_cpu()
 def calibrate(problem: Problem, starts: Sequence[np.ndarray]) -> Calibration:
     """Optimise the position and the noise scales in turn, from the best of `starts`, until neither moves."""
     criterion = _TYPICAL_SET if problem.active.size else _MODE

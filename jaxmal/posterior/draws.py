@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmal._compiling import jit
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import Convergence, ConvergenceLimits, diagnose
 from jaxmal.posterior.forward import Arrays, by_row, evaluate
@@ -43,17 +42,15 @@ def estimate_of(
     )
 
 
-@jit
-def _transport_rows(problem: Problem, transport: Transport, coordinates: jax.Array) -> tuple:
-    return jax.vmap(lambda row: transport(problem, row))(coordinates)
+def _transported(problem: Problem, transport: Transport, row: tuple[jax.Array]) -> tuple:
+    return transport(problem, *row)
 
 
 def apply_transport(
     problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "*draw coordinate"]
 ) -> tuple[Float[np.ndarray, "*draw position"], Float[np.ndarray, "*draw scale"], Float[np.ndarray, "*draw"]]:
     """Apply the transport map. Return the positions, the scales and the log Jacobian determinants."""
-    on_device = jax.device_put((problem, transport))
-    return by_row(lambda rows: _transport_rows(*on_device, rows), coordinates)
+    return by_row(_transported, problem, transport, vectors=(coordinates,))
 
 
 def quantities_at(problem: Problem, transport: Transport, coordinates: Float[np.ndarray, "*draw coordinate"]) -> Arrays:

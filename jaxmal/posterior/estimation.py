@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from jaxmal._batching import preferring_cpu
 from jaxmal._errors import InputError, SolverError
 from jaxmal._parallel import progress_bar
 from jaxmal.posterior.calibration import Calibration, calibrate, recalibrate
@@ -49,6 +50,7 @@ _FAST_DRAWS = 1000  # over all chains: a fast run of fewer draws on to this many
 _MAX_REWEIGHTED = 4  # times `draws`, so that repeated updates do not grow for ever
 
 
+@preferring_cpu()
 def estimate(
     problem: Problem,
     starts: Sequence[np.ndarray],

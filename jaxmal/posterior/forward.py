@@ -1,7 +1,8 @@
 """Evaluating a problem from NumPy: its quantities at many positions, and its linearisation."""
 
+import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmal._compiling import jit
-from jaxmal._parallel import map_batches
+from jaxmal._batching import Chunking, map_draws
 from jaxmal.posterior.problem import Prediction, Problem
 
 # A problem's quantities and noise scales by name. Those that are not reported start with an underscore:
@@ -32,42 +32,32 @@ class Linearisation(eqx.Module):
     probe_jacobian: Arrays
 
 
-def by_row(function: Callable[..., T], *arrays: np.ndarray) -> T:
-    """Apply a batched `function` to vectors with any leading axes, in batches of one size so that it compiles once."""
-    shape = arrays[0].shape[:-1]
-    count = int(np.prod(shape))
-    padded = np.arange(max(count, _BATCH_SIZE)) % count
-    rows = [array.reshape(count, array.shape[-1])[padded] for array in arrays]
-    results = map_batches(lambda batch: function(*batch), rows, _BATCH_SIZE)
-    return jax.tree.map(lambda values: values[:count].reshape(shape + values.shape[1:]), results)
+def by_row(function: Callable[..., T], *shared: Any, vectors: tuple[np.ndarray, ...], side_by_side: bool = True) -> T:
+    """Return `map_draws` of `vectors` that have any leading axes. Every number in `shared` is traced."""
+    shape = vectors[0].shape[:-1]
+    rows = tuple(array.reshape(math.prod(shape), array.shape[-1]) for array in vectors)
+    chunking = Chunking(_BATCH_SIZE) if side_by_side else Chunking(1, _BATCH_SIZE)
+    results = map_draws(function, *jax.device_put(shared), draws=rows, chunking=chunking)
+    return jax.tree.map(lambda values: values.reshape(shape + values.shape[1:]), results)
 
 
-@jit
-def _forward(
-    problem: Problem, positions: Float[jax.Array, "row position"], scales: Float[jax.Array, "row scale"]
-) -> tuple[Arrays, tuple[Prediction, Arrays]]:
+def _forward(problem: Problem, row: tuple[jax.Array, jax.Array]) -> tuple[Arrays, tuple[Prediction, Arrays]]:
     """Return the quantities, and the prediction with the probes. One program gives both, to save a compilation."""
-
-    def of_row(position: jax.Array, scales: jax.Array) -> tuple:
-        prediction, is_valid, quantities = problem.at(position)
-        named = problem.scales.values(scales)
-        probes = {name: quantities.pop(name) for name in list(quantities) if name.startswith("probe_")}
-        quantities |= {name: named[name] for name in problem.scales.names}
-        quantities["_log_likelihood"] = problem.counts.log_likelihood(prediction.log_expected, named)
-        quantities["_potential"] = jnp.where(is_valid, problem.potential_of(prediction, scales), np.inf)
-        return quantities, (prediction, probes)
-
-    if problem.prefers_vmap:
-        return jax.vmap(of_row)(positions, scales)
-    return jax.lax.map(lambda row: of_row(*row), (positions, scales))
+    position, scales = row
+    prediction, is_valid, quantities = problem.at(position)
+    named = problem.scales.values(scales)
+    probes = {name: quantities.pop(name) for name in list(quantities) if name.startswith("probe_")}
+    quantities |= {name: named[name] for name in problem.scales.names}
+    quantities["_log_likelihood"] = problem.counts.log_likelihood(prediction.log_expected, named)
+    quantities["_potential"] = jnp.where(is_valid, problem.potential_of(prediction, scales), np.inf)
+    return quantities, (prediction, probes)
 
 
 def evaluate(
     problem: Problem, positions: Float[np.ndarray, "*draw position"], scales: Float[np.ndarray, "*draw scale"]
 ) -> Arrays:
     """Return the problem's quantities, potential and pointwise log likelihood at each draw."""
-    on_device = jax.device_put(problem)
-    quantities = by_row(lambda *rows: _forward(on_device, *rows)[0], positions, scales)
+    quantities = by_row(_forward, problem, vectors=(positions, scales), side_by_side=problem.prefers_vmap)[0]
     return quantities | {"_position": positions, "_scales": scales}
 
 
@@ -76,10 +66,9 @@ def linearise(problem: Problem, position: Float[np.ndarray, " position"]) -> Lin
 
     Six digits are ample, since the Jacobian only preconditions the optimiser and the sampler.
     """
-    on_device = jax.device_put(problem)
     positions = np.vstack([position, position + _DIFFERENCE_STEP * np.eye(len(position))])
     scales = np.zeros((len(positions), len(problem.scales)))
-    outputs = by_row(lambda *rows: _forward(on_device, *rows)[1], positions, scales)
+    outputs = by_row(_forward, problem, vectors=(positions, scales), side_by_side=problem.prefers_vmap)[1]
     prediction, probes = jax.tree.map(lambda rows: rows[0].copy(), outputs)
     with np.errstate(invalid="ignore", over="ignore"):
         jacobian, probe_jacobian = jax.tree.map(

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmal._compiling import jit
 from jaxmal._types import Array
 from jaxmal.posterior.calibration import Calibration
 from jaxmal.posterior.diagnostics import MAX_PARETO_K, pareto_smoothed
@@ -49,8 +48,7 @@ def reweight(
         return None
     before = _local_terms(earlier.problem, linearise(earlier.problem, positions.mean(axis=(0, 1))), earlier.latest)
     after = _local_terms(problem, calibration.linearisation, earlier.latest)
-    on_device = jax.device_put((before, after, earlier.latest))
-    moved, log_jacobians = by_row(lambda *rows: _move_latest(*on_device, *rows), positions, scales)
+    moved, log_jacobians = by_row(_move_latest, before, after, earlier.latest, vectors=(positions, scales))
     moved += _newton_shift(calibration, (earlier.problem, positions), (problem, moved))
     draws = earlier.draws | evaluate(problem, moved, scales)
     with np.errstate(invalid="ignore"):
@@ -120,20 +118,14 @@ def _conditional_normal(
     return jnp.asarray(linear.position)[latest] - jax.scipy.linalg.cho_solve((root, True), gradient), root
 
 
-@jit
-def _move_latest(
-    before: _Linearised, after: _Linearised, latest: jax.Array, positions: jax.Array, scales: jax.Array
-) -> tuple:
-    """Move the `latest` entries so that they keep their z-scores. Return the positions and the log Jacobians."""
-
-    def of_row(position: jax.Array, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
-        old_mean, old_root = _conditional_normal(*before, latest, position, scales)
-        new_mean, new_root = _conditional_normal(*after, latest, position, scales)
-        offset = jax.scipy.linalg.solve_triangular(new_root.T, old_root.T @ (position[latest] - old_mean))
-        log_jacobian = jnp.sum(jnp.log(jnp.diag(old_root) / jnp.diag(new_root)))
-        return position.at[latest].set(new_mean + offset), log_jacobian
-
-    return jax.vmap(of_row)(positions, scales)
+def _move_latest(before: _Linearised, after: _Linearised, latest: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple:
+    """Move the `latest` entries so that they keep their z-scores. Return the position and the log Jacobian."""
+    position, scales = row
+    old_mean, old_root = _conditional_normal(*before, latest, position, scales)
+    new_mean, new_root = _conditional_normal(*after, latest, position, scales)
+    offset = jax.scipy.linalg.solve_triangular(new_root.T, old_root.T @ (position[latest] - old_mean))
+    log_jacobian = jnp.sum(jnp.log(jnp.diag(old_root) / jnp.diag(new_root)))
+    return position.at[latest].set(new_mean + offset), log_jacobian
 
 
 def _newton_shift(

@@ -5,7 +5,8 @@ own cases, so no count can pass what the model's people can produce.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,13 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmal._compiling import jit
+from jaxmal._batching import ACROSS_DRAWS, held_at_once, map_draws
 from jaxmal._errors import SolverError, require_count
-from jaxmal._parallel import map_batches
-from jaxmal._types import Array
 from jaxmal.drivers.effects import Effects, Traits
 from jaxmal.forecasting.copula import correlated_noise
-from jaxmal.forecasting.projection import Projection
+from jaxmal.forecasting.projection import Draw, Projection
 from jaxmal.inference.derived import second_stage_of
 from jaxmal.inference.endemicity.clinic import Outcomes, by_period, count_outcomes
 from jaxmal.inference.endemicity.posterior import SecondStage
@@ -41,12 +40,13 @@ from jaxmal.models.plan import Plan
 from jaxmal.scenarios.horizon import periods_ahead
 from jaxmal.solving.positive.stepping import PositiveState, integrate_positive
 
+T = TypeVar("T")
+
 MOST_DRAWS = 20_000
 #: Plans take this many steps for each of the fit's. A round begins at once, which those would blur by over 1%.
 _FINER = 2
 _STEPS_WITH_IMMUNITY = 16  # in a block
 _REPORTING_DRIFT = 0.15  # the sd of a year's change in the log of the share reported
-_BATCH = 50
 
 
 class PlanStart(NamedTuple):
@@ -61,7 +61,7 @@ class PlanStart(NamedTuple):
 
 
 class PlanGrid(eqx.Module):
-    """The steps of the future, which all draws share. Its methods run one draw, and are meant for `jax.vmap`."""
+    """The steps of the future, which all draws share. Its methods run one draw, and are meant for `map_draws`."""
 
     dynamics: Dynamics
     one_person: np.ndarray
@@ -96,39 +96,44 @@ class PlanGrid(eqx.Module):
             rows = rows[-len(self.fever_season) :][self.years]
             return rows.reshape(len(rows), -1, _FINER, *rows.shape[2:]).mean(axis=2)
 
-        years = jax.tree.map(by_year, (start.density, start.traits, effects))
-        return jax.lax.map(lambda year: dynamics.periodic_r0(kinetics, *year), years)
+        return dynamics.periodic_r0(kinetics, *jax.tree.map(by_year, (start.density, start.traits, effects)))
 
 
-@jit
-def _run_past(run: Reconstruction, values: Values, control: Control | None) -> tuple[PlanStart, Any, Any]:
-    """Return each draw's start, its log density by block, and the share of imports that control last left."""
+def _run_past(run: Reconstruction, draw: tuple[Values, Control | None]) -> tuple[PlanStart, Any, Any]:
+    """Return a draw's start, its log density by block, and the share of imports that control last left."""
     lags = run.dynamics.reporting_lags
 
     def last_steps(rows: jax.Array) -> jax.Array:
         return jnp.concatenate([jnp.repeat(rows[:1], lags, axis=0), rows])[-lags:]
 
-    def of_draw(values: Values, control: Control | None) -> tuple[PlanStart, jax.Array, jax.Array]:
-        past = run(values, control)
-        kept = {name: value for name, value in past.values.items() if not jnp.ndim(value)}
-        start = PlanStart(kept, past.end, jax.tree.map(last_steps, run.outcomes(past)))
-        imports_left = jnp.ones(()) if past.effects is None else jnp.asarray(past.effects.importation)[-1]
-        return start, run.by_block(jnp.log(past.density)), imports_left
-
-    return jax.vmap(of_draw)(values, control)
+    past = run(*draw)
+    kept = {name: value for name, value in past.values.items() if not jnp.ndim(value)}
+    start = PlanStart(kept, past.end, jax.tree.map(last_steps, run.outcomes(past)))
+    imports_left = jnp.ones(()) if past.effects is None else jnp.asarray(past.effects.importation)[-1]
+    return start, run.by_block(jnp.log(past.density)), imports_left
 
 
-@jit
-def _effects(grid: PlanGrid, starts: PlanStart, control: Control) -> Effects:
-    """This is apart from `_outcomes`, which then compiles once for all plans."""
-    return jax.vmap(grid.effects)(starts, control)
+def _effects(grid: PlanGrid, draw: tuple[PlanStart, Control]) -> Effects:
+    """This is apart from `_outcomes` and `_r0`, which then compile once for all plans."""
+    return grid.effects(*draw)
 
 
-@jit
-def _outcomes(grid: PlanGrid, starts: PlanStart, effects: Effects) -> tuple[Outcomes, jax.Array]:
-    # Draws need different numbers of generations for R0, and side by side each would wait for the slowest.
-    r0 = jax.lax.map(lambda draw: grid.periodic_r0(*draw), (starts, effects))
-    return jax.vmap(grid.outcomes)(starts, effects), r0
+def _outcomes(grid: PlanGrid, draw: tuple[PlanStart, Effects]) -> Outcomes:
+    return grid.outcomes(*draw)
+
+
+def _r0(grid: PlanGrid, draw: tuple[PlanStart, Effects]) -> jax.Array:
+    return grid.periodic_r0(*draw)
+
+
+def rows_of(tree: T, rows: np.ndarray | slice) -> T:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
+
+
+def require_finite(results: T) -> T:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results)):
+        raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
+    return results
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,9 +193,7 @@ class Baseline:
             run = stage.reconstruction(_FINER * stage.timeline.steps_per_block)
             values = stage.fitted_values(rows)
         control = stage.past and Plan().drawn(draws, seed, stage.past, normals=normals)
-        starts, past_density, imports_left = map_batches(
-            lambda batch: _run_past(run, *batch), (values, control), _BATCH
-        )
+        starts, past_density, imports_left = map_draws(_run_past, run, draws=(values, control), chunking=ACROSS_DRAWS)
 
         edges = period_edges(fit.series, len(start))[len(fit.series) :]
         grid = _plan_grid(stage, run, edges, years, span.start if span else 0)
@@ -202,7 +205,9 @@ class Baseline:
             reporting = np.minimum(usual * np.exp(_REPORTING_DRIFT * drift), 1.0)
         else:
             projection = Projection.of(fit, len(start), draws, rng)
-            starts = _with_fitted_future(starts, projection, run, blocks, imports_left)
+            density, traits, imported = projection.map(_fitted_future, run, blocks * steps)
+            imported = None if imported is None else imported / np.maximum(imports_left, 1e-6)[:, None]
+            starts = starts._replace(density=density, traits=traits, imported=imported)
             reporting = values["reporting"][:, None] * projection.draws.reporting_factor[:, -len(start) :]
         if stage.has_immunity or stage.past:  # the first stage's density is not that of this run, and cannot go on
             level, departures = stage.departures(past_density)
@@ -227,19 +232,45 @@ class Baseline:
         require_usable_ages(unchecked(self.grid.dynamics.declaration, {}), plan.interventions)
         return plan.drawn(self.count, self.seed, self.past, normals=self.normals)
 
-    def run(self, plan: Plan) -> tuple[Outcomes, Float[np.ndarray, "draw year"]]:
-        """Return the outcomes of `plan` by draw and period, in people but for the prevalence, and its periodic R0."""
+    def run(
+        self, *plans: Plan, advance: Callable[[int], None] = lambda _: None
+    ) -> tuple[Outcomes, Float[np.ndarray, "plan draw year"]]:
+        """Return the outcomes by plan, draw and period, in people but for the prevalence, and the periodic R0.
 
-        def of_batch(batch: tuple[PlanStart, Control]) -> tuple[Outcomes, Any]:
-            return _outcomes(self.grid, batch[0], _effects(self.grid, *batch))
+        `advance` is told of each further number of draws that is done.
+        """
+        rows = np.arange(self.count)
+        per_person, r0 = self._map((_outcomes, _r0), list(map(self.control, plans)), rows, advance)
+        return self._in_people(per_person, rows), r0
 
-        per_person, r0 = map_batches(of_batch, (self.starts, self.control(plan)), _BATCH)
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((per_person, r0))):
-            raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
-        reported = self.people * self.reporting
-        factors = Outcomes(reported, self.people, reported, self.people, 1.0)
-        pairs = zip(per_person, factors, strict=True)
-        return Outcomes(*(None if rates is None else rates * factor for rates, factor in pairs)), r0
+    def outcomes(self, control: Control, rows: Int[np.ndarray, " member"]) -> Outcomes:
+        """Return the outcomes alone, of a `control` that has a row for each of these `rows` of the draws."""
+        (per_person,) = self._map((_outcomes,), [control], rows, lambda _: None)
+        return self._in_people(jax.tree.map(lambda leaf: leaf[0], per_person), rows)
+
+    def _map(
+        self,
+        functions: Sequence[Callable],
+        controls: Sequence[Control],
+        rows: np.ndarray,
+        advance: Callable[[int], None],
+    ) -> list:
+        """Run all `controls` and `rows` as one batch, or in parts if their effects would take too much memory."""
+        size = max(held_at_once() // len(controls), 1)
+        parts = []
+        for part in (slice(first, first + size) for first in range(0, len(rows), size)):
+            starts = rows_of(self.starts, rows[part])
+            each = [(starts, map_draws(_effects, self.grid, draws=(starts, rows_of(one, part)))) for one in controls]
+            members = jax.tree.map(lambda *by_control: np.concatenate(by_control), *each)
+            found = [map_draws(function, self.grid, draws=members, chunking=ACROSS_DRAWS) for function in functions]
+            parts.append(jax.tree.map(lambda leaf: leaf.reshape(len(controls), -1, leaf.shape[-1]), found))
+            advance(len(rows[part]))
+        return require_finite(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts))
+
+    def _in_people(self, per_person: Outcomes, rows: np.ndarray) -> Outcomes:
+        reported = self.people * self.reporting[rows]
+        pairs = zip(per_person, (reported, self.people, reported, self.people, 1.0), strict=True)
+        return Outcomes(*(None if rates is None else rates * factor for rates, factor in pairs))
 
 
 def _noise(rng: np.random.Generator, draws: int, stream: str, times: np.ndarray) -> Float[np.ndarray, "draw time"]:
@@ -261,24 +292,13 @@ def _plan_grid(stage: SecondStage, run: Reconstruction, edges: np.ndarray, years
     return PlanGrid(dynamics, run.place.one_person, days - edges[0], fever_season, in_steps, by_year)
 
 
-def _with_fitted_future(
-    starts: PlanStart, projection: Projection, run: Reconstruction, blocks: int, imports_left: np.ndarray
-) -> PlanStart:
-    """Give the draws of a fit's own model the density, weather and imports of the last `blocks` of its projection."""
+def _fitted_future(
+    projection: Projection, run: Reconstruction, steps: int, draw: Draw
+) -> tuple[jax.Array, Traits | None, jax.Array | None]:
+    """Return the density, weather and imports of a fit's own model in the last `steps` of a draw's projection."""
     dynamics = run.dynamics
-    steps = blocks * dynamics.steps_per_block
-
-    def of_draw(values: Values, log_density: jax.Array, traits: Traits | None, left: Array) -> tuple:
-        density = jnp.repeat(jnp.exp(log_density), dynamics.steps_per_block)[-steps:]
-        traits = with_incubation_lead(dynamics, jax.tree.map(lambda rows: jnp.repeat(rows, _FINER), traits))
-        imported = dynamics.imported(values, run.place.one_person)
-        return (
-            density,
-            jax.tree.map(lambda rows: rows[-steps - dynamics.mosquito_lags :], traits),
-            None if imported is None else imported[-steps:] / jnp.maximum(left, 1e-6),
-        )
-
-    draws = projection.draws
-    traits = jax.tree.map(lambda rows: rows[draws.weather], projection.weathers.traits)
-    density, traits, imported = jax.device_get(jax.vmap(of_draw)(draws.values, draws.log_density, traits, imports_left))
-    return starts._replace(density=density, traits=traits, imported=imported)
+    density = jnp.repeat(jnp.exp(draw.log_density), dynamics.steps_per_block)[-steps:]
+    traits = jax.tree.map(lambda rows: jnp.repeat(rows, _FINER), projection.setting(draw).traits)
+    traits = jax.tree.map(lambda rows: rows[-steps - dynamics.mosquito_lags :], with_incubation_lead(dynamics, traits))
+    imported = dynamics.imported(draw.values, run.place.one_person)
+    return density, traits, None if imported is None else imported[-steps:]

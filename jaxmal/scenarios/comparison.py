@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,7 +16,7 @@ from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Panel
 from jaxmal.forecasting.totals import label_of
 from jaxmal.inference.results.folder import ResultsFolder
-from jaxmal.inference.results.result import Fit, id_of, settings_of
+from jaxmal.inference.results.result import Fit, id_of
 from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Feeding
 from jaxmal.interventions.uncertainty import assumptions_of
@@ -291,7 +290,7 @@ def compare_plans(
         >>> figure = outcomes.plot()
     """
     named = named_plans(plans)
-    with progress_bar("Comparing plans", len(named) + 1 + bool(settings_of(fit, "A plan").past), progress) as advance:
+    with progress_bar("Comparing plans", draws, progress) as advance:
         site = PlaceSetup.of(Panel.of(fit), fit, named, years, draws, seed)
         return run_plans(fit, site.baseline, site.plans, advance)
 
@@ -337,11 +336,7 @@ def run_plans(
 ) -> Scenarios:
     """Run `plans`, which must have passed `checked_plan`, and their comparators. Costs are those of the `span`."""
     plans = with_comparators(plans, baseline.past)
-    runs = []
-    for plan in plans.values():
-        runs.append(baseline.run(plan))
-        advance(1)
-    outcomes, r0 = jax.tree.map(lambda *by_plan: np.stack(by_plan), *runs)
+    outcomes, r0 = baseline.run(*plans.values(), advance=advance)
     found: dict[str, Any] = outcomes._asdict()
     if fatality := fatality_of(fit, baseline):
         outcome, ratio, found["deaths_note"] = fatality

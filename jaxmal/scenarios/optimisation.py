@@ -2,21 +2,22 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
 from jaxtyping import Float
-from scipy.stats import qmc
+from scipy.stats import qmc, rankdata
 
-from jaxmal._batching import map_draws
+from jaxmal._batching import ACROSS_DRAWS, map_draws
 from jaxmal._compiling import jit
-from jaxmal._errors import InputError, SolverError
-from jaxmal._parallel import progress_bar, thread_map
+from jaxmal._errors import InputError
+from jaxmal._parallel import progress_bar
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array
 from jaxmal.forecasting.totals import label_of
@@ -27,10 +28,12 @@ from jaxmal.interventions.base import Intervention
 from jaxmal.interventions.control import Control
 from jaxmal.models.plan import EVERYWHERE, Plan, no_new_campaigns
 from jaxmal.models.plan_file import DEFAULT_YEARS, checked_budget
-from jaxmal.scenarios.baseline import Baseline, PlanGrid, PlanStart
+from jaxmal.scenarios.baseline import Baseline, PlanGrid, PlanStart, require_finite, rows_of
 from jaxmal.scenarios.commodities import Quantifier, commodity_table
 from jaxmal.scenarios.horizon import checked_plan, date_of, periods_ahead, price_of, spent_on
 from jaxmal.scenarios.notes import PLAN_NAME, budget_note, notes_on
+
+Versions = Float[np.ndarray, "version 2 measure"]
 
 DEFAULT_DRAWS = 200
 PLAN_FILE = "optimised.toml"
@@ -38,7 +41,7 @@ _CANDIDATES, _DESCENTS, _STEPS = 256, 4, 60
 _ADAM = optax.scale_by_adam(b1=0.6, b2=0.9, eps=1e-12)
 _FIRST_STRIDE, _LAST_STEPS = 0.1, 20
 _NEARBY_DAYS = 15
-_BATCH, _SCOUTING = 8, 3  # the search scouts on three batches of draws, and then settles on them all
+_SCOUTS = 20  # the search scouts on so many draws, and then settles on them all
 _PROBE, _SETTLED = 1e-3, 1e-9
 
 
@@ -75,18 +78,14 @@ class _Choices:
 
     def affordable(self, choice: np.ndarray) -> np.ndarray:
         """The nearest choice that keeps to the ranges and the budget."""
-
-        def cut(by: float) -> np.ndarray:
-            return np.clip(choice[0] - by * self.prices, 0, 1)
-
-        # A margin, so that rounding in another order of summation cannot pass the budget.
-        limit, too_little, enough = self.budget * (1 - 1e-13), 0.0, 0.0
-        if cut(0) @ self.prices > limit:
-            enough = 2 * np.max(choice[0] / np.where(self.prices > 0, self.prices, np.inf))
-            for _ in range(100):
-                middle = (too_little + enough) / 2
-                too_little, enough = (middle, enough) if cut(middle) @ self.prices > limit else (too_little, middle)
-        return np.stack([cut(enough), np.clip(choice[1], 0, 1)])
+        # Coverages are cut in proportion to their prices. The cost is linear in that between the ends of their ranges.
+        paid = self.prices > 0
+        kinks = np.sort(np.append(0.0, np.maximum((choice[0, paid] - [[0], [1]]) / self.prices[paid], 0)))[::-1]
+        costs = np.clip(choice[0] - kinks[:, None] * self.prices, 0, 1) @ self.prices
+        kept = np.clip([choice[0] - np.interp(self.budget, costs, kinks) * self.prices, choice[1]], 0, 1)
+        # A margin, so that rounding, here or in another order of summation, cannot pass the budget.
+        kept[0, paid] *= min(self.budget * (1 - 1e-13) / (kept[0] @ self.prices or 1e-100), 1.0)
+        return kept
 
 
 def _affordable_sets(offered: Sequence[Intervention], prices: np.ndarray, budget: float) -> Iterator[_Choices]:
@@ -109,120 +108,114 @@ def as_bought(one: Intervention, coverage: float, start: Any) -> Intervention:
     return dataclasses.replace(one, coverage=float(coverage), start=start, latest_start=None, minimum_coverage=None)
 
 
-class _Draw(NamedTuple):
-    start: PlanStart
-    control: Control
-    weight: Float[Array, " period"]  # of the cases per person, in the mean of reported cases over the draws
-
-
-def _outcomes(grid: PlanGrid, chosen: tuple[jax.Array, _Draw]) -> Outcomes:
-    """Run one draw, with the coverages and the starts in the two rows of the array."""
-    values, draw = chosen
+def _with_values(control: Control, values: Array) -> Control:
+    """Set the coverages and the starts to the two rows of `values`, which may have further axes."""
     measures = [
         eqx.tree_at(lambda one: (one.coverage, one.start), one, (values[0, at], values[1, at]))
-        for at, one in enumerate(draw.control.interventions)
+        for at, one in enumerate(control.interventions)
     ]
-    control = dataclasses.replace(draw.control, interventions=tuple(measures))
-    found = grid.outcomes(draw.start, grid.effects(draw.start, control))
-    return Outcomes(found.cases, found.episodes)
+    return dataclasses.replace(control, interventions=tuple(measures))
 
 
-def _cases(values: jax.Array, grid: PlanGrid, draws: _Draw) -> Float[jax.Array, " draw"]:
-    """Return each draw's part in the mean cases."""
-    return jax.vmap(lambda draw: draw.weight @ _outcomes(grid, (values, draw)).cases)(draws)
+def _cases_and_gradient(grid: PlanGrid, draw: tuple[Array, PlanStart, Control, Array]) -> tuple[jax.Array, jax.Array]:
+    values, start, control, weight = draw
 
+    def cases(values: Array) -> jax.Array:
+        return jnp.sum(weight * grid.outcomes(start, grid.effects(start, _with_values(control, values))).cases)
 
-_batch_cases = jit(_cases)
-_batch_cases_and_gradient = jit(jax.value_and_grad(lambda values, grid, draws: _cases(values, grid, draws).sum()))
+    return jax.value_and_grad(cases)(values)
 
 
 class Objective:
-    """Expected reported cases under a plan, whose coverages and starts are the two rows of `values`.
+    """The outcomes of many versions of a plan, whose coverages and starts are the two rows of each of `values`.
 
-    Only those in the `span` of the periods count.
+    Versions and draws run as one batch. `draws` asks for only so many, evenly spaced. Only the `span` of the periods
+    counts towards the mean cases.
     """
 
     def __init__(self, baseline: Baseline, plan: Plan, span: slice = slice(None)) -> None:
-        count = baseline.count
-        weight = np.zeros_like(baseline.reporting)
-        weight[:, span] = (baseline.people * baseline.reporting / count)[:, span]
         self.baseline = baseline
-        self.draws = draws = _Draw(baseline.starts, baseline.control(plan), weight)
-        # Dealt out like cards, so that the first batches span the draws. Repeats fill the last, and count for nothing.
-        dealt = np.arange(-(-count // _BATCH) * _BATCH).reshape(_BATCH, -1).T
-        self.grid = jax.device_put(baseline.grid)
-        self.batches = []
-        for rows in dealt:
-            batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows % count], draws)
-            self.batches.append(jax.device_put(batch._replace(weight=batch.weight * (rows < count)[:, None])))
+        self._control = baseline.control(plan)
+        self._is_counted = np.zeros(len(baseline.start))
+        self._is_counted[span] = 1.0
 
-    def outcomes(self, values: Float[np.ndarray, "mix 2 measure"], draws: int | None = None) -> Outcomes:
-        """Return the reported cases and the episodes by mix, draw and period, on all the draws or on so many."""
+    def _members(self, values: Versions, draws: int | None) -> tuple[Versions, np.ndarray]:
+        """Return the values and the draw of each member of the batch."""
+        count = min(draws or self.baseline.count, self.baseline.count)
+        rows = np.arange(count) * self.baseline.count // count
+        return np.repeat(np.asarray(values, float), count, axis=0), np.tile(rows, len(values))
+
+    def outcomes(self, values: Versions, draws: int | None = None) -> Outcomes:
+        """Return what `Baseline.run` does, by version, draw and period."""
+        each, rows = self._members(values, draws)
+        control = _with_values(rows_of(self._control, rows), np.moveaxis(each, 0, -1))
+        found = self.baseline.outcomes(control, rows)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(values), -1, leaf.shape[-1]), found)
+
+    def cases(self, values: Versions, draws: int | None = None) -> Float[np.ndarray, " version"]:
+        """Return the mean reported cases."""
+        return (self.outcomes(values, draws).cases * self._is_counted).sum(axis=2).mean(axis=1)
+
+    def cases_and_gradient(self, values: Versions, draws: int | None = None) -> tuple[np.ndarray, Versions]:
         baseline = self.baseline
-        rows = np.arange(count := min(draws or baseline.count, baseline.count)) * baseline.count // count
-        tiled = jax.tree.map(lambda leaf: leaf[np.tile(rows, len(values))], self.draws)
-        found = map_draws(_outcomes, self.grid, draws=(np.repeat(values, count, axis=0), tiled))
-        cases, episodes = (baseline.people * each.reshape(len(values), count, -1) for each in found[:2])
-        if not np.isfinite(cases).all():
-            raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
-        return Outcomes(cases * baseline.reporting[rows], episodes)
+        each, rows = self._members(values, draws)
+        weight = baseline.people * baseline.reporting * self._is_counted
+        members = each, *rows_of((baseline.starts, self._control, weight), rows)
+        found = require_finite(map_draws(_cases_and_gradient, baseline.grid, draws=members, chunking=ACROSS_DRAWS))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(values), -1, *leaf.shape[1:]).mean(axis=1), found)
 
-    def cases(self, values: np.ndarray, batches: int | None = None) -> float:
-        """Return the mean over the first `batches` of draws, or over all."""
-        return float(self.parts(values, batches).sum())
 
-    def parts(self, values: np.ndarray, batches: int | None = None) -> np.ndarray:
-        """Return each draw's part in `cases`, in the order of the draws, and then a 0 for each repeat."""
-        return np.column_stack([_batch_cases(values, self.grid, draws) for draws in self.batches[:batches]]).ravel()
+class _Candidate(NamedTuple):
+    choices: _Choices
+    choice: np.ndarray
 
-    def cases_and_gradient(self, values: np.ndarray, batches: int | None = None) -> tuple[float, np.ndarray]:
-        def of_batch(draws: _Draw) -> tuple[float, np.ndarray]:
-            return jax.device_get(_batch_cases_and_gradient(values, self.grid, draws))
+    def moved(self, by: np.ndarray) -> "_Candidate":
+        return self._replace(choice=self.choices.affordable(self.choice + by))
 
-        # The searches that use few batches already run side by side.
-        results = map(of_batch, self.batches[:batches]) if batches else thread_map(of_batch, self.batches)
-        value, gradient = (sum(each) for each in zip(*results, strict=True))
-        if not np.isfinite(gradient).all():
-            raise SolverError("Some draws of this fit cannot be carried on. Check its diagnostics and covariates.")
-        return float(value), np.asarray(gradient)
+    def downhill(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the part of the `gradient` that the budget lets it follow, since Adam scales each coordinate alone."""
+        gradient = gradient * self.choices.width
+        size = np.abs(gradient).max() + 1e-300
+        return (self.choice - self.moved(-_PROBE * gradient / size).choice) * size / _PROBE
+
+
+def _values(candidates: Iterable[_Candidate]) -> Versions:
+    return np.array([choices.values(choice) for choices, choice in candidates])
 
 
 _adam_update = jit(_ADAM.update)
 
 
 def _descend(
-    cases: Callable[[np.ndarray], Any],
-    choices: _Choices,
-    choice: np.ndarray,
-    advance: Callable[[int], None],
-    steps: int = _STEPS,
-) -> Any:
-    state, best = _ADAM.init(choice), (np.inf, choice)
+    objective: Objective, now: list[_Candidate], draws: int | None, steps: int, advance: Callable[[int], None]
+) -> list[_Candidate]:
+    """Descend from each candidate side by side, until it settles. Return the best that each has met."""
+    best = [(np.inf, candidate) for candidate in now]
+    state, going = _ADAM.init(_values(now)), np.arange(len(now))
     for step in range(steps):
-        value, gradient = cases(choice)
-        best = min(best, (value, choice), key=lambda found: found[0])
-        # Adam scales each coordinate alone, so it gets only the part of the gradient that the budget lets it follow.
-        size = np.abs(gradient).max() + 1e-300
-        allowed = (choice - choices.affordable(choice - _PROBE * gradient / size)) * size / _PROBE
-        if np.abs(allowed).max() <= _SETTLED * value:
-            advance(steps - step)
+        slopes = np.zeros_like(_values(now))
+        for at, cases, gradient in zip(going, *objective.cases_and_gradient(_values(now)[going], draws), strict=True):
+            best[at] = min(best[at], (cases, now[at]), key=lambda found: found[0])
+            slopes[at] = now[at].downhill(gradient) / (cases + 1e-300)
+        going = np.flatnonzero(np.abs(slopes).max(axis=(1, 2)) > _SETTLED)
+        advance(1 if going.size else steps - step)
+        if not going.size:
             break
-        update, state = _adam_update(allowed / (value + 1e-300), state)
+        updates, state = _adam_update(slopes, state)
         stride = _FIRST_STRIDE * steps / _STEPS * (1 + np.cos(np.pi * step / steps)) / 2
-        choice = choices.affordable(choice - stride * np.asarray(update))
-        advance(1)
-    return best
+        now = list(map(_Candidate.moved, now, -stride * np.asarray(updates)))
+    return [candidate for _, candidate in best]
 
 
-def _best_days(
-    cases: Callable[[np.ndarray], float], days: np.ndarray, earliest: np.ndarray, latest: np.ndarray
-) -> np.ndarray:
-    """Whole days near `days`, tried one by one: the model's steps leave ripples in which a descent can stop."""
-    days = np.rint(days)
+def _best_days(objective: Objective, values: np.ndarray, earliest: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """Move each start in turn to the best day nearby: the model's steps leave ripples in which a descent can stop."""
     for at in np.flatnonzero(latest > earliest):
-        nearby = np.clip(days[at] + np.arange(-_NEARBY_DAYS, _NEARBY_DAYS + 1), earliest[at], latest[at])
-        days = min((np.where(np.arange(len(days)) == at, day, days) for day in np.unique(np.rint(nearby))), key=cases)
-    return days
+        nearby = np.clip(values[1, at] + np.arange(-_NEARBY_DAYS, _NEARBY_DAYS + 1), earliest[at], latest[at])
+        days = np.unique(np.rint(nearby))
+        versions = np.tile(values, (len(days), 1, 1))
+        versions[:, 1, at] = days
+        values = versions[np.argmin(objective.cases(versions, _SCOUTS))]
+    return values
 
 
 def _search(objective: Objective, sets: Sequence[_Choices], seed: int, progress: bool) -> np.ndarray:
@@ -231,32 +224,21 @@ def _search(objective: Objective, sets: Sequence[_Choices], seed: int, progress:
     shape = sets[0].low.shape
     # Stretched, so that many candidates leave an intervention out or use it in full.
     scattered = qmc.Sobol(sets[0].low.size, seed=seed).random(count).reshape(-1, *shape) * [[3], [1]] - [[0.5], [0]]
+    by_set = np.array_split(np.arange(count), len(sets))
+    candidates = [
+        _Candidate(one, one.affordable(scattered[at])) for one, own in zip(sets, by_set, strict=True) for at in own
+    ]
 
-    with progress_bar("Searching", count + _DESCENTS * _STEPS + _LAST_STEPS, progress) as advance:
-
-        def value(plan: tuple[_Choices, np.ndarray], batches: int | None = None) -> float:
-            return objective.cases(plan[0].values(plan[1]), batches)
-
-        def descend(plan: tuple[_Choices, np.ndarray], batches: int | None = _SCOUTING, steps: int = _STEPS) -> Any:
-            choices, first = plan
-
-            def cases(choice: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = objective.cases_and_gradient(choices.values(choice), batches)
-                return value, gradient * choices.width
-
-            return choices, _descend(cases, choices, first, advance, steps)[1]
-
-        ranked = []
-        for choices, points in zip(sets, np.array_split(scattered, len(sets)), strict=True):
-            plans = [(choices, choices.affordable(point)) for point in points]
-            values = np.array([value(plan, _SCOUTING) for plan in plans])
-            ranked += [(rank, values[at], plans[at]) for rank, at in enumerate(np.argsort(values, kind="stable"))]
-        advance(count)
+    with progress_bar("Searching", _STEPS + _LAST_STEPS, progress) as advance:
+        cases = objective.cases(_values(candidates), _SCOUTS)
         # Each set's best comes before any set's second.
-        firsts = [plan for *_, plan in sorted(ranked, key=lambda row: row[:2])[:_DESCENTS]]
-        best = min(thread_map(descend, firsts), key=value)
-        choices, choice = descend(best, None, _LAST_STEPS) if len(objective.batches) > _SCOUTING else best
-    return choices.values(choice)
+        ranks = np.concatenate([rankdata(cases[own], "ordinal") for own in by_set])
+        firsts = [candidates[at] for at in np.lexsort((cases, ranks))[:_DESCENTS]]
+        found = _descend(objective, firsts, _SCOUTS, _STEPS, advance)
+        best = [found[np.argmin(objective.cases(_values(found)))]]
+        if objective.baseline.count > _SCOUTS:
+            best = _descend(objective, best, None, _LAST_STEPS, advance)
+    return _values(best)[0]
 
 
 def require_costs(options: Plan) -> None:
@@ -346,13 +328,13 @@ def optimise(
     baseline = Baseline.of(fit, years, draws, seed)
     objective = Objective(baseline, options)
     coverages, days = _search(objective, list(_affordable_sets(offered, np.array(prices), budget)), seed, progress)
-    nearby = _best_days(lambda days: objective.cases(np.stack([coverages, days]), _SCOUTING), days, earliest, latest)
-    after, days = min(
-        ((objective.cases(np.stack([coverages, x])), x) for x in (nearby, np.rint(days))), key=lambda x: x[0]
-    )
+    rounded = np.stack([coverages, np.rint(days)])
+    finalists = np.stack([_best_days(objective, rounded, earliest, latest), rounded, [0 * coverages, earliest]])
+    *cases, unspent = objective.cases(finalists).tolist()
+    (coverages, days), after = finalists[np.argmin(cases)], min(cases)
     in_days = options.with_interventions(*map(as_bought, offered, coverages, days))
     cost = min(sum(spent_on(one, fit.series, start, end) for one in in_days.interventions), budget)
-    averted = objective.cases(np.stack([0 * coverages, earliest])) - after
+    averted = unspent - after
     found = objective.outcomes(np.array([[coverages, days]]))
     needs = Quantifier(fit, baseline, slice(None))({PLAN_NAME: in_days}, found.cases, found.episodes)
     commodities = commodity_table({label_of(fit.series.location): [needs]}, start, end)

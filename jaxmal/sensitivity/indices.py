@@ -16,8 +16,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from jaxmal._batching import Chunking, map_draws
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._parallel import map_batches
 from jaxmal._runtime import in_float64
 from jaxmal._types import Array, Number
 from jaxmal.models.dimensions import Labels, Layout
@@ -40,7 +40,7 @@ class _NumPyroDistribution(Protocol):
 #: A distribution, a uniform range (low, high), or draws.
 Uncertain = _SciPyDistribution | _NumPyroDistribution | Sequence[float] | Array
 
-_BATCH_SIZE = 512
+_CHUNKING = Chunking(512)
 _MIN_SAMPLES = 64
 
 
@@ -102,10 +102,9 @@ class _InputDistribution:
 
     def evaluator(self, function: Callable[[jax.Array], T]) -> Callable[[np.ndarray], T]:
         """Vectorise `function` over rows, in batches that share one compilation. A result that is not finite raises."""
-        batched: Callable[..., Any] = jax.jit(jax.vmap(function))
 
         def evaluate(rows: np.ndarray) -> T:
-            results: Any = map_batches(batched, rows, _BATCH_SIZE)
+            results: Any = map_draws(function, draws=rows, chunking=_CHUNKING)
             for result in jax.tree.leaves(results):
                 failed = ~np.isfinite(result).reshape(len(rows), -1).all(1)
                 if failed.any():

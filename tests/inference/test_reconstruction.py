@@ -52,13 +52,13 @@ def test_the_future_of_a_density_is_the_conditional_normal():
 def test_a_vivax_fit_goes_on_as_its_forecast_does_and_takes_a_past_by_the_same_path():
     fit = jaxmal.load_fit(STORED / "vivax")
     forecast = expected_cases(Projection.of(fit, 12, 40, np.random.default_rng(0)))[:, -12:]
-    as_now = Baseline.of(fit, 1, 40, 0).run(jaxmal.Plan())[0].cases
+    as_now = Baseline.of(fit, 1, 40, 0).run(jaxmal.Plan())[0].cases[0]
     assert np.median(as_now / forecast) == pytest.approx(1, abs=0.03)
 
     first = str(fit.series.start[6])
     sprayed = with_history(fit, jaxmal.Plan(jaxmal.Spraying(0.5, product="actellic", start=first, seasons=2)))
     baseline = Baseline.of(sprayed, 1, 40, 0)
-    kept_up, stopped = (baseline.run(plan)[0].cases for plan in (jaxmal.Plan(), jaxmal.Plan(stop=True)))
+    kept_up, stopped = baseline.run(jaxmal.Plan(), jaxmal.Plan(stop=True))[0].cases
     assert np.median(kept_up[:, :2] / forecast[:, :2]) == pytest.approx(1, abs=0.2)
     assert np.all(stopped[:, 9:].sum(axis=1) > kept_up[:, 9:].sum(axis=1))
 
@@ -79,7 +79,7 @@ def test_no_plan_gives_an_impossible_count_and_a_further_kind_never_harms_at_fir
     baseline = Baseline.of(with_history(example_fit, jaxmal.Plan(spraying), rate), 3, 100, seed)
 
     def yearly(plan):
-        return (baseline.run(plan)[0].cases / baseline.people).reshape(100, 3, 12).sum(axis=2)
+        return (baseline.run(plan)[0].cases[0] / baseline.people).reshape(100, 3, 12).sum(axis=2)
 
     as_now = yearly(jaxmal.Plan())
     with_nets = yearly(jaxmal.Plan(jaxmal.Nets(rng.uniform(0.1, 1), start=float(rng.integers(200)))))

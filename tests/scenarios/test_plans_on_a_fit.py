@@ -143,7 +143,7 @@ def test_the_optimiser_beats_a_fine_grid_and_keeps_to_the_budget(example_fit):
 
     def averted(choices):
         plans = [Plan(Nets((1.2 - 0.7 * share) / 2), DrugRounds(share, start=day)) for share, day in choices]
-        cases = np.stack([baseline.run(plan)[0].cases for plan in (Plan(), *plans)])
+        cases = baseline.run(Plan(), *plans)[0].cases
         return (cases[0] - cases[1:]).sum(axis=2).mean(axis=1)
 
     day = (drugs.start - np.datetime64("2025-01-01").item()).days

@@ -17,8 +17,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxmal._compiling import jit
-from jaxmal._parallel import map_batches
+from jaxmal._batching import ACROSS_DRAWS, map_draws
 from jaxmal.inference.endemicity.clinic import HIGHEST_EIR, PRIORS, Outcomes, Steady
 from jaxmal.inference.endemicity.density_process import DensityProcess
 from jaxmal.inference.endemicity.history import CaseHistory, first_round, past_of
@@ -40,6 +39,7 @@ from jaxmal.reader.evidence import with_age_and_test
 from jaxmal.reader.series import CaseSeries
 
 Arrays = dict[str, np.ndarray]
+_Draw = tuple[Values, Control | None]
 
 #: Allowances for the model's own error, as standard deviations on the log or logit scale.
 LEVEL_ERROR = 0.2  # it is within 10% of its peer, and a population at risk is never exact
@@ -64,7 +64,6 @@ _GAP_SD, _GAP_SD_AFTER_CAMPAIGNS = 0.8, 1.5
 _LEVEL_SD, _FREE_LEVEL_SD = 0.3, 3.0  # of log density: about that of the steady state, or about its own mean
 _NUDGE, _NUDGED_EVERY = 0.01, 3  # the log cases of every third half-year are raised, to find the elasticity
 _MOST_AMPLIFIED = 4.0  # bites against cases over a year, in which other fevers too begin to follow the bites
-_BATCH = 128
 
 
 def priors_of(settings: Settings) -> dict[str, Prior]:
@@ -109,52 +108,41 @@ class ByBlock(NamedTuple):
     needed_reporting: Any = None  # one number, which may pass 1
 
 
-@jit
-def _reconstruct(
-    run: Reconstruction, nudged: jax.Array | None, shared: Values, own: Values, control: Control | None
-) -> ByBlock:
+def _reconstruct(run: Reconstruction, nudged: jax.Array | None, shared: Values, draw: _Draw) -> ByBlock:
     """`nudged` is another rate of cases for the model with immunity to follow, which shows how the density responds."""
-
-    def of_draw(own: Values, control: Control | None) -> ByBlock:
-        values = {**shared, **own}
-        if nudged is None:
-            past = run(values, control)
-        else:
-            rates = jnp.stack([jnp.asarray(run.reported), nudged])
-            both = jax.vmap(lambda rate: dataclasses.replace(run, reported=rate)(values, control))(rates)
-            past = jax.tree.map(lambda pair: pair[0], both)
-        logs = jnp.log(past.density), jnp.log(past.bite_share)
-        found = ByBlock(*jax.tree.map(run.by_block, (*logs, past.overshoot, run.outcomes(past))))
-        if run.reported is None:
-            return found
-        model: Any = run.kinetics(past.values).model
-        means = jax.tree.map(lambda rows: (rows[:-1] + rows[1:]) / 2, past.levels.pools)
-        bites = past.density * model.a * (means["I2"] + model.epsilon)
-        if past.effects is not None:
-            bites *= past.effects.biting * jnp.asarray(past.effects.exposure)[:, -1]
-        pools = jax.tree.map(run.by_block, means)
-        return found._replace(
-            eir=run.by_block(bites) / daily_bites(model, 1.0),
-            microscopy=detectable(model, pools),
-            pcr=detectable(model, pools, "pcr"),
-            nudged_log_density=run.by_block(jnp.log(both.density[1])),
-            needed_reporting=past.values["needed_reporting"],
-        )
-
-    return jax.vmap(of_draw)(own, control)
+    values, control = {**shared, **draw[0]}, draw[1]
+    if nudged is None:
+        past = run(values, control)
+    else:
+        rates = jnp.stack([jnp.asarray(run.reported), nudged])
+        both = jax.vmap(lambda rate: dataclasses.replace(run, reported=rate)(values, control))(rates)
+        past = jax.tree.map(lambda pair: pair[0], both)
+    logs = jnp.log(past.density), jnp.log(past.bite_share)
+    found = ByBlock(*jax.tree.map(run.by_block, (*logs, past.overshoot, run.outcomes(past))))
+    if run.reported is None:
+        return found
+    model: Any = run.kinetics(past.values).model
+    means = jax.tree.map(lambda rows: (rows[:-1] + rows[1:]) / 2, past.levels.pools)
+    bites = past.density * model.a * (means["I2"] + model.epsilon)
+    if past.effects is not None:
+        bites *= past.effects.biting * jnp.asarray(past.effects.exposure)[:, -1]
+    pools = jax.tree.map(run.by_block, means)
+    return found._replace(
+        eir=run.by_block(bites) / daily_bites(model, 1.0),
+        microscopy=detectable(model, pools),
+        pcr=detectable(model, pools, "pcr"),
+        nudged_log_density=run.by_block(jnp.log(both.density[1])),
+        needed_reporting=past.values["needed_reporting"],
+    )
 
 
-@jit
-def _cases_left(run: Reconstruction, shared: Values, own: Values, control: Control) -> jax.Array:
-    def of_draw(own: Values, control: Control) -> jax.Array:
-        past = run({**shared, **own}, control)
-        under, without = (
-            run.by_block(one.cases.reshape(run.steps, -1).sum(axis=1))
-            for one in (run.outcomes(past), run.without_campaigns(past))
-        )
-        return under / without
-
-    return jax.vmap(of_draw)(own, control)
+def _cases_left(run: Reconstruction, shared: Values, draw: _Draw) -> jax.Array:
+    past = run({**shared, **draw[0]}, draw[1])
+    under, without = (
+        run.by_block(one.cases.reshape(run.steps, -1).sum(axis=1))
+        for one in (run.outcomes(past), run.without_campaigns(past))
+    )
+    return under / without
 
 
 class SecondStage:
@@ -370,24 +358,22 @@ class SecondStagePosterior:
         columns = zip(self.stage.names, positions.T, strict=True)
         return {name: self._normals(name, column) for name, column in columns if name not in UNKNOWNS}
 
-    def _mapped(self, function: Any, positions: Positions) -> Any:
+    def _mapped(self, function: Any, positions: Positions, *shared: Any) -> Any:
         control = None
         if self.stage.past is not None:
             control = Plan().drawn(len(positions), 0, self.stage.past, normals=self.campaign_normals(positions))
         draws = self.values(positions), control
-        return map_batches(lambda batch: function(self._shared, *batch), draws, _BATCH)
+        return map_draws(function, self._run, *shared, self._shared, draws=draws, chunking=ACROSS_DRAWS)
 
     def reconstruct(self, positions: Positions) -> ByBlock:
         """Run each position through the past."""
         blocks = self.stage.stop - self.stage.start
-        found = self._mapped(functools.partial(_reconstruct, self._run, self._nudged), positions)
+        found = self._mapped(_reconstruct, positions, self._nudged)
         return jax.tree.map(lambda rows: rows[:, :blocks] if rows.ndim > 1 else rows, found)
 
     def cases_left(self, positions: Positions) -> Float[np.ndarray, "draw block"]:
         """Return the share of cases that the past campaigns left."""
-        return self._mapped(functools.partial(_cases_left, self._run), positions)[
-            :, : self.stage.stop - self.stage.start
-        ]
+        return self._mapped(_cases_left, positions)[:, : self.stage.stop - self.stage.start]
 
     def log_likelihood(self, positions: Positions) -> Float[np.ndarray, " draw"]:
         """Return the log of the posterior density over that of standard normal numbers, up to a constant."""

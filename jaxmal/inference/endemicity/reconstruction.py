@@ -96,7 +96,7 @@ def running_yearly_mean(rate: ByStep, steps_per_block: int) -> ByStep:
 
 
 class Reconstruction(eqx.Module):
-    """What all draws of a place share. Calling it reconstructs one draw, and it is meant for `jax.vmap`.
+    """What all draws of a place share. Calling it reconstructs one draw, and it is meant for `map_draws`.
 
     Attributes:
         dynamics: The declaration and its grid.

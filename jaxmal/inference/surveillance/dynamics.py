@@ -213,10 +213,19 @@ class Dynamics(eqx.Module):
     def periodic_r0(
         self, kinetics: DiscreteModel, density: jax.Array, traits: Traits | None, control: Effects
     ) -> jax.Array:
-        """Return R0 if the `density`, `traits` and `control` of these steps repeated for ever."""
-        lead_in = np.arange(-self.mosquito_lags, len(density)) % len(density)
-        repeated = jax.tree.map(lambda rows: jnp.asarray(rows)[lead_in], (traits, control))
-        return periodic_r0(kinetics, density, self.controlled_inputs(kinetics, *repeated))
+        """Return R0 if the `density`, `traits` and `control` of these steps repeated for ever.
+
+        With a first axis of years, return each year's, starting each search from the year before.
+        """
+        steps = density.shape[-1]
+        lead_in = np.arange(-self.mosquito_lags, steps) % steps
+
+        def of_year(guess: jax.Array, year: tuple) -> tuple[jax.Array, jax.Array]:
+            repeated = jax.tree.map(lambda rows: jnp.asarray(rows)[lead_in], year[1:])
+            return periodic_r0(kinetics, year[0], self.controlled_inputs(kinetics, *repeated), guess)[::-1]
+
+        first, years = jnp.ones(steps), (density, traits, control)
+        return (of_year(first, years) if density.ndim == 1 else jax.lax.scan(of_year, first, years))[1]
 
     def reported(self, values: Values, episodes: jax.Array, edges: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """Return the reported cases per person between `edges`, and whether the delay fits within its history.

@@ -111,7 +111,7 @@ def control_survival(
     mean_hazard = jnp.sum(hazard * by_step, axis=1, keepdims=True) / (by_step.sum(axis=-1, keepdims=True) + 1e-300)
     part = _own_variance_share(latency, weights, lags, step)
     # Scaled to the exact survival under a steady hazard.
-    steady_survival = jnp.exp(-part * mean_hazard * (lags / mean_lag - 1)) @ weights
+    steady_survival = jnp.sum(jnp.exp(-part * mean_hazard * (lags / mean_lag - 1)) * weights, axis=1)
     exact = latency.laplace(death + mean_hazard[:, 0] / (mean_lag * step)) / latency.laplace(death)
     return jnp.exp(-part * (hazard - mean_hazard)) * (exact / steady_survival)[:, None]
 

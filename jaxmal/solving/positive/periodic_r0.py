@@ -5,6 +5,7 @@ it without forming the operator, and stops when the least and greatest ratio of 
 bound the radius, agree.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,110 +26,142 @@ _TOLERANCE = 3e-4
 _MAX_GENERATIONS = 20_000
 
 
-def _matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+#: A linear map for each step, as blocks of columns. XLA would take longer to join them than to make them.
+Blocks = list[Float[jax.Array, "step input output"]]
+
+
+def _times(vector: jax.Array, matrix: jax.Array) -> jax.Array:
     """Multiply by broadcasting, since XLA fuses a loop of these but not one of small matrix products."""
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+    return jnp.sum(vector[..., None] * matrix, axis=-2)
 
 
-def _periodic_solver(kept: Float[jax.Array, "step n n"]) -> Callable[[jax.Array], jax.Array]:
-    """Return the map from `gained` to the periodic solution of x[k + 1] = kept[k] x[k] + gained[k]."""
-    identity = jnp.eye(kept.shape[-1])
-    monodromy, propagators = fused(jax.lax.scan)(
-        lambda x, step: (jnp.sum(step[:, :, None] * x, axis=1), x), identity, kept
-    )
+def _periodic_response(kept: Blocks, seen: Blocks) -> Callable[[jax.Array], list[jax.Array]]:
+    """Return the map from a linear system's periodic inputs to its periodic outputs, both by step.
+
+    `kept` takes its states and then its inputs to the next states, and `seen` takes them to the outputs.
+    """
+    edges = np.cumsum([block.shape[-1] for block in kept])
+
+    def run(first: jax.Array, inputs: jax.Array | None) -> tuple[jax.Array, list[jax.Array]]:
+        def step(states: list[jax.Array], row: tuple) -> Any:
+            given = jnp.concatenate(states + jax.tree.leaves(row[1]), axis=-1)
+            return jax.tree.map(lambda block: _times(given, block[: given.shape[-1]]), row[0])
+
+        last, outputs = fused(jax.lax.scan)(step, jnp.split(first, edges[:-1], axis=-1), ((kept, seen), inputs))
+        return jnp.concatenate(last, axis=-1), outputs
+
+    identity = jnp.eye(edges[-1])
+    monodromy, from_first = run(identity, None)
     closing = jnp.linalg.inv(identity - monodromy) if len(identity) > 1 else 1 / (1 - monodromy)
 
-    def levels(gained: jax.Array) -> jax.Array:
-        last, own = fused(jax.lax.scan)(
-            lambda x, step: (_matvec(step[0], x) + step[1], x), 0 * identity[0], (kept, gained)
-        )
-        return own + _matvec(propagators, _matvec(closing, last))
+    def respond(inputs: jax.Array) -> list[jax.Array]:
+        last, from_inputs = run(0 * identity[0], inputs)
+        return [own + _times(_times(last, closing), free) for own, free in zip(from_inputs, from_first, strict=True)]
 
-    return levels
+    return respond
 
 
 def _periodic_pool(loss: Number, step: float) -> Callable[[Number], Any]:
     """Return the map from a compartment's periodic inflow to its mean level in each step."""
-    (kept, gained), (mean_kept, mean_gained) = decay_step(1.0, loss, step)
-    levels = _periodic_solver(jnp.asarray(kept)[:, None, None])
-    return lambda inflow: mean_kept * levels(jnp.expand_dims(gained * inflow, 1))[:, 0] + mean_gained * inflow
+    respond = _periodic_response(*([jnp.stack(part, axis=1)[..., None]] for part in decay_step(1.0, loss, step)))
+    return lambda inflow: respond(jnp.expand_dims(inflow, 1))[0][:, 0]
 
 
-def _periodic_outflow(shares: jax.Array, entries: jax.Array) -> jax.Array:
+def _periodic_outflow(shares: Float[jax.Array, "#step lag ..."], entries: Float[jax.Array, "step ..."]) -> jax.Array:
     """Return a latency's outflow in each step, given its periodic inflow."""
-    steps = len(entries)
-    lags = shares.shape[-1]
-    earlier = entries[(np.arange(steps)[:, None] - np.arange(1, lags + 1)) % steps]
-    return jnp.sum(shares * jnp.moveaxis(earlier, 1, -1), axis=-1)
+    steps, lags = len(entries), shares.shape[1]
+    return jnp.sum(shares * entries[(np.arange(steps)[:, None] - np.arange(1, lags + 1)) % steps], axis=1)
+
+
+def _through_people(kinetics: DiscreteModel, effects: Effects) -> tuple[Callable[..., Any], list[jax.Array]]:
+    """Linearise the human step about the disease-free state. Return the map of one generation, and a first `onward`.
+
+    It takes periodic bites and `onward`, the inflow to each human latency that no bite causes, to the infectiousness
+    of people and the next `onward`. That is empty where only bites lead to a latency.
+    """
+    model = kinetics.model
+    waits = [name for name in kinetics.shares if name != "L2"]
+    infected = flows.infected_pools(model)
+    blank = jnp.zeros(np.shape(flows.turnover(model)))
+    healthy = human_steady_state(model, 0.0, kinetics.survival)
+    healthy = {name: level + blank for name, level in healthy.items() if name not in waits}
+    origin, unravel = ravel_pytree(([blank] * len(infected), [blank] * len(waits)))
+
+    def people(effects: Effects, given: jax.Array, bites: Number) -> Any:
+        """Map infected pools, latencies' outflows and bites to the next pools, infectiousness and inflows."""
+        pools, left = unravel(given)
+        force = bites * effects.exposure * (1.0 if model._classes is None else model._classes.bitten)
+        levels = healthy | dict(zip(infected, pools, strict=True))
+        after = step_people(kinetics, levels, dict(zip(waits, left, strict=True)), force, effects)
+        entries = [after.host.inflow(name, after.means) for name in waits]
+        later = [after.ends[name] for name in infected]
+        return jax.tree.map(jnp.ravel, (later, flows.infectiousness(model, after.means), entries))
+
+    def blocks(effects: Effects) -> Any:
+        # Bites are apart, since with no force of infection most of the step drops out.
+        by_people = jax.vmap(jax.linearize(lambda given: people(effects, given, 0.0), origin)[1])(jnp.eye(len(origin)))
+        by_bites = jax.jvp(lambda bites: people(effects, origin, bites), (0.0,), (1.0,))[1]
+        return jax.tree.map(lambda *rows: jnp.vstack(rows), by_people, by_bites)
+
+    kept, infectious, entering = jax.vmap(blocks)(effects)
+    returning = [block.at[:, -1].set(0.0) for block in entering] if flows.waits_without_bites(model) else []
+    respond = _periodic_response(kept, [infectious, *returning])
+
+    def generation(bites: jax.Array, onward: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
+        left = [
+            _periodic_outflow(
+                kinetics.shares[name].reshape(blank.size, -1).T[None], block[:, -1] * bites[:, None] + own
+            )
+            for name, block, own in itertools.zip_longest(waits, entering, onward, fillvalue=0.0)
+        ]
+        infectiousness, *onward = respond(jnp.column_stack([*left, bites]))
+        return infectiousness[:, 0], onward
+
+    return generation, [0 * block[:, 0] for block in returning]
 
 
 class _Generation(NamedTuple):
     """An iterate of the power method."""
 
-    bites: Float[jax.Array, " step"]  # normalised to sum to 1
-    onward: Float[jax.Array, "step latency"]  # the inflow to human latencies that no bite causes
+    infectiousness: Float[jax.Array, " step"]  # of people, normalised to sum to 1
+    onward: list[Float[jax.Array, "step class"]]
     radius: jax.Array
     gap: jax.Array  # between the bounds on the radius
     number: jax.Array
 
 
-def periodic_r0(kinetics: DiscreteModel, density: Float[jax.Array, " step"], inputs: StepInputs) -> jax.Array:
-    """Return the human-to-human R0 if `density` and `inputs` repeat for ever, or NaN if it does not converge."""
+def periodic_r0(
+    kinetics: DiscreteModel, density: Float[jax.Array, " step"], inputs: StepInputs, guess: Float[jax.Array, " step"]
+) -> tuple[jax.Array, Float[jax.Array, " step"]]:
+    """Return the human-to-human R0 if `density` and `inputs` repeat for ever, or NaN if it does not converge.
+
+    Also return the season of people's infectiousness, which is a good `guess` of that in a similar year. It is the
+    smoothest part of the cycle, so its ratios agree soonest.
+    """
     model = kinetics.model
-    steps = len(density)
-    effects = inputs.effects or Effects(*(jnp.full(steps, factor) for factor in Effects()))
-    waits = [name for name in kinetics.shares if name != "L2"]
-    disease_free = {
-        name: jnp.asarray(level) for name, level in human_steady_state(model, 0.0, kinetics.survival).items()
-    }
-    blank = jnp.zeros(np.shape(flows.turnover(model)))
-    pools, as_pools = ravel_pytree(dict.fromkeys(flows.infected_pools(model), blank))
-    leaving, as_waits = ravel_pytree(dict.fromkeys(waits, blank))
-    ends = np.cumsum([len(pools), len(leaving)])
-
-    def people(given: jax.Array, effects: Effects) -> jax.Array:
-        """Map infected pools, latencies' outflows and bites to the next pools, inflows and infectiousness."""
-        infected, left, bites = jnp.split(given, ends)
-        force = bites[0] * effects.exposure * (1.0 if model._classes is None else model._classes.bitten)
-        levels = {name: level + blank for name, level in disease_free.items() if name not in waits} | as_pools(infected)
-        after = step_people(kinetics, levels, as_waits(left), force, effects)
-        entries = {name: after.host.inflow(name, after.means) for name in waits}
-        later = {name: after.ends[name] for name in as_pools(infected)}
-        return ravel_pytree((later, entries, flows.infectiousness(model, after.means)))[0]
-
-    # The human step, linearised about the disease-free state, in blocks by output and by input.
-    jacobians = jax.vmap(lambda effects: jax.jacfwd(people)(jnp.zeros(ends[1] + 1), effects))(effects)
-    (kept, by_waits, by_bites), onto_waits, onto_mosquitoes = (
-        jnp.split(rows, ends, axis=2) for rows in jnp.split(jacobians, ends, axis=1)
-    )
-    infected_levels = _periodic_solver(kept)
+    effects = inputs.effects or Effects(*(jnp.full(len(density), factor) for factor in Effects()))
+    people, no_onward = _through_people(kinetics, effects)
     vectors = flows.mosquito_host(model, 1.0, effects)
     mosquitoes = _periodic_pool(vectors.death, kinetics.step)
     to_mosquitoes = vectors.links("L2")["S2"] * mosquitoes(vectors.links("S2")[None])
     to_humans = model.a * model.e1 * effects.biting * density
-    incubation = kinetics.shares["L2"] if inputs.mosquito_shares is None else inputs.mosquito_shares
+    incubation = kinetics.shares["L2"][None] if inputs.mosquito_shares is None else inputs.mosquito_shares
 
     def generation(last: _Generation) -> _Generation:
-        bites = last.bites[:, None]
-        entries = jax.vmap(as_waits)(_matvec(onto_waits[2], bites) + last.onward)
-        left = jax.vmap(lambda each: jnp.append(ravel_pytree(each)[0], jnp.zeros(0)), axis_size=steps)(
-            {name: _periodic_outflow(kinetics.shares[name], entries[name]) for name in waits}
-        )
-        parts = infected_levels(_matvec(by_waits, left) + _matvec(by_bites, bites)), left, bites
-        onward = _matvec(onto_waits[0], parts[0]) + _matvec(onto_waits[1], left)
-        infectiousness = sum(map(_matvec, onto_mosquitoes, parts))[:, 0]  # type: ignore[index]
-        offspring = to_humans * mosquitoes(_periodic_outflow(incubation, to_mosquitoes * infectiousness))
-        ratios = offspring / last.bites
+        bites = to_humans * mosquitoes(_periodic_outflow(incubation, to_mosquitoes * last.infectiousness))
+        offspring, onward = people(bites, last.onward)
+        ratios = offspring / last.infectiousness
         radius = offspring.sum()
-        counts = last.bites > 1e-250
+        counts = last.infectiousness > 1e-250
         gap = jnp.max(ratios, where=counts, initial=0.0) - jnp.min(ratios, where=counts, initial=jnp.inf)
-        unsettled = jnp.abs(onward - last.onward).sum() / (jnp.abs(onward).sum() + 1e-300)
+        new, old = (ravel_pytree(each)[0] for each in (onward, last.onward))
+        unsettled = jnp.abs(new - old).sum() / (jnp.abs(new).sum() + 1e-300) if onward else 0.0
         return _Generation(offspring / radius, onward, radius, gap + unsettled * (radius + 1e-300), last.number + 1)
 
     def is_unconverged(last: _Generation) -> jax.Array:
         return (last.gap > _TOLERANCE * last.radius) & (last.number < _MAX_GENERATIONS)
 
-    one = jnp.ones(())
-    first = _Generation(jnp.full(steps, 1 / steps), jnp.zeros((steps, len(leaving))), one, one, jnp.asarray(0))
+    one, guess = jnp.ones(()), jnp.nan_to_num(guess) + 1e-9
+    first = _Generation(guess / guess.sum(), no_onward, one, one, jnp.asarray(0))
     last = fused(jax.lax.while_loop)(is_unconverged, generation, first)
-    return jnp.where(last.gap <= _TOLERANCE * last.radius, last.radius, jnp.nan)
+    return jnp.where(last.gap <= _TOLERANCE * last.radius, last.radius, jnp.nan), last.infectiousness

@@ -107,13 +107,6 @@ def _unpinned(value: Number) -> Number:
     return value
 
 
-def _pin_for(model: FlowModel, pools: Amounts) -> Pin:
-    """Return the function that pins shared values. With many compartments it makes the gradient 3 times as fast."""
-    if model._classes is not None:
-        return _unpinned
-    return functools.partial(pinned, one=opaque_one(pools["I2"], jnp.result_type(pools["I2"])))
-
-
 def step_host(
     host: Host, levels: Mapping[str, Number], outflow: Mapping[str, Number], step: float, pin: Pin = _unpinned
 ) -> HostStep:
@@ -198,7 +191,8 @@ class PositiveSolver(diffrax.AbstractSolver):
         step = self.kinetics.step
         drive, inputs = args(t0)
         effects = inputs.effects or NO_EFFECTS
-        pin = _pin_for(model, y0.pools)
+        # With many compartments, pinning shared values makes the gradient 3 times as fast.
+        pin = functools.partial(pinned, one=opaque_one(y0.pools["I2"], jnp.result_type(y0.pools["I2"])))
         outflow = {name: self._outflow(name, history, inputs) for name, history in solver_state.histories.items()}
 
         # Mosquitoes that are infectious in this step were infected in earlier ones, so they can be solved first.
@@ -237,7 +231,7 @@ class PositiveSolver(diffrax.AbstractSolver):
             return checkpoint_name(history[..., 0], _OUTFLOW)
         if name == "L2" and inputs.mosquito_shares is not None:
             return jnp.sum(inputs.mosquito_shares * history, axis=-1)
-        return jnp.sum(self.kinetics.shares[name] * history, axis=-1)
+        return checkpoint_name(jnp.sum(self.kinetics.shares[name] * history, axis=-1), _OUTFLOW)
 
     def _shifted(self, name: str, history: jax.Array, inflow: Number) -> jax.Array:
         """Return `history` one step later."""
@@ -286,7 +280,7 @@ def scan_steps(
         state, density = _solver_step(solver, state, drive, step_inputs)
         return (state, carry), (state.levels, density, output)
 
-    if solver.scheduled:
+    if solver.scheduled or solver.kinetics.model._classes is not None:
         # Recomputing a step for the gradient is quicker than storing its intermediate values.
         body = jax.checkpoint(body, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_OUTFLOW))
     (end, _), (later, density, outputs) = fused(jax.lax.scan)(body, (solver.first, carry), (rows, inputs))
