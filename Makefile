@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 
 QUICK = tests/reader tests/latencies tests/test_public_api.py
 
-.PHONY: demo test quick lint docs hooks install benchmarks
+.PHONY: demo test quick lint docs hooks install benchmarks gpu
 
 demo: install  ## Fit the simulated example and say where its report is
 	$(BIN)/jaxmal example out/simulated_cases.csv
@@ -32,6 +32,11 @@ hooks: install
 benchmarks: install  ## DATA is a folder of real series: see docs/performance.md
 	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
 	$(BIN)/python benchmarks/run.py $(DATA)
+
+gpu: install  ## After pip install '.[cuda]': compare a GPU's results with the CPU's, and time both
+	@$(BIN)/python -c "import jax, sys; sys.exit(jax.default_backend() != 'gpu' and 'JAX finds no GPU. See docs/ensembles.md.')"
+	JAXMAL_SLOW_TESTS=1 $(BIN)/python -m pytest tests/test_batching.py -k 'agree_with_one_cpu and not four_host'
+	$(BIN)/python benchmarks/devices.py
 
 install: $(VENV)/installed
 

@@ -96,7 +96,7 @@ def with_dede(targets: Sequence[float], truth: np.ndarray) -> Result:
     return 0.0, found
 
 
-def _chain(stages: int, p: jax.Array) -> jax.Array:
+def chain_solution(stages: int, p: jax.Array) -> diffrax.Solution:
     lags, decays = p[8:, None], p[3:5, None]
     rates, ages = stages / lags, lags * (np.arange(stages) + 1) / stages
 
@@ -113,7 +113,11 @@ def _chain(stages: int, p: jax.Array) -> jax.Array:
         saveat=diffrax.SaveAt(ts=TIMES, fn=lambda t, state, _: state[0]),
         stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-8),
         max_steps=10**6,
-    ).ys.T
+    )
+
+
+def _chain(stages: int, p: jax.Array) -> jax.Array:
+    return chain_solution(stages, p).ys.T
 
 
 def with_chain(targets: Sequence[float], truth: np.ndarray) -> Result:

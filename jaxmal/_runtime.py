@@ -27,6 +27,26 @@ def enable_compilation_cache() -> None:
         _evict(folder)
 
 
+def take_gpu_memory_as_needed() -> None:
+    """For jaxmal's own processes, before they compute. JAX would take three quarters of a GPU's memory at once."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def use_device(kind: str) -> None:
+    """Send all of a command's work to the "cpu" or the "gpu"."""
+    if kind not in ("cpu", "gpu"):
+        raise InputError(f"--device must be cpu or gpu, not {kind!r}.")
+    import jax
+
+    if kind == "cpu":  # so that a GPU is not even opened
+        jax.config.update("jax_platforms", "cpu")
+    try:
+        jax.devices(kind)
+    except RuntimeError:
+        raise InputError("JAX finds no GPU. For NVIDIA's, run pip install '.[cuda]', or else drop --device.") from None
+    jax.config.update("jax_default_device", kind)
+
+
 def _evict(folder: Path) -> None:
     """Delete the least recently used entries. JAX's own limit stops all writing after one interrupted write."""
     entries = {path: path.stat() for path in folder.glob("*-cache")}

@@ -14,29 +14,30 @@ import typer
 from jaxmal import __version__
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
 from jaxmal._files import protecting_inputs
-from jaxmal._runtime import enable_compilation_cache
+from jaxmal._runtime import enable_compilation_cache, take_gpu_memory_as_needed
 from jaxmal.cli.files import example_command, read_command
 from jaxmal.cli.fit import compare_command, fit_command
 from jaxmal.cli.forecast import backtest_command, forecast_command
 from jaxmal.cli.models import analyse_command, models_command, sensitivity_command, simulate_command
+from jaxmal.cli.options import with_device_option
 from jaxmal.cli.plans import optimise_command, scenarios_command
 
 # Between garbage collections. Imports and tracing make many lasting objects, which Python's 700 search for a second.
 _YOUNG_OBJECTS = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command("fit")(fit_command)
+app.command("fit")(with_device_option(fit_command))
 app.command("read")(read_command)
 app.command("example")(example_command)
-app.command("forecast")(forecast_command)
-app.command("backtest")(backtest_command)
-app.command("compare")(compare_command)
-app.command("scenarios")(scenarios_command)
-app.command("optimise")(optimise_command)
+app.command("forecast")(with_device_option(forecast_command))
+app.command("backtest")(with_device_option(backtest_command))
+app.command("compare")(with_device_option(compare_command))
+app.command("scenarios")(with_device_option(scenarios_command))
+app.command("optimise")(with_device_option(optimise_command))
 app.command("models")(models_command)
-app.command("simulate")(simulate_command)
-app.command("analyse")(analyse_command)
-app.command("sensitivity")(sensitivity_command)
+app.command("simulate")(with_device_option(simulate_command))
+app.command("analyse")(with_device_option(analyse_command))
+app.command("sensitivity")(with_device_option(sensitivity_command))
 
 
 @app.callback(invoke_without_command=True)
@@ -50,6 +51,7 @@ def _top(version: Annotated[bool, typer.Option("--version", help="Show the versi
 def configure_jax() -> None:
     """The process is ours, so it may have global settings, such as compilations kept between runs."""
     enable_compilation_cache()
+    take_gpu_memory_as_needed()
     gc.set_threshold(_YOUNG_OBJECTS)
     atexit.register(gc.freeze)  # the collections at exit would take another second
 

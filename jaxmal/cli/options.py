@@ -12,6 +12,7 @@ import typer
 
 from jaxmal._errors import InputError
 from jaxmal._files import note_inputs
+from jaxmal._runtime import use_device
 
 if TYPE_CHECKING:
     from jaxmal.inference.surveillance.settings import Settings
@@ -271,6 +272,20 @@ def _continued(settings: "Settings", arguments: dict[str, Any], folder: Path) ->
         typer.echo(f"As in the earlier fit: {', '.join(map(_flag, [*kept, *others]))}.", err=True)
     arguments |= kept
     return carried_over(settings, before)
+
+
+def with_device_option(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command `--device`."""
+    text = "Compute only on this. By default a GPU, if there is one, takes the batches, and the CPU the sampler."
+    option = inspect.Parameter("device", _KEYWORD, annotation=_option(str | None, "cpu|gpu", text), default=None)
+
+    @functools.wraps(command)
+    def on_device(device: str | None, **arguments: Any) -> None:
+        if device is not None:
+            use_device(device)
+        command(**arguments)
+
+    return _with_signature(on_device, [*inspect.signature(command).parameters.values(), option])
 
 
 def _with_signature(command: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:

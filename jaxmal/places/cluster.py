@@ -5,7 +5,6 @@ import contextlib
 import functools
 import hashlib
 import json
-import os
 import sys
 import time
 import warnings
@@ -19,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from jaxmal import __version__
 from jaxmal._errors import InputError, JaxmalWarning, SolverError
 from jaxmal._parallel import Item, Result
+from jaxmal._runtime import take_gpu_memory_as_needed
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -88,8 +88,7 @@ def _check_workers(client: "Client") -> None:
 def _call_on_worker(expected: str, function: Callable[[Item], Result], item: Item) -> Result:
     if (found := installation()["jaxmal"]) != expected:  # it may have joined after the check
         raise ImportError(f"it has jaxmal {found}, not {expected}")
-    # Otherwise the first worker on a GPU takes three quarters of its memory. JAX reads this when it first computes.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    take_gpu_memory_as_needed()
     with threadpool_limits(1, "blas"):
         return function(item)
 

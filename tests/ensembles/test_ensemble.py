@@ -56,7 +56,12 @@ assert len(jax.devices()) == 4
 numpy.save({str(tmp_path / "y.npy")!r}, ensemble(MODEL, ONE, TIMES, sample=SAMPLE).y)
 """
     tests = Path(__file__).parents[1]
-    subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, cwd=tests, check=True)
+    subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
+        cwd=tests,
+        check=True,
+    )
     np.testing.assert_allclose(np.load(tmp_path / "y.npy"), ensemble(MODEL, ONE, TIMES, sample=SAMPLE).y, atol=1e-14)
 
 
