@@ -22,7 +22,7 @@ from jaxmal.inference.surveillance.timeline import YEAR, day_number, period_edge
 from jaxmal.reader.checks import screened, unknown_codes
 from jaxmal.reader.series import MIN_OBSERVED_PERIODS, CaseSeries
 
-RECENT_COLUMNS = (
+RECENT_COLUMNS: tuple[str, ...] = (
     *("last_year_cases", "last_year_per_1000", "compared_cases", "compared_cases_before"),
     *("latest_cases", "latest_expected", "latest_q95", "latest_before", "latest_threshold", "alert"),
 )

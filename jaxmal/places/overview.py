@@ -37,11 +37,12 @@ NOT_CONVERGED = "not converged"
 FAILED = "failed"
 TOTALS_FILE = "region_totals.csv"
 _ADDED = ["population", "last_year_cases", "compared_cases", "compared_cases_before"]
+_LATER_ESTIMATES = ("R0_last_year", "prevalence_2_10", "EIR", "prevalence_2_10_last_year")
 _COLUMNS = (
     *("location", "status", "rank", "R0", "R0_q05", "R0_q95", "R0_contraction"),
     *("reporting", "reporting_q05", "reporting_q95", "start", "end", "observed", "cases", "cases_per_1000_per_year"),
     *("method", "message", "warnings", "folder", "region", "population", *RECENT_COLUMNS, "stratum", *SEASON_COLUMNS),
-    *(name + suffix for name in ("R0_last_year", "prevalence_2_10", "EIR") for suffix in ("", "_q05", "_q95")),
+    *(name + suffix for name in _LATER_ESTIMATES for suffix in ("", "_q05", "_q95")),
     "prevalence_stratum",
 )
 _TEXT = (
@@ -131,7 +132,7 @@ def _assembled(rows: list[Any], settings: Settings) -> pd.DataFrame:
     table["rank"] = np.where(table["status"] == CONVERGED, table.index + 1, np.nan)
     table = table.astype(dict.fromkeys(("rank", "observed", "season_months"), "Int64"))
     table["stratum"] = table["last_year_per_1000"].map(incidence_strata(settings).of)
-    table["prevalence_stratum"] = table["prevalence_2_10"].map(BY_PREVALENCE.of)
+    table["prevalence_stratum"] = table["prevalence_2_10_last_year"].map(BY_PREVALENCE.of)
     return table
 
 
@@ -180,7 +181,8 @@ def _estimated(summary: dict[str, Any]) -> dict[str, Any]:
     estimates = {"R0": parameters["R0"], "reporting": parameters["reporting"], "R0_last_year": r0_last_year(summary)}
     if has_second_stage_burden(summary):
         estimates |= {"reporting": parameters["fever_reporting"], "EIR": parameters["EIR"]}
-        estimates["prevalence_2_10"] = summary["endemicity"]["prevalence_2_10"]
+        names = {"prevalence_2_10", "prevalence_2_10_last_year"} & set(summary["endemicity"])  # older fits lack one
+        estimates |= {name: summary["endemicity"][name] for name in names}
     for name, estimate in estimates.items():
         row |= {name: estimate["median"], f"{name}_q05": estimate["q05"], f"{name}_q95": estimate["q95"]}
     return row

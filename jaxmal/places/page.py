@@ -177,7 +177,7 @@ def _year_with_forecast(table: pd.DataFrame, counts: Mapping[str, CaseSeries], a
 
     reported = pd.Series({name: np.nansum(one.cases[days_to_end(one) < YEAR]) for name, one in counts.items()})
     share_kept = (reported / table["last_year_cases"]).fillna(0)
-    years = max(((end - start).astype(int) + 1) / YEAR, 1)
+    years = max((np.diff([start, end]).astype(int)[0] + 1) / YEAR, 1)
     return share_kept * table["last_year_per_1000"] + 1000 * table["forecast"] / table["population"] / years
 
 

@@ -91,7 +91,7 @@ def report_html(fit: Fit, folder: Path | None = None, *, simulates: bool = True)
     own = SavedTables(folder, id_of(fit)) if folder else None
     forecast = _own_forecast(fit, own, settings) if own and settings else None
     run = ResultsFolder(folder).run() if folder else None
-    opening = opening_html(fit.series, rule, own, run and SavedTables(run.path, run.fit_id()))
+    opening = opening_html(fit.series, rule, own, SavedTables(run.path, run.fit_id()) if run else None)
     sections = [
         cases_section(fit),
         past_section(fit),

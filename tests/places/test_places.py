@@ -44,6 +44,10 @@ def test_each_place_has_a_fit_a_report_and_a_row_ranked_by_r0(local_run, places)
         fit = load_fit(folder / row["folder"])
         assert np.array_equal(fit.series.cases, series.cases)
         assert row["R0"] == pytest.approx(np.median(fit.draws("R0")))
+        by_month = fit.summary()["endemicity"]["prevalence_2_10_by_period"]["median"]
+        assert row["prevalence_2_10_last_year"] == pytest.approx(np.mean(by_month[-12:]), rel=0.05)
+        assert row["prevalence_2_10"] == pytest.approx(np.mean(by_month[-36:]), rel=0.05)
+        assert row["EIR_q95"] == pytest.approx(np.quantile(fit.draws("EIR"), 0.95))
         incidence = 1000 * series.cases.sum() / (series.population.sum() / 12)
         assert row["cases_per_1000_per_year"] == pytest.approx(incidence, rel=0.002)
 

@@ -107,6 +107,7 @@ def _account(stage: SecondStage, draws: Arrays, past: ByBlock, rows: np.ndarray,
     levels = YEAR * history.rates @ history.recent
     caused = (past.outcomes.episodes @ recent / (past.outcomes.cases @ recent))[rows]
     prevalence = past.outcomes.prevalence_2_10[rows] @ stage.to_periods(0.0)
+    days_in_last_year = np.diff(np.maximum(history.edges, history.edges[-1] - YEAR))
     children = stage.share_under_five(past)[rows]
     log_eir = np.log(draws["EIR"])
     helps = {"prevalence": _narrowing(log_eir, prevalence @ history.recent, _SURVEYED, SURVEY_ERROR * np.sqrt(2), rng)}
@@ -126,6 +127,7 @@ def _account(stage: SecondStage, draws: Arrays, past: ByBlock, rows: np.ndarray,
         "episodes_per_person_year": interval(levels * caused / draws["fever_reporting"]),
         "share_caused_by_malaria": interval(caused),
         "prevalence_2_10": interval(prevalence @ history.recent),
+        "prevalence_2_10_last_year": interval(np.average(prevalence, axis=1, weights=days_in_last_year)),
         "prevalence_2_10_by_period": {"first": followed, **_quantiles(prevalence[:, followed:])},
         "share_under_five": interval(children)
         | {"observed": None if stage.ages is None else stage.ages[0] / stage.ages[1]},

@@ -9,7 +9,6 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxmal._charting import BLUE, INK, ORANGE
-from jaxmal.forecasting.totals import TOTAL
 from jaxmal.inference.inputs import is_age_specific
 from jaxmal.inference.results.assembly import has_second_stage_burden, interval
 from jaxmal.inference.results.result import Fit, settings_of, tree_of
@@ -65,14 +64,11 @@ def surveys_section(fit: Fit) -> Section | None:
             youngest = np.nan_to_num(survey["age_from"])
             name += f", ages {youngest:g} " + (f"to {survey['age_to']:g}" if survey["age_to"] > 0 else "and over")
         name += ", by PCR" * (survey["test"] == "pcr")
-        if area := survey.get("location"):
-            name += ", of the whole country" if area == TOTAL else f", of {area}"
         rows.append(survey | {"date": day, "name": name, "is_share": np.isfinite(survey["tested"]), "fitted": fitted})
     values = {
         "rows": rows,
         "has_fitted": any(row["fitted"] for row in rows),
         "in_second_stage": in_second_stage,
-        "any_wider": any(row.get("location") for row in rows),
         "any_earlier": rows[0]["date"] < fit.series.start[0],
     }
     return Section("surveys", "Surveys", values)
@@ -136,7 +132,6 @@ def _prevalence_chart(fit: Fit) -> Chart | None:
         is_alike = ~is_age_specific(surveys)
         if in_children:
             is_alike = (surveys["age_from"] == 2) & (surveys["age_to"] == 10) & (surveys["test"] != "pcr")
-        is_alike &= surveys.get("location", "") == ""
         surveys = surveys[is_alike & (surveys["kind"] == "prevalence") & (surveys["date"] >= fit.series.start[0])]
         if not surveys.empty:
             value, low, high = _jeffreys_intervals(surveys)
