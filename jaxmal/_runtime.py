@@ -77,6 +77,17 @@ def attainable(small: float, single: float = 1e-5) -> float:
     return small if jax.enable_x64.value else max(small, single)
 
 
+def fresh(tree: T) -> T:
+    """Return `tree` with a new view of each NumPy array. Any array that both precisions use must pass through this.
+
+    While a program holds an array, JAX converts that object as it did the first time, whatever the precision now.
+    """
+    import jax
+    import numpy as np
+
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 def in_float64(function: Callable[P, T], *, traces: bool = False) -> Callable[P, T]:
     """Run `function` in double precision whatever JAX's global setting.
 

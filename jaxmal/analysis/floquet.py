@@ -22,7 +22,7 @@ from jaxtyping import Float
 
 from jaxmal._compiling import filter_jit
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import attainable, fresh, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.analysis.failures import Failure, first_failure, first_of, result_or_raise
 from jaxmal.analysis.linear import (
@@ -117,7 +117,7 @@ def _transfers(system: PeriodicLinearisation, exponent: Array, points: int) -> F
 
 
 def _derivative(system: PeriodicLinearisation, points: int) -> Float[Array, "point point"]:
-    first_row = jnp.zeros(points).at[_STENCIL].set(_DERIVATIVE) * points / system.period
+    first_row = jnp.zeros(points).at[fresh(_STENCIL)].set(fresh(_DERIVATIVE)) * points / system.period
     return first_row[(jnp.arange(points)[None] - jnp.arange(points)[:, None]) % points]
 
 
@@ -181,7 +181,7 @@ def _scaled_solve(matrix: Array, right: Array, like: Array) -> Array:
     The unknowns are shuffled, because eliminating them in the order of time lets rounding errors grow exponentially
     (Wright 1993).
     """
-    size = jnp.maximum(jnp.abs(like), jnp.abs(jnp.roll(like, 1))) + 1e-60 * jnp.abs(like).max()
+    size = jnp.maximum(jnp.abs(like), jnp.abs(jnp.roll(like, 1))) + attainable(1e-60, 1e-20) * jnp.abs(like).max()
     order = np.random.default_rng(0).permutation(len(right))
     return jnp.linalg.solve(matrix[:, order] / size[:, None], right / size)[np.argsort(order)]
 
@@ -211,8 +211,8 @@ def _first_singularity(
         newton = jnp.where(vector.sum() == 0, -jnp.inf, old.x - 1 / vector.sum())
         remaining = jnp.where(one_signed, jnp.abs(newton - old.x), old.remaining)
         # A strong season amplifies the first guess so much that the first step is tiny wherever it is taken.
-        converged = one_signed & (remaining <= 1e-10 * (jnp.abs(old.x) + unit)) & (old.remaining < jnp.inf)
-        converged |= jnp.all(vector == 0) | (old.x < -1e100)
+        converged = one_signed & (remaining <= attainable(1e-10) * (jnp.abs(old.x) + unit)) & (old.remaining < jnp.inf)
+        converged |= jnp.all(vector == 0) | (old.x < -1 / attainable(1e-100, 1e-30))
         outward = old.x + jnp.where(positive, -1, 1) * (jnp.abs(old.x) + unit)
         fallback = jnp.where(jnp.isfinite(high - low), (low + high) / 2, outward)
         x = jnp.where(converged | (one_signed & (low < newton) & (newton < high)), newton, fallback)
@@ -234,7 +234,7 @@ def _solve_bordered(system: PeriodicLinearisation, points: int, matrix: Operator
         bordered = jnp.block([[matrix, column[:, None]], [row[None], jnp.zeros((1, 1))]])
         return _scaled_solve(bordered, right, jnp.append(row, 1.0))
     nearly_inverse = _preconditioner(system, points)
-    height, width = jnp.linalg.norm(nearly_inverse(column)) + 1e-300, jnp.linalg.norm(row)
+    height, width = jnp.linalg.norm(nearly_inverse(column)) + 1e-30, jnp.linalg.norm(row)
 
     def product(z: Array) -> Array:
         return jnp.append(matrix(z[:-1]) + column / height * z[-1], row / width @ z[:-1])
@@ -262,7 +262,7 @@ def _solve(
         _, right = jax.jvp(lambda x: pencil(x)(vector), (x,), (jnp.ones(()),))
         # Bordered, the system stays regular where the pencil is singular.
         solution = _solve_bordered(fixed, points, pencil(x), right, jnp.ones(size))
-        return -solution[:-1] / jnp.where(solution[-1] == 0, 1e-100, solution[-1])
+        return -solution[:-1] / jnp.where(solution[-1] == 0, attainable(1e-100, 1e-30), solution[-1])
 
     guess = -1 / guess if quantity == "radius" else guess
     first = jnp.where((guess > low) & (guess < jnp.inf), guess, jnp.where(low < 0, 0.0, low + unit / 100))

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from jaxmal._compiling import filter_jit, fingerprint
 from jaxmal._errors import InputError, unknown_name
 from jaxmal._fusing import fused
-from jaxmal._runtime import attainable, is_traced
+from jaxmal._runtime import attainable, fresh, is_traced
 from jaxmal._types import Array, Number
 from jaxmal.drivers.coefficients import value_at
 from jaxmal.latencies.base import Latency, Mixture, SmoothLatency, concrete
@@ -57,7 +57,7 @@ def checked_model(model: Model) -> Model:
     for name in model.infected:
         if name not in model.states:
             raise unknown_name("infected state", name, model.states)
-    return jax.tree.map(_as_double, model)
+    return jax.tree.map(_as_double, fresh(model))
 
 
 def _declarations(model: Model, t: Number) -> list[Any]:

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float
 
 from jaxmal._errors import InputError, SolverError
 from jaxmal._fusing import fused
-from jaxmal._runtime import in_float64
+from jaxmal._runtime import attainable, in_float64
 from jaxmal._types import Array, Number
 from jaxmal.analysis import linear
 from jaxmal.analysis.failures import Failure, UndefinedQuantityError, first_failure
@@ -75,7 +75,7 @@ def period_of(model: Model, given: Number | None = None) -> Number | None:
     if known is None:
         each = jnp.array(list(periods.values()), float)
         repeats = each.max() / each
-        return jnp.where(jnp.all(jnp.abs(repeats - jnp.round(repeats)) < 1e-9), each.max(), jnp.nan)
+        return jnp.where(jnp.all(jnp.abs(repeats - jnp.round(repeats)) < attainable(1e-9)), each.max(), jnp.nan)
     ratios = [float(period / max(known)) for period in known]
     fractions = [Fraction(ratio).limit_denominator(1000) for ratio in ratios]
     cycles = math.lcm(*(fraction.numerator for fraction in fractions))
@@ -125,25 +125,26 @@ def _disease_free_cycle(model: Model, period: Array, start: Array, steps: int) -
     guess = jnp.median(jax.vmap(lambda t: linear.disease_free_state(fixed, t))(times), axis=0)
     scales = linear.state_scales(guess)
     infected = linear.infected_mask(model)
+    ridge, closed = attainable(_RIDGE, 1e-4), attainable(1e-11)
     solve = linear.solve_iteratively if len(guess) > 4 * MAX_DENSE else linear.solve_dense
 
     def shoot(state: LoopState) -> LoopState:
         y, _, count = state
         end, monodromy = jax.linearize(lambda y: _one_period(fixed, y, fixed_period, fixed_start, steps)[0], y)
-        better = y + solve(lambda change: (1 + _RIDGE) * change - monodromy(change), end - y)
+        better = y + solve(lambda change: (1 + ridge) * change - monodromy(change), end - y)
         # Newton's step could cross to the solution on which a population is extinct.
         better = jnp.where((guess > 0) & (better <= 0), end, better)
         return jnp.where(infected, 0.0, better), jnp.max(jnp.abs(end - y) / (jnp.abs(y) + scales)), count + 1
 
     first = (guess, jnp.ones(()), jnp.asarray(0))
-    y, gap, _ = jax.lax.while_loop(lambda state: (state[1] > 1e-11) & (state[2] < 30), shoot, first)
+    y, gap, _ = jax.lax.while_loop(lambda state: (state[1] > closed) & (state[2] < 30), shoot, first)
     anchor = y
 
     def mismatch(y: Array) -> Array:
-        return jnp.where(infected, y, _one_period(model, y, period, start, steps)[0] - y - _RIDGE * (y - anchor))
+        return jnp.where(infected, y, _one_period(model, y, period, start, steps)[0] - y - ridge * (y - anchor))
 
     y = linear.implicit_root(mismatch, y, solve)
-    return _one_period(model, y, period, start, steps)[1], scales, gap <= 1e-11
+    return _one_period(model, y, period, start, steps)[1], scales, gap <= closed
 
 
 def _mean_links(model: Model, times: Array, cycle: Array, empty: Array) -> Jacobians:

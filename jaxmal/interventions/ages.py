@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Float
 
+from jaxmal._runtime import fresh
 from jaxmal._types import Array, Number
 from jaxmal.interventions.base import YEAR, ByRound, concatenate_last, latest_round_shares
 
@@ -64,7 +65,7 @@ def protected_below(rank: Number, dosed_at: Number, protection: Callable[[Number
 
     `protection` is a function of the days since that dose.
     """
-    bites = jnp.diff(bites_below(older(dosed_at, _DAYS_SINCE)))
+    bites = jnp.diff(bites_below(older(dosed_at, fresh(_DAYS_SINCE))))
     sums = jnp.cumsum(bites * protection((_DAYS_SINCE[:-1] + _DAYS_SINCE[1:]) / 2))
     node = jnp.log1p(jnp.maximum(age_in_days(rank) - age_in_days(dosed_at), 0.0) / _FIRST_DAYS) / _LOG_STEP
     return map_coordinates(jnp.pad(sums, (1, 0)), [node], order=1, mode="nearest")

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._errors import InputError
-from jaxmal._runtime import in_float64_unless_traced
+from jaxmal._runtime import fresh, in_float64_unless_traced
 from jaxmal._types import Array, Number
 
 T = TypeVar("T")
@@ -71,7 +71,7 @@ def checked_reach(reach: float | None) -> float | None:
 
 def inexact(value: Number | complex) -> jax.Array:
     """Convert `value` to a floating-point or complex JAX array."""
-    array = jnp.asarray(value)
+    array = jnp.asarray(fresh(value))
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 

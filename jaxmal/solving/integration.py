@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from jaxmal._fusing import fused
-from jaxmal._runtime import is_traced, is_tracing
+from jaxmal._runtime import fresh, is_traced, is_tracing
 from jaxmal._types import Array, Flag, Number
 from jaxmal.models.base import Model, Values, channel_layout, state_layout
 from jaxmal.models.dimensions import broadcast, per_element
@@ -326,7 +326,7 @@ def integrate_chains(
 
     end = jnp.maximum(problem.times[-1], grid.start + grid.step * grid.count)
     cells = _kept_cells(model, layouts, grid.count, grid.count)
-    nodes = grid.start + grid.step * (cells[:, None] + past.INSET_NODES).ravel()
+    nodes = grid.start + grid.step * (cells[:, None] + fresh(past.INSET_NODES)).ravel()
     saved = {
         "outputs": diffrax.SubSaveAt(ts=problem.times, fn=_reported),
         "rates": diffrax.SubSaveAt(ts=jnp.minimum(nodes, end), fn=rates),

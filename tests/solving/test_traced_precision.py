@@ -1,5 +1,7 @@
 """Under jit, vmap and grad, `simulate` and `R0` follow JAX's default precision. Plain calls stay in double."""
 
+import copy
+
 import jax
 import numpy as np
 import pytest
@@ -37,6 +39,30 @@ def test_r0_and_its_gradient_match_the_closed_form():
     values, gradients = jax.vmap(jax.value_and_grad(r0))(a)
     assert values.dtype == np.float32
     np.testing.assert_allclose([values, gradients], [exact, 2 * exact / a], rtol=1e-5)
+
+
+def test_a_program_in_single_precision_leaves_the_arrays_that_it_holds_exact_for_plain_calls():
+    times, density = np.array([0.0, 30.1]), jaxmal.Interpolated(np.array([0.0, 40.1]), np.array([0.3, 0.7]))
+    model = jaxmal.xiao_zou(a=0.3, m=density, **RATES | {"kernel1": jaxmal.Uniform(10, 14)})
+
+    def prevalence(a):
+        return jaxmal.simulate(model.replace(a=a), INITIAL, times, history="constant", step=1)["I1"][-1]
+
+    held = jax.jit(prevalence)
+    single, plain = held(0.3), prevalence(0.3)
+    assert single == pytest.approx(plain, rel=1e-5)
+    with jax.enable_x64(True):
+        model, times = copy.deepcopy((model, times))
+        assert prevalence(0.3) == plain
+
+
+@pytest.mark.slow
+def test_the_periodic_r0_and_its_gradient_are_those_of_double_precision():
+    def r0(a):
+        return jaxmal.R0(jaxmal.xiao_zou(a=a, m=jaxmal.Periodic(0.5, 0.3, period=365), **RATES))
+
+    exact = r0(0.3)  # which is proportional to the square of a
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(r0))(0.3), [exact, 2 * exact / 0.3], rtol=1e-4)
 
 
 def test_a_search_that_needs_double_precision_is_refused():

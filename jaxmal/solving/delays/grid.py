@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmal._compiling import parts_of
-from jaxmal._runtime import is_traced
+from jaxmal._runtime import fresh, is_traced
 from jaxmal._types import Array, Flag, Number
 from jaxmal.drivers.coefficients import Interpolated
 from jaxmal.models.base import Model
@@ -143,7 +143,7 @@ def cut_grid(start: float, offsets: np.ndarray, jumps: Array, count: int | Array
 
 def as_arrays(tree: T) -> T:
     """Return `tree` with arrays for its floats, so that new values need no new compilation."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, fresh(tree))
 
 
 def in_precision(tree: T, dtype: DTypeLike) -> T:

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 from scipy.special import gammaln
 
 from jaxmal._fusing import fused
-from jaxmal._runtime import attainable
+from jaxmal._runtime import attainable, fresh
 from jaxmal._types import Array, Number
 from jaxmal.latencies.bounded import Uniform
 from jaxmal.solving.delays import quadratics
@@ -125,7 +125,7 @@ def _cell_weights(masses: PointMasses, step: Number, cells: int) -> jax.Array:
     for _ in range(5):
         terms.append(terms[-1] * offsets)
     moments = jax.ops.segment_sum(jnp.stack(terms, -1).sum(1), masses.cells, cells + 1)[:cells]
-    kept, moved = jnp.einsum("sikp,jp->sikj", _SHIFTS, moments)
+    kept, moved = jnp.einsum("sikp,jp->sikj", fresh(_SHIFTS), moments)
     return jnp.pad(kept, ((0, 0), (0, 0), (0, 1))) + jnp.pad(moved, ((0, 0), (0, 0), (1, 0)))
 
 
