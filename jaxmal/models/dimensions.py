@@ -74,7 +74,7 @@ def check_shape(what: str, shape: Shape, dims: Sequence[str], coords: Mapping[st
     if shape in ((), wanted):
         return
     if dims:
-        remedy = f"Give one number, or one for each {' and '.join(dims)}: the shape {wanted}."
+        remedy = f"By {' and '.join(dims)}, it must have the shape {wanted}."
     else:
         remedy = "It must be one number, unless the model declares its `dims`. For many runs use ensemble or vmap."
     raise InputError(f"{what} has the shape {shape}. {remedy}")
@@ -88,7 +88,9 @@ def check_order(what: str, value: Any, dims: Sequence[str], coords: dict[str, La
     for dim, axis in zip(dims, axes, strict=False):
         own = tuple(axis)
         labels = coords.setdefault(dim, own) if own and isinstance(own[0], str) else own
-        if own != labels and set(own) == set(labels):
+        # Numbers may be mere row numbers, so they count only if they are all the labels.
+        listed = [(at, label) for at, label in enumerate(own) if isinstance(label, str) or set(own) == set(labels)]
+        if any(label in labels and labels.index(label) != at for at, label in listed):
             raise InputError(f"{what} lists each {dim} in another order than {', '.join(map(str, labels))}. Sort it.")
 
 

@@ -81,6 +81,10 @@ class Parameter:
                 self._check_extremes(label, value.bounds)
         elif not is_numeric(value):
             wanted = {"coefficient": "a number or a function of time", "latency": "a number of days or a latency"}
+            if self.dims:
+                example = "Gamma.from_mean([10, 12], 2)" if self.kind == "latency" else "Periodic([1, 2], sin=0.5)"
+                also = "" if self.kind == "constant" else f", or one such as {example}"
+                raise InputError(f"{label} must be numbers by {' and '.join(self.dims)}{also}, not {value!r:.200}.")
             raise InputError(f"{label} must be {wanted.get(self.kind, 'a number')}, not {value!r}.")
         elif not is_traced(value):
             values = np.asarray(value)
@@ -265,9 +269,21 @@ def check_fields(model: eqx.Module) -> None:
             continue
         require_sizes(model, described.dims, coords)
         for shape in shapes_of(value) or [np.shape(value(np.zeros(())))]:
-            check_shape(name, shape, described.dims, coords)
+            try:
+                check_shape(name, shape, described.dims, coords)
+            except InputError as error:
+                raise InputError(f"{error}{_other_shapes(model, name)}") from None
         if described.shares:
             _check_shares(name, value, described.dims, coords)
+
+
+def _other_shapes(model: eqx.Module, name: str) -> str:
+    """Say what else sets the sizes, since the mistake may lie there."""
+    labels = {key: getattr(model, key) for key in dimension_fields(model)}
+    shapes = {key: (len(own),) for key, own in labels.items() if own}
+    shapes |= {key: max(shapes_of(getattr(model, key)), default=()) for key, own in declared(model).items() if own.dims}
+    listed = ", ".join(f"{key} has {shape}" for key, shape in shapes.items() if shape and key != name)
+    return f" Of the others, {listed}." if listed else ""
 
 
 def _check_shares(name: str, value: Number, dims: tuple[str, ...], coords: dict[str, Labels]) -> None:

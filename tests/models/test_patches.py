@@ -321,7 +321,9 @@ def test_the_gravity_model_shares_out_the_time_away():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"m": [1, 2]}, r"m has the shape \(2,\).* each patch: the shape \(3,\)"),
+        ({"m": [1, 2]}, r"m has the shape \(2,\). By patch, it must have the shape \(3,\).* patch has \(3,\)"),
+        ({"m": pd.Series([1, 2, 3], ["farms", "Town", "lake"])}, "m lists each patch in another order"),
+        ({"kernel1": [jaxmal.Fixed(9)] * 3}, r"kernel1 .* by patch, or one such as Gamma.from_mean\(\[10, 12\]"),
         ({"m": np.ones((3, 1))}, r"m has the shape \(3, 1\)"),
         ({"m": jaxmal.Periodic([1, 2])}, r"m has the shape \(2,\)"),
         ({"m": lambda t: np.ones(4)}, r"m has the shape \(4,\)"),
