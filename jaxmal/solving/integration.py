@@ -33,6 +33,9 @@ from jaxmal.solving.trajectory import Status, Trajectory
 MAX_ADAPTIVE_STEPS = 2**17
 #: Reverse mode stores the state once in so many substeps, and recomputes those between.
 _CHECKPOINT_STEPS = 256
+#: It stores a large state less often, to stay near this many numbers, but at least so many times.
+_CHECKPOINT_NUMBERS = 2**25
+_LEAST_CHECKPOINTS = 16
 #: For a later run, a run keeps the rates of this many cells times elements, or the cells that it reads if that is more.
 _KEPT_RATES = 2**20
 
@@ -262,7 +265,8 @@ def _scan_in_blocks(solver: HistoryRK4, first: _Carry, substeps: Substep) -> tup
     """Scan `substeps` a block at a time, which bounds the memory of reverse mode and lets spare blocks be skipped."""
     count = solver.grid.count
     total = len(substeps.cell)
-    blocks = -(-total // _CHECKPOINT_STEPS)
+    most = max(_LEAST_CHECKPOINTS, _CHECKPOINT_NUMBERS // sum(map(jnp.size, jax.tree.leaves(first))))
+    blocks = min(-(-total // _CHECKPOINT_STEPS), most)
     size = -(-total // blocks)
 
     def in_blocks(column: Array, padding: Number) -> jax.Array:
