@@ -237,11 +237,11 @@ def coords_of(model: eqx.Module) -> dict[str, Labels]:
     coords: dict[str, Labels] = {}
     sizes = collections.defaultdict(list)
     for field in dataclasses.fields(model):
-        value = getattr(model, field.name)
+        value: Any = getattr(model, field.name)
         if "dimension" in field.metadata and value is not None:
             coords[field.name] = value
         elif "parameter" not in field.metadata:
-            coords = (value.coords if isinstance(value, eqx.Module) and is_model(value) else {}) | coords
+            coords = (getattr(value, "coords", {}) if is_model(value) else {}) | coords
         elif dims := field.metadata["parameter"].dims:
             for shape in shapes_of(value):
                 for dim, size in zip(dims, shape, strict=False):
@@ -280,7 +280,7 @@ def check_fields(model: eqx.Module) -> None:
 def _other_shapes(model: eqx.Module, name: str) -> str:
     """Say what else sets the sizes, since the mistake may lie there."""
     labels = {key: getattr(model, key) for key in dimension_fields(model)}
-    shapes = {key: (len(own),) for key, own in labels.items() if own}
+    shapes: dict[str, Shape] = {key: (len(own),) for key, own in labels.items() if own}
     shapes |= {key: max(shapes_of(getattr(model, key)), default=()) for key, own in declared(model).items() if own.dims}
     listed = ", ".join(f"{key} has {shape}" for key, shape in shapes.items() if shape and key != name)
     return f" Of the others, {listed}." if listed else ""
@@ -290,10 +290,9 @@ def _check_shares(name: str, value: Number, dims: tuple[str, ...], coords: dict[
     if not np.ndim(value):
         raise InputError(f"{name} must have a share for each {' and '.join(dims)}, and not be one number.")
     known = concrete(value)
-    wrong = () if known is None else np.flatnonzero(~np.asarray(_sums_to_one(known)))
-    if len(wrong):
-        row = Layout({name: dims[:-1]}, coords).elements[wrong[0]]
-        total = np.sum(known, -1).flat[wrong[0]]  # type: ignore[arg-type]
+    for place in () if known is None else np.flatnonzero(~np.asarray(_sums_to_one(known))):
+        row = Layout({name: dims[:-1]}, coords).elements[place]
+        total = np.asarray(known).sum(-1).flat[place]
         raise InputError(f"Each row of {name} must sum to 1, but {row} sums to {total:.6g}. Divide it by its sum.")
 
 

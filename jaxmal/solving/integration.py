@@ -381,7 +381,7 @@ def _trajectory(
         inflow, decay, speed = by_cell[name]
         decay = broadcast(channel.decay, shape) if decay is None else decay
         rates = inflow, decay, broadcast(1.0, shape) if speed is None else speed
-        records[name] = per_element(lambda *own: past.extended(*own, grid.step, grid.count), shape)(record, rates)
+        records[name] = per_element(partial(past.extended, step=grid.step, count=grid.count), shape)(record, rates)
     end = past.End(problem.times[-1], y1.states, grid.step, records, y1.stages)
     saved: Any = outputs
     return Trajectory(
