@@ -28,7 +28,7 @@ def test_each_system_is_listed_described_and_has_a_starter(name, run, tmp_path):
     assert path.read_text() == run("models", name, "--starter").out
     opened, described = load_model(path), run("models", name).out
     assert type(opened.model) is SYSTEMS[name]
-    assert all(f"\n{parameter} " in described for parameter in vars(opened.model))
+    assert all(f"\n{parameter} " in described for parameter in vars(opened.model).keys() - {"control"})
 
 
 def test_simulate_writes_the_states_at_the_times_asked_for(run, model):

@@ -40,7 +40,8 @@ def test_new_values_are_not_compiled_again(caplog):
 
 
 def test_a_plain_run_has_no_callback_to_keep_it_out_of_the_disk_cache(monkeypatch):
-    monkeypatch.setattr("jaxmal.solving.integration.is_traced", lambda tree: False)
+    for check in ("is_traced", "is_tracing"):
+        monkeypatch.setattr(f"jaxmal.solving.integration.{check}", lambda *trees: False)
     program = str(jax.make_jaxpr(lambda: simulate(Feedback(0.05, Fixed(10.0)), ONE, TIMES, step=1, throw=False))())
     assert "diffeqsolve" in program and "callback" not in program
 
