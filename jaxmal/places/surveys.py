@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import special
 
-from jaxmal._errors import InputError, JaxmalWarning, SolverError, within
+from jaxmal._errors import InputError, JaxmalWarning, SolverError
 from jaxmal._files import Json, csv_text
 from jaxmal._runtime import in_float64
 from jaxmal.forecasting.panel import Arrays, ArrayStore, resumable_map
@@ -27,7 +27,7 @@ from jaxmal.places.pooling import laplace_centre
 from jaxmal.places.propagation import Measurements, propagate
 from jaxmal.posterior import smc
 from jaxmal.reader.evidence import read_evidence, with_age_and_test
-from jaxmal.reader.place_names import ALL, PlaceNames
+from jaxmal.reader.place_names import ALL, PlaceNames, picks_places
 from jaxmal.reader.series import CaseSeries
 from jaxmal.reader.tables.sources import Source
 
@@ -61,13 +61,19 @@ class Surveys(NamedTuple):
         labels = evidence.get("location", pd.Series("", evidence.index))
         if len(names.regions) > 1 and (labels == "").any():
             raise InputError("With many places, each survey needs its `location`: a place, a region or all.")
-        with within("--evidence"):
+        try:
             areas = names.matched(labels[~labels.isin([ALL, ""])], "surveys")
+        except InputError as error:
+            raise InputError(f"--evidence: {error} For the whole country, write all.") from None
+        if (is_part := picks_places(settings.reading)) and (labels == ALL).any():
+            message = "The surveys of all are passed over, since --where picks only some of their places."
+            warnings.warn(message, JaxmalWarning, stacklevel=3)
         own: dict[str, list[int]] = {}
         of_areas = []
         for at, (label, row) in enumerate(zip(labels, with_age_and_test(evidence).to_dict("records"), strict=True)):
             area = areas.get(label)
-            under = names.places_in(area) if area else names.regions if label in (ALL, "") else []
+            is_whole = not label or (label == ALL and not is_part)
+            under = names.places_in(area) if area else names.regions if is_whole else []
             if not (fitted := [places[place] for place in under if place in places]):
                 continue
             name, day = area.name if area else ALL, np.datetime64(row["date"], "D")
@@ -76,12 +82,9 @@ class Surveys(NamedTuple):
             if len(under) == 1:
                 own.setdefault(fitted[0].location, []).append(at)
             elif not complete_settings(settings, fitted[0]).has_immunity:
-                raise InputError(f"A survey of {name} as a whole needs a fit of falciparum without imports. Drop it.")
+                raise InputError(f"The survey of {name!r} is of several places, so needs falciparum without imports.")
             else:
                 of_areas.append(_area_survey(name, day, row, fitted))
-        if not names.is_whole and any(survey.location == ALL for survey in of_areas):
-            message = f"A survey of all is taken to cover just the {len(places)} places that are fitted."
-            warnings.warn(f"{message} Leave it out if it covers more.", JaxmalWarning, stacklevel=3)
         rows = evidence.drop(columns="location", errors="ignore")
         return cls(evidence, {place: rows.iloc[at].reset_index(drop=True) for place, at in own.items()}, of_areas)
 

@@ -19,6 +19,7 @@ from jaxmal.reader.tables.table import Column, Table
 ALL = "all"
 _ALL = re.compile(r"(all|tou(te)?s|tod[oa]s)( (district|place|region|state|province|area)s)?|na[ct]ional|total")
 _AREAS = words.WIDE_AREA | words.AREA | {"location", "place", "lieu", "lugar", "orgunit", "organisationunit"}
+_WHOLE = words.LEVEL | {"country", "pays", "pais"}
 _REGIONS = frozenset({"region", "state", "province"})
 _MISSPELT = 0.85  # the likeness of two names from which one is taken for a slip
 
@@ -61,8 +62,13 @@ def _is_spelling(label: str, name: str) -> bool:
 
 def may_be_part(reading: Mapping[str, Any]) -> bool:
     """Whether the flags with which counts were read may have left some of a file's places out."""
+    return "leave_out" in reading or picks_places(reading)
+
+
+def picks_places(reading: Mapping[str, Any]) -> bool:
+    """Whether `--where` chose among a country's places."""
     picked = (condition.partition("=")[0] for condition in reading.get("where", ()))
-    return "leave_out" in reading or any(words.mentions(column, words.PLACE | _AREAS) for column in picked)
+    return any(words.mentions(one, words.PLACE | _AREAS) and not words.mentions(one, _WHOLE) for one in picked)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,7 +54,7 @@ def matched(example_file):
     (whole,) = jaxmal.read_cases(example_file)
     regions = {"Kigoma": "Kigoma", "Kasulu": "Kigoma", "Moshi": "Coast"}
     series = {name: dataclasses.replace(whole, location=name, region=region) for name, region in regions.items()}
-    return lambda table: Surveys.of(table, PlaceNames(regions), series, Settings())
+    return lambda table, *where: Surveys.of(table, PlaceNames(regions), series, Settings(reading={"where": where}))
 
 
 def test_a_survey_is_of_a_place_a_region_or_all(matched):
@@ -64,6 +64,9 @@ def test_a_survey_is_of_a_place_a_region_or_all(matched):
     by_region = matched(surveys("Kigoma", header="Region"))
     assert not by_region.own and [by_region.inform(place, False) for place in ("Kasulu", "Moshi")] == [True, False]
     assert by_region.inform("Moshi", True) and not by_region.digest("Moshi")
+    assert matched(surveys("all"), "country=Tanzania", "species=Pf").of_areas
+    with pytest.warns(jaxmal.JaxmalWarning, match="passed over"):
+        assert not matched(surveys("all"), "zone=West").of_areas
 
 
 @pytest.mark.parametrize(
