@@ -78,7 +78,8 @@ def _budget(country: Country, orders: pd.DataFrame) -> dict[str, Any] | None:
     with refusing_edits(country.folder / CURVE_FILE):
         (chosen,) = curve[curve["chosen"].str.casefold() == "true"].to_dict("records")
     whole["span"] = averted_text(whole, "averted", markup.rounded)["span"]
-    measures, sums = mix[mix["kind"] != TOTAL], mix[mix["kind"] == TOTAL]
+    measures = mix[(mix["kind"] != TOTAL) & ~mix.index.map(is_total).to_numpy(bool)]
+    sums = mix[mix["kind"] == TOTAL]
     words = {location: bought_text(own.to_dict("records")) for location, own in measures.groupby("location")}
     sums = sums.assign(words=sums.index.map(words), chance=pd.to_numeric(sums["chance"]))
     sums = sums.sort_values("cost", ascending=False, kind="stable")
@@ -88,7 +89,7 @@ def _budget(country: Country, orders: pd.DataFrame) -> dict[str, Any] | None:
         "chosen": chosen,
         "chart": _curve_chart(curve, chosen),
         "regions": _named_rows(sums[sums.index.str.endswith(REGION_SUFFIX)]),
-        "places": _named_rows(sums.loc[[label in words and not is_total(label) for label in sums.index]]),
+        "places": _named_rows(sums[sums.index.isin(list(words))]),
         "orders": _order_table(orders[orders["plan"] == PLAN_NAME], "year"),
     }
 

@@ -86,7 +86,7 @@ def budget_note(options: Plan, past: Plan | None, more_than_now: float) -> str:
     note = f"Cases averted are against spending nothing, which {reading_of(options.with_interventions(), past)}."
     if past is None:
         return note
-    change = f"{abs(more_than_now):,.0f} {'extra' if more_than_now > 0 else 'fewer'} cases"
+    change = f"about {float(f'{abs(more_than_now):.2g}'):,.0f} {'extra' if more_than_now > 0 else 'fewer'} cases"
     return f'{note} Against "as now", the plan chosen has {change} on average.'
 
 

@@ -12,7 +12,7 @@ import jaxmal
 from jaxmal import CaseManagement, InputError, LarvalControl, Nets, Plan, Spraying
 from jaxmal.models.plan import no_new_campaigns
 from jaxmal.models.plan_file import plan_table
-from jaxmal.report.markup import count, percent
+from jaxmal.report.markup import count, percent, rounded
 from jaxmal.scenarios.horizon import cost_of
 from jaxmal.scenarios.notes import averted_text, reading_of
 from jaxmal.scenarios.optimisation import paying_for_campaigns
@@ -116,7 +116,7 @@ def test_a_budget_pays_for_all_campaigns_and_its_plan_gives_its_figure_again(cou
         row = totals(table).iloc[1]
         assert best.plan.interventions[0].coverage == pytest.approx(0.4)
         assert [best.cost, best.averted] == pytest.approx([row["cost"], row["averted_vs_no_campaigns"]], rel=1e-6)
-        assert best.averted > 0 and f"{-row['averted_mean']:,.0f} extra cases" in best.notes[0]
+        assert best.averted > 0 and f"about {rounded(-row['averted_mean'])} extra cases" in best.notes[0]
 
 
 @pytest.mark.parametrize(
