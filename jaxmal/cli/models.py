@@ -222,14 +222,14 @@ def sensitivity_command(
     varied = _parse_ranges(ranges or [])
 
     from jaxmal.inference.results.folder import ResultsFolder, require_own, save_own
-    from jaxmal.inference.results.result import id_of, load_fit
-    from jaxmal.report.plots import plot_sensitivity
     from jaxmal.report.terminal import sensitivity_text
     from jaxmal.sensitivity.summary import DEFAULT_DRAWS, fit_sensitivity, model_sensitivity
 
     require_own(plot)
-    results = ResultsFolder(folder_of(source))
     if is_fit:
+        from jaxmal.inference.results.result import id_of, load_fit
+
+        results = ResultsFolder(folder_of(source))
         fit = load_fit(source)
         if not plot:
             results.require_replaceable([_FIT_PLOT])
@@ -240,10 +240,12 @@ def sensitivity_command(
             file.model, file.initial, file.times, history=file.history, ranges=varied, period=period, seed=seed
         )
     typer.echo(json.dumps(found.to_dict(), indent=1, allow_nan=False) if as_json else sensitivity_text(found))
-    if plot:
-        save_own({plot: _image(plot_sensitivity(found), plot, 130)})
-    elif is_fit:
-        plot = results.path / _FIT_PLOT
-        results.save({_FIT_PLOT: _image(plot_sensitivity(found), plot, 130)}, id_of(fit))
-    if plot:
+    if plot or is_fit:
+        from jaxmal.report.plots import plot_sensitivity
+
+        if plot:
+            save_own({plot: _image(plot_sensitivity(found), plot, 130)})
+        else:
+            plot = results.path / _FIT_PLOT
+            results.save({_FIT_PLOT: _image(plot_sensitivity(found), plot, 130)}, id_of(fit))
         typer.echo(f"Wrote {plot}.", err=True)

@@ -75,6 +75,8 @@ class Sensitivity:
             "R0", "endemic" and "through_time", laid out as the attributes are but with no axis of draws.
         """
         parts = {"R0": self.R0, "endemic": self.endemic, "through_time": self.through_time}
+        if not self.has_draws:
+            return _ordered_tree_map(lambda rows: rows[0] + 0.0, parts)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a quantity that is 0 has no elasticity
             return _ordered_tree_map(lambda rows: np.nanquantile(rows, level, axis=0) + 0.0, parts)

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 from jaxmal.forecasting.projection import Projection, expected_cases
+from jaxmal.models.model_file import load_model
 from jaxmal.report.plots import plot_sensitivity
 from jaxmal.report.terminal import sensitivity_text
 from jaxmal.sensitivity.of_fit import log_r0_over_posterior, log_r0_over_prior
@@ -90,6 +91,17 @@ def test_the_command_on_a_model(run, tmp_path):
     # The endemic I1 is N (R0 - 1) / (R0 + a e2 / d2), with R0 = 18.
     assert numbers["endemic"]["I1"]["e1"] == pytest.approx(18 / 17 - 18 / 18.6)
     assert "<svg" in Path(tmp_path / "plot.svg").read_text()
+
+
+@pytest.mark.slow
+def test_the_command_on_patches_has_a_row_for_each_element(run, tmp_path):
+    run("models", "xiao_zou_patches", "--starter", "--out", file := tmp_path / "patches.toml")
+    numbers = json.loads(run("sensitivity", file, "--json").out)
+    patches = [f"[{name}]" for name in load_model(file).model.patch]
+    for rows in (numbers["R0"], numbers["endemic"][f"I1{patches[0]}"], numbers["through_time"][f"cases{patches[1]}"]):
+        whole, *parts = (np.ravel(rows[f"m{patch}"])[-1] for patch in ("", *patches))
+        assert whole > 0 and whole == pytest.approx(sum(parts))
+    assert numbers["R0"]["m"] == pytest.approx(1) and "time_spent" not in numbers["R0"]
 
 
 @pytest.mark.parametrize(
