@@ -38,7 +38,8 @@ def _raised(model: Model, name: str, step: Array) -> Model:
     """Return the model with a parameter raised by the share `step`. The rest of a row of shares makes room."""
     value = jnp.asarray(model.value(name), float)
     change = value * step
-    if model.describe(name).shares:
+    # `replace` makes the room for a part of a row, but cannot for all of it at once.
+    if model.describe(name).shares and parameter_layout(model, [whole_name(name)]).select(name)[1][-1] == slice(None):
         change *= (value < 1) / jnp.where(value < 1, 1 - value, 1.0)
         change -= value * change.sum(-1, keepdims=True)
     return model.replace(**{name: value + change})
@@ -93,18 +94,19 @@ def _labelled(model: Model, name: str, found: Any, times: ArrayLike | None = Non
     """Label the elasticities to the parameter `name` that have a dimension of the model."""
     if is_traced(found) or not (model.dims or np.ndim(model.value(name))):
         return found
-    own = parameter_layout(model, [name])
+    whole = parameter_layout(model, [whole_name(name)])
+    own = whole.parts([name]).dims[name] if np.ndim(model.value(name)) else ()
     flows = {f"{kind}.{key}": dims for key, dims in channel_layout(model).dims.items() for kind in _FLOWS}
-    known = Layout(state_layout(model).dims | flows, own.coords)
+    known = Layout(state_layout(model).dims | flows, whole.coords)
 
     def label(path: Any, values: Array) -> Any:
         key = getattr(path[-1], "key", None) if path else None
-        dims = own.dims[name]
+        dims = own
         if key in known.dims and values.shape[: values.ndim - len(dims)][-len(known.dims[key]) :] == known.shapes[key]:
             dims = known.dims[key] + dims
         others = {f"dim_{axis}": np.arange(size) for axis, size in enumerate(values.shape[: values.ndim - len(dims)])}
         leading = others if times is None else {"time": np.asarray(times)}
-        return Layout({name: dims}, own.coords).to_xarray({name: values}, leading)[name] if dims else values
+        return Layout({name: dims}, whole.coords).to_xarray({name: values}, leading)[name] if dims else values
 
     return jax.tree.map_with_path(label, found)
 

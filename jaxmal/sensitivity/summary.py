@@ -164,9 +164,13 @@ def _row_names(model: Model) -> list[str]:
     layout = parameter_layout(model)
     names = []
     for name, dims in layout.dims.items():
-        names += [] if model.describe(name).shares else [name]
+        is_shares = model.describe(name).shares
+        names += [] if is_shares else [name]
         if dims and math.prod(layout.shapes[name]) <= _MAX_ELEMENTS:
-            names += Layout({name: dims}, layout.coords).elements
+            elements = np.reshape(Layout({name: dims}, layout.coords).elements, layout.shapes[name])
+            # The share at home is what travel leaves, and one per cent of it would dwarf every other row.
+            is_travel = is_shares and dims == (dims[0],) * 2
+            names += (elements[~np.eye(len(elements), dtype=bool)] if is_travel else elements.ravel()).tolist()
         elif dims:
             message = f"The elements of {name} are too many to list. jaxmal.elasticities gives them all."
             warnings.warn(message, JaxmalWarning, stacklevel=4)

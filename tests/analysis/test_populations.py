@@ -85,13 +85,14 @@ def test_the_next_generation_matrix_is_labelled_and_squares_to_the_closed_form()
 
 
 def test_elasticities_to_arrays_are_labelled_and_equal_finite_differences():
-    found = jaxmal.elasticities(MODEL, parameters=["m", "tau2", "time_spent", "d2[lake]"])
+    found = jaxmal.elasticities(MODEL, parameters=["m", "tau2", "time_spent", "time_spent[:,farms]", "d2[lake]"])
     assert found["m"].sum() == pytest.approx(1) and found["time_spent"].dims == ("patch", "patch_2")
     for name, value in {
         "m[farms]": found["m"].sel(patch="farms"),
         "tau2[lake]": found["tau2"].sel(patch="lake"),
         "time_spent[town,lake]": found["time_spent"].sel(patch="town", patch_2="lake"),
         "time_spent[lake,lake]": found["time_spent"].sel(patch="lake", patch_2="lake"),
+        "time_spent[lake,farms]": found["time_spent[:,farms]"].sel(patch="lake"),
         "d2[lake]": found["d2[lake]"],
     }.items():
         up, down = (closed_form(MODEL.replace(**{name: MODEL.value(name) * np.exp(h)})) for h in (1e-5, -1e-5))
@@ -176,6 +177,49 @@ def test_the_invasion_number_of_a_strain_is_the_ratio_of_the_two_R0():
 def test_the_invasion_number_is_differentiated_through_the_resident():
     found = jaxmal.elasticities(STRAINS, lambda model: jaxmal.R0(model, at="endemic", infected="I[resistant]"))
     assert found["beta"].values == pytest.approx([-1, 1]) and found["gamma"].values == pytest.approx([0.9, -0.8])
+
+
+class Crowded(jaxmal.Model):
+    """Infections that are lost while latent, the faster the more are infectious."""
+
+    beta: float = jaxmal.parameter("transmission rate", "1/day", dims="patch")
+
+    states = infected = ("x",)
+    dims = "patch"
+
+    def channels(self):
+        return {"latent": jaxmal.Channel(jaxmal.Erlang(2, 0.1), lambda t, y: 0.01 + 0.5 * y["x"])}
+
+    def inflow(self, t, y):
+        return {"latent": self.beta * (y["x"] + 0.1 * y["x"].mean())}
+
+    def new_infections(self, t, y, outflow):
+        return {"x": outflow["latent"]}
+
+    def field(self, t, y, outflow):
+        return {"x": outflow["latent"] - 0.05 * y["x"]}
+
+    def disease_free(self):
+        return {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 26])
+def test_a_decay_that_depends_on_the_state_moves_the_roots_as_in_the_ode(count):
+    model = Crowded(beta=np.linspace(0.2, 0.4, count))
+
+    def field(y):
+        x, first, second = y.reshape(3, -1)
+        leaving = 0.11 + 0.5 * x
+        entering = model.inflow(0.0, {"x": x})["latent"]
+        return jnp.concatenate([0.1 * second - 0.05 * x, entering - leaving * first, 0.1 * first - leaving * second])
+
+    x = jaxmal.endemic_equilibrium(model)["x"]
+    y = jnp.concatenate([x, 5 * x * (0.11 + 0.5 * x), x / 2])
+    assert x.min() > 0.1 and np.abs(field(y)).max() < 1e-12
+    roots = np.linalg.eigvals(jax.jacfwd(field)(y))
+    leading = roots[np.argmax(roots.real)]
+    assert complex(jaxmal.leading_root(model, "endemic")) == pytest.approx(complex(leading.real, abs(leading.imag)))
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def test_the_command_on_patches_has_a_row_for_each_element(run, tmp_path):
     for rows in (numbers["R0"], numbers["endemic"][f"I1{patches[0]}"], numbers["through_time"][f"cases{patches[1]}"]):
         whole, *parts = (np.ravel(rows[f"m{patch}"])[-1] for patch in ("", *patches))
         assert whole > 0 and whole == pytest.approx(sum(parts))
-    assert numbers["R0"]["m"] == pytest.approx(1) and "time_spent" not in numbers["R0"]
+    assert numbers["R0"]["m"] == pytest.approx(1) and sum("time_spent" in name for name in numbers["R0"]) == 6
 
 
 @pytest.mark.parametrize(
