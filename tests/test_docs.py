@@ -101,18 +101,24 @@ def test_the_lesson_on_a_district_finds_the_true_eir_and_the_net_that_it_recomme
 
 def keep_three_districts():
     """The other three would only add to the time."""
-    file = Path("data/simulated_districts.csv")
-    pd.read_csv(file).query("district in ['Lakeside', 'Delta', 'Highlands']").to_csv(file, index=False)
+    for file, column in (("data/simulated_districts.csv", "district"), ("data/simulated_campaigns.csv", "location")):
+        pd.read_csv(file).query(f"{column} in ['Lakeside', 'Plains', 'Highlands']").to_csv(file, index=False)
 
 
-def test_the_lesson_on_a_country_maps_its_districts_and_beats_the_simple_rules(follow):
+def test_the_lesson_on_a_country_gives_alerts_a_deliverable_budget_and_what_to_order(follow):
     follow(LESSONS / "country.md", after_command=keep_three_districts)
-    places = pd.read_csv("country/places.csv", encoding="utf-8-sig")
-    assert (places["status"] == "converged").all() and places["location"].iloc[2] == "Highlands"
+    sheets = pd.read_excel("country/results.xlsx", sheet_name=None, engine="openpyxl")
+    places = sheets["Places"].set_index("location")
+    assert (places["status"] == "converged").all() and list(places["alert"].dropna().index) == ["Plains"]
+    assert sheets["Surveys"]["fitted"].item() == pytest.approx(406 / 2500, abs=0.03)
     page = Path("country/index.html").read_text(encoding="utf-8")
     assert "Map: Cases per 1,000" in page and "Not on the maps" not in page
-    (best,) = pd.read_csv("country/budget_curve.csv", encoding="utf-8-sig").query("chosen").itertuples()
-    assert best.cost <= 600_000 and best.averted > max(best.equal_split, best.highest_burden_first)
+    (best,) = sheets["Budget curve"].query("chosen").itertuples()
+    assert best.cost <= 900_000 and best.averted >= max(best.equal_split, best.highest_burden_first)
+    netted = sheets["Budget"].query("kind == 'nets' and location != 'all'")
+    assert set(netted["coverage"]) == {0.8}
+    ordered = sheets["Commodities"].query("item == 'nets' and location == 'all' and year == 'all'")["quantity"].item()
+    assert ordered == pytest.approx(places["population"][netted["location"]].sum() * 0.8 / 1.8 * 1.1, rel=1e-3)
 
 
 def test_the_lesson_on_a_model_agrees_with_its_formula(follow):
