@@ -234,7 +234,7 @@ def _fit_place(job: FitJob) -> FitOutcome:
     """Fit one place and render its report, without touching a disk."""
     assert not isinstance(job.earlier, Path)
     try:
-        fit = fit_series(job.series, job.settings, job.evidence, periods=job.periods, earlier=job.earlier)
+        fit = fit_series(job.series, job.settings, evidence=job.evidence, periods=job.periods, earlier=job.earlier)
         return FitOutcome(fit, report_html(fit, simulates=has_imports(job.settings, job.series)))
     except (InputError, SolverError) as error:
         return FitOutcome(None, str(error))

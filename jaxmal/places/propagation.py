@@ -98,4 +98,4 @@ def _likelihoods(
     regression = np.linalg.solve(roots, cross.mT).mT  # of the surveys on a place's logits
     rows = np.concatenate([regression, residual[:, None] + regression @ means[..., None]], axis=-1)
     whitened = np.linalg.solve(np.linalg.cholesky(covariance - cross @ cross.mT), rows)
-    return np.linalg.qr(whitened, mode="r")[:, : means.shape[1]], special.logit(total)
+    return np.linalg.qr(whitened).R[:, : means.shape[1]], special.logit(total)

@@ -1,5 +1,6 @@
 """A country's surveys: each place's own, and those of a region or of all, which inform their places jointly."""
 
+import datetime
 import hashlib
 import json
 import warnings
@@ -138,7 +139,7 @@ def _area_survey(name: str, day: np.datetime64, row: Mapping[Any, Any], places: 
     if row["kind"] != "prevalence":
         raise InputError(f"A survey of {name} as a whole must be of prevalence. Give its {row['kind']} for one place.")
     ages = np.nan_to_num(row["age_from"]), np.nan_to_num(row["age_to"], nan=MAX_AGE)
-    occasion = Occasion(date=day.item(), age_from=ages[0], age_to=ages[1], test=row["test"])
+    occasion = Occasion(date=day.astype(datetime.date), age_from=ages[0], age_to=ages[1], test=row["test"])
     people = {one.location: float(one.population[np.searchsorted(one.end[:-1], day)]) for one in places}
     unseen = np.mean([max((one.start[0] - day).item().days, 0) for one in places]) / YEAR
     return AreaSurvey(name, occasion, row["positive"], row["tested"], people, float(unseen))
