@@ -1,12 +1,15 @@
 """Effective samples per second on Surat's first ten years, beside CmdStan and Metropolis.
 
-    CMDSTAN=DIR python benchmarks/samplers.py SERIES_FOLDER [--draws N] [--build DIR] [--metropolis]
+    python benchmarks/samplers.py SERIES_FOLDER [--draws N] [--build DIR] [--metropolis]
+
+CMDSTAN must name CmdStan's folder, as it does in an active conda environment that holds it.
 
 Each sampler meets the same posterior, and is judged by its worst bulk ESS among the parameters and noise scales. Times
 are processor time without compilation. Ours includes finding the Laplace approximation, which the others are given.
 """
 
 import argparse
+import filecmp
 import functools
 import json
 import os
@@ -127,7 +130,9 @@ def cmdstan(problem: SurveillanceProblem, calibration: Calibration, starts: np.n
         common = "data", "file=data.json", "output", "file=out.csv", "sig_figs=15"
         return run(build / "samplers", *arguments, *common, folder=build), pd.read_csv(build / "out.csv", comment="#")
 
-    shutil.copy2(Path(__file__).with_suffix(".stan"), build)
+    source = Path(__file__).with_suffix(".stan")
+    if not ((build / source.name).exists() and filecmp.cmp(source, build / source.name)):  # else make would start again
+        shutil.copy(source, build)
     flags = "STANCFLAGS=--O1", "CXXFLAGS_PROGRAM=-O3 -DSTAN_NO_RANGE_CHECKS"
     compiling = run("make", *flags, build / "samplers", folder=os.environ["CMDSTAN"])
 

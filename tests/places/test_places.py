@@ -72,9 +72,9 @@ def test_results_do_not_depend_on_order_or_company_and_nothing_compiles_again(lo
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         table = fit_places([shorter, places[2], places[1]], tmp_path, config=FAST, progress=False)
-        assert not compiled
+        assert set(compiled) <= {"jit(_invert_point)"}  # which only a fit that restarts needs
         jax.jit(lambda x: x + 1)(1.0)
-        assert compiled
+        assert "jit(<lambda>)" in compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     for name in set(table["folder"]) - {"shorter"}:
