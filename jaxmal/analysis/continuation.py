@@ -61,7 +61,7 @@ class _Point(NamedTuple):
 
 
 @linear.model_jit
-def _corrected(model: Model, name: str, scaling: _Scaling, conserves: bool, guess: _Point) -> tuple[_Point, Array]:
+def _corrected(model: Model, name: str, scaling: _Scaling, conserves: bool, guess: _Point) -> tuple[_Point, bool]:
     """Return the point of the branch on the plane through `guess` and across its tangent, and whether it was found."""
 
     def equations(place: Array, _: None = None) -> Array:
@@ -70,9 +70,10 @@ def _corrected(model: Model, name: str, scaling: _Scaling, conserves: bool, gues
         rates = equilibrium_residual(changed)[0](y) if conserves else steady_rates(changed, y)
         return jnp.append(rates / scaling.states, guess.tangent @ (place - guess.place))
 
-    found = optx.root_find(equations, optx.Newton(rtol=1e-9, atol=1e-9), guess.place, max_steps=10, throw=False)
+    newton: optx.Newton = optx.Newton(rtol=1e-9, atol=1e-9)
+    found: optx.Solution = optx.root_find(equations, newton, guess.place, max_steps=10, throw=False)
     tangent = jnp.linalg.solve(jax.jacfwd(equations)(found.value), jnp.zeros_like(guess.place).at[-1].set(1.0))
-    place = jnp.where(jnp.abs(found.value) < 1e-14, 0.0, found.value)
+    place: Any = jnp.where(jnp.abs(found.value) < 1e-14, 0.0, found.value)
     return _Point(place, tangent / jnp.linalg.norm(tangent)), found.result == optx.RESULTS.successful
 
 
@@ -96,6 +97,14 @@ class _Curves:
 
     def corrected(self, place: np.ndarray, direction: np.ndarray) -> tuple[_Point, bool]:
         return jax.device_get(_corrected(self.model, self.name, self.scaling, self.conserves, _Point(place, direction)))
+
+    def stepped(self, last: _Point, length: float) -> tuple[_Point, bool]:
+        """Step along the branch, at most to the end of the range, beyond which the model may mean nothing."""
+        rise = last.tangent[-1]
+        room = np.clip(last.place[-1] + length * rise, 0, 1) - last.place[-1]
+        if 0 < last.place[-1] + length * rise < 1 or not rise:
+            return self.corrected(last.place + length * last.tangent, last.tangent)
+        return self.corrected(last.place + room / rise * last.tangent, np.sign(rise) * np.eye(len(last.place))[-1])
 
     def between(self, a: _Point, b: _Point, test: Callable[[_Point], float]) -> _Point:
         """Return the point of the branch between two neighbours at which `test` changes sign."""
@@ -125,7 +134,9 @@ class _Curves:
         for _ in range(_MAX_STEPS):
             last = points[-1]
             length = step * max(1.0, np.linalg.norm(last.place) / 2)
-            new, converged = self.corrected(last.place + length * last.tangent, last.tangent)
+            if not 0 <= last.place[-1] + 1e-12 * np.sign(last.tangent[-1]) <= 1:
+                return points, "range"
+            new, converged = self.stepped(last, length)
             if not (converged and new.tangent @ last.tangent > _STRAIGHT and new.place[:-1].min() >= 0):
                 if (step := step / 2) > _SHORTEST_STEP:
                     continue
@@ -142,7 +153,7 @@ class _Curves:
                 fold = self.between(last, new, lambda point: point.tangent[-1])
                 ahead.insert(0, _Point(fold.place, np.append(fold.tangent[:-1], 0.0)))
             for point in ahead:
-                if not 0 <= point.place[-1] <= 1:
+                if not -1e-12 < point.place[-1] < 1 + 1e-12:
                     edge = self.crossings([points[-1], point], np.clip(point.place[-1], 0, 1))
                     return [*points, *(each for each in edge if each is not points[-1])], "range"
                 points.append(point)

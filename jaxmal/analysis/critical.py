@@ -91,8 +91,8 @@ def as_function_of(model: Model, name: str) -> tuple[Number, Callable[[Number], 
         factor = value / mean
         if not isinstance(current, Periodic):
             return model.replace(**{name: factor * current})
-        parts = (factor * part for part in (current.mean, current.sin, current.cos))
-        return model.replace(**{name: Periodic(*parts, period=current.period)})
+        level, sin, cos = (factor * part for part in (current.mean, current.sin, current.cos))
+        return model.replace(**{name: Periodic(level, sin, cos, period=current.period)})
 
     return mean, rescaled
 

@@ -292,7 +292,9 @@ def _endemic_state(model: Model, absent: linear.Elements | None = None) -> tuple
     suits = found & jnp.all(states[:, absent] == 0, axis=1)
     y = states[jnp.argmax(suits)]
     y = jnp.asarray(_with_derivatives(model, y)).at[absent].set(0.0) if is_traced(model) else y
-    return y, first_of(failure * (failure != Failure.ABSENT), Failure.NO_RESIDENT.value * ~suits.any())
+    return y, first_failure(
+        ((failure != 0) & (failure != Failure.ABSENT), failure), (~suits.any(), Failure.NO_RESIDENT)
+    )
 
 
 def is_disease_free(at: Equilibrium) -> bool:

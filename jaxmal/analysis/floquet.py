@@ -253,7 +253,7 @@ def _solve(
         abscissae = fixed.channels.each(lambda latency: latency.abscissa)
         low = jnp.max(abscissae * fixed.channels.speed.mean(0) - fixed.channels.decay.mean(0), initial=-jnp.inf)
         unit = fixed.loss.mean() + 1e-6
-    pencil = _pencil(fixed, quantity, points)
+    pencil: Callable[[Array], Any] = _pencil(fixed, quantity, points)
 
     def step(x: Array, vector: Array) -> Array:
         if isinstance(fixed.jacobians, Jacobians):

@@ -249,7 +249,7 @@ def reached_from(sources: Bool[Array, "*set state"], A: Array, B: Array, C: Arra
     """Return the `sources`, and the states that they act on by any path."""
     A, B, C = (1.0 * (each != 0).T for each in (A, B, C))
 
-    def spread(found: tuple[Array, Array]) -> tuple[Array, Array]:
+    def spread(found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         reached = found[0]
         return reached | (reached @ A + reached @ C @ B > 0), reached
 
@@ -295,7 +295,7 @@ def solve_dense(operator: Callable[[Array], Array], right: Array) -> Array:
 
 def solve_iteratively(
     operator: Callable[[Array], Array], right: Array, nearly_inverse: Callable[[Array], Array] = lambda vector: vector
-) -> Array:
+) -> jax.Array:
     """Solve a linear system that is too large to form, by GMRES."""
 
     def solver(preconditioner: Callable[[Array], Array]) -> Callable[..., Array]:

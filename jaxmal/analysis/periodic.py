@@ -43,7 +43,7 @@ _POINTS_PER_PERIOD = 257
 #: With more infected elements than this, the periodic analysis forms no matrix.
 MAX_DENSE = 8
 #: The infected elements of some parts of a model, in rows, and likewise the elements of each channel.
-Parts = tuple[Array, list[Array]]
+Parts = tuple[np.ndarray, list[np.ndarray]]
 
 
 def drivers_of(model: Model) -> dict[str, Coefficient]:
@@ -143,8 +143,8 @@ def _disease_free_cycle(model: Model, period: Array, start: Array, steps: int) -
     def mismatch(y: Array) -> Array:
         return jnp.where(infected, y, _one_period(model, y, period, start, steps)[0] - y - ridge * (y - anchor))
 
-    y = linear.implicit_root(mismatch, y, solve)
-    return _one_period(model, y, period, start, steps)[1], scales, gap <= closed
+    first_state = linear.implicit_root(mismatch, y, solve)
+    return _one_period(model, first_state, period, start, steps)[1], scales, gap <= closed
 
 
 def _mean_links(model: Model, times: Array, cycle: Array, empty: Array) -> Jacobians:
@@ -176,7 +176,7 @@ def linearise_periodic(
     channels = LatencyChannels(latencies, *jax.vmap(sample)(times, cycle), tuple(channel_layout(model).shapes.values()))
 
     fixed, *few = linear.without_gradient((model, times[:: steps // 32], cycle[:: steps // 32]))
-    links = _mean_links(fixed, *few, empty)
+    links = _mean_links(fixed, few[0], few[1], empty)
     holds_new_infections = jax.vmap(lambda t: linear.carries_new_infections(fixed, t, scales))(few[0]).any(0)
     dies_out = jnp.any((cycle.max(0) < 1e-8 * scales) & (linear.disease_free_state(fixed, few[0][0]) > 0))
     failure = first_failure(
@@ -189,6 +189,7 @@ def linearise_periodic(
 
     def linearise(chosen: Elements, own: list[Elements] | None = None) -> PeriodicLinearisation:
         passed = jnp.arange(len(empty)) if own is None else linear.joined(own)
+        jacobians: Any
         if len(chosen) <= MAX_DENSE or own is not None:
             jacobians = jax.vmap(lambda t, y: Jacobians.of(model, t, y, empty, chosen, passed))(times, cycle)
         else:
@@ -200,7 +201,7 @@ def linearise_periodic(
             jacobians,
             channels if own is None else channels.restricted_to(own),
             jnp.diag(links.A)[chosen],
-            holds_new_infections[passed],
+            jnp.asarray(holds_new_infections)[passed],
             failure,
             tuple(channel.clock is not None for channel in declared),
         )

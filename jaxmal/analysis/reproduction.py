@@ -165,8 +165,8 @@ def next_generation_matrix(
 def _by_patch(layout: Layout, count: int) -> list[np.ndarray]:
     """Return for each array the places of each patch's elements, in rows. One without patches belongs to all."""
     rows = []
-    for name, places in layout.unflatten(np.arange(layout.size)).items():
-        dims = layout.dims[name]
+    for name, dims in layout.dims.items():
+        places = layout.indices([name]).reshape(layout.shapes[name])
         own = np.moveaxis(places, dims.index(PATCH), 0) if PATCH in dims else np.stack([places] * count)
         rows.append(own.reshape(count, -1))
     return rows

@@ -196,7 +196,7 @@ class DerivativeIndices(NamedTuple):
 
 def _of_row(function: Function, inputs: _InputDistribution) -> Callable[[jax.Array], Array]:
     def result(row: jax.Array) -> jax.Array:
-        value = function(inputs.layout.unflatten(row))
+        value = function({name: jnp.asarray(part) for name, part in inputs.layout.unflatten(row).items()})
         if value is None or isinstance(value, Mapping) or jnp.iscomplexobj(jnp.asarray(value)):
             raise InputError("The function must return a real number or an array of them. Pick one from its result.")
         return jnp.asarray(value, float)

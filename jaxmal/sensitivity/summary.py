@@ -221,11 +221,11 @@ def model_sensitivity(
         for end in ends:
             model.replace(**{name: end})  # refuses a value outside the parameter's bounds
 
-    period = period_of(model, period)
+    cycle = period_of(model, period)
     shapes = dict.fromkeys(_row_names(model), ())
 
     def r0(model: Model) -> Number:
-        return R0(model, period=period)
+        return R0(model, period=cycle)
 
     def elasticities_of(result: Callable[[Model], Any]) -> dict[str, Any]:
         # One program compiles faster than its parts.

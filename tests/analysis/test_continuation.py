@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from analysis.test_own_model import MODEL as WANING
-from analysis.test_populations import ALONE, MODEL, STRAINS, closed_form
+from analysis.test_populations import ALONE, MODEL, STRAINS, alone, closed_form
 from scipy.optimize import fsolve
 
 import jaxmal
@@ -46,6 +46,15 @@ def test_oscillations_begin_where_a_root_is_imaginary():
 
     (hopf,) = jaxmal.continuation(WANING, "immunity", 5, 100).bifurcations.itertuples()
     assert hopf.kind == "Hopf" and hopf.immunity == pytest.approx(fsolve(characteristic, [0.17, 25])[1], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_branch_is_followed_to_a_latency_of_0():
+    model = alone(MODEL, 2).replace(kernel2=jaxmal.Fixed(10.0))
+    found = jaxmal.continuation(model, "tau2", 0, 60)
+    (crossing,) = found.bifurcations.itertuples()
+    assert crossing.tau2 == pytest.approx(10 + np.log(jaxmal.R0(model)) / model.d2, rel=1e-6)
+    assert found.at(0)["I1"].max() == pytest.approx(float(jaxmal.endemic_equilibrium(model.replace(tau2=0))["I1"]))
 
 
 @pytest.mark.slow
