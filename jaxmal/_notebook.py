@@ -19,6 +19,8 @@ from jaxmal._charting import BLUE, FAN_LEVELS, INK, OPACITY_50, OPACITY_90, ORAN
 from jaxmal._figure import NotebookFigure
 from jaxmal.reader.series import DAY, CaseSeries, place_name
 
+_INTERVAL = ["median", "q05", "q95"]
+
 
 def html_table(title: str, table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
     """Return a titled table as HTML, escaped and marked so that Jupyter does not read dollar signs as mathematics."""
@@ -108,28 +110,36 @@ def plans_figure(
 
 
 def panels_figure(fitted: pd.DataFrame, ahead: pd.DataFrame | None = None) -> Figure:
-    """Plot each series and label of a joint fit's table, and of its forecast's. Shares are drawn as such."""
+    """Plot each series and label of a joint fit's table, and of its forecast's."""
     panels = fitted.groupby(["series", "label"], sort=False)
     across = int(np.ceil(np.sqrt(len(panels) / 2)))
     down = int(np.ceil(len(panels) / across))
     figure = NotebookFigure(figsize=(4 + 3 * across, 1.5 + 2 * down), layout="constrained")
     for at, ((series, label), rows) in enumerate(panels, 1):
-        axes = figure.add_subplot(down, across, at)
+        axes = figure.add_subplot(down, across, at, sharex=next(iter(figure.axes), None))
         axes.set_title(f"{series}: {label}" if label else series, loc="left", parse_math=False)
-        shown = (
-            rows[["cases", "median", "q05", "q95"]].div(rows["tested"].fillna(1), axis=0).join(rows[["start", "end"]])
-        )
-        parts = {"fit": (shown, BLUE)}
+        is_share = rows["tested"].notna().any()
+        shown = rows.assign(**{name: rows[name] / rows["tested"].fillna(1) for name in ("cases", *_INTERVAL)})
+        _interval(axes, shown, "fit", BLUE, is_joined=not is_share)
         if ahead is not None:
-            parts["forecast"] = ahead[(ahead["series"] == series) & (ahead["label"] == label)], ORANGE
-        for name, (part, colour) in parts.items():
-            # Samples of one date differ in size, and so in their intervals.
-            band = part.groupby(part["start"] + (part["end"] - part["start"]) / 2)[["median", "q05", "q95"]].median()
-            axes.plot(band["median"], "_" if len(band) == 1 else "-", color=colour, label=f"{name}, with 90% interval")
-            axes.fill_between(band.index, band["q05"], band["q95"], color=colour, alpha=OPACITY_90)
-        days = rows["start"] + (rows["end"] - rows["start"]) / 2
-        axes.plot(days, shown["cases"], "o", color=INK, markersize=2.5, label="observed")
-        axes.set_ylabel("share positive" if rows["tested"].notna().any() else "reported cases")
+            _interval(axes, ahead[(ahead["series"] == series) & (ahead["label"] == label)], "forecast", ORANGE)
+        axes.plot(_middles(rows), shown["cases"], "o", color=INK, markersize=2.5, label="observed")
+        axes.set_ylabel("share positive" if is_share else "reported cases")
         _finish_axes(axes)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def _middles(rows: pd.DataFrame) -> pd.Series:
+    return rows["start"] + (rows["end"] - rows["start"]) / 2
+
+
+def _interval(axes: Axes, rows: pd.DataFrame, name: str, colour: str, is_joined: bool = True) -> None:
+    """Draw medians and intervals as a band, or as bars where nothing is known of the dates between them."""
+    band = rows.groupby(_middles(rows))[_INTERVAL].median()  # samples of one date differ in size
+    is_joined = is_joined and len(band) > 1
+    axes.plot(band["median"], "-" if is_joined else "_", color=colour, label=f"{name}, with 90% interval")
+    if is_joined:
+        axes.fill_between(band.index, band["q05"], band["q95"], color=colour, alpha=OPACITY_90)
+    else:
+        axes.vlines(band.index, band["q05"], band["q95"], color=colour, alpha=OPACITY_90, linewidth=7)
