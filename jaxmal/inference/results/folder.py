@@ -97,7 +97,7 @@ class ResultsFolder:
             require_not_input(path := self.path / name)
             if path.exists() and not (name in entries and self._is_intact(name, entries[name])):
                 why = "has changed since jaxmal wrote it" if name in entries else "was not written by jaxmal"
-                raise InputError(f"{path} {why}, so it is kept. Move or rename it, or write the results elsewhere.")
+                raise InputError(f"{path} {why}, so it is kept. Move or rename it, or write elsewhere with --out.")
 
     def save(self, files: Mapping[str, str | bytes], fit_id: str | None) -> None:
         """Write results of the fit `fit_id`, unless the folder now holds another. With None they rest on no fit."""
