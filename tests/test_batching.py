@@ -8,7 +8,6 @@ import os
 import re
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -21,7 +20,6 @@ from solving.toys import MALARIA, SEEDED
 import jaxmal
 from jaxmal import _batching
 from jaxmal._batching import Chunking, chunk_shape, default_devices, map_draws, preferring_cpu
-from jaxmal._errors import ConvergenceWarning
 from jaxmal._fusing import fused
 from jaxmal._last_axis import vmap_last
 from jaxmal.forecasting.elimination import years_to_freedom
@@ -31,6 +29,8 @@ from jaxmal.inference.endemicity.posterior import SecondStagePosterior
 from jaxmal.scenarios.baseline import Baseline
 from jaxmal.scenarios.optimisation import Objective
 from jaxmal.sensitivity.of_fit import fit_elasticities
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge")  # it was stored with few draws
 
 ROWS = np.random.default_rng(0).uniform(0.1, 0.9, (5, 3, 4))
 NETS = jaxmal.Plan(jaxmal.Nets(0.6, start=60))
@@ -152,9 +152,7 @@ JOBS = [plans, *SLOW]
 
 @pytest.fixture(scope="module")
 def fit():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # it was stored with few draws
-        yield jaxmal.load_fit(Path(__file__).parent / "data" / "format3" / "netted")
+    return jaxmal.load_fit(Path(__file__).parent / "data" / "format3" / "netted")
 
 
 @pytest.fixture
