@@ -20,7 +20,7 @@ from places import simulated
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "jaxmal" / "data" / "simulated_cases.csv"
-TASKS = ("draw", "scenarios", "optimise", "country", "tenths")
+TASKS = ("draw", "scenarios", "optimise", "backtest", "country", "tenths")
 FEW, MANY = 200, 1000
 
 
@@ -64,6 +64,8 @@ class Checkout:
     def measure(self, task: str, country: Path, budget: Path) -> float:
         if task in ("country", "tenths"):
             return self.warm("optimise", self.fitted("country", country), budget, "--budget", 2_000_000)
+        if task == "backtest":
+            return self.warm(task, EXAMPLE, "--out", self.scratch / task)
         district, compare = self.fitted("district", EXAMPLE), self.plans / "compare.toml"
         if task == "draw":
             code = "import sys, batches; print(batches.further_draw(*sys.argv[1:]))"

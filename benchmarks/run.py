@@ -19,6 +19,7 @@ def main(folder: Path, country: Path) -> int:
         "timings": [],
         "places": [folder / "bangladesh_panel.csv", "--pool", "--out", country],
         "national_plans": [country],
+        "devices": ["cpu"],
         "reading": [],
     }
     failures = 0

@@ -89,6 +89,12 @@ def _apply(step: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         results = [next(spread).reshape(*row, size)]
     elif name == "broadcast_in_dim":
         results = [jax.lax.broadcast_in_dim(*spread, (*row, size), (*params["broadcast_dimensions"], len(row)))]
+    elif name == "cumsum":  # XLA would move the summed axis to the end, in all the arithmetic before it too
+        terms = jnp.moveaxis(next(spread), params["axis"], 0)
+        sums = fused(jax.lax.scan)(
+            lambda x, y: (x + y, x + y), jnp.zeros_like(terms[0]), terms, reverse=params["reverse"]
+        )
+        results = [jnp.moveaxis(sums[1], 0, params["axis"])]
     elif name == "transpose":
         results = [next(spread).transpose(*params["permutation"], len(row))]
     elif name == "gather" and not operands[1].size:

@@ -50,6 +50,7 @@ FUNCTIONS = {
     "shapes": lambda x: jnp.concatenate([x.T.reshape(2, 6), np.ones((1, 6))])[::-1, 1:].repeat(2, axis=1),
     "indices": lambda x: (x[np.array([[2, 0]])], x[:, np.array([3, 3])], x[jnp.argmax(x[:, 0])], x.at[1].add(x[2])),
     "libraries": lambda x: jnp.linalg.solve(x @ x.T, jnp.cumsum(jax.nn.softplus(x), axis=1)),
+    "running sums": lambda x: jax.lax.cumsum(x, axis=1, reverse=True) + jnp.cumsum(x > 0.5, axis=0),
     "constant": lambda x: jnp.arange(3),
     "scan": looped,
     "gradient": jax.grad(looped),

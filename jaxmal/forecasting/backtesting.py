@@ -197,7 +197,7 @@ class RollingOrigin:
                 count = JOINT_DRAWS
                 periods = len(self.calendar)
             try:
-                fit = fit_series(past, settings, periods=periods)
+                fit = fit_series(past, settings, periods=periods, only_forecasts=True)
                 return {"draws": predictive_draws(fit, gap + self.horizon, count, rng, periods=periods)[:, gap:]}
             except (InputError, SolverError):
                 if not self.joint:

@@ -58,9 +58,15 @@ def derive(
     settings: Settings,
     evidence: pd.DataFrame | None,
     posterior: Arrays,
+    only_forecasts: bool = False,
 ) -> Derived:
-    """Compute the derived quantities from `posterior` draws by chain, and from draws of the prior."""
+    """Compute the derived quantities from `posterior` draws by chain, and from draws of the prior.
+
+    A fit that `only_forecasts` needs neither the second stage nor the periodic R0.
+    """
     derived = Derived({}, {}, {}, {}, [], [])
+    if only_forecasts:
+        return derived._replace(prior_sample=_prior_sample(problem, settings, with_periodic_r0=False))
     shape = posterior["R0"].shape
     draws = {name: np.full(shape, prior.arguments[0]) for name, prior in settings.priors.items()} | posterior
     draws = {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in draws.items()}
@@ -124,7 +130,7 @@ def second_stage_of(fit: Fit) -> tuple[SecondStage, Arrays, Arrays]:
     return stage, {name: draws[name] for name in _SAMPLED if name in draws}, normals
 
 
-def _prior_sample(problem: SurveillanceProblem, settings: Settings) -> Arrays:
+def _prior_sample(problem: SurveillanceProblem, settings: Settings, with_periodic_r0: bool = True) -> Arrays:
     """Draw every parameter from its prior, with the R0 and the share of relapses that follow."""
     rng = np.random.default_rng([settings.seed, 3])
     count = _POOLED_PRIOR_DRAWS if settings.shared else PRIOR_DRAWS
@@ -134,7 +140,7 @@ def _prior_sample(problem: SurveillanceProblem, settings: Settings) -> Arrays:
     sample["R0"], density = map_draws(_prior_r0, problem, draws=(sample, coefficients, shocks), chunking=_CHUNKING)
     if problem.has_relapses:
         sample["relapse_share"] = map_draws(_relapse_share, problem.dynamics, draws=sample, chunking=_CHUNKING)
-    if (periodic_r0 := _periodic_r0(problem, settings, sample, density, _FEW_DRAWS)) is not None:
+    if with_periodic_r0 and (periodic_r0 := _periodic_r0(problem, settings, sample, density, _FEW_DRAWS)) is not None:
         sample["R0_periodic"] = periodic_r0
     return sample
 

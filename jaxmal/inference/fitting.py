@@ -169,6 +169,7 @@ def fit_series(
     periods: int = 0,
     progress: bool = False,
     earlier: Fit | None = None,
+    only_forecasts: bool = False,
 ) -> Fit:
     """Fit a series that is already read. It is padded to at least `periods`, so that fits share compiled programs."""
     settings = with_past(settings, lambda past: part_in(past, series.location, series.region))
@@ -221,7 +222,7 @@ def fit_series(
     found = _without_padding(problem, _by_period(problem, found), lengths, rng)
     if settings.shared:  # anchors are for a later update, which pooled fits cannot have
         found.draws.pop("anchor", None)
-    derived = derive(problem, series, settings, evidence, found.draws)
+    derived = derive(problem, series, settings, evidence, found.draws, only_forecasts)
     found.draws.update(derived.draws)
 
     extra = derived.summary | ({"own_model": settings.own_model.name} if settings.own_model else {})

@@ -261,7 +261,7 @@ class Baseline:
         for part in (slice(first, first + size) for first in range(0, len(rows), size)):
             starts = rows_of(self.starts, rows[part])
             each = [(starts, map_draws(_effects, self.grid, draws=(starts, rows_of(one, part)))) for one in controls]
-            members = jax.tree.map(lambda *by_control: np.concatenate(by_control), *each)
+            members = jax.tree.map(lambda *by_control: np.concatenate(by_control), *each) if each[1:] else each[0]
             found = [map_draws(function, self.grid, draws=members, chunking=ACROSS_DRAWS) for function in functions]
             parts.append(jax.tree.map(lambda leaf: leaf.reshape(len(controls), -1, leaf.shape[-1]), found))
             advance(len(rows[part]))

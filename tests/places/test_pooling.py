@@ -150,8 +150,8 @@ def test_data_after_an_origin_do_not_change_a_pooled_forecast(panel):
 def test_a_folder_is_backtested_with_its_runs_settings(pooled, run, tmp_path, monkeypatch):
     folder, used = shutil.copytree(pooled, tmp_path / "run"), []
 
-    def watched(series, settings, periods):
-        used.append(settings_of(fit := fit_series(series, settings, periods=periods)))
+    def watched(series, settings, **options):
+        used.append(settings_of(fit := fit_series(series, settings, **options)))
         return fit
 
     monkeypatch.setattr(backtesting, "fit_series", watched)
