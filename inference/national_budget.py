@@ -19,7 +19,7 @@ from jaxmal.places.budget import _knapsack
 from jaxmal.places.mixes import evaluate_mixes, levels_of
 from jaxmal.places.national_plans import NationalPlans
 from jaxmal.scenarios.comparison import PlaceSetup
-from jaxmal.scenarios.optimisation import Objective
+from jaxmal.scenarios.optimisation import Objective, paying_for_campaigns
 
 OPTIONS = Path(__file__).parents[1] / "examples" / "plans" / "budget.toml"
 DAY, SHARES = 90, (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
@@ -49,6 +49,8 @@ def main() -> None:
     changes = {"start": DAY, "latest_start": None, "minimum_coverage": 0}
     plan = jaxmal.Plan(*(dataclasses.replace(one, **changes) for one in plan.interventions))
     country_plans = NationalPlans.of(given.folder, {"options": plan}, 3, given.draws, 0)
+    plan = paying_for_campaigns(country_plans.plans["options"], country_plans.past)
+    country_plans = dataclasses.replace(country_plans, plans={"options": plan})
     names = list(country_plans.last_year["cases"].nlargest(3).index)
     sites = [country_plans.setup(jaxmal.load_fit(country_plans.country.places[name].folder)) for name in names]
     tables, whole = list(map(evaluate_mixes, sites)), list(map(every_mix, sites))
@@ -56,15 +58,11 @@ def main() -> None:
     costs, averted = (sum(np.ix_(*each)) for each in zip(*whole, strict=True))
 
     print(f"{', '.join(names)}: {[len(one['cost']) for one in tables]} mixes tried\n")
-    print(
-        "| Budget | Optimiser | Brute force | Ratio | Equal split | Highest burden first |\n|---|---|---|---|---|---|"
-    )
+    print("| Budget | Optimiser | Brute force |\n|---|---|---|")
     for budget in costs.max() * np.array(SHARES):
-        found, best = knapsack.gain(knapsack.best(budget)), averted[costs <= budget].max()
-        equal = sum(gain[cost <= budget / 3].max() for cost, gain in whole)
-        before = np.cumsum([0, *(cost[-1] for cost, _ in whole[:2])])
-        first = sum(gain[cost <= max(budget - x, 0)].max() for (cost, gain), x in zip(whole, before, strict=True))
-        print(f"| {budget:,.0f} | {found:,.0f} | {best:,.0f} | {found / best:.3f} | {equal:,.0f} | {first:,.0f} |")
+        print(
+            f"| {budget:,.0f} | {knapsack.gain(knapsack.best(budget)):,.0f} | {averted[costs <= budget].max():,.0f} |"
+        )
 
 
 if __name__ == "__main__":

@@ -71,6 +71,10 @@ def search(
     return list(tried)
 
 
+def _at_levels(by_level: Sequence[np.ndarray], mixes: Sequence[Mix]) -> Float[np.ndarray, "mix measure"]:
+    return np.array([[own[at] for own, at in zip(by_level, mix, strict=True)] for mix in mixes])
+
+
 def option_table(costs: Float[np.ndarray, "mix measure"], cases: Float[np.ndarray, "mix draw"]) -> OptionTable:
     """Each mix's cost, and the mean cases that it averts against the first."""
     means = cases.mean(axis=1)
@@ -109,14 +113,11 @@ def evaluate_mixes(site: PlaceSetup) -> Arrays:
         return float(days[np.argmax((before - after) / [cost(at, coverage, day) or 1.0 for day in days])])
 
     days = np.array([best_day(at) for at in range(len(levels))])
-    prices = [[cost(at, level, days[at]) for level in own] for at, own in enumerate(levels)]
+    prices = [np.array([cost(at, level, days[at]) for level in own]) for at, own in enumerate(levels)]
     batches = []
 
     def evaluate(mixes: list[Mix]) -> OptionTable:
-        coverage, costs = (
-            np.array([[own[at] for own, at in zip(by_level, mix, strict=True)] for mix in mixes])
-            for by_level in (levels, prices)
-        )
+        coverage, costs = _at_levels(levels, mixes), _at_levels(prices, mixes)
         found = objective.outcomes(np.stack(np.broadcast_arrays(coverage, days), axis=1))
         batches.append((coverage, costs, found.cases, found.episodes))
         return OptionTable(costs.sum(axis=1), -found.cases[..., site.span].sum(axis=2).mean(axis=1))

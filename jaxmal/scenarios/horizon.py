@@ -132,7 +132,7 @@ def price_of(
 
 def spent_on(one: Intervention, series: CaseSeries, start: np.ndarray, end: np.ndarray) -> float:
     """What it costs at its own coverage, with its fixed cost."""
-    return one.coverage * price_of(one, series, start, end) + (one.fixed_cost or 0.0) if one.coverage else 0.0
+    return float(one.coverage * price_of(one, series, start, end) + (one.fixed_cost or 0.0)) if one.coverage else 0.0
 
 
 def cost_of(plan: Plan, past: Plan | None, series: CaseSeries, span: slice) -> float:
