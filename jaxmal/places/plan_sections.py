@@ -62,7 +62,7 @@ def _scenarios(country: Country, orders: pd.DataFrame) -> dict[str, Any] | None:
         "regions": regions,
         "has_costs": has_costs,
         "comparator": NO_NEW_CAMPAIGNS if has_past else "",
-        "orders": _order_table(orders[(orders["year"] == "all") & orders["plan"].isin(table["plan"])], "plan"),
+        "orders": _order_table(orders[(orders["year"] == "all") & (orders["plan"] != PLAN_NAME)], "plan"),
     }
 
 

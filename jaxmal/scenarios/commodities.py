@@ -150,9 +150,10 @@ def commodity_table(locations: Mapping[str, Iterable[Needs]], start: np.ndarray,
 
 def merged(table: pd.DataFrame, folder: Path, *, is_budget: bool = False) -> str:
     """The text of commodities.csv, in which a budget keeps the rows of the plans compared, and they keep its."""
+    if not is_budget:  # a copy of optimised.toml keeps its plan's name, however it was edited
+        table = table.replace({"plan": {PLAN_NAME: f"{PLAN_NAME} (compared)"}})
     results = ResultsFolder(folder)
     if COMMODITIES_FILE not in results.current(results.fit_id()):
         return csv_text(table)
     earlier = pd.read_csv(folder / COMMODITIES_FILE, dtype=str, keep_default_na=False)
-    is_kept = ((earlier["plan"] == PLAN_NAME) != is_budget) & ~earlier["plan"].isin(table["plan"])
-    return csv_text(pd.concat([table, earlier[is_kept]]))
+    return csv_text(pd.concat([table, earlier[(earlier["plan"] == PLAN_NAME) != is_budget]]))

@@ -126,3 +126,5 @@ def test_a_budget_and_a_comparison_keep_each_other_s_rows(run, example_fit, tmp_
     assert plans_after("scenarios", "A") == ["as now", "A"]
     assert plans_after("optimise", "A", "--budget", 1e9) == ["Best use of the budget", "as now", "A"]
     assert plans_after("scenarios", "B") == ["as now", "B", "Best use of the budget"]
+    copy = plans_after("scenarios", "Best use of the budget")
+    assert copy == ["as now", "Best use of the budget (compared)", "Best use of the budget"]
