@@ -98,14 +98,17 @@ def _fit_one(
     from jaxmal.report.page import REPORT_FILE, write_report
 
     require_free(out, overwrite, (*OWN_FILES, REPORT_FILE))
+    run = ResultsFolder(out).run()
     surveys = read_evidence(evidence) if evidence else None
+    if run and not (evidence or earlier) and ResultsFolder(out).fit_id():
+        surveys = load_fit(out).evidence
     fit = fit_series(series, settings, surveys, progress=True, earlier=load_fit(earlier) if earlier else None)
     save_or_rescue(fit, out, overwrite)
     typer.echo(terminal_summary(fit))
     if reason := fit.summary()["diagnostics"].get("nuts_took_over"):
         typer.echo(f"NUTS took over from the fast method: {reason}.")
     typer.echo(f"Report: {write_report(fit, out)}")
-    if run := ResultsFolder(out).run():
+    if run:
         from jaxmal.places.page import write_national_page
 
         typer.echo(f"The results of all places together were removed. Page: {write_national_page(run.path)}")

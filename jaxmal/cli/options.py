@@ -204,6 +204,7 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def fitting_command(**arguments: Any) -> None:
+        from jaxmal.inference.results.folder import ResultsFolder
         from jaxmal.inference.surveillance.settings import DEFAULT_LAGS, covariates_named, gather_settings
 
         options = {name: arguments.pop(name) for name in _FITTING_OPTIONS} | {"method": arguments["method"]}
@@ -213,6 +214,9 @@ def with_fitting_options(command: Callable[..., None]) -> Callable[..., None]:
         settings = gather_settings(**options, latency1=shape, latency2=shape)
         if earlier := arguments.get("earlier") or ("earlier" in own and _updated_run(arguments)):
             settings = _continued(settings, arguments, earlier)
+        elif "earlier" in own and (place := ResultsFolder(arguments["out"])).run() and place.fit_id():
+            # A place of a run keeps its past and surveys, but not the method, which may be what failed.
+            settings = _continued(gather_settings(settings, method=settings.method), arguments, place.path)
         settings = gather_settings(settings, reading=_to_repeat(arguments) or None)
         flagged = arguments["covariates"] or []
         if flagged:
@@ -266,12 +270,13 @@ def _continued(settings: "Settings", arguments: dict[str, Any], folder: Path) ->
     if before is None:
         return settings
     kept = {name: before.reading[name] for name in _READING_OPTIONS if name in before.reading and not arguments[name]}
-    others = ["past"] * bool(before.past and not settings.past)
+    continued = carried_over(settings, before)
+    others = [name for name in ("method", "past") if getattr(continued, name) != getattr(settings, name)]
     others += [name for name in ("evidence", "pool") if recorded_request(folder).get(name) and arguments[name] is None]
     if kept or others:
         typer.echo(f"As in the earlier fit: {', '.join(map(_flag, [*kept, *others]))}.", err=True)
     arguments |= kept
-    return carried_over(settings, before)
+    return continued
 
 
 def with_device_option(command: Callable[..., None]) -> Callable[..., None]:

@@ -114,8 +114,8 @@ def fit(
         past: Dated earlier campaigns, as a `Plan`, a plan file or a table of rounds, of which it takes this place's.
             The fit says what they averted, and plans can stop them.
         under_five: A column of the cases in children under five, which narrows the EIR.
-        earlier: A fit of this place with fewer months, or its folder, to start from. Its options, columns, priors and
-            surveys hold unless you give others.
+        earlier: A fit of this place with fewer months, or its folder, to start from. Its method, options, columns,
+            priors and surveys hold unless you give others.
         keep_counts: Fit every count as it stands. Otherwise those that the series cannot have produced, such as final
             zeros or 9999, are taken as unobserved, and more cases than the population can have had are refused.
         deaths: A column of malaria deaths, whose ratio to the cases gives the deaths that plans avert.

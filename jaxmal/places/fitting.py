@@ -12,10 +12,11 @@ from collections.abc import Callable, Collection, Generator, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxmal._errors import ConvergenceWarning, InputError, JaxmalWarning, SolverError
-from jaxmal._files import Json, PathLike
+from jaxmal._files import Json, PathLike, unescaped
 from jaxmal.forecasting.panel import Calendar, Checkpoints, on_threads, resumable_map
 from jaxmal.inference.endemicity.history import past_of, with_own_past, with_past
 from jaxmal.inference.fitting import fit_series
@@ -43,6 +44,7 @@ from jaxmal.places.overview import FAILED, NOT_CONVERGED, read_overview, write_o
 from jaxmal.places.page import write_national_page
 from jaxmal.places.pooling import pooled_settings
 from jaxmal.places.surveys import Surveys, with_area_surveys
+from jaxmal.reader.checks import screened
 from jaxmal.reader.place_names import PlaceNames, may_be_part
 from jaxmal.reader.series import CaseSeries
 from jaxmal.reader.tables.sources import Source
@@ -88,8 +90,8 @@ def fit_places(
     """Fit each place into a folder of its own, write places.csv and index.html, and return the table, ranked by R0.
 
     A place that cannot be fitted has a row that says why, and stops no other. A second run on the same `folder` fits
-    only what the first did not finish. One with more months is an update, and keeps the first's options, past, surveys
-    and map.
+    only what the first did not finish. One with later or revised counts is an update, and keeps the first's method,
+    options, past, surveys and map.
 
     Args:
         series_list: What `read_cases` returns.
@@ -145,7 +147,7 @@ def fit_places(
 
 
 def is_update(folder: Path, places: Collection[CaseSeries]) -> bool:
-    """Whether these counts carry on the run in `folder`: they are of its places, and end later."""
+    """Whether these counts carry on the run in `folder`: they are of its places, and end later or were revised."""
     request = recorded_request(folder)
     known = set(request.get("places") or ())
     if 2 * len(known & set(folder_names(series.location for series in places).values())) <= len(known):
@@ -153,9 +155,16 @@ def is_update(folder: Path, places: Collection[CaseSeries]) -> bool:
     if request.get("is_update"):  # so that an update can be given again, as after an interruption
         return True
     try:
-        return bool(max(str(series.end[-1]) for series in places) > read_overview(folder / TABLE_FILE)["end"].max())
+        table = read_overview(folder / TABLE_FILE)
+        before = table["end"].max()
+        totals = dict(zip(table["location"].map(unescaped), table["cases"], strict=True))
     except (OSError, ValueError, KeyError):
         return False
+    if (end := max(str(series.end[-1]) for series in places)) != before:
+        return bool(end > before)
+    keep_counts = (recorded_settings(folder) or Settings()).keep_counts
+    now = {series.location: np.nansum(screened(series, keep_counts)[0].cases) for series in places}
+    return any(abs(now[place] - totals[place]) > 0.5 for place in now.keys() & totals)
 
 
 def _as_before(

@@ -127,6 +127,16 @@ def test_a_place_fitted_again_alone_takes_the_countrys_results_with_it(fits, cou
     assert table.iloc[-1][["location", "rank", "R0", "last_year_cases"]].tolist() == ["Delta", 3, 0.123, 47333]
 
 
+def test_a_place_fitted_again_alone_keeps_its_past_but_not_its_method(run, cases, country, monkeypatch):
+    def refuse(series, settings, *_, **__):
+        raise InputError(f"{settings.method} after {list(settings.past['plan'][0])}")
+
+    load_fit(STORED / "sprayed").save(country / "delta", overwrite=True)
+    monkeypatch.setattr(fitting, "fit_series", refuse)
+    said = run("fit", cases, "--where", "location=Delta", "--out", country / "delta", "--overwrite").err
+    assert "As in the earlier fit: --past." in said and "nuts after" in said and "spraying" in said
+
+
 def test_no_command_replaces_or_removes_its_input(run, cases, fits, tmp_path, country):
     own = shutil.copy(cases, tmp_path / "places.csv")
     before = contents(tmp_path)

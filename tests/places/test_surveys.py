@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -117,7 +118,7 @@ def test_an_update_keeps_the_map_past_surveys_and_columns(run, example_fit, tmp_
 
     def fit(*arguments):
         jobs.clear()
-        done = run("fit", *arguments, "--method", "fast")
+        done = run("fit", *arguments)
         assert done.code == 0, done.err
         return {job.series.location: job for job in jobs}, done.err
 
@@ -132,11 +133,16 @@ def test_an_update_keeps_the_map_past_surveys_and_columns(run, example_fit, tmp_
     surveys("Delta").to_csv("surveys.csv", index=False)
     pd.DataFrame([{"district": "Forest", "measure": "nets", "start": "2022-05", "coverage": 0.8}]).to_csv("past.csv")
     given = ("--map", "simulated_map.geojson", "--past", "past.csv", "--evidence", "surveys.csv", "--cases", "clinical")
-    first, _ = fit("may.csv", *given, "--out", "run")
+    first, _ = fit("may.csv", *given, "--method", "fast", "--out", "run")
+    shutil.copytree("run", "revised")
+    assert "As in the earlier fit" not in run("fit", "may.csv", "--out", "revised").err
+    counts[counts["month"] < "2024-12"].assign(clinical=8).to_csv("late.csv", index=False)
+    assert fit("late.csv", "--out", "revised", "--overwrite")[0]["Forest"].settings.past
     assert run("fit", "june.csv", "--out", "run").code == 2
     for folder, flags in (("next", ("--from", "run")), ("run", ("--overwrite",))):
         again, said = fit("june.csv", "--out", folder, *flags)
-        assert "As in the earlier fit: --cases, --past, --evidence." in said
+        assert "As in the earlier fit: --cases, --method, --past, --evidence." in said
+        assert again["Forest"].settings.method == "fast"
         assert {name for name, job in again.items() if job.settings.past} == {"Forest"}
         assert again["Forest"].settings.past == first["Forest"].settings.past
         pd.testing.assert_frame_equal(again["Delta"].evidence, first["Delta"].evidence)

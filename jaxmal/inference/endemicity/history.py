@@ -29,7 +29,12 @@ def past_of(settings: Settings, series: CaseSeries) -> Plan | None:
     (plan,) = load_plans(settings.past).plans.values()
     plan = plan.with_interventions(*plan.interventions)
     plan = plan.counted_from(series.end[-1].item() + np.timedelta64(1, "D").item())
-    Plan().control_after(plan)  # refuses a round that lies ahead
+    for one in plan.interventions:
+        if (last := one.times.max()) >= 0:
+            raise InputError(
+                f"--past has a round of {one.kind} on {series.end[-1] + 1 + int(last)}, after the data end on "
+                f"{series.end[-1]}. Date the past with `start`, and put later rounds in a plan."
+            )
     edges = period_edges(series)
     if first_round(plan) < edges[0] - edges[-1] - _EARLIEST_YEARS * 365:
         raise InputError(

@@ -22,11 +22,14 @@ _MUST_MATCH = (
     *("disease", "region", "transmission", "latency1", "latency2", "temperature"),
     *("imported_share", "covariates", "reporting_change", "imports"),
 )
-_MAY_CHANGE = ("outbreak", "past", "area_surveys", "keep_counts", "statistical_weight", "model", "threshold", "strata")
+_MAY_CHANGE = (
+    *("method", "outbreak", "past", "area_surveys", "keep_counts"),
+    *("statistical_weight", "model", "threshold", "strata"),
+)
 
 
 def carried_over(settings: Settings, before: Settings) -> Settings:
-    """Fill the choices that `settings` leave open from those of an earlier fit. How to sample is not one of them."""
+    """Fill the choices that `settings` leave open from those of an earlier fit. The sampler's are not among them."""
     names = {*_MUST_MATCH, *_MAY_CHANGE} - {"imports"} - settings.model_fields_set
     chosen = {name: getattr(before, name) for name in names & before.model_fields_set}
     priors = {name: prior for name, prior in before.priors.items() if prior.source == USER_SOURCE} | before.second_stage
