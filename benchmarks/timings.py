@@ -45,11 +45,12 @@ TASKS = {
     "model-sensitivity": ("sensitivity model.toml", "jaxmal.model_sensitivity(file.model, file.initial, file.times)"),
     "ensemble": (None, "jaxmal.ensemble(file.model, file.initial, file.times[::15], grid={'a': biting_rates})"),
 }
+USUAL = ("read", "fit", "forecast", "scenarios", "simulate", "analyse")  # the rest take minutes in all
 NEED_A_FIT = {"forecast", "scenarios", "optimise", "sensitivity", "compare"}
 CALL_TWICE = """
 import time, jaxmal, numpy
 file, biting_rates = jaxmal.load_model("model.toml"), numpy.linspace(0.2, 0.4, 1000)
-with open("seconds", "w") as seconds:
+with open("seconds", "w", buffering=1) as seconds:
     for _ in range(2):
         wall, cpu = time.perf_counter(), time.process_time()
         {}
@@ -111,12 +112,13 @@ def cold_and_warm(task: str, in_python: bool, source: Path, folder: Path) -> lis
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"by default all of: {', '.join(TASKS)}")
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"all, or some of: {', '.join(TASKS)}")
     parser.add_argument("--large", action="store_true")
     parser.add_argument("--python", action="store_true")
     parser.add_argument("--baseline", type=Path, metavar="CHECKOUT")
     given = parser.parse_args()
-    if unknown := set(given.tasks) - set(TASKS):
+    tasks = list(TASKS) if given.tasks == ["all"] else given.tasks or USUAL
+    if unknown := set(tasks) - set(TASKS):
         parser.error(f"There is no task {unknown.pop()}.")
     sources = {"": ROOT} | ({", baseline": given.baseline.resolve()} if given.baseline else {})
     print("| Task | Cold (s) | Its CPU | Warm (s) | Its CPU |\n|---|---|---|---|---|")
@@ -124,7 +126,7 @@ def main() -> None:
         folders = {label: Path(tempfile.mkdtemp(dir=scratch)) for label in sources}
         for folder in folders.values():
             write_inputs(folder, given.large)
-        for task in given.tasks or TASKS:
+        for task in tasks:
             for label, source in sources.items():
                 seconds = np.ravel(cold_and_warm(task, given.python, source, folders[label]))
                 print(f"| {task}{label} | {' | '.join(f'{one:.1f}' for one in seconds)} |", flush=True)
