@@ -37,7 +37,7 @@ TASKS = {
     ),
     "sensitivity": ("sensitivity fit", "jaxmal.fit_sensitivity(jaxmal.load_fit('fit'))"),
     "compare": ("compare fit copy", "jaxmal.compare(['fit', 'copy'])"),
-    "backtest": ("backtest cases.csv --out backtest", "jaxmal.backtest('cases.csv')"),
+    "backtest": ("backtest cases.csv", "jaxmal.backtest('cases.csv')"),
     "vivax": ("fit cases.csv --disease vivax --out vivax --overwrite", "jaxmal.fit('cases.csv', disease='vivax')"),
     "zika": ("fit outbreak.csv --disease zika --out zika --overwrite", "jaxmal.fit('outbreak.csv', disease='zika')"),
     "simulate": ("simulate model.toml --out run.csv", "jaxmal.simulate(file.model, file.initial, file.times)"),
