@@ -65,7 +65,7 @@ class Checkout:
         if task in ("country", "tenths"):
             return self.warm("optimise", self.fitted("country", country), budget, "--budget", 2_000_000)
         if task == "backtest":
-            return self.warm(task, EXAMPLE, "--out", self.scratch / task)
+            return self.warm(task, EXAMPLE)
         district, compare = self.fitted("district", EXAMPLE), self.plans / "compare.toml"
         if task == "draw":
             code = "import sys, batches; print(batches.further_draw(*sys.argv[1:]))"
