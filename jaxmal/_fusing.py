@@ -106,6 +106,8 @@ def _batch(operands: Sequence, axes: Sequence, program: Jaxpr) -> tuple[list, li
     return fused(run)(), [0 if vary else None for vary in varies]
 
 
+# Newer JAX would ask for a rule to expand what the program holds, which lowering it does anyway.
+_loop.is_high = lambda *_, program: False  # type: ignore[method-assign]
 _loop.def_impl(_evaluate)
 _loop.def_abstract_eval(lambda *_, program: [result.aval for result in program.outvars])
 mlir.register_lowering(_loop, mlir.lower_fun(_evaluate))
