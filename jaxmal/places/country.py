@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmal._errors import InputError, JaxmalWarning
-from jaxmal._files import Json, PathLike, file_digest
+from jaxmal._files import Json, PathLike, file_digest, unescaped
 from jaxmal.forecasting.forecasts import FORECAST_FILES
 from jaxmal.forecasting.panel import TOTAL, Panel
-from jaxmal.forecasting.totals import label_of
+from jaxmal.forecasting.totals import REGION_SUFFIX, label_of
 from jaxmal.inference.endemicity.history import with_own_past
 from jaxmal.inference.results import storage
 from jaxmal.inference.results.folder import MANIFEST_FILE, POSTERIOR_FILE, TABLE_FILE, ResultsFolder
@@ -188,7 +188,7 @@ class Country(Panel):
     """The joint panel of a finished run's usable fits, in order of location.
 
     `places` has every place with a fit, and `unfitted` names the others. `left_out` describes each place that is not
-    in the panel: its fit failed or did not converge, or it stopped reporting.
+    in the panel: its fit failed or did not converge, or it stopped reporting. `short_totals` lack such places.
     """
 
     def __init__(self, folder: PathLike) -> None:
@@ -197,7 +197,9 @@ class Country(Panel):
             raise InputError(f"{folder} holds no run of many places. Give the folder that `jaxmal fit --out` wrote.")
         try:
             table = pd.read_csv(folder / TABLE_FILE, dtype=str, keep_default_na=False)
-            table = table[["location", "folder"]].assign(population=table.get("population", ""))
+            table = table[["location", "folder"]].assign(
+                **{name: table.get(name, "") for name in ("population", "region")}
+            )
             self._manifest = json.loads((folder / MANIFEST_FILE).read_bytes())
             finished = {name for name, entry in self._manifest["places"].items() if entry["result"]}
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
@@ -213,6 +215,8 @@ class Country(Panel):
         self.unfitted = list(table.loc[table["folder"] == "", "location"])
         self.is_pooled = bool(self._manifest.get("pool"))
         self.left_out = _left_out(table, saved)
+        regions = table.loc[table["location"].map(unescaped).isin(list(self.left_out)), "region"]
+        self.short_totals = {TOTAL, *(unescaped(region) + REGION_SUFFIX for region in regions)}
         counts = {location: place.counts for location, place in self.places.items() if location not in self.left_out}
         super().__init__(counts, lambda location: load_fit(self.places[location].folder), joint=True)
 
@@ -246,9 +250,9 @@ class Country(Panel):
         return names and f"Left out of the totals, and given no money: {names}."
 
     def noting_left_out(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add a column `left_out` with that sentence in the total's rows, if there is one."""
+        """Add a column `left_out` with that sentence in the rows of the totals that lack a place, if any do."""
         note = self.left_out_note
-        return table.assign(left_out=np.where(table["location"] == TOTAL, note, "")) if note else table
+        return table.assign(left_out=np.where(table["location"].isin(self.short_totals), note, "")) if note else table
 
     def require_total(self) -> None:
         """Warn of the places that a total leaves out, and refuse if that is all of them."""

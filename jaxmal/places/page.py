@@ -91,6 +91,7 @@ def _findings(country: Country, saved: SavedTables, counted: pd.DataFrame) -> di
         mix = mix[~mix.index.map(is_total).to_numpy(bool) & (mix["coverage"] >= _MIN_COVERAGE)]
     table = _with_outlook(_ranking(country, counted, mix), sums, label_of)
     totals = totals_table(table.reset_index(), incidence_strata(country.settings)).set_index("location")
+    totals["is_short"] = totals.index.map(unescaped).isin(country.short_totals)
     whole, *regions = _with_outlook(totals, sums, str).reset_index().to_dict("records")
     counts = {location: place.counts for location, place in country.places.items()}
     latest = max(counts.values(), key=lambda series: series.end[-1])

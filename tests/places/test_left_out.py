@@ -47,6 +47,14 @@ def test_the_total_is_of_the_other_places_and_names_those_left_out(stored, run, 
     assert "47,333" in page and "Best use of the budget" not in page
 
 
+def test_only_the_region_of_a_place_that_is_left_out_has_the_note(stored):
+    unsettle(stored / "delta")
+    table = pd.read_csv(stored / "places.csv")
+    table.assign(region=np.where(table["location"] == "Delta", "=South", "North")).to_csv(stored / "places.csv")
+    totals = pd.DataFrame({"location": ["all", "North (region)", "=South (region)", "Lakeside"]})
+    assert Country(stored).noting_left_out(totals)["left_out"].map(bool).tolist() == [True, False, True, False]
+
+
 def test_a_place_that_is_a_year_behind_stays_and_older_totals_with_a_stopped_place_are_not_shown(stored):
     silence(stored / "highlands", 12)
     assert not Country(stored).left_out
