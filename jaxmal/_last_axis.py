@@ -88,7 +88,7 @@ def _apply(step: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     elif name == "reshape" and params["dimensions"] is None:
         results = [next(spread).reshape(*row, size)]
     elif name == "broadcast_in_dim":
-        results = [jax.lax.broadcast_in_dim(*spread, (*row, size), (*params["broadcast_dimensions"], len(row)))]
+        results = [jax.lax.broadcast_in_dim(next(spread), (*row, size), (*params["broadcast_dimensions"], len(row)))]
     elif name == "cumsum":  # XLA would move the summed axis to the end, in all the arithmetic before it too
         terms = jnp.moveaxis(next(spread), params["axis"], 0)
         sums = fused(jax.lax.scan)(

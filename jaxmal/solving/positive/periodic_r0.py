@@ -5,7 +5,6 @@ it without forming the operator, and stops when the least and greatest ratio of 
 bound the radius, agree.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -112,7 +111,7 @@ def _through_people(kinetics: DiscreteModel, effects: Effects) -> tuple[Callable
             _periodic_outflow(
                 kinetics.shares[name].reshape(blank.size, -1).T[None], block[:, -1] * bites[:, None] + own
             )
-            for name, block, own in itertools.zip_longest(waits, entering, onward, fillvalue=0.0)
+            for name, block, own in zip(waits, entering, onward or [jnp.zeros(())] * len(waits), strict=True)
         ]
         infectiousness, *onward = respond(jnp.column_stack([*left, bites]))
         return infectiousness[:, 0], onward
