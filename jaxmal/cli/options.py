@@ -1,5 +1,6 @@
 """Options that several commands share, and decorators that add the reading and fitting options to a command."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -253,11 +254,12 @@ def _updated_run(arguments: Mapping[str, Any]) -> Path | None:
         for name in _READING_OPTIONS
         if arguments[name] and not name.startswith(("explain", "covariate"))
     }
-    try:
-        series = _read(arguments["files"], before.get("reading", {}) | given, lambda place, message: None)
-    except InputError:  # they are of another kind, or the reading proper will say what is wrong
-        return None
-    return arguments["out"] if is_update(arguments["out"], series) else None
+    # If the run's flags no longer fit, as when a sheet was renamed, an update must say so rather than drop them all.
+    for options in (before.get("reading", {}) | given, given):
+        with contextlib.suppress(InputError):
+            series = _read(arguments["files"], options, lambda place, message: None)
+            return arguments["out"] if is_update(arguments["out"], series) else None
+    return None
 
 
 def _continued(settings: "Settings", arguments: dict[str, Any], folder: Path) -> "Settings":

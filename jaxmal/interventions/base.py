@@ -123,7 +123,7 @@ class Validated(eqx.Module):
                 )
             if not low <= value <= high:
                 allowed = f"at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
-                hint = f" For {value:g}%, write {value / 100:g}." if high <= 1 < value <= 100 else ""
+                hint = f" For {value:g}%, write {value / 100:g}." if high <= 1 and 2 <= value <= 100 else ""
                 raise InputError(f"{field.name} must be {allowed}, not {value:g}.{hint}")
 
 

@@ -30,8 +30,10 @@ _MEASURES = {
     **dict.fromkeys(("net", "bednets", "itn", "itns", "llin", "llins", "milda", "moustiquaires"), "nets"),
     **dict.fromkeys(("spray", "irs", "indoorresidualspraying", "pid"), "spraying"),
 }
+_IDLE = (words.BOOKKEEPING | words.PLACE) - {"status"}  # which may say that a round was called off
 _TIME_UNIT = re.compile(r"[(\[](day|week|month|year)s?[)\]]", re.IGNORECASE)
 _DAYS_AFTER = re.compile(r"-?\d{1,3}|-?[\d.]+ ?(day|week|month|year)s?", re.IGNORECASE)
+_ONE_UNIT = re.compile(r"^([\d.]+)(\s*(?:[-\u2013;,]|to)\s*[\d.]+ ?)([a-z]+)$", re.IGNORECASE)  # as in 3-59 months
 _LONGEST_START = np.timedelta64(31, "D")
 
 
@@ -71,7 +73,7 @@ def _columns(table: Table, names: Mapping[str, str], places: list[Column]) -> di
                 raise InputError(f"{table.name}: {found[key].name!r} and {column.name!r} both give {key}. Keep one.")
         elif difflib.get_close_matches(words.match_key(column.name), names, cutoff=0.8):
             raise InputError(f"{table.name}: {unknown_name('column', column.name, dict.fromkeys(names.values()))}")
-        elif column.name and not (column.is_empty or words.mentions(column.name, words.BOOKKEEPING | words.PLACE)):
+        elif column.name and not (column.is_empty or words.mentions(column.name, _IDLE)):
             unused.append(column.name)
     if lacking := [key for key in _REQUIRED if key not in found]:
         raise InputError(f"{table.name} needs a column {lacking[0]!r}. It has {words.listed(table.names)}.")
@@ -128,7 +130,8 @@ def _values(table: Table, column: Column, key: str) -> list[Json]:
         answers = dict.fromkeys((*words.YES, "vrai"), True) | dict.fromkeys((*words.NO, "faux"), False)
         return [answers.get(words.fold(text), text) for text in texts]
     if key == "ages":
-        pairs = (re.split(r" ?(?:[-\u2013;]|\bto\b|, |,(?=[^-]*$)) ?", text.strip("[]")) for text in texts)
+        texts = [_ONE_UNIT.sub(r"\1 \3\2\3", text.strip("[]")) for text in texts]
+        pairs = (re.split(r" ?(?:[-\u2013;]|\bto\b|, |,(?=[^-]*$)) ?", text) for text in texts)
         return [[with_unit(readings(age.replace(",", ".")).point, age.strip("\"'")) for age in pair] for pair in pairs]
     numbers = read_numbers(table, column, None).values
     is_percent = column.each(lambda cell: cell.endswith("%"))
@@ -140,7 +143,8 @@ def _values(table: Table, column: Column, key: str) -> list[Json]:
 def _starts(table: Table, column: Column) -> list[Json]:
     """Return dates as text. A month stands for its first day, and a small number is the days after the data end."""
     starts: list[Json] = [int(text) if re.fullmatch(r"-?\d+", text) else text for text in map(str, column.cells)]
-    rows = np.flatnonzero(~column.each(lambda cell: is_blank(cell) or bool(_DAYS_AFTER.fullmatch(cell))))
+    takes_days = not words.mentions(column.name, frozenset({"month"}))  # under that header, 5 is May
+    rows = np.flatnonzero(~column.each(lambda cell: is_blank(cell) or bool(takes_days and _DAYS_AFTER.fullmatch(cell))))
     if len(rows):
         dates = read_dates(table, column.take(rows), Notation())
         for at, first, last in zip(rows, dates.start, dates.end, strict=True):

@@ -35,6 +35,7 @@ _HEADERS = {
     "value": frozenset({"valeur", "valor"}),
     "cv": frozenset(),
 }
+_AGE = frozenset({"age", "ages", "idade", "edad"})
 _DETAILS = {"age_from": np.nan, "age_to": np.nan, "test": ""}
 _TESTS = {test: test for test in ("", *TESTS)} | {
     **dict.fromkeys(("microscopie", "microscopia", "slide", "smear"), "microscopy"),
@@ -201,7 +202,12 @@ def _surveys(table: Table, kind: str | None, notation: Notation) -> pd.DataFrame
 
 def _details(table: Table, is_prevalence: np.ndarray, notation: Notation) -> dict[str, np.ndarray]:
     """Read the age limits and diagnostic test of prevalence surveys, from whichever columns there are."""
-    columns = {name: table.column(name, "the column") for name in _DETAILS if table.matches(name)}
+    headers = {name + unit: name for name in _DETAILS for unit in (" months", " years", "")}
+    columns = {name: table.column(header, "the column") for header, name in headers.items() if table.matches(header)}
+    unread = [column.name for column in table.columns if words.mentions(column.name, _AGE) and not column.is_empty]
+    if unread and is_prevalence.any() and not {"age_from", "age_to"} & set(columns):
+        message = f"{table.name}: {words.listed(unread)} is not read, so each survey is taken to be of all ages."
+        warnings.warn(f"{message} Give the columns age_from and age_to, in years.", JaxmalWarning, stacklevel=4)
     details = {}
     for name, column in columns.items():
         if name == "test":
@@ -210,9 +216,12 @@ def _details(table: Table, is_prevalence: np.ndarray, notation: Notation) -> dic
             details[name] = np.where(is_prevalence, tests, "")
         else:
             ages, is_bad = read_numbers(table, column, notation.decimal)
+            ages = ages / 12 if "months" in words.words(column.name) else ages
             _refuse(table, column, is_prevalence & (is_bad | (ages < 0) | (ages > 150)), "an age in years, or blank")
             details[name] = np.where(is_prevalence, ages, np.nan)
     if "age_to" in details:
         is_empty = details["age_to"] <= np.nan_to_num(details.get("age_from", 0.0))
         _refuse(table, columns["age_to"], is_empty, "above age_from: children aged 2 to 9 are 2 and 10")
+        is_months = (details["age_to"] == 59) & np.isin(details.get("age_from", np.nan), (0, 3, 6))
+        _refuse(table, columns["age_to"], is_months, "in years: children aged 6 to 59 months are 0.5 and 5")
     return details

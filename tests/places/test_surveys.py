@@ -139,6 +139,7 @@ def test_an_update_keeps_the_map_past_surveys_and_columns(run, example_fit, tmp_
     counts[counts["month"] < "2024-12"].assign(clinical=8).to_csv("late.csv", index=False)
     assert fit("late.csv", "--out", "revised", "--overwrite")[0]["Forest"].settings.past
     assert run("fit", "june.csv", "--out", "run").code == 2
+    assert "'clinical'" in run("fit", "simulated_districts.csv", "--out", "run", "--overwrite").err
     for folder, flags in (("next", ("--from", "run")), ("run", ("--overwrite",))):
         again, said = fit("june.csv", "--out", folder, *flags)
         assert "As in the earlier fit: --cases, --method, --past, --evidence." in said

@@ -97,6 +97,17 @@ def test_a_bad_table_is_refused_at_its_row(tmp_path, old, new, message):
         loaded(tmp_path, TABLE.replace(old, new))
 
 
+@pytest.mark.parametrize("ages", ["3-60 months", "3 to 60 months", "3 - 60months", "3 months-5 years", "0.25-5 years"])
+def test_a_unit_after_a_range_of_ages_is_that_of_both_ends(tmp_path, ages):
+    (plan,) = loaded(tmp_path, f"measure,start,coverage,ages\ndrug_rounds,2025-06,0.8,{ages}\n").values()
+    assert plan.interventions[0].ages == (0.25, 5)
+
+
+def test_a_month_s_number_is_not_taken_for_days(tmp_path):
+    with pytest.raises(InputError, match="'5' must be a day or a month"):
+        loaded(tmp_path, "month,measure,coverage\n5,nets,0.8\n")
+
+
 def test_a_column_that_is_no_key_is_named(tmp_path):
     with pytest.warns(JaxmalWarning, match="no measure has the key 'funder'"):
         loaded(tmp_path, "measure,start,coverage,funder\nnets,2021-04-15,0.8,A\n")

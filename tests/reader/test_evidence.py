@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxmal._errors import InputError
+from jaxmal._errors import InputError, JaxmalWarning
 from jaxmal.reader.evidence import read_evidence
 
 HEADER = "date,kind,positive,tested,value,cv"
@@ -29,6 +29,17 @@ def test_the_kind_may_be_an_argument_and_the_date_in_parts(write):
     assert surveys.loc[0, ["date", "kind"]].tolist() == [pd.Timestamp("2019-03-16"), "sporozoite"]
 
 
+def test_ages_in_months_are_not_taken_for_years(write):
+    text = "date,kind,positive,tested,age_from{0},age_to{0}|2019,prevalence,1,10,6,59"
+    surveys = read_evidence(write(text.format(" (months)")))
+    assert surveys.loc[0, ["age_from", "age_to"]].tolist() == [0.5, 59 / 12]
+    with pytest.raises(InputError, match="'59' must be in years"):
+        read_evidence(write(text.format("")))
+    with pytest.warns(JaxmalWarning, match="'Age group' is not read"):
+        read_evidence(write("date,kind,positive,tested,Age group|2019,prevalence,1,10,<5"))
+
+
+@pytest.mark.filterwarnings("ignore:.*'age' is not read")
 def test_all_ages_is_a_survey_unless_its_parts_are_given(write):
     text = "date,age,positive,tested|2019,<5,1,10|2019,5+,2,20|2019,All ages,3,30|2020,All ages,4,40"
     assert read_evidence(write(text), kind="prevalence")["tested"].tolist() == [10, 20, 40]
