@@ -20,7 +20,7 @@ from jaxmal.forecasting.recent import RECENT_COLUMNS, recent_rows
 from jaxmal.forecasting.totals import totals_of
 from jaxmal.inference.inputs import observed_span
 from jaxmal.inference.results.assembly import has_second_stage_burden
-from jaxmal.inference.results.folder import ResultsFolder
+from jaxmal.inference.results.folder import TOTALS_FILE, ResultsFolder
 from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
@@ -35,7 +35,6 @@ from jaxmal.report.terminal import aligned, printable
 CONVERGED = "converged"
 NOT_CONVERGED = "not converged"
 FAILED = "failed"
-TOTALS_FILE = "region_totals.csv"
 _ADDED = ["population", "last_year_cases", "compared_cases", "compared_cases_before"]
 _LATER_ESTIMATES = ("R0_last_year", "prevalence_2_10", "EIR", "prevalence_2_10_last_year")
 _COLUMNS = (

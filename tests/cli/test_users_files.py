@@ -127,6 +127,12 @@ def test_a_place_fitted_again_alone_takes_the_countrys_results_with_it(fits, cou
     assert table.iloc[-1][["location", "rank", "R0", "last_year_cases"]].tolist() == ["Delta", 3, 0.123, 47333]
 
 
+def test_the_regions_outlast_a_place_that_is_fitted_again_to_the_same_result(fits, country):
+    (results := ResultsFolder(country)).save({"region_totals.csv": "location\n"}, results.fit_id())
+    fits["Delta"].save(country / "delta", overwrite=True)
+    assert (country / "region_totals.csv").exists()
+
+
 def test_a_place_fitted_again_alone_keeps_its_past_but_not_its_method(run, cases, country, monkeypatch):
     def refuse(series, settings, *_, **__):
         raise InputError(f"{settings.method} after {list(settings.past['plan'][0])}")

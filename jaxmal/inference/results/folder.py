@@ -23,6 +23,7 @@ RECORD_FILE = "jaxmal_files.json"
 POSTERIOR_FILE = "posterior.nc"
 MANIFEST_FILE = "places.json"
 TABLE_FILE = "places.csv"
+TOTALS_FILE = "region_totals.csv"
 # Earlier releases kept no record. These were their names for results beside a fit, and beside a run of many places.
 _OF_EITHER = ("forecast.csv", "forecast_summary.csv", "scenarios.csv", "optimised.toml")
 _OF_A_FIT = (POSTERIOR_FILE, "summary.json", "fitted.csv", "report.html", "scenarios.json", "sensitivity.png")
@@ -122,8 +123,8 @@ class ResultsFolder:
             replaces = self.fit_id() is not None
             stale = [name for name, one in self._entries().items() if one.fit and (replaces or one.fit != fit_id)]
             changes = self._changes(files, fit_id, stale)
-            if run := self.run():  # its table also lists the places that have no fit, so it is renewed instead
-                changes |= run._changes({}, None, set(run._results()) - {TABLE_FILE})
+            if run := self.run():  # its tables also have the places without a fit, so they are renewed instead
+                changes |= run._changes({}, None, set(run._results()) - {TABLE_FILE, TOTALS_FILE})
             write_files(changes)
 
     def remove_results(self, only: Collection[str] = ()) -> None:
