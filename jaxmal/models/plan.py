@@ -20,7 +20,7 @@ from jaxmal.interventions.uncertainty import drawn
 from jaxmal.interventions.vector import takes_resistance
 from jaxmal.models.base import Model
 from jaxmal.models.flows import FlowModel
-from jaxmal.models.planned import PATCH, PatchControl, plan_field, require_effects
+from jaxmal.models.planned import PATCH, PatchControl, PlanEffects, plan_field, require_effects
 from jaxmal.models.published.ross_macdonald import WangPangKuniya, XiaoZou
 from jaxmal.models.published.systems import name_of
 from jaxmal.models.transmission import TREATED_CLEARANCE, SurveillanceModel
@@ -413,6 +413,13 @@ class Plan(eqx.Module):
         if treats and isinstance(declared, SurveillanceModel) and declared.gamma_treated is None:
             declared = dataclasses.replace(declared, gamma_treated=TREATED_CLEARANCE)
         return dataclasses.replace(declared, control=combined.control)
+
+
+def without_plan(model: Model) -> Model:
+    """Return `model` as it would be with no control."""
+    if field := plan_field(model):
+        return with_fields(model, {field.name: PlanEffects()})
+    return with_fields(model, {"control": None}) if isinstance(model, FlowModel) else model
 
 
 def no_new_campaigns(past: Plan) -> Plan:

@@ -11,6 +11,7 @@ import jaxmal
 from jaxmal import InputError, Prior, Share
 from jaxmal.inference.any_model.fitting import _observed_model
 from jaxmal.inference.any_model.likelihood import JointLikelihood
+from jaxmal.inference.any_model.observed import ObservedModel
 from jaxmal.inference.any_model.priors import completed_priors
 from jaxmal.inference.any_model.series import read_observations
 
@@ -194,6 +195,7 @@ def observing(**series):
         (with_data(cases=COUNTS.replace("lake", "coast")), "'cases'.*Unknown patch 'coast'"),
         (with_data(cases=COUNTS[:24].drop(columns="patch")), "'cases'.*a column named patch"),
         (with_data(cases=COUNTS.assign(cases=0)), "'cases'.*no case"),
+        ({"priors": {"beta": pd.Series(BETA, NAMES)[::-1]}}, "prior of beta lists each patch in another order"),
         (with_data(cases=CASES), "'cases'.*DataFrame"),
         (with_data(survey=SURVEYS.drop(columns="patch")), "'survey'.*needs a column 'patch'"),
         (with_data(survey=SURVEYS.assign(positive=801)), "'survey'.*801.*from zero to the number tested"),
@@ -203,3 +205,13 @@ def observing(**series):
 def test_a_wrong_shape_or_a_missing_element_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         fitted(**changes)
+
+
+def test_a_model_under_a_plan_is_fitted_with_the_R0_that_it_has_without():
+    rates = {"a": 0.3, "e1": 0.4, "e2": 0.5, "d1": 0, "d2": 0.1, "gamma1": 0.03, "kernel1": 12, "kernel2": 10, "m": 1}
+    patches = jaxmal.xiao_zou_patches(**rates, population=[10, 10], time_spent=np.eye(2))
+    for model in (jaxmal.xiao_zou(**rates), patches):
+        planned = jaxmal.Plan(jaxmal.Nets(0.8))(model)
+        observed = ObservedModel(planned, dict.fromkeys(planned.states, 0.0), "empty", (), 0, 365, reproduction=("R0",))
+        assert observed.admits({"m": 2.0})
+        assert observed.derived({"m": 2.0})["R0"] == pytest.approx(2 * 0.3**2 * 0.4 * 0.5 * np.exp(-1) / (0.1 * 0.03))

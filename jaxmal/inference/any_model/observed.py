@@ -22,6 +22,7 @@ from jaxmal.latencies.base import Mixture
 from jaxmal.models.base import Channel, Model, Values, channel_layout, state_layout
 from jaxmal.models.dimensions import Layout, whole_name
 from jaxmal.models.naming import parameter_layout
+from jaxmal.models.plan import without_plan
 from jaxmal.solving.simulation import problem_equations, simulate
 
 InitialValue = Number | Callable[[Values], Number]
@@ -160,10 +161,10 @@ class ObservedModel:
         return jnp.array([jnp.all(check) for check in checks]).all()
 
     def derived(self, values: Values) -> dict[str, jax.Array]:
-        """Return the arrays that `values` are elements of, and the reproduction numbers at the coefficients' means."""
+        """Return the arrays that `values` are elements of, and the reproduction numbers at the means, with no plan."""
         found = self.read(values, {whole_name(name) for name in values if name != whole_name(name)})
         for name in self.reproduction:
-            found[name] = _REPRODUCTION[name](self._at_means(self.model_at(values)))
+            found[name] = _REPRODUCTION[name](self._at_means(without_plan(self.model_at(values))))
         return jax.tree.map(jnp.asarray, found)
 
     def _at_means(self, model: Model) -> Model:
