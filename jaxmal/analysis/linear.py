@@ -27,6 +27,7 @@ from jaxmal.latencies.bounded import Uniform
 from jaxmal.models.base import Model, channel_layout, equations, generic_arguments, state_layout
 from jaxmal.models.dimensions import Shape, broadcast
 from jaxmal.solving.delays.quadratics import gauss
+from jaxmal.solving.inputs import check_model
 
 T = TypeVar("T")
 #: The carry of an iteration: the iterate, how well it does, and the count of steps.
@@ -52,6 +53,7 @@ def _as_double(leaf: T) -> T | Array:
 def checked_model(model: Model) -> Model:
     """Validate `model` and cast its floats to float64 arrays, so that other values reuse one compilation."""
     require_model(model)
+    check_model(model)
     if not model.infected:
         raise InputError(f"To analyse {type(model).__name__}, name its infected states in `infected`.")
     for name in model.infected:

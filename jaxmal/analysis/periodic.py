@@ -71,6 +71,8 @@ def period_of(model: Model, given: Number | None = None) -> Number | None:
         )
     if not periods:
         return None
+    if several := [name for name, period in periods.items() if np.ndim(period)]:
+        raise InputError(f"The period of {several[0]} is an array. Give the analysis one in days, as `period`.")
     known = concrete(list(periods.values()))
     if known is None:
         each = jnp.array(list(periods.values()), float)

@@ -18,8 +18,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxmal._errors import InputError
+from jaxmal._labelled import refuse_names
 from jaxmal._runtime import in_float64_unless_traced, is_traced
 from jaxmal._types import Array, Number
+from jaxmal.latencies.base import require_alike
 
 T = TypeVar("T")
 Module = TypeVar("Module", bound=eqx.Module)
@@ -79,6 +81,7 @@ def value_at(coefficient: Driver, t: Number) -> Number:
 def _as_column(values: ArrayLike) -> Array:
     if is_traced(values):
         return jnp.asarray(values)
+    refuse_names("An interpolated coefficient", values, first_axis=1)
     try:
         column = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -133,6 +136,11 @@ class Interpolated(eqx.Module):
         return self.values.min(), self.values.max()
 
 
+def _as_part(value: Any) -> Any:
+    refuse_names("A periodic coefficient", value)
+    return as_array(value)
+
+
 class Periodic(eqx.Module):
     """`mean + sin * sin(2 pi t / period) + cos * cos(2 pi t / period)`, with t and the period in days.
 
@@ -150,9 +158,9 @@ class Periodic(eqx.Module):
         2.5
     """
 
-    mean: Number = eqx.field(converter=as_array)
-    sin: Number = eqx.field(converter=as_array, default=0.0)
-    cos: Number = eqx.field(converter=as_array, default=0.0)
+    mean: Number = eqx.field(converter=_as_part)
+    sin: Number = eqx.field(converter=_as_part, default=0.0)
+    cos: Number = eqx.field(converter=_as_part, default=0.0)
     period: Number = eqx.field(converter=as_real, default=365.25)
 
     def __check_init__(self) -> None:
@@ -160,6 +168,7 @@ class Periodic(eqx.Module):
             value = getattr(self, name)
             if not is_numeric(value) or not (is_traced(value) or np.all(np.isfinite(value))):
                 raise InputError(f"The {name} of a periodic coefficient must be a finite number, not {value!r}.")
+        require_alike("The mean, sin and cos of a periodic coefficient", self.mean, self.sin, self.cos)
         if not is_traced(self.period) and np.any(np.asarray(self.period) <= 0):
             raise InputError(f"The period of a periodic coefficient must be above 0 days, not {self.period}.")
 

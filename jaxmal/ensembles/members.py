@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxmal import _labelled
 from jaxmal._errors import InputError
 from jaxmal._types import Array
 from jaxmal.drivers.coefficients import Driver, as_array
 from jaxmal.latencies.base import Latency, checked
 from jaxmal.models.base import Model, Values, state_layout
+from jaxmal.models.dimensions import check_order
 from jaxmal.models.naming import locate
 from jaxmal.solving.delays.grid import as_arrays
 
@@ -150,7 +152,8 @@ def _check(model: Model, name: str, value: Any) -> None:
     if not name.startswith(_INITIAL):
         model.replace(**{name: value})
     else:
-        state_layout(model).select(name.removeprefix(_INITIAL))
+        part = state_layout(model).parts([name.removeprefix(_INITIAL)])
+        check_order(name, value, part.dims[part.names[0]], dict(part.coords))
         checked(name, as_array(value))
 
 
@@ -158,6 +161,8 @@ def _column(model: Model, name: str, values: Any) -> np.ndarray | list[Change]:
     """Return the checked `values`: an array if they are numbers, and otherwise a list."""
     if isinstance(values, str | Mapping) or not np.iterable(values) or not isinstance(values, Sized) or not len(values):
         raise InputError(f"{name} needs a list of values, not {values!r:.80}.")
+    if len(_labelled.axes_of(values)) > 1:  # a table or a DataArray, whose rows keep their labels
+        values = [getattr(values, "iloc", values)[row] for row in range(len(values))]
     numeric = values.dtype.kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
     column = np.asarray(values, dtype=float) if numeric else list(values)
     if isinstance(column, np.ndarray) and column.ndim == 1 and not name.startswith(_INITIAL):

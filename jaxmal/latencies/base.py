@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmal._errors import InputError
+from jaxmal._labelled import refuse_names
 from jaxmal._runtime import fresh, in_float64_unless_traced
 from jaxmal._types import Array, Number
 
@@ -45,6 +46,7 @@ def concrete(tree: T) -> T | None:
 
 def checked(label: str, value: Number, *, above: float | None = None, at_least: float | None = None) -> Number:
     """Validate that `value` is finite and in range, and return it as floats. Abstract tracers pass unchecked."""
+    refuse_names(label, value)
     known = concrete(value)
     if known is None and value is not None:
         return value
@@ -58,6 +60,23 @@ def checked(label: str, value: Number, *, above: float | None = None, at_least: 
     if isinstance(value, jax.Array) and numbers.dtype.kind == "f":
         return value
     return float(numbers) if numbers.ndim == 0 else numbers.astype(float)
+
+
+def require_alike(what: str, *values: Number) -> None:
+    """Raise `InputError` unless the shapes of `values` broadcast together."""
+    shapes = list(map(np.shape, values))
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = ", ".join(map(str, shapes))
+        raise InputError(f"{what} have the shapes {listed}. Give one number, or arrays of one shape.") from None
+
+
+def checked_moments(kind: str, mean: Number, sd: Number) -> tuple[Number, Number]:
+    """Validate the mean and the standard deviation of a latency."""
+    moments = checked(f"mean of a {kind} latency", mean, above=0), checked(f"sd of a {kind} latency", sd, above=0)
+    require_alike(f"The mean and sd of a {kind} latency", *moments)
+    return moments
 
 
 def checked_reach(reach: float | None) -> float | None:

@@ -9,7 +9,16 @@ import numpy as np
 
 from jaxmal._errors import InputError
 from jaxmal._types import Number
-from jaxmal.latencies.base import Latency, Quadrature, checked, checked_reach, concrete, inexact
+from jaxmal.latencies.base import (
+    Latency,
+    Quadrature,
+    checked,
+    checked_moments,
+    checked_reach,
+    concrete,
+    inexact,
+    require_alike,
+)
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
@@ -84,6 +93,7 @@ class Uniform(Latency):
         self.lo = checked("lo of a uniform latency", lo, at_least=0)
         self.hi = checked("hi of a uniform latency", hi, above=0)
         self.stated_reach = checked_reach(reach)
+        require_alike("lo and hi of a uniform latency", self.lo, self.hi)
         ends = concrete((self.lo, self.hi))
         if ends is not None and np.any(ends[1] <= ends[0]):
             raise InputError(f"A uniform latency needs lo < hi, not {ends[0]} and {ends[1]}. For one value use Fixed.")
@@ -100,8 +110,8 @@ class Uniform(Latency):
         Returns:
             The latency.
         """
-        half_width = math.sqrt(3) * checked("sd of a uniform latency", sd, above=0)
-        mean = checked("mean", mean)
+        mean, sd = checked_moments("uniform", mean, sd)
+        half_width = math.sqrt(3) * sd
         lo = checked("mean - sqrt(3) sd of a uniform latency", mean - half_width, at_least=0)
         return cls(lo, mean + half_width, reach=reach)
 

@@ -10,7 +10,16 @@ from jaxtyping import Float
 
 from jaxmal._errors import InputError
 from jaxmal._types import Number
-from jaxmal.latencies.base import Quadrature, SmoothLatency, checked, checked_reach, concrete, inexact, where_positive
+from jaxmal.latencies.base import (
+    Quadrature,
+    SmoothLatency,
+    checked,
+    checked_moments,
+    checked_reach,
+    concrete,
+    inexact,
+    where_positive,
+)
 
 
 def unit_gamma_rule(shape: Number) -> tuple[Float[jax.Array, " node"], Float[jax.Array, " node"]]:
@@ -100,8 +109,7 @@ class Gamma(GammaFamily):
         Returns:
             The latency.
         """
-        mean = checked("mean of a gamma latency", mean, above=0)
-        sd = checked("sd of a gamma latency", sd, above=0)
+        mean, sd = checked_moments("gamma", mean, sd)
         return cls((mean / sd) ** 2, mean / sd**2, reach=reach)
 
     def scaled(self, factor: Number) -> "Gamma":

@@ -15,7 +15,15 @@ from jax.scipy.special import digamma, gammainc, gammaln, ndtr
 
 from jaxmal._runtime import in_float64_unless_traced
 from jaxmal._types import Number
-from jaxmal.latencies.base import Quadrature, SmoothLatency, checked, checked_reach, inexact, where_positive
+from jaxmal.latencies.base import (
+    Quadrature,
+    SmoothLatency,
+    checked,
+    checked_moments,
+    checked_reach,
+    inexact,
+    where_positive,
+)
 from jaxmal.latencies.gamma import unit_gamma_rule
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -52,8 +60,8 @@ class LogNormal(SmoothLatency):
         Returns:
             The latency.
         """
-        mean = checked("mean of a log-normal latency", mean, above=0)
-        variance = jnp.log1p((checked("sd of a log-normal latency", sd, above=0) / mean) ** 2)
+        mean, sd = checked_moments("log-normal", mean, sd)
+        variance = jnp.log1p((sd / mean) ** 2)
         return cls(jnp.log(mean) - variance / 2, jnp.sqrt(variance), reach=reach)
 
     @property
@@ -131,8 +139,8 @@ class Weibull(SmoothLatency):
         Returns:
             The latency.
         """
-        mean = checked("mean of a Weibull latency", mean, above=0)
-        target = jnp.log1p((checked("sd of a Weibull latency", sd, above=0) / mean) ** 2)
+        mean, sd = checked_moments("Weibull", mean, sd)
+        target = jnp.log1p((sd / mean) ** 2)
         power = jnp.sqrt(target)  # 1 / shape, found by Newton's method on a convex function
         for _ in range(7):
             excess = gammaln(1 + 2 * power) - 2 * gammaln(1 + power) - target

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmal._errors import InputError, unknown_name, within
+from jaxmal._labelled import axes_of, has_names
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.drivers.coefficients import as_array, is_numeric
@@ -81,17 +82,26 @@ def check_shape(what: str, shape: Shape, dims: Sequence[str], coords: Mapping[st
 
 
 def check_order(what: str, value: Any, dims: Sequence[str], coords: dict[str, Labels]) -> None:
-    """Refuse a pandas or xarray `value` that has a dimension's labels in another order. New labels enter `coords`."""
-    if isinstance(named := getattr(value, "dims", None), tuple) and named != tuple(dims) and set(named) == set(dims):
-        raise InputError(f"{what} has the dimensions {', '.join(named)}. Transpose it to {', '.join(dims)}.")
-    axes = [value[dim].values for dim in named] if isinstance(named, tuple) else getattr(value, "axes", ())
-    for dim, axis in zip(dims, axes, strict=False):
-        own = tuple(axis)
-        labels = coords.setdefault(dim, own) if own and isinstance(own[0], str) else own
-        # Numbers may be mere row numbers, so they count only if they are all the labels.
-        listed = [(at, label) for at, label in enumerate(own) if isinstance(label, str) or set(own) == set(labels)]
-        if any(label in labels and labels.index(label) != at for at, label in listed):
-            raise InputError(f"{what} lists each {dim} in another order than {', '.join(map(str, labels))}. Sort it.")
+    """Refuse a pandas or xarray `value` whose labels are not those of `dims`, in order.
+
+    Where a dimension is unknown or merely numbered, the first names that are met enter `coords`.
+    """
+    for dim, axis in zip(dims, axes_of(value), strict=False):
+        if axis.name != dim and axis.name in (*dims, *coords):
+            raise InputError(f"{what} has {axis.name} in the place of {dim}. It must be by {' and then '.join(dims)}.")
+        labels = coords.get(dim, ())
+        if labels == tuple(range(len(labels))):
+            coords.update({dim: tuple(axis)} if has_names(axis) else {})
+            continue
+        own, known = ([str(label).strip().removesuffix(".0") for label in each] for each in (axis, labels))
+        if own != known and set(own) == set(known):
+            raise InputError(f"{what} lists each {dim} in another order than {', '.join(known):.200}. Sort it.")
+        # Other numbers may be mere row numbers.
+        if has_names(axis) and (strange := [label for label in own if label not in known]):
+            raise InputError(
+                f"{what} has {strange[0]!r} where the labels of {dim} belong: {', '.join(known):.200}. "
+                f"Give it those labels{', or transpose it' * (len(set(dims)) > 1)}."
+            )
 
 
 def with_element(array: Number, index: Index, value: Number) -> Array:

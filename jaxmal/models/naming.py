@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
+from jaxmal._labelled import axes_of
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Periodic, as_array, as_real, is_numeric, with_fields
 from jaxmal.latencies.base import Latency
@@ -16,11 +17,12 @@ from jaxmal.models.dimensions import (
     Index,
     Layout,
     broadcast,
+    check_order,
     check_shape,
     whole_name,
     with_element,
 )
-from jaxmal.models.parameters import LATENCY_FIELDS, Node, Parameter, check_orders, coords_of, is_model
+from jaxmal.models.parameters import LATENCY_FIELDS, Node, Parameter, coords_of, is_model
 
 #: The attribute names and indices that lead from a model to one of its parts.
 FieldPath = tuple[str, ...]
@@ -147,7 +149,7 @@ def _describe(model: eqx.Module, path: FieldPath) -> Parameter:
 
 def replace(model: M, changes: Mapping[str, Node]) -> M:
     """Return a copy of `model` with the named parameters replaced and validated."""
-    check_orders(model, changes)
+    _check_orders(model, changes)
     wholes = {}
     elements = {}
     for name, value in changes.items():
@@ -165,6 +167,15 @@ def replace(model: M, changes: Mapping[str, Node]) -> M:
         wholes[path] = value
     model = _replaced(model, wholes)
     return _replaced(model, _with_elements(model, elements)) if elements else model
+
+
+def _check_orders(model: eqx.Module, changes: Mapping[str, Any]) -> None:
+    labelled = [name for name, value in changes.items() if axes_of(value)]
+    coords = coords_of(model) if labelled else {}
+    for name in labelled:
+        whole = whole_name(name)
+        layout = Layout({whole: describe(model, whole).dims}, coords_of(model))
+        check_order(name, changes[name], layout.parts([name]).dims[name] if layout.dims[whole] else (), coords)
 
 
 def _with_elements(model: eqx.Module, changes: Mapping[str, Any]) -> dict[FieldPath, Number]:

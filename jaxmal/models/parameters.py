@@ -296,8 +296,8 @@ def _check_shares(name: str, value: Number, dims: tuple[str, ...], coords: dict[
         raise InputError(f"Each row of {name} must sum to 1, but {row} sums to {total:.6g}. Divide it by its sum.")
 
 
-def check_orders(model: type | eqx.Module, given: Mapping[str, Any]) -> None:
-    """Refuse labelled values, such as pandas' Series, that list a dimension in different orders."""
+def check_orders(model: type, given: Mapping[str, Any]) -> None:
+    """Refuse labelled arguments of a constructor, such as pandas' Series, that disagree on a dimension's labels."""
     labels = {name: given.get(name, getattr(model, name, None)) for name in dimension_fields(model)}
     coords = {name: tuple(own) for name, own in labels.items() if np.iterable(own)}
     for name, described in declared(model).items():

@@ -318,11 +318,62 @@ def test_the_gravity_model_shares_out_the_time_away():
     assert jaxmal.gravity_model([10], [[0]], away=0.1).tolist() == [[1]]
 
 
+BACKWARDS = pd.Series([1.0, 2.0, 3.0], NAMES[::-1])
+
+
+class Cohorts(jaxmal.Model):
+    beta: float = jaxmal.parameter("transmission", dims=("age", "patch"), default=0.1)
+    wait: jaxmal.Latency = jaxmal.latency_parameter("wait", 5, dims="age")
+    age: tuple = jaxmal.dimension([5, 15])
+    patch: tuple = jaxmal.dimension(["east", "west"])
+
+    states = infected = ("x",)
+    dims = ("age", "patch")
+
+    def channels(self):
+        return {"latent": jaxmal.Channel(self.wait)}
+
+
+TABLE = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], [5, 15], ["east", "west"])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Cohorts(beta=TABLE.T), "beta has 'east' where the labels of age belong: 5, 15.* transpose"),
+        (lambda: Cohorts(beta=TABLE[::-1]), "beta lists each age in another order"),
+        (lambda: Cohorts().replace(beta=TABLE.rename_axis("patch")), "beta has patch in the place of age"),
+        (lambda: jaxmal.simulate(Cohorts(), {"x": TABLE.T}, [1]), "x in initial has 'east'"),
+        (lambda: jaxmal.ensemble(MODEL, START, [1], grid={"initial.I1": [BACKWARDS]}), "another order"),
+        (lambda: jaxmal.ensemble(MODEL, START, [1], grid={"m": pd.DataFrame([BACKWARDS])}), "another order"),
+        (lambda: jaxmal.Periodic(BACKWARDS), "periodic coefficient has labels"),
+        (lambda: jaxmal.Interpolated([0, 9], TABLE), "interpolated coefficient has labels"),
+        (lambda: jaxmal.Gamma.from_mean(BACKWARDS, 1), "mean of a gamma latency has labels"),
+        (lambda: jaxmal.Periodic([1, 2, 3], sin=[0.1, 0.2]), r"have the shapes \(3,\), \(2,\)"),
+        (lambda: jaxmal.Weibull.from_mean([9, 10, 11], [1, 2]), r"have the shapes \(3,\), \(2,\)"),
+        (lambda: jaxmal.R0(Cohorts(wait=[5, 30])), r"latency of the channel 'latent' has the shape \(2,\)"),
+    ],
+)
+def test_no_array_is_taken_along_the_wrong_labels(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+def test_a_table_with_the_labels_of_the_model_is_taken():
+    for table in (TABLE, TABLE.set_axis(["5", "15"]), TABLE.set_axis([5.0, 15.0]), TABLE.reset_index(drop=True)):
+        assert Cohorts(beta=table).value("beta[15,east]") == Cohorts().replace(beta=table).value("beta[15,east]") == 3
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"m": [1, 2]}, r"m has the shape \(2,\). By patch, it must have the shape \(3,\).* patch has \(3,\)"),
-        ({"m": pd.Series([1, 2, 3], ["farms", "Town", "lake"])}, "m lists each patch in another order"),
+        (
+            {"m": pd.Series([1, 2, 3], ["farms", "Town", "lake"])},
+            "m has 'Town' where the labels of patch belong",
+        ),
+        ({"tau2": BACKWARDS}, "tau2 lists each patch in another order"),
+        ({"time_spent[town]": BACKWARDS / 6}, r"time_spent\[town\] lists each patch in another order"),
         ({"kernel1": [jaxmal.Fixed(9)] * 3}, r"kernel1 .* by patch, or one such as Gamma.from_mean\(\[10, 12\]"),
         ({"m": np.ones((3, 1))}, r"m has the shape \(3, 1\)"),
         ({"m": jaxmal.Periodic([1, 2])}, r"m has the shape \(2,\)"),

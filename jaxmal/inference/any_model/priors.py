@@ -20,7 +20,7 @@ from jaxmal.inference.surveillance.parameters import DISEASES, MEANINGS
 from jaxmal.latencies.base import Latency
 from jaxmal.latencies.gamma import ErlangFamily
 from jaxmal.models.base import channel_layout
-from jaxmal.models.dimensions import broadcast, whole_name
+from jaxmal.models.dimensions import broadcast, check_order, whole_name
 from jaxmal.models.parameters import Parameter
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import Prior, as_prior, require_within
@@ -96,6 +96,7 @@ def _by_element(observed: ObservedModel, name: str, given: Any, is_split: bool =
         raise InputError(f"{whole} is not a number, so it takes no prior. Give priors for its parts: {parts}.")
     layout = observed.layout_of(name)
     elements = np.array(layout.elements).reshape(layout.shapes[whole])[layout.select(name)[1]]
+    check_order(f"The prior of {name}", given, layout.parts([name]).dims[name], dict(layout.coords))
     listed = np.array(given, dtype=object)
     if listed.ndim and listed.shape != elements.shape:
         raise InputError(
