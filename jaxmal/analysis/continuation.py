@@ -216,7 +216,8 @@ class Continuation:
         """
         curves = self._curves
         low, high = curves.value_at(0), curves.value_at(1)
-        if not (is_numeric(value) and not np.ndim(value) and low * (1 - 1e-14) <= value <= high * (1 + 1e-14)):
+        rounding = 1e-14 * np.abs([low, high])
+        if not (is_numeric(value) and not np.ndim(value) and low - rounding[0] <= value <= high + rounding[1]):
             raise InputError(f"{self.parameter} was followed from {low:g} to {high:g}, so it cannot be {value!r:.40}.")
         place = math.log(value / low, high / low) if curves.scaling.is_logarithmic else (value - low) / (high - low)
         return pd.DataFrame(

@@ -21,7 +21,6 @@ from jaxmal._errors import InputError, unknown_name
 from jaxmal._fusing import fused
 from jaxmal._runtime import attainable, fresh, is_traced
 from jaxmal._types import Array, Number
-from jaxmal.drivers.coefficients import value_at
 from jaxmal.latencies.base import Latency, Mixture, SmoothLatency, concrete
 from jaxmal.latencies.bounded import Uniform
 from jaxmal.models.base import Model, channel_layout, equations, generic_arguments, state_layout
@@ -161,7 +160,7 @@ class LatencyChannels(eqx.Module):
         channels = model.channels()
         layout = channel_layout(model)
         decay = layout.flatten({name: c.decay_at(t, by_state(model, y)) for name, c in channels.items()}, "decay")
-        speed = {name: 1.0 if c.clock is None else value_at(c.clock, t) for name, c in channels.items()}
+        speed = {name: c.speed_at(t) for name, c in channels.items()}
         latencies = tuple(c.latency for c in channels.values())
         return cls(latencies, decay, layout.flatten(speed, "clock"), tuple(layout.shapes.values()))
 

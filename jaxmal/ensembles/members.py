@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxmal import _labelled
 from jaxmal._errors import InputError
+from jaxmal._labelled import indexes_of
 from jaxmal._types import Array
 from jaxmal.drivers.coefficients import Driver, as_array
 from jaxmal.latencies.base import Latency, checked
@@ -161,7 +161,7 @@ def _column(model: Model, name: str, values: Any) -> np.ndarray | list[Change]:
     """Return the checked `values`: an array if they are numbers, and otherwise a list."""
     if isinstance(values, str | Mapping) or not np.iterable(values) or not isinstance(values, Sized) or not len(values):
         raise InputError(f"{name} needs a list of values, not {values!r:.80}.")
-    if len(_labelled.axes_of(values)) > 1:  # a table or a DataArray, whose rows keep their labels
+    if len(indexes_of(values)) > 1:  # a table or a DataArray, whose rows keep their labels
         values = [getattr(values, "iloc", values)[row] for row in range(len(values))]
     numeric = values.dtype.kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
     column = np.asarray(values, dtype=float) if numeric else list(values)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmal._errors import InputError, unknown_name, within
-from jaxmal._labelled import axes_of, has_names
+from jaxmal._labelled import has_names, indexes_of
 from jaxmal._runtime import is_traced
 from jaxmal._types import Array, Number
 from jaxmal.drivers.coefficients import as_array, is_numeric
@@ -86,7 +86,7 @@ def check_order(what: str, value: Any, dims: Sequence[str], coords: dict[str, La
 
     Where a dimension is unknown or merely numbered, the first names that are met enter `coords`.
     """
-    for dim, axis in zip(dims, axes_of(value), strict=False):
+    for dim, axis in zip(dims, indexes_of(value), strict=False):
         if axis.name != dim and axis.name in (*dims, *coords):
             raise InputError(f"{what} has {axis.name} in the place of {dim}. It must be by {' and then '.join(dims)}.")
         labels = coords.get(dim, ())

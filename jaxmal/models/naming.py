@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxmal._errors import InputError, unknown_name
-from jaxmal._labelled import axes_of
+from jaxmal._labelled import indexes_of
 from jaxmal._types import Number
 from jaxmal.drivers.coefficients import Periodic, as_array, as_real, is_numeric, with_fields
 from jaxmal.latencies.base import Latency
@@ -87,14 +87,20 @@ def parameter_layout(model: eqx.Module, names: Iterable[str] | None = None) -> L
     return Layout(dims, coords, "parameter")
 
 
+def full_layout(model: eqx.Module, whole: str) -> Layout:
+    """Return the layout of one parameter with all its dimensions, even if it was given as one number."""
+    dims = describe(model, whole).dims
+    return Layout({whole: dims}, coords_of(model)) if dims else parameter_layout(model, [whole])
+
+
 def _element(model: eqx.Module, name: str) -> tuple[Any, Index]:
     """Return the array that the element `name` is part of, in its full shape, and the index of the element."""
     whole = whole_name(name)
     value = read(model, whole)
     if not is_numeric(value):
-        raise InputError(f"There is no {name}, since {whole} is not an array. Name a part, such as {whole}.mean.")
-    dims = describe(model, whole).dims
-    layout = Layout({whole: dims}, coords_of(model)) if dims else parameter_layout(model, [whole])
+        example = name.replace("[", ".mean[", 1)
+        raise InputError(f"There is no {name}, since {whole} is not an array. Name a part, such as {example}.")
+    layout = full_layout(model, whole)
     return broadcast(value, layout.shapes[whole]), layout.select(name)[1]
 
 
@@ -170,12 +176,10 @@ def replace(model: M, changes: Mapping[str, Node]) -> M:
 
 
 def _check_orders(model: eqx.Module, changes: Mapping[str, Any]) -> None:
-    labelled = [name for name, value in changes.items() if axes_of(value)]
+    labelled = [name for name, value in changes.items() if indexes_of(value)]
     coords = coords_of(model) if labelled else {}
     for name in labelled:
-        whole = whole_name(name)
-        layout = Layout({whole: describe(model, whole).dims}, coords_of(model))
-        check_order(name, changes[name], layout.parts([name]).dims[name] if layout.dims[whole] else (), coords)
+        check_order(name, changes[name], full_layout(model, whole_name(name)).parts([name]).dims[name], coords)
 
 
 def _with_elements(model: eqx.Module, changes: Mapping[str, Any]) -> dict[FieldPath, Number]:

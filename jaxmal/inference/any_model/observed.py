@@ -21,7 +21,8 @@ from jaxmal.inference.any_model.series import Observable
 from jaxmal.latencies.base import Mixture
 from jaxmal.models.base import Channel, Model, Values, channel_layout, state_layout
 from jaxmal.models.dimensions import Layout, whole_name
-from jaxmal.models.naming import parameter_layout
+from jaxmal.models.naming import full_layout
+from jaxmal.models.parameters import in_range
 from jaxmal.models.plan import without_plan
 from jaxmal.solving.simulation import problem_equations, simulate
 
@@ -128,8 +129,7 @@ class ObservedModel:
             states = {INITIAL + state: dims for state, dims in state_layout(self.model, self.free_states).dims.items()}
             layout = Layout(states, self.model.coords, "initial value")
             return dataclasses.replace(layout, dims={whole: states[layout.select(whole)[0]]})
-        dims = self.model.describe(whole).dims
-        return Layout({whole: dims}, self.model.coords) if dims else parameter_layout(self.model, [whole])
+        return full_layout(self.model, whole)
 
     def model_at(self, values: Values) -> Model:
         own = {name: value for name, value in values.items() if not name.startswith(INITIAL)}
@@ -144,19 +144,13 @@ class ObservedModel:
     def read(self, values: Values, names: Iterable[str]) -> dict[str, Number]:
         """Return parameters and initial states, whole or by element, as `values` leave them."""
         model, initial = self.model_at(values), self.initial_at(values)
-
-        def state(name: str) -> Number:
-            whole, index = state_layout(model).select(name.removeprefix(INITIAL))
-            return jnp.asarray(initial[whole])[index]
-
-        return {name: state(name) if name.startswith(INITIAL) else model.value(name) for name in names}
+        state = functools.partial(state_layout(model).pick, initial)
+        return {key: state(key[len(INITIAL) :]) if key.startswith(INITIAL) else model.value(key) for key in names}
 
     def admits(self, values: Values) -> jax.Array:
         """Return whether the values are valid together: a seasonal rate, for one, must not dip below zero."""
         model = self.model_at(values)
-        bounds = [(name, end) for name, driver in drivers_of(model).items() for end in getattr(driver, "bounds", ())]
-        checks = [model.describe(name).admits(value) for name, value in [*model.parameters().items(), *bounds]]
-        checks += [channel.latency.sd >= 0 for channel in model.channels().values()]
+        checks = [in_range(model), *(channel.latency.sd >= 0 for channel in model.channels().values())]
         checks += [value >= 0 for value in self.initial_at(values).values()]
         return jnp.array([jnp.all(check) for check in checks]).all()
 

@@ -172,12 +172,11 @@ def _names(given: Any) -> str:
 def _dims(model: Model, observable: Observable, source: Data) -> tuple[str, ...]:
     """Return the dimensions of what is observed. Where several fit a function's shape, the data's labels decide."""
     if not callable(observable.quantity):
-        layout = observable.layout(model)
+        name = str(observable.quantity)
         try:
-            whole, index = layout.select(str(observable.quantity))
+            return observable.layout(model).parts([name]).dims[name]
         except InputError as error:
             raise InputError(f"{error} Any function (model, t, y, outflow) can be observed too.") from None
-        return tuple(dim for dim, place in zip(layout.dims[whole], index, strict=True) if isinstance(place, slice))
     coords = model.coords
     shape = np.shape(jax.eval_shape(lambda t: observable.value(model, *generic_arguments(model, t)), 0.0))
     possible = [*state_layout(model).dims.values(), *itertools.permutations(coords, len(shape))]
