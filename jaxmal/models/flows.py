@@ -259,7 +259,9 @@ class FlowModel(Model):
 
     def disease_free(self) -> Amounts:
         effects = self.effects(0.0)
-        sizes = human_steady_state(self, 0.0, effects=effects)
+        # Without births the state is not unique, so take the limit of ever fewer.
+        mortal = with_fields(self, {"d1": self.d1 + 1e-15 * (self.d1 == 0)})
+        sizes = human_steady_state(mortal, 0.0, effects=effects)
         occupied = {pool.name: sizes[pool.name] for pool in self.pools() if pool.wait is None}
         return by_state(self, occupied | {"S2": effects.emergence / effects.death})
 
