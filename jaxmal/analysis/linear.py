@@ -52,7 +52,6 @@ def _as_double(leaf: T) -> T | Array:
 def checked_model(model: Model) -> Model:
     """Validate `model` and cast its floats to float64 arrays, so that other values reuse one compilation."""
     require_model(model)
-    check_model(model)
     if not model.infected:
         raise InputError(f"To analyse {type(model).__name__}, name its infected states in `infected`.")
     for name in model.infected:
@@ -76,8 +75,9 @@ def one_thread() -> threadpool_limits:
 def model_jit(function: Callable[..., T], jit: Callable[..., Any] = filter_jit) -> Callable[..., T]:
     """Compile a function whose first argument is a model, and again whenever a user's equations have changed."""
 
-    def keyed(key: Any, *args: Any) -> T:
-        return function(*args)
+    def keyed(key: Any, model: Model, *args: Any) -> T:
+        check_model(model)
+        return function(model, *args)
 
     for_small, for_large = jit(keyed), eqx.filter_jit(keyed)
 

@@ -162,7 +162,8 @@ def _column(model: Model, name: str, values: Any) -> np.ndarray | list[Change]:
     if isinstance(values, str | Mapping) or not np.iterable(values) or not isinstance(values, Sized) or not len(values):
         raise InputError(f"{name} needs a list of values, not {values!r:.80}.")
     if len(indexes_of(values)) > 1:  # a table or a DataArray, whose rows keep their labels
-        values = [getattr(values, "iloc", values)[row] for row in range(len(values))]
+        rows: Any = getattr(values, "iloc", values)
+        values = [rows[row] for row in range(len(values))]
     numeric = values.dtype.kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
     column = np.asarray(values, dtype=float) if numeric else list(values)
     if isinstance(column, np.ndarray) and column.ndim == 1 and not name.startswith(_INITIAL):

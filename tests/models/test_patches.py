@@ -333,6 +333,18 @@ class Cohorts(jaxmal.Model):
     def channels(self):
         return {"latent": jaxmal.Channel(self.wait)}
 
+    def inflow(self, t, y):
+        return {"latent": self.beta * y["x"]}
+
+    def new_infections(self, t, y, outflow):
+        return {"x": outflow["latent"]}
+
+    def field(self, t, y, outflow):
+        return {"x": outflow["latent"] - y["x"]}
+
+    def disease_free(self):
+        return {}
+
 
 TABLE = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], [5, 15], ["east", "west"])
 
