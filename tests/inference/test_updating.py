@@ -140,7 +140,7 @@ def test_an_update_keeps_the_options_and_columns_of_the_earlier_fit(table, earli
 
 def test_an_update_without_a_column_of_the_earlier_fit_is_refused(earlier):
     with_tests = jaxmal.Fit(tree_of(earlier))
-    with_tests.series = dataclasses.replace(earlier.series, tested=9000, completeness=0.9)
+    with_tests.data = dataclasses.replace(earlier.series, tested=9000, completeness=0.9)
     with pytest.raises(jaxmal.InputError, match="used --tested and --completeness"):
         jaxmal.fit(earlier.series, earlier=with_tests)
 
