@@ -230,7 +230,7 @@ class Control(eqx.Module):
 
     def delivered(self, days: np.ndarray) -> Iterator[tuple[Intervention, np.ndarray]]:
         """Yield each intervention, new or kept up, with what it has `delivered` by each of `days` at its coverage."""
-        yield from ((one, one.coverage * one.delivered(days)) for one in self.interventions)
+        yield from ((one, np.asarray(one.coverage * one.delivered(days))) for one in self.interventions)
         for schedule, rounds in self._kept_up(days):
             one = schedule.intervention
             if one.is_endless:

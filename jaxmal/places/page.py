@@ -174,7 +174,7 @@ def _year_with_forecast(table: pd.DataFrame, counts: Mapping[str, CaseSeries], a
     start, end = np.datetime64(ahead["start"]), np.datetime64(ahead["end"])
 
     def days_to_end(series: CaseSeries) -> np.ndarray:
-        return (end - midpoints(series)).astype("timedelta64[D]").astype(float)
+        return np.asarray(end - midpoints(series)).astype("timedelta64[D]").astype(float)
 
     reported = pd.Series({name: np.nansum(one.cases[days_to_end(one) < YEAR]) for name, one in counts.items()})
     share_kept = (reported / table["last_year_cases"]).fillna(0)

@@ -147,7 +147,7 @@ def _starts(table: Table, column: Column) -> list[Json]:
     rows = np.flatnonzero(~column.each(lambda cell: is_blank(cell) or bool(takes_days and _DAYS_AFTER.fullmatch(cell))))
     if len(rows):
         dates = read_dates(table, column.take(rows), Notation())
-        for at, first, last in zip(rows, dates.start, dates.end, strict=True):
+        for at, first, last in zip(rows.tolist(), dates.start, dates.end, strict=True):
             if np.isnat(first) or last - first > _LONGEST_START:
                 raise InputError(f"{table.quote(column, at)} must be a day or a month, such as 2024-01-31 or 2024-01.")
             starts[at] = str(first)

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -55,7 +55,7 @@ def check_series(series: CaseSeries) -> list[str]:
 
 def series_warnings(series: CaseSeries, expects_jump: bool, expects_fall: bool = False) -> list[str]:
     """Check a `screened` series. A declared change in reporting explains a lasting jump, and a campaign a fall."""
-    checks = (
+    checks: tuple[Callable[[CaseSeries], str | None], ...] = (
         _zero_runs,
         _spikes,
         too_few_people,

@@ -44,7 +44,7 @@ def draw_outlines(features: Sequence[Feature]) -> Boundaries:
     margin = 2 * _POINT_RADIUS
     points = margin + points * (_CANVAS_SIZE - 2 * margin) / (points.max() or 1)
     width, height = (int(side) + margin for side in points.max(axis=0))
-    drawn = zip(kept, shapely.set_coordinates(shapes[kept], points), strict=True)
+    drawn = zip(kept.tolist(), shapely.set_coordinates(shapes[kept], points), strict=True)
     return Boundaries(width, height, [_outline(features[at].properties, shape) for at, shape in drawn])
 
 
