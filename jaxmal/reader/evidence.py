@@ -200,14 +200,26 @@ def _surveys(table: Table, kind: str | None, notation: Notation) -> pd.DataFrame
     return with_age_and_test(surveys).assign(**details) if details else surveys
 
 
+def _check_unread_ages(table: Table, is_prevalence: np.ndarray) -> None:
+    """Several age groups may together stand for everyone, but a single one cannot."""
+    remedy = "Give the columns age_from and age_to, in years."
+    for column in (one for one in table.columns if words.mentions(one.name, _AGE)):
+        groups = {
+            cell for cell in map(str, column.cells[is_prevalence]) if not (is_blank(cell) or words.is_total(cell))
+        }
+        if len(groups) == 1:
+            raise InputError(f"{table.name}: {column.name!r} says {words.listed(groups)}, which is not read. {remedy}")
+        if groups:
+            message = f"{table.name}: {column.name!r} is not read, so each survey is taken to be of all ages."
+            warnings.warn(f"{message} {remedy}", JaxmalWarning, stacklevel=5)
+
+
 def _details(table: Table, is_prevalence: np.ndarray, notation: Notation) -> dict[str, np.ndarray]:
     """Read the age limits and diagnostic test of prevalence surveys, from whichever columns there are."""
     headers = {name + unit: name for name in _DETAILS for unit in (" months", " years", "")}
     columns = {name: table.column(header, "the column") for header, name in headers.items() if table.matches(header)}
-    unread = [column.name for column in table.columns if words.mentions(column.name, _AGE) and not column.is_empty]
-    if unread and is_prevalence.any() and not {"age_from", "age_to"} & set(columns):
-        message = f"{table.name}: {words.listed(unread)} is not read, so each survey is taken to be of all ages."
-        warnings.warn(f"{message} Give the columns age_from and age_to, in years.", JaxmalWarning, stacklevel=4)
+    if not {"age_from", "age_to"} & set(columns):
+        _check_unread_ages(table, is_prevalence)
     details = {}
     for name, column in columns.items():
         if name == "test":

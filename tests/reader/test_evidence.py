@@ -35,14 +35,14 @@ def test_ages_in_months_are_not_taken_for_years(write):
     assert surveys.loc[0, ["age_from", "age_to"]].tolist() == [0.5, 59 / 12]
     with pytest.raises(InputError, match="'59' must be in years"):
         read_evidence(write(text.format("")))
-    with pytest.warns(JaxmalWarning, match="'Age group' is not read"):
+    with pytest.raises(InputError, match="'Age group' says '<5', which is not read"):
         read_evidence(write("date,kind,positive,tested,Age group|2019,prevalence,1,10,<5"))
 
 
-@pytest.mark.filterwarnings("ignore:.*'age' is not read")
 def test_all_ages_is_a_survey_unless_its_parts_are_given(write):
     text = "date,age,positive,tested|2019,<5,1,10|2019,5+,2,20|2019,All ages,3,30|2020,All ages,4,40"
-    assert read_evidence(write(text), kind="prevalence")["tested"].tolist() == [10, 20, 40]
+    with pytest.warns(JaxmalWarning, match="'age' is not read"):
+        assert read_evidence(write(text), kind="prevalence")["tested"].tolist() == [10, 20, 40]
 
 
 @pytest.mark.parametrize(
