@@ -6,6 +6,7 @@ An element is named by its labels, as in "I1[Pemba]" or "time_spent[Pemba,Unguja
 import dataclasses
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -94,6 +95,9 @@ def check_order(what: str, value: Any, dims: Sequence[str], coords: dict[str, La
             coords.update({dim: tuple(axis)} if has_names(axis) else {})
             continue
         own, known = ([str(label).strip().removesuffix(".0") for label in each] for each in (axis, labels))
+        for prefix in (os.path.commonprefix(own).rpartition(gap)[0] + gap for gap in "_ "):  # as in time_in_Pemba
+            if set(bare := [label.removeprefix(prefix) for label in own]) == set(known):
+                own = bare
         if own != known and set(own) == set(known):
             raise InputError(f"{what} lists each {dim} in another order than {', '.join(known):.200}. Sort it.")
         # Other numbers may be mere row numbers.

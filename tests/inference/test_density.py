@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmal
+from jaxmal._batching import map_draws
 from jaxmal.forecasting.projection import Projection
 from jaxmal.inference.derived import _prior_r0
 from jaxmal.inference.surveillance.density import DensityPrior
@@ -62,7 +63,7 @@ def test_density_and_its_response_give_the_simulators_r0(series, response):
     coefficients = np.append(season, slow)
     np.testing.assert_allclose(truth["m"] * np.exp(problem.density_prior(truth, coefficients)), density, rtol=1e-3)
     values = {name: np.array([value]) for name, value in truth.items()}
-    found = _prior_r0(problem, values, coefficients[None], np.zeros((1, len(density))))
+    found = map_draws(_prior_r0, problem, draws=(values, coefficients[None], np.zeros((1, len(density)))))
     assert found[0][0] == pytest.approx(expected, rel=0.01)
 
 

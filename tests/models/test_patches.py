@@ -227,6 +227,14 @@ def test_zanzibar_settles_at_its_published_prevalence(real_data):
     assert run["x"][-1] == pytest.approx(table.prevalence, rel=1e-3)
 
 
+def test_columns_may_put_one_prefix_before_the_patches_names():
+    shares = pd.DataFrame([[0.9, 0.1], [0.2, 0.8]], index=["a", "b"], columns=["time_in_a", "time_in_b"])
+    given = {"beta": 0.01, "population": [1, 2], "patch": ["a", "b"]}
+    assert Zanzibar(time_spent=shares, **given).time_spent[0, 1] == 0.1
+    with pytest.raises(jaxmal.InputError, match="another order"):
+        Zanzibar(time_spent=shares.iloc[:, ::-1], **given)
+
+
 class Larvae(jaxmal.Model):
     """Two species in two ponds, whose larvae die of crowding while they develop."""
 
