@@ -28,7 +28,7 @@ from jaxmal.inference.surveillance.timeline import YEAR
 from jaxmal.posterior import smc
 
 LEAST_EFFECTIVE = 200
-_PARTICLES = (512, 2048)  # the second where the first are too few, as between two modes
+_PARTICLES = (512, 2048, 8192)  # each where those before are too few, as between two modes
 _SURVEYED = 500
 _HIGH_REPORTING = 0.9
 _MOST_CASES = 2.0  # a person a year, which is about what the model gives at the highest EIR
