@@ -19,7 +19,7 @@ from jaxmal.drivers.coefficients import Driver, as_array
 from jaxmal.latencies.base import Latency, checked
 from jaxmal.models.base import Model, Values, state_layout
 from jaxmal.models.dimensions import check_order
-from jaxmal.models.naming import locate
+from jaxmal.models.naming import INITIAL, locate
 from jaxmal.solving.delays.grid import as_arrays
 
 Initial = Values | Callable[[Model], Values]
@@ -28,7 +28,6 @@ Change: TypeAlias = Driver | Latency
 Variants: TypeAlias = Array | pd.Series | Sequence[Change]
 PlanChanges = Mapping[str, Change] | Callable[[Model], Model]
 
-_INITIAL = "initial."
 _PLAN = ""  # the key, among the changes, of a plan that is a function; no parameter has this name
 
 
@@ -67,7 +66,7 @@ class MemberGroup(eqx.Module):
     def member(self, index: int | Array) -> tuple[Model, Values]:
         changes = self.changes(index)
         plan = changes.pop(_PLAN, lambda model: model)
-        states = {name.removeprefix(_INITIAL): changes.pop(name) for name in list(changes) if name.startswith(_INITIAL)}
+        states = {name.removeprefix(INITIAL): changes.pop(name) for name in list(changes) if name.startswith(INITIAL)}
         model = plan(self.model.replace(**changes))
         if not isinstance(model, Model):
             raise InputError(f"A plan that is a function must return a model, not {model!r:.80}.")
@@ -76,7 +75,7 @@ class MemberGroup(eqx.Module):
 
     def check_combinations(self) -> None:
         """Refuse numbers that are allowed alone but not together. In an array, they fail as their member runs."""
-        changes = {k: v for k, v in self.changes(0).items() if k != _PLAN and not k.startswith(_INITIAL)}
+        changes = {k: v for k, v in self.changes(0).items() if k != _PLAN and not k.startswith(INITIAL)}
         numbers = [
             name
             for name, value in changes.items()
@@ -119,7 +118,7 @@ def _check_disjoint(model: Model, axes: Sequence[Axis]) -> None:
     for chosen in itertools.product(*({tuple(stack.shared) for _, stack in axis.stacks} for axis in axes)):
         seen = set()
         for name in itertools.chain(*chosen):
-            target = name if name == _PLAN or name.startswith(_INITIAL) else locate(model, name)
+            target = name if name == _PLAN or name.startswith(INITIAL) else locate(model, name)
             if target in seen:
                 raise InputError(
                     f"{name} is set by more than one entry of grid, sample and plans. "
@@ -149,10 +148,10 @@ def _table(what: str, table: Any) -> dict[str, Any]:
 
 
 def _check(model: Model, name: str, value: Any) -> None:
-    if not name.startswith(_INITIAL):
+    if not name.startswith(INITIAL):
         model.replace(**{name: value})
     else:
-        part = state_layout(model).parts([name.removeprefix(_INITIAL)])
+        part = state_layout(model).parts([name.removeprefix(INITIAL)])
         check_order(name, value, part.dims[part.names[0]], dict(part.coords))
         checked(name, as_array(value))
 
@@ -166,10 +165,10 @@ def _column(model: Model, name: str, values: Any) -> np.ndarray | list[Change]:
         values = [rows[row] for row in range(len(values))]
     numeric = values.dtype.kind in "iuf" if hasattr(values, "dtype") else all(map(_is_number, values))
     column = np.asarray(values, dtype=float) if numeric else list(values)
-    if isinstance(column, np.ndarray) and column.ndim == 1 and not name.startswith(_INITIAL):
+    if isinstance(column, np.ndarray) and column.ndim == 1 and not name.startswith(INITIAL):
         model.describe(name).check(name, column)
         return column
-    for value in [column] if numeric and name.startswith(_INITIAL) else column:
+    for value in [column] if numeric and name.startswith(INITIAL) else column:
         _check(model, name, value)
     return column
 

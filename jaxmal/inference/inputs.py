@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxmal._errors import InputError
 from jaxmal._files import PathLike
-from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.interventions.ages import MAX_AGE
 from jaxmal.reader.cases import read_cases
@@ -70,7 +69,7 @@ def counts_to_fit(series: CaseSeries, settings: Settings) -> tuple[CaseSeries, l
         return kept, warnings
     if not np.nansum(kept.cases):
         raise InputError(" ".join([f"{series.location} has no case that can be fitted.", *warnings]))
-    if fault := too_few_people(kept, infects_once=DISEASES[settings.disease].vector == "aedes"):
+    if fault := too_few_people(kept, infects_once=not settings.is_malaria):
         raise InputError(f"{series.location}: {fault} If both are right, add --keep-counts.")
     if fault := stray_date(kept):
         raise InputError(f"{series.location}: {fault} If it is right, add --keep-counts.")

@@ -24,6 +24,8 @@ from jaxmal.models.dimensions import (
 )
 from jaxmal.models.parameters import LATENCY_FIELDS, Node, Parameter, coords_of, is_model
 
+INITIAL = "initial."  # "initial.S" names the initial value of the state S
+
 #: The attribute names and indices that lead from a model to one of its parts.
 FieldPath = tuple[str, ...]
 M = TypeVar("M", bound=eqx.Module)

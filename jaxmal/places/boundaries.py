@@ -76,8 +76,12 @@ def _at_one_level(layer: list[Feature], regions: Mapping[str, str]) -> list[Feat
     areas = shapely.area(shapes)
     inner, outer = np.array([inner, outer])[:, areas[inner] < areas[outer]]
     depth = np.bincount(inner, minlength=len(layer))
+
+    def nested_with(some: list[int]) -> set[int]:
+        return {*inner[np.isin(outer, some)], *outer[np.isin(inner, some)]}
+
     sure = [own[0] for own in groups if len(own) == 1]
-    overlapping = {*inner[np.isin(outer, sure)], *outer[np.isin(inner, sure)]}
+    overlapping = nested_with(sure)
     kinds = [key for key in keys if words.mentions(key, words.LEVEL | words.KIND)]
     levels = [tuple(feature.properties.get(key) for key in kinds) for feature in layer]
     known_levels = {levels[at] for at in sure}
@@ -90,12 +94,13 @@ def _at_one_level(layer: list[Feature], regions: Mapping[str, str]) -> list[Feat
 
     chosen = set()
     for own in groups:
-        best = [at for at in own if oddness(at) == min(map(oddness, own))]
+        least = min(map(oddness, own))
+        best = [at for at in own if oddness(at) == least]
         nested = np.isin(inner, best) & np.isin(outer, best)
         if nested.any():
             best = [at for at in best if abs(depth[at] - usual_depth) == np.abs(depth[best] - usual_depth).min()]
         chosen.update(best)
-    others = {*inner[np.isin(outer, list(chosen))], *outer[np.isin(inner, list(chosen))]}
+    others = nested_with(list(chosen))
     others.update(at for own in groups for at in own)
     others.update(np.flatnonzero(areas == 0) if areas.any() else ())
     return [feature for at, feature in enumerate(layer) if at in chosen or at not in others]

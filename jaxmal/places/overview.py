@@ -25,7 +25,7 @@ from jaxmal.inference.results.result import load_fit
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import YEAR, period_edges
 from jaxmal.places.country import TABLE_FILE, Country
-from jaxmal.places.strata import BY_PREVALENCE, SEASON_COLUMNS, Strata, incidence_strata, is_malaria, season_of
+from jaxmal.places.strata import BY_PREVALENCE, SEASON_COLUMNS, Strata, incidence_strata, season_of
 from jaxmal.reader.checks import screened
 from jaxmal.reader.series import CaseSeries
 from jaxmal.report import markup
@@ -88,11 +88,12 @@ def renewed_overview(country: Country) -> pd.DataFrame:
     table = read_overview(country.folder / TABLE_FILE)
     if not set(_COLUMNS) <= set(table):
         stale = list(country.places.values())
-    elif not (stale := country.refitted()) or TABLE_FILE in ResultsFolder(country.folder).current(country.fit_id):
+    elif not (stale := country.refitted()) or ResultsFolder(country.folder).is_current(TABLE_FILE, country.fit_id):
         return table
     end = max(period_edges(place.counts)[-1] for place in country.places.values())
     counted = _from_counts([load_fit(place.folder).series for place in stale], country.settings, end)
-    rows = [row for row in table.to_dict("records") if row["folder"] not in {place.folder.name for place in stale}]
+    stale_folders = {place.folder.name for place in stale}
+    rows = [row for row in table.to_dict("records") if row["folder"] not in stale_folders]
     for place in stale:
         location = place.counts.location
         rows.append({"location": location, "folder": place.folder.name} | counted[location] | _estimated(place.summary))
@@ -149,7 +150,7 @@ def _from_counts(places: Sequence[CaseSeries], settings: Settings, end: float | 
     rows = recent_rows(places, settings.threshold, settings.keep_counts, end) if places else {}
     for series in places:
         believed = screened(series, settings.keep_counts)[0]
-        rows[series.location] |= _counted(believed) | (season_of(believed) if is_malaria(settings) else {})
+        rows[series.location] |= _counted(believed) | (season_of(believed) if settings.is_malaria else {})
     return rows
 
 

@@ -18,7 +18,7 @@ def read_result(
 
     The `newer` columns of words are empty if an earlier release wrote the file.
     """
-    if file not in ResultsFolder(country.folder).current(country.fit_id):
+    if not ResultsFolder(country.folder).is_current(file, country.fit_id):
         return None
     with refusing_edits(path := country.folder / file):
         table = pd.read_csv(path, dtype=str, keep_default_na=False).set_index("location")

@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxmal._charting import middles
 from jaxmal.forecasting.alerts import ENOUGH_CASES, periods_in
-from jaxmal.inference.surveillance.parameters import DISEASES
 from jaxmal.inference.surveillance.settings import Settings
 from jaxmal.inference.surveillance.timeline import period_edges
 from jaxmal.reader.series import CaseSeries
@@ -38,15 +37,11 @@ BY_PREVALENCE = Strata((0.01, 0.1, 0.35), _WHO_NAMES)
 _NONE = Strata((), ("",))
 
 
-def is_malaria(settings: Settings) -> bool:
-    return DISEASES[settings.disease].vector != "aedes"
-
-
 def incidence_strata(settings: Settings) -> Strata:
     """The user's strata, named by their ranges, or else WHO's, which are for malaria alone."""
     if settings.strata:
         return Strata(settings.strata, ranges(settings.strata))
-    return BY_INCIDENCE if is_malaria(settings) else _NONE
+    return BY_INCIDENCE if settings.is_malaria else _NONE
 
 
 def season_of(series: CaseSeries) -> dict[str, Any]:

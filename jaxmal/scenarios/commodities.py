@@ -75,7 +75,7 @@ class Quantifier:
         episodes: Float[np.ndarray, "plan draw period"],
     ) -> Needs:
         *years, _ = years_of(self.baseline.start[self.span], self.baseline.end[self.span]).values()
-        has_clinics = settings_of(self.fit).disease in ("falciparum", "vivax")
+        has_clinics = settings_of(self.fit).is_malaria
         lines, amounts = [], []
         for (name, plan), *outcomes in zip(plans.items(), cases, episodes, strict=True):
             control = plan.control_after(self.baseline.past)

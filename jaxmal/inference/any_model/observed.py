@@ -21,7 +21,7 @@ from jaxmal.inference.any_model.series import Observable
 from jaxmal.latencies.base import Mixture
 from jaxmal.models.base import Channel, Model, Values, channel_layout, state_layout
 from jaxmal.models.dimensions import Layout, whole_name
-from jaxmal.models.naming import full_layout
+from jaxmal.models.naming import INITIAL, full_layout
 from jaxmal.models.parameters import in_range
 from jaxmal.models.plan import without_plan
 from jaxmal.solving.simulation import problem_equations, simulate
@@ -29,7 +29,6 @@ from jaxmal.solving.simulation import problem_equations, simulate
 InitialValue = Number | Callable[[Values], Number]
 InitialHistory = str | Callable[[Number], Values]
 
-INITIAL = "initial."  # "initial.S" names the initial value of the state S
 _REPRODUCTION: dict[str, Callable[[Model], Number]] = {"R0": R0, "patch_R0": patch_R0}
 
 

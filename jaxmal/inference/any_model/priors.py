@@ -14,13 +14,14 @@ from jaxmal._errors import InputError, JaxmalWarning, unknown_name
 from jaxmal._types import Number
 from jaxmal.analysis.reproduction import has_patches
 from jaxmal.drivers.coefficients import is_numeric
-from jaxmal.inference.any_model.observed import INITIAL, ObservedModel
+from jaxmal.inference.any_model.observed import ObservedModel
 from jaxmal.inference.results.assembly import prior_draws
 from jaxmal.inference.surveillance.parameters import DISEASES, MEANINGS
 from jaxmal.latencies.base import Latency
 from jaxmal.latencies.gamma import ErlangFamily
 from jaxmal.models.base import channel_layout
 from jaxmal.models.dimensions import broadcast, check_order, whole_name
+from jaxmal.models.naming import INITIAL
 from jaxmal.models.parameters import Parameter
 from jaxmal.posterior.forward import Arrays
 from jaxmal.posterior.priors import Prior, as_prior, require_within

@@ -90,6 +90,11 @@ class ResultsFolder:
         entries = self._entries().items()
         return {name for name, entry in entries if entry.fit == fit_id and self._is_intact(name, entry)}
 
+    def is_current(self, name: str, fit_id: str | None) -> bool:
+        """Whether `name` is among the `current` results, without reading the others."""
+        entry = self._entries().get(name)
+        return entry is not None and entry.fit == fit_id and self._is_intact(name, entry)
+
     def require_replaceable(self, names: Iterable[str]) -> None:
         """Refuse if writing these files would lose one of the user's. Call it before long work, too."""
         require_writable(self.path, "--out")
@@ -110,8 +115,9 @@ class ResultsFolder:
         """Write `stem`.xlsx, or `stem`_2.xlsx and so on if that is open or edited, and return the name."""
         with _lock():
             self._require_fit(fit_id, f"{stem}.xlsx")
-            earlier = [name for name in self._entries() if name.startswith(stem) and name.endswith(".xlsx")]
-            spare = [name for name in earlier if self._is_removable(name, self._entries()[name])]
+            entries = self._entries()
+            earlier = [name for name in entries if name.startswith(stem) and name.endswith(".xlsx")]
+            spare = [name for name in earlier if self._is_removable(name, entries[name])]
             names = (f"{stem}_{count}.xlsx" if count > 1 else f"{stem}.xlsx" for count in itertools.count(1))
             name = next(name for name in names if name in spare or not (self.path / name).exists())
             write_files(self._changes({name: content}, fit_id, spare))

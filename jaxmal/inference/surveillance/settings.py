@@ -141,6 +141,10 @@ class Settings(Strict):
     own_model: OwnModel | None = None
 
     @property
+    def is_malaria(self) -> bool:
+        return DISEASES[self.disease].vector == "anopheles"
+
+    @property
     def has_immunity(self) -> bool:
         """Whether the model with ages and immunity applies."""
         return self.disease == "falciparum" and not (self.outbreak or self.imports or self.model or self.own_model)

@@ -61,7 +61,7 @@ def past_section(fit: Fit) -> Section | None:
 
 
 def _has_few_cases(fit: Fit) -> bool:
-    if not is_surveillance(fit) or settings_of(fit).disease not in ("falciparum", "vivax"):
+    if not is_surveillance(fit) or not settings_of(fit).is_malaria:
         return False
     series = fit.series
     edges = period_edges(fit.series)
